@@ -1,0 +1,74 @@
+"""Checks of plain Python arguments, shared by every layer."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+
+def suggestion(word: object, valid: Iterable[str]) -> str:
+    """Name the valid word nearest to a wrong one, and list them all."""
+    options = list(valid)
+    lowered = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(word).lower(), lowered, n=1, cutoff=0.4)
+    hint = f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""
+    return f"{hint}Valid: {', '.join(options)}."
+
+
+def check_choice(name: str, value: object, valid: Iterable[str]) -> str:
+    """Return ``value`` if it is one of the valid words."""
+    options = list(valid)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, options)}")
+    return value
+
+
+def check_keys(where: str, table: object, valid: Iterable[str]) -> dict[str, Any]:
+    """Return a copy of a mapping that has no unknown key."""
+    options = list(valid)
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{where} must be a table with keys among {', '.join(options)}.")
+    for key in table:
+        if key not in options:
+            raise ValueError(f"Unknown key {key!r} in {where}. {suggestion(key, options)}")
+    return dict(table)
+
+
+def check_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return ``value`` as an ``int`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: object, minimum: float = -math.inf, *, exclusive: bool = False
+) -> float:
+    """Return ``value`` as a ``float`` if it is finite and not below ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, got {value!r}.")
+    if float(value) < minimum or (exclusive and float(value) == minimum):
+        relation = "above" if exclusive else "at least"
+        raise ValueError(f"{name} must be {relation} {minimum:g}, got {value!r}.")
+    return float(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return ``value`` if it is a boolean."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, got {value!r}.")
+    return value
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional package, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}. Install the extra "
+            f'tucker-ris[{extra}]; in a checkout: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,67 @@
+"""Atomic writing and TOML reading, shared by every layer that touches a file."""
+
+import codecs
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+PathLike = str | os.PathLike[str]
+PARTIAL_SUFFIX = ".partial"
+
+# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a stream whose content replaces ``path`` only once it is complete."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    try:
+        with partial.open("w+b") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # TOML opens with an ASCII character, so a zero byte shows UTF-16 without a mark.
+    if b"\0" in raw[:2]:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file in UTF-8, -16 or -32, with any byte-order mark and line ends."""
+    raw = Path(path).read_bytes()
+    try:
+        text = raw.decode(_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise ValueError(
+            f"{path}: line {line} is neither UTF-8 nor UTF-16 text. Save the file as UTF-8."
+        ) from None
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+)", str(error))
+        quoted = ": " + ascii(text.split("\n")[int(place[1]) - 1][:80]) if place else ""
+        raise ValueError(f"{path} is not valid TOML. {error}{quoted}") from None

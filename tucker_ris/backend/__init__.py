@@ -1,0 +1,27 @@
+"""Configuration, and the array primitives that TensorLy lacks.
+
+This layer is internal. What users need of it is exported by ``tucker_ris`` itself.
+"""
+
+from . import ops
+from ._arrays import check_array, check_finite, from_host, to_backend, to_numpy
+from ._config import (
+    CONFIG_KEYS,
+    BackendError,
+    Config,
+    config_context,
+    configure,
+    get_config,
+    load_config,
+    resolve_config,
+)
+from ._memory import MemoryBudgetError, check_memory, chunk_length, format_bytes
+from ._random import RandomState, complex_normal, generator, random_like
+from .ops import Array
+
+__all__ = [
+    "CONFIG_KEYS", "Array", "BackendError", "Config", "MemoryBudgetError", "RandomState",
+    "check_array", "check_finite", "check_memory", "chunk_length", "complex_normal",
+    "config_context", "configure", "format_bytes", "from_host", "generator", "get_config",
+    "load_config", "ops", "random_like", "resolve_config", "to_backend", "to_numpy",
+]

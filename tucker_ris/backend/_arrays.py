@@ -1,0 +1,147 @@
+"""Admitting users' arrays, and moving arrays to and from the host."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+from numpy.typing import NDArray
+
+from . import ops
+from ._config import BackendError, active_backend, get_config
+from .ops import Array
+
+_OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
+
+
+def _owner(x: object) -> str | None:
+    """Name the backend whose array ``x`` is, without importing any."""
+    if hasattr(x, "shape") and not isinstance(x, np.generic):
+        for kind in type(x).__mro__:
+            if (package := kind.__module__.partition(".")[0]) in _OWNERS:
+                return _OWNERS[package]
+    return None
+
+
+def to_numpy(x: Array) -> NDArray[Any]:
+    """Return an array of any backend as a numpy array.
+
+    Parameters
+    ----------
+    x : array
+        On any backend and device, active or not.
+
+    Returns
+    -------
+    numpy.ndarray
+        It may share memory with ``x``.
+
+    Examples
+    --------
+    >>> tr.to_numpy(tr.to_backend([1.0, 2.0]))
+    array([1., 2.])
+    """
+    owner = _owner(x)
+    if owner == "pytorch":
+        return np.asarray(x.detach().resolve_conj().resolve_neg().cpu())
+    return np.asarray(x.get() if owner == "cupy" else x)
+
+
+def from_host(x: Any, like: Array | None = None) -> Array:
+    """Copy host data to the precision and device of ``like``, or to the configured ones."""
+    host, config = np.asarray(x), get_config()
+    single = config.precision == "single" if like is None else ops.is_single(like)
+    if host.dtype.kind in "fc":
+        size = (4 if single else 8) * (2 if host.dtype.kind == "c" else 1)
+        host = host.astype(f"{host.dtype.kind}{size}", order="C", copy=False)
+    if config.backend == "pytorch":
+        return tl.tensor(host.copy(), device=config.device if like is None else like.device)
+    return tl.tensor(host)
+
+
+def to_backend(x: Any) -> Any:
+    """Copy an array, or a record of arrays, to the configured backend, device and precision.
+
+    Parameters
+    ----------
+    x : array_like, Channels, Protocol or Capture
+        From any backend. Integers and booleans become floating-point numbers.
+
+    Returns
+    -------
+    array, or a record of the same class
+
+    Examples
+    --------
+    >>> with tr.config_context(precision="single"):
+    ...     tr.to_backend([1, 2j]).dtype
+    dtype('complex64')
+    """
+    if dataclasses.is_dataclass(x) and not isinstance(x, type):
+        parts = {f.name: getattr(x, f.name) for f in dataclasses.fields(x) if f.init}
+        return dataclasses.replace(x, **{k: _convert_field(v) for k, v in parts.items()})
+    host = to_numpy(x)
+    if host.dtype.kind not in "biufc":
+        raise ValueError(f"Expected numbers, got data of type {host.dtype}.")
+    return from_host(host if host.dtype.kind in "fc" else host.astype(float))
+
+
+def _convert_field(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_convert_field(part) for part in value)
+    if dataclasses.is_dataclass(value):
+        return to_backend(value)
+    if hasattr(value, "shape") and to_numpy(value).dtype.kind in "biufc":
+        return from_host(to_numpy(value))
+    return value
+
+
+def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int = 0) -> Array:
+    """Admit an argument as a floating-point array of the active backend.
+
+    With ``like``, it must be on that array's device, and takes its precision.
+    """
+    backend, owner = active_backend(), _owner(x)
+    if owner is None and isinstance(x, numbers.Number | np.generic | list | tuple):
+        try:
+            host = np.asarray(x)
+            x = from_host(host if host.dtype.kind == "c" else host.astype(float), like)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"{name} must be a rectangular array of numbers.") from None
+    elif owner is None:
+        raise ValueError(f"{name} must be a {backend} array, got {type(x).__name__}.")
+    elif owner != backend:
+        raise BackendError(
+            f"{name} is a {owner} array, but the active backend is {backend}. Convert it with "
+            f"tucker_ris.to_backend(), or call tucker_ris.configure(backend={owner!r})."
+        )
+    elif owner == "numpy":
+        if x.dtype.kind not in "biufc":
+            raise ValueError(f"{name} must hold numbers, got data of type {x.dtype}.")
+        if np.ma.is_masked(x):
+            raise ValueError(f"{name} has masked entries; missing data are not supported.")
+        x = np.asarray(x)
+    if x.ndim < min_ndim or 0 in x.shape:
+        raise ValueError(
+            f"{name} needs at least {min_ndim} axes and no empty one, got shape {tuple(x.shape)}."
+        )
+    if like is not None and str(x.device) != str(like.device):
+        raise BackendError(
+            f"{name} is on device {x.device}, but the other data are on {like.device}. "
+            "Move both to the configured device with tucker_ris.to_backend()."
+        )
+    return ops.to_precision(x, single=ops.is_single(x if like is None else like))
+
+
+def check_finite(name: str, x: Array) -> None:
+    """Refuse an array with NaN or infinite entries."""
+    with ops.quiet():
+        if bool(ops.isfinite(x.sum())):  # One cheap pass settles the usual case.
+            return
+    bad = np.argwhere(to_numpy(~ops.isfinite(x)))
+    if len(bad):
+        raise ValueError(
+            f"{name} has {len(bad)} NaN or infinite entries, the first at index "
+            f"{tuple(bad[0].tolist())}."
+        )

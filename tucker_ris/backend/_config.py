@@ -1,0 +1,249 @@
+"""Which backend, device, precision and memory budget are in force."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import tensorly as tl
+
+from .._checks import check_choice, check_keys, check_number, require
+from .._files import PathLike, read_toml
+
+_BACKENDS = {"numpy": "numpy", "torch": "pytorch", "pytorch": "pytorch", "cupy": "cupy"}
+_PRECISIONS = {
+    "single": "single",
+    "double": "double",
+    "complex64": "single",
+    "complex128": "double",
+}
+CONFIG_KEYS = ("backend", "device", "precision", "memory_budget")
+
+
+class BackendError(ValueError):
+    """A backend or device is unavailable, or an array belongs to another one."""
+
+
+@dataclass(frozen=True)
+class Config:
+    """The settings in force, as :func:`get_config` reports them.
+
+    Attributes
+    ----------
+    backend : str
+        TensorLy's active backend: ``"numpy"``, ``"pytorch"`` or ``"cupy"``.
+    device : str
+        Where new arrays are made.
+    precision : str
+        ``"single"`` or ``"double"``, for new arrays.
+    memory_budget : int
+        Bytes of working memory that one call may use.
+    """
+
+    backend: str
+    device: str
+    precision: str
+    memory_budget: int
+
+
+@dataclass
+class _Settings:
+    """What TensorLy does not store. A device is remembered for the backend it was set on."""
+
+    devices: dict[str, str] = field(default_factory=dict)
+    precision: str = "double"
+    memory_budget: int = 2 * 2**30
+
+
+_GLOBAL = _Settings()
+_LOCAL: ContextVar[_Settings] = ContextVar("tucker_ris_settings")
+
+
+def active_backend() -> str:
+    """Return the name of TensorLy's backend, which must be one that we support."""
+    name: str = tl.get_backend()
+    if name not in _BACKENDS:
+        raise BackendError(
+            f"TensorLy's active backend is {name!r}; tucker_ris runs on numpy, pytorch and "
+            "cupy. Switch with tucker_ris.configure(backend='numpy')."
+        )
+    return name
+
+
+def get_config() -> Config:
+    """Return the settings in force.
+
+    Returns
+    -------
+    Config
+
+    Examples
+    --------
+    >>> tr.get_config().precision
+    'double'
+    """
+    return resolve_config()
+
+
+def _open_device(backend: str, device: str) -> None:
+    """Prove that an array can be made on the device; importing the library proves nothing."""
+    if backend == "numpy":
+        if device != "cpu":
+            raise BackendError(
+                f"numpy has no device {device!r}. Use device='cpu', or backend='torch' or "
+                "'cupy' for a GPU."
+            )
+        return
+    package = "torch" if backend == "pytorch" else "cupy"
+    try:
+        library = require(package, package, f"The {package} backend")
+    except ImportError as error:
+        raise BackendError(str(error)) from error
+    try:
+        if package == "torch":
+            library.zeros(1, device=device)
+        else:
+            kind, _, index = device.partition(":")
+            check_choice("The kind of device", kind, ["cuda"])
+            if index:
+                library.cuda.Device(int(index)).use()
+            library.zeros(1)
+    except Exception as error:  # Each library has its own errors for a missing GPU.
+        cause = str(error).strip().partition("\n")[0]
+        raise BackendError(
+            f"{package} cannot use the device {device!r} ({cause}). Check the GPU, its driver "
+            f"and the {package} build, or use backend='numpy' or 'torch' with device='cpu'."
+        ) from error
+
+
+def resolve_config(
+    backend: str | None = None,
+    device: str | None = None,
+    precision: str | None = None,
+    memory_budget: float | None = None,
+) -> Config:
+    """Validate settings and complete them from those in force, without opening a device."""
+    settings = _LOCAL.get(_GLOBAL)
+    if backend is None:
+        name = active_backend()
+    else:
+        name = _BACKENDS[check_choice("backend", backend, _BACKENDS)]
+    if device is None:
+        device = settings.devices.get(name, "cuda" if name == "cupy" else "cpu")
+    precision = settings.precision if precision is None else precision
+    budget = settings.memory_budget if memory_budget is None else memory_budget
+    return Config(
+        name,
+        str(device),
+        _PRECISIONS[check_choice("precision", precision, _PRECISIONS)],
+        int(check_number("memory_budget", budget, 1)),
+    )
+
+
+def configure(
+    backend: str | None = None,
+    *,
+    device: str | None = None,
+    precision: str | None = None,
+    memory_budget: float | None = None,
+) -> Config:
+    """Set the backend, device, precision and memory budget.
+
+    An argument left out keeps its value, and a call that fails changes nothing. Device and
+    precision apply to the arrays that tucker_ris creates; results computed from your arrays
+    follow those arrays.
+
+    Parameters
+    ----------
+    backend : {"numpy", "torch", "pytorch", "cupy"}, optional
+        Passed on to ``tensorly.set_backend``, which is equivalent.
+    device : str, optional
+        ``"cpu"``, ``"cuda"`` or ``"cuda:1"``, for example.
+    precision : {"single", "double", "complex64", "complex128"}, optional
+    memory_budget : int, optional
+        Bytes of working memory that one call may use, 2 GiB at first. Batches are cut into
+        chunks that fit, and a single problem that does not fit is refused.
+
+    Returns
+    -------
+    Config
+        The settings now in force.
+
+    Examples
+    --------
+    >>> tr.configure("numpy", precision="double").device
+    'cpu'
+    """
+    config = resolve_config(backend, device, precision, memory_budget)
+    _open_device(config.backend, config.device)
+    settings = _LOCAL.get(_GLOBAL)
+    tl.set_backend(config.backend, local_threadsafe=settings is not _GLOBAL)
+    settings.devices[config.backend] = config.device
+    settings.precision, settings.memory_budget = config.precision, config.memory_budget
+    return config
+
+
+@contextmanager
+def config_context(
+    backend: str | None = None,
+    *,
+    device: str | None = None,
+    precision: str | None = None,
+    memory_budget: float | None = None,
+) -> Iterator[Config]:
+    """Apply :func:`configure` inside a ``with`` block, for the calling thread only.
+
+    Parameters
+    ----------
+    backend, device, precision, memory_budget
+        As in :func:`configure`.
+
+    Yields
+    ------
+    Config
+
+    Examples
+    --------
+    >>> with tr.config_context(precision="single"):
+    ...     tr.design_protocol().pilots.dtype
+    dtype('complex64')
+    """
+    previous, settings = tl.get_backend(), _LOCAL.get(_GLOBAL)
+    # cupy keeps a current GPU of its own, which configure() may change.
+    gpu = importlib.import_module("cupy").cuda.Device() if previous == "cupy" else None
+    token = _LOCAL.set(replace(settings, devices=dict(settings.devices)))
+    try:
+        yield configure(backend, device=device, precision=precision, memory_budget=memory_budget)
+    finally:
+        _LOCAL.reset(token)
+        tl.set_backend(previous, local_threadsafe=True)
+        if gpu is not None:
+            gpu.use()
+
+
+def load_config(path: PathLike) -> Config:
+    """Apply the settings in a TOML file.
+
+    The file holds any of the arguments of :func:`configure`, at its top level or in a
+    ``[config]`` table, as an experiment file does.
+
+    Parameters
+    ----------
+    path : str or path-like
+
+    Returns
+    -------
+    Config
+
+    Examples
+    --------
+    >>> _ = (folder / "config.toml").write_text('backend = "numpy"')
+    >>> tr.load_config(folder / "config.toml").backend
+    'numpy'
+    """
+    document: dict[str, Any] = read_toml(path)
+    if "config" in document and document.keys() & set(CONFIG_KEYS):
+        raise ValueError(f"{path} has settings both inside and outside [config]; keep one place.")
+    return configure(**check_keys(str(path), document.get("config", document), CONFIG_KEYS))

@@ -1,0 +1,168 @@
+"""Array primitives that TensorLy lacks or gets wrong, for its active backend.
+
+Everything here is batched, and takes dtype and device from its arguments.
+"""
+
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+Array: TypeAlias = Any
+
+_MODULES = {"numpy": "numpy", "pytorch": "torch", "cupy": "cupy"}
+
+
+def library() -> Any:
+    """Return the array library behind TensorLy's active backend."""
+    return sys.modules[_MODULES[tl.get_backend()]]
+
+
+def _is_torch() -> bool:
+    return bool(tl.get_backend() == "pytorch")
+
+
+def _like(x: Array, dtype: Any = None) -> dict[str, Any]:
+    context = {"dtype": x.dtype if dtype is None else dtype}
+    return {**context, "device": x.device} if _is_torch() else context
+
+
+def is_complex(x: Array) -> bool:
+    return "complex" in str(x.dtype)
+
+
+def is_single(x: Array) -> bool:
+    return str(x.dtype).endswith(("float32", "complex64"))
+
+
+def dtype_of(*, single: bool, complex_: bool) -> Any:
+    names = ("complex128", "complex64") if complex_ else ("float64", "float32")
+    return getattr(library(), names[single])
+
+
+def eps(x: Array) -> float:
+    return 2.0**-23 if is_single(x) else 2.0**-52
+
+
+def tiny(x: Array) -> float:
+    """Return a guard for denominators on normalised data; its square does not underflow."""
+    return 1e-18 if is_single(x) else 1e-100
+
+
+def cast(x: Array, dtype: Any) -> Array:
+    return x.to(dtype) if _is_torch() else x.astype(dtype, copy=False)
+
+
+def to_precision(x: Array, *, single: bool) -> Array:
+    return cast(x, dtype_of(single=single, complex_=is_complex(x)))
+
+
+def to_complex(x: Array) -> Array:
+    return cast(x, dtype_of(single=is_single(x), complex_=True))
+
+
+def zeros(shape: Sequence[int], like: Array, dtype: str | None = None) -> Array:
+    """Return zeros on the device of ``like``; ``dtype`` is ``"int64"`` or ``"bool"``."""
+    kind = dtype if dtype is None or not _is_torch() else getattr(library(), dtype)
+    return library().zeros(tuple(shape), **_like(like, kind))
+
+
+def eye(n: int, like: Array) -> Array:
+    return library().eye(n, **_like(like))
+
+
+def arange(n: int, like: Array) -> Array:
+    """Return the indices below ``n`` on the device of ``like``."""
+    return library().arange(n, **_like(like, library().int64))
+
+
+def broadcast_to(x: Array, shape: Sequence[int]) -> Array:
+    return library().broadcast_to(x, tuple(shape))
+
+
+def contiguous(x: Array) -> Array:
+    return x.resolve_conj().contiguous() if _is_torch() else library().ascontiguousarray(x)
+
+
+def detach(x: Array) -> Array:
+    """Cut ``x`` from any graph of gradients."""
+    return x.detach() if _is_torch() else x
+
+
+def isfinite(x: Array) -> Array:
+    return library().isfinite(x)
+
+
+def amax(x: Array, axis: int = -1) -> Array:
+    return library().amax(x, axis)
+
+
+def at_least(x: Array, floor: Array) -> Array:
+    """Return the larger of ``x`` and ``floor``, a number or an array."""
+    return x.clamp(min=floor) if _is_torch() else library().maximum(x, floor)
+
+
+def at_most(x: Array, ceiling: Array) -> Array:
+    """Return the smaller of ``x`` and ``ceiling``, a number or an array."""
+    return x.clamp(max=ceiling) if _is_torch() else library().minimum(x, ceiling)
+
+
+def diagonal(x: Array) -> Array:
+    return x.diagonal(0, -2, -1)
+
+
+def abs2(x: Array) -> Array:
+    return (x.conj() * x).real
+
+
+def vecdot(x: Array, y: Array) -> Array:
+    """Return the inner product along the last axis, conjugating ``x``."""
+    if tl.get_backend() == "numpy":
+        return np.vecdot(x, y)
+    return (x.conj() * y).sum(-1)
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve ``(..., n, n)`` systems for ``(..., n, m)``, with the same leading axes.
+
+    A singular system gives non-finite values for its own problem and never raises.
+    """
+    if _is_torch():
+        return library().linalg.solve_ex(matrix, rhs)[0]
+    try:
+        return tl.solve(matrix, rhs)
+    except np.linalg.LinAlgError:
+        singular = ~isfinite(logdet(matrix))[..., None, None]
+        regular = tl.where(singular, eye(matrix.shape[-1], matrix), matrix)
+        return tl.where(singular, float("nan"), tl.solve(regular, rhs))
+
+
+def inv(matrix: Array) -> Array:
+    return solve(matrix, broadcast_to(eye(matrix.shape[-1], matrix), matrix.shape))
+
+
+def logdet(matrix: Array) -> Array:
+    """Return the logarithm of the determinant's modulus."""
+    return library().linalg.slogdet(matrix)[1]
+
+
+def cholesky(matrix: Array) -> Array:
+    return library().linalg.cholesky(matrix)
+
+
+def eigvalsh(matrix: Array) -> Array:
+    return library().linalg.eigvalsh(matrix)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition ``(U, s, V^H)``."""
+    left, values, right = tl.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+def quiet() -> AbstractContextManager[Any]:
+    """Silence floating-point warnings, for code that itself tests for non-finite values."""
+    return nullcontext() if _is_torch() else np.errstate(all="ignore")

@@ -1,0 +1,142 @@
+"""Trilinear alternating least squares for the Khatri-Rao-structured core."""
+
+import math
+from functools import partial
+
+from ..backend import Array, RandomState, check_memory, ops
+from ..tenalg import adjoint, kron, merge_batch, solve_gram, squared_norm
+from ._alternating import (
+    Factors, Init, admit, admit_init, alternate, promote, starting_factors,
+)
+from ._core import KhatriRaoCore, core_product
+from ._iteration import StoppingRule
+from ._result import Callback, Decomposition
+
+
+def tals_bytes(shape: tuple[int, ...], pairs: int, itemsize: int) -> int:
+    """Return the working memory of one problem with data of shape (I, J, K, L)."""
+    I, J, K, L = shape
+    return itemsize * (7 * pairs**2 + 3 * (I * J + K) * L * pairs + 4 * I * J * K * L)
+
+
+def _update(gram: Array, rhs: Array) -> Array:
+    return solve_gram(gram, rhs.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def _sweep(
+    S: Array, SHS: Array, data: tuple[Array, Array], factors: Factors
+) -> tuple[Factors, Array]:
+    """Make the three pseudo-inverse updates, through their normal equations."""
+    X, SHX = data  # (B, I, J, K, L) and (B, L, J, I, R2 R1)
+    A, B, G = factors
+    (I, R1), (J, R2) = A.shape[-2:], B.shape[-2:]
+    # Grams and data with the last two modes contracted; the first two updates share them.
+    pair_gram = (SHS * (adjoint(G) @ G)).reshape(-1, R2, R1, R2, R1).swapaxes(2, 3)
+    pair_gram = pair_gram.reshape(-1, R2 * R2, R1 * R1)
+    pair_data = (SHX * G.conj()[:, :, None, None, :]).sum(1).reshape(-1, J, I, R2, R1)
+
+    gram = ((adjoint(B) @ B).reshape(-1, 1, R2 * R2) @ pair_gram).reshape(-1, R1, R1)
+    A = _update(gram, (pair_data * B.conj()[:, :, None, :, None]).sum(1).sum(2))
+
+    gram = (pair_gram @ (adjoint(A) @ A).reshape(-1, R1 * R1, 1)).reshape(-1, R2, R2)
+    B = _update(gram, (pair_data * A.conj()[:, None, :, None, :]).sum(2).sum(-1))
+
+    rhs = (SHX.reshape(*SHX.shape[:2], J * I, -1) * kron(B, A).conj()[:, None]).sum(2)
+    G = _update(SHS * kron(adjoint(B) @ B, adjoint(A) @ A), rhs)
+    return (A, B, G), squared_norm(X - core_product(A, B, S, G), 4)
+
+
+def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
+    if core is None:
+        if math.isqrt(pairs) ** 2 != pairs:
+            raise ValueError(
+                f"fixed_factor has {pairs} columns, which is not a square. Give the two ranks "
+                "as core=KhatriRaoCore(R1, R2)."
+            )
+        return KhatriRaoCore(math.isqrt(pairs), math.isqrt(pairs))
+    if not isinstance(core, KhatriRaoCore) or core.shape[2] != pairs:
+        raise ValueError(
+            f"core must be a KhatriRaoCore whose ranks multiply to {pairs}, the number of "
+            "columns of fixed_factor."
+        )
+    return core
+
+
+def tals(
+    tensor: Array,
+    fixed_factor: Array,
+    core: KhatriRaoCore | None = None,
+    *,
+    init: Init = "random",
+    n_iter_max: int = 500,
+    tol: float = 1e-6,
+    stopping: str = "relative",
+    random_state: RandomState = None,
+    callback: Callback | None = None,
+) -> Decomposition:
+    r"""Fit a Tucker-4 model with a :class:`KhatriRaoCore` and a known third factor.
+
+    .. math:: \min_{A, B, G}
+       \Vert \mathcal{X} - \mathcal{R} \times_1 A \times_2 B \times_3 S \times_4 G \Vert_F^2
+
+    The iterates are those of :func:`constrained_tucker` on the dense core, rank-deficient
+    cases included, but come from Gram matrices such as
+    :math:`(S^H S) \circ (B^H B \otimes A^H A)`. A Gram matrix squares the condition number,
+    so singular values below about the square root of the rounding error count as zero.
+
+    Parameters
+    ----------
+    tensor : array, shape (..., I, J, K, L)
+    fixed_factor : array, shape (K, R1 R2)
+        :math:`S`, shared by all problems.
+    core : KhatriRaoCore, optional
+        Needed only if :math:`R_1 \neq R_2`.
+    init, n_iter_max, tol, stopping, random_state, callback
+        As in :func:`constrained_tucker`.
+
+    Returns
+    -------
+    Decomposition
+        Its factors are A (..., I, R1), B (..., J, R2), S and G (..., L, R1 R2).
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import KhatriRaoCore, tals
+    >>> rng = np.random.default_rng(0)
+    >>> core = KhatriRaoCore(2, 3)
+    >>> factors = [rng.normal(size=shape) for shape in [(4, 2), (5, 3), (20, 6), (3, 6)]]
+    >>> fit = tals(core.to_tensor(factors), factors[2], core, random_state=0)
+    >>> bool(fit.errors[-1] < 1e-10)
+    True
+    """
+    rule = StoppingRule(n_iter_max, tol, stopping)
+    tensor = admit("tensor", tensor, 4)
+    batch, (I, J, K, L) = tuple(tensor.shape[:-4]), tensor.shape[-4:]
+    S = admit("fixed_factor", fixed_factor, 2, tensor)
+    if S.ndim != 2 or S.shape[0] != K:
+        raise ValueError(f"fixed_factor must have shape ({K}, R1 R2), got {tuple(S.shape)}.")
+    R1, R2, pairs, _ = _admit_core(core, S.shape[1]).shape
+    free = {0: (I, R1), 1: (J, R2), 3: (L, pairs)}
+    given = admit_init(init, free, 4, tensor)
+    tensor = promote(tensor, S, *given.values())
+    size = tals_bytes((I, J, K, L), pairs, tensor.dtype.itemsize)
+    check_memory(
+        f"tals with ranks {R1} and {R2}", size, "Use khatri_rao_tucker(), which scales linearly"
+    )
+    S = ops.cast(S, tensor.dtype)
+
+    def prepare(X: Array) -> tuple[Array, Array]:
+        rows = X.swapaxes(-1, -2).swapaxes(1, 3).reshape(-1, K)
+        return X, (rows @ S.conj()).reshape(-1, L, J, I, pairs)
+
+    return alternate(
+        partial(_sweep, S, adjoint(S) @ S),
+        prepare,
+        merge_batch("tensor", tensor, batch, 4),
+        starting_factors(given, free, batch, tensor, random_state),
+        rule,
+        batch,
+        lambda factors: [*factors[:2], S, factors[2]],
+        callback,
+        size,
+    )

@@ -1,0 +1,91 @@
+"""Selecting, merging and chunking problems along a leading batch axis.
+
+A *tree* is an array, ``None``, or a tuple or named tuple of trees. Its arrays share that axis.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, chunk_length, ops
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
+
+
+def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Apply ``function`` to the corresponding arrays of trees with one structure."""
+    if tree is None:
+        return tree
+    if not isinstance(tree, tuple):
+        return cast(Tree, function(tree, *others))
+    parts = [tree_map(function, *leaves) for leaves in zip(tree, *others, strict=True)]
+    return cast(Tree, type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts))
+
+
+def take(tree: Tree, index: Array | slice) -> Tree:
+    """Select problems by mask, indices or slice."""
+    return tree_map(lambda x: x[index], tree)
+
+
+def put(tree: Tree, index: Array, values: Tree) -> Tree:
+    """Return a copy of ``tree`` in which the indexed problems are replaced."""
+
+    def replace(old: Array, new: Array) -> Array:
+        merged = tl.copy(old)
+        merged[index] = new
+        return merged
+
+    return tree_map(replace, tree, values)
+
+
+def choose(mask: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """Take each problem from one of two trees."""
+    if bool(mask.all()):
+        return if_true
+    return tree_map(
+        lambda x, y: tl.where(mask.reshape(-1, *(1,) * (x.ndim - 1)), x, y), if_true, if_false
+    )
+
+
+def join(trees: Sequence[Tree]) -> Tree:
+    """Concatenate batches."""
+    if len(trees) == 1:
+        return trees[0]
+    return tree_map(lambda *parts: tl.concatenate(list(parts), axis=0), *trees)
+
+
+def map_chunks(function: Callable[[Tree], Result], tree: Tree, size: float) -> Result:
+    """Apply ``function`` to chunks that fit in memory, when one problem takes ``size`` bytes."""
+    first: Any = tree
+    while isinstance(first, tuple):
+        first = first[0]
+    length = chunk_length(size, first)
+    starts = range(0, first.shape[0], length)
+    return join([function(take(tree, slice(start, start + length))) for start in starts])
+
+
+def merge_batch(name: str, x: Array, batch: Sequence[int], order: int) -> Array:
+    """Broadcast the leading axes of ``x`` to ``batch``, and merge them into one."""
+    leading, trailing = tuple(x.shape[: x.ndim - order]), tuple(x.shape[x.ndim - order :])
+    if leading != tuple(batch):
+        if common_batch({name: leading, "the data": tuple(batch)}) != tuple(batch):
+            raise ValueError(f"{name} has leading axes {leading}, the data only {tuple(batch)}.")
+        x = ops.broadcast_to(x, (*batch, *trailing))
+    return x.reshape(-1, *trailing)
+
+
+def split_batch(tree: Tree, batch: Sequence[int]) -> Tree:
+    """Undo :func:`merge_batch` for every array of a tree."""
+    return tree_map(lambda x: x.reshape((*batch, *x.shape[1:])), tree)
+
+
+def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """Broadcast named leading shapes."""
+    try:
+        return tuple(np.broadcast_shapes(*shapes.values()))
+    except ValueError:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"The leading (batch) axes do not broadcast: {listing}.") from None

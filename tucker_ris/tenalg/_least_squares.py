@@ -1,0 +1,81 @@
+"""Batched least squares that gives the minimum-norm answer to rank-deficient problems."""
+
+import math
+from collections.abc import Callable
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ._products import adjoint, squared_norm
+
+
+def _reciprocal_above(values: Array, cutoff: Array) -> Array:
+    kept = values > cutoff
+    return kept / tl.where(kept, values, 1.0)
+
+
+def pinv(matrix: Array) -> Array:
+    """Return the Moore-Penrose pseudo-inverse."""
+    left, values, right = ops.svd(matrix)
+    cutoff = 4 * math.sqrt(max(matrix.shape[-2:])) * ops.eps(matrix) * values[..., :1]
+    return (adjoint(right) * _reciprocal_above(values, cutoff)[..., None, :]) @ adjoint(left)
+
+
+def solve_gram(gram: Array, rhs: Array) -> Array:
+    """Return ``pinv(gram) @ rhs`` for positive semidefinite ``(B, n, n)`` and ``(B, n, m)``.
+
+    Elimination solves the regular problems. One more right-hand side, a chirp that no
+    structured null vector is orthogonal to, exposes the singular ones, and only they pay for
+    an eigendecomposition.
+    """
+    n = gram.shape[-1]
+    cutoff = 4 * math.sqrt(n) * ops.eps(gram)
+    weight = ops.diagonal(gram).real[..., None] ** 0.5
+    chirp = tl.cos(0.7 * ops.cast(ops.arange(n, gram), weight.dtype) ** 2)[:, None]
+    with ops.quiet():
+        both = ops.solve(gram, tl.concatenate([rhs, ops.cast(weight * chirp, rhs.dtype)], axis=-1))
+        growth = squared_norm(weight * both[..., -1:], 2) ** 0.5
+    solution, singular = both[..., :-1], ~(growth < 0.01 / cutoff)
+    if bool(singular.any()):
+        values, vectors = tl.eigh(gram[singular])
+        inverse = _reciprocal_above(values, cutoff * values[..., -1:])
+        solution[singular] = (vectors * inverse[..., None, :]) @ (adjoint(vectors) @ rhs[singular])
+    return solution
+
+
+def leading_pair(matrix: Array) -> tuple[Array, Array]:
+    """Return the best rank-one approximation ``u v^T``, with ``u`` of unit norm."""
+    left, values, right = ops.svd(matrix)
+    return left[..., 0], values[..., :1] * right[..., 0, :]
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    precondition: Callable[[Array], Array],
+    rhs: Array,
+    *,
+    reduction: float,
+    n_iter_max: int,
+) -> tuple[Array, Array]:
+    """Solve Hermitian positive semidefinite systems, one for each row of ``rhs``.
+
+    A problem stops once its squared preconditioned residual has shrunk by ``reduction``, so
+    its answer does not depend on the others. Returns the solutions, and which problems stopped.
+    """
+    solution, residual, direction = 0 * rhs, rhs, precondition(rhs)
+    energy = ops.vecdot(residual, direction).real
+    target, guard = reduction * energy, ops.tiny(rhs)
+    active = energy > 0
+    for _ in range(n_iter_max):
+        image = apply(direction)
+        curvature = ops.vecdot(direction, image).real
+        active = active & (curvature > 0)
+        step = (active * energy / ops.at_least(curvature, guard))[:, None]
+        solution, residual = solution + step * direction, residual - step * image
+        search, previous = precondition(residual), energy
+        energy = ops.vecdot(residual, search).real
+        active = active & (energy > target)
+        if not bool(active.any()):
+            break
+        direction = search + (active * energy / ops.at_least(previous, guard))[:, None] * direction
+    return solution, ~active

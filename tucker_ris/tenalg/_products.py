@@ -1,0 +1,67 @@
+"""Products, unfoldings and norms over the trailing axes of a batch."""
+
+from collections.abc import Mapping, Sequence
+
+import tensorly as tl
+
+from ..backend import Array, ops
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def flatten(x: Array, order: int) -> Array:
+    """Merge the last ``order`` axes into one."""
+    return x.reshape(*x.shape[: x.ndim - order], -1)
+
+
+def squared_norm(x: Array, order: int) -> Array:
+    """Return the sum of squared moduli over the last ``order`` axes."""
+    flat = flatten(x, order)
+    return ops.vecdot(flat, flat).real
+
+
+def expand(x: Array, count: int) -> Array:
+    """Append ``count`` axes of length one."""
+    return x.reshape((*x.shape, *(1,) * count))
+
+
+def normalize(x: Array, order: int) -> tuple[Array, Array]:
+    """Divide each problem by its largest modulus, so that no square under- or overflows.
+
+    Returns the quotient and the divisor, which is one for a problem of zeros.
+    """
+    peak = ops.amax(abs(flatten(x, order)))
+    scale = peak + (peak == 0)
+    return x * expand(1 / scale, order), scale
+
+
+def khatri_rao(matrices: Sequence[Array]) -> Array:
+    """Return the column-wise Kronecker product; the first matrix's rows vary slowest."""
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        pairs = product[..., :, None, :] * matrix[..., None, :, :]
+        product = pairs.reshape(*pairs.shape[:-3], -1, pairs.shape[-1])
+    return product
+
+
+def kron(left: Array, right: Array) -> Array:
+    """Return the Kronecker product of two matrices."""
+    blocks = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
+
+
+def unfold(tensor: Array, mode: int, order: int) -> Array:
+    """Unfold the last ``order`` axes along ``mode``, with TensorLy's order of columns."""
+    return flatten(tl.moveaxis(tensor, mode - order, -order), order - 1)
+
+
+def multi_mode_dot(tensor: Array, matrices: Mapping[int, Array], order: int) -> Array:
+    """Multiply each listed mode of the last ``order`` axes by its matrix."""
+    # The modes that shrink most go first, which keeps the intermediate tensors small.
+    for mode in sorted(matrices, key=lambda m: matrices[m].shape[-2] / matrices[m].shape[-1]):
+        others = [n for m, n in enumerate(tensor.shape[-order:]) if m != mode]
+        product = matrices[mode] @ unfold(tensor, mode, order)
+        tensor = tl.moveaxis(product.reshape(*product.shape[:-1], *others), -order, mode - order)
+    return tensor
