@@ -4,7 +4,7 @@ This layer is internal. What users need of it is exported by ``tucker_ris`` itse
 """
 
 from . import ops
-from ._arrays import check_array, check_finite, from_host, to_backend, to_numpy
+from ._arrays import check_array, check_arrays, check_finite, from_host, to_backend, to_numpy
 from ._config import (
     CONFIG_KEYS,
     BackendError,
@@ -16,12 +16,12 @@ from ._config import (
     resolve_config,
 )
 from ._memory import MemoryBudgetError, check_memory, chunk_length, format_bytes
-from ._random import RandomState, complex_normal, generator, random_like
+from ._random import RandomState, Streams, complex_normal, generator, random_like
 from .ops import Array
 
 __all__ = [
-    "CONFIG_KEYS", "Array", "BackendError", "Config", "MemoryBudgetError", "RandomState",
-    "check_array", "check_finite", "check_memory", "chunk_length", "complex_normal",
+    "CONFIG_KEYS", "Array", "BackendError", "Config", "MemoryBudgetError", "RandomState", "Streams",
+    "check_array", "check_arrays", "check_finite", "check_memory", "chunk_length", "complex_normal",
     "config_context", "configure", "format_bytes", "from_host", "generator", "get_config",
     "load_config", "ops", "random_like", "resolve_config", "to_backend", "to_numpy",
 ]

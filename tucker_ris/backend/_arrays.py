@@ -9,7 +9,7 @@ import tensorly as tl
 from numpy.typing import NDArray
 
 from . import ops
-from ._config import BackendError, active_backend, get_config
+from ._config import BackendError, active_backend, config_context, get_config
 from .ops import Array
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
@@ -88,8 +88,10 @@ def to_backend(x: Any) -> Any:
 
 
 def _convert_field(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_convert_field(part) for part in value)
+    if isinstance(value, tuple) and value and hasattr(value[0], "shape"):
+        # Pairs hold variances, which at physical scale would underflow in single precision.
+        with config_context(precision="double"):
+            return tuple(_convert_field(part) for part in value)
     if dataclasses.is_dataclass(value):
         return to_backend(value)
     if hasattr(value, "shape") and to_numpy(value).dtype.kind in "biufc":
@@ -132,6 +134,13 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
             "Move both to the configured device with tucker_ris.to_backend()."
         )
     return ops.to_precision(x, single=ops.is_single(x if like is None else like))
+
+
+def check_arrays(named: dict[str, Any], min_ndim: int) -> dict[str, Array]:
+    """Admit arguments as complex arrays on one device, in the highest precision among them."""
+    arrays = {name: check_array(name, x, min_ndim=min_ndim) for name, x in named.items()}
+    like = min(arrays.values(), key=ops.is_single)
+    return {name: ops.to_complex(check_array(name, x, like=like)) for name, x in arrays.items()}
 
 
 def check_finite(name: str, x: Array) -> None:

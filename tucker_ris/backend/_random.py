@@ -1,5 +1,6 @@
 """Random draws. They are made on the host, so that a seed means the same on every backend."""
 
+import itertools
 import math
 import numbers
 import zlib
@@ -16,6 +17,21 @@ from .ops import Array
 RandomState: TypeAlias = (
     int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 )
+
+
+class Streams(np.random.Generator):
+    """Gaussian draws whose first axis runs over problems, each with a generator of its own.
+
+    A problem's numbers then do not depend on the batch that it is in. Successive draws take
+    successive problems, so a batch may be drawn in chunks.
+    """
+
+    def __init__(self, seeds: Sequence[np.random.SeedSequence]) -> None:
+        super().__init__(np.random.PCG64(0))
+        self._generators = itertools.cycle([np.random.default_rng(seed) for seed in seeds])
+
+    def standard_normal(self, size: Any = None, dtype: Any = None, out: Any = None) -> Any:
+        return np.stack([next(self._generators).standard_normal(size[1:]) for _ in range(size[0])])
 
 
 def generator(random_state: RandomState, purpose: str) -> np.random.Generator:

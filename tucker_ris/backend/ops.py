@@ -60,6 +60,10 @@ def to_precision(x: Array, *, single: bool) -> Array:
     return cast(x, dtype_of(single=single, complex_=is_complex(x)))
 
 
+def to_double(x: Array) -> Array:
+    return to_precision(x, single=False)
+
+
 def to_complex(x: Array) -> Array:
     return cast(x, dtype_of(single=is_single(x), complex_=True))
 
@@ -94,6 +98,11 @@ def detach(x: Array) -> Array:
 
 def isfinite(x: Array) -> Array:
     return library().isfinite(x)
+
+
+def where_finite(x: Array) -> Array:
+    """Replace NaN and infinite entries by zero, ahead of a factorisation that would raise."""
+    return tl.where(isfinite(x), x, 0.0)
 
 
 def amax(x: Array, axis: int = -1) -> Array:
@@ -151,6 +160,18 @@ def logdet(matrix: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     return library().linalg.cholesky(matrix)
+
+
+def lower_inverse(matrix: Array) -> Array:
+    """Invert lower triangular matrices by halving, which spends the time in matrix products."""
+    n = matrix.shape[-1]
+    if n <= 64:
+        return inv(matrix)
+    h, inverse = n // 2, zeros(matrix.shape, matrix)
+    inverse[..., :h, :h] = top = lower_inverse(matrix[..., :h, :h])
+    inverse[..., h:, h:] = bottom = lower_inverse(matrix[..., h:, h:])
+    inverse[..., h:, :h] = -(bottom @ (matrix[..., h:, :h] @ top))
+    return inverse
 
 
 def eigvalsh(matrix: Array) -> Array:

@@ -30,3 +30,31 @@ class Decomposition:
     converged: Array
     n_iter: Array
     errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class StructuredDecomposition:
+    """The outcome of :func:`khatri_rao_tucker`, for each problem of a batch.
+
+    Attributes
+    ----------
+    factors : list of arrays
+        A (..., I, R1), B (..., J, R2), G1 (..., L, R1) and G2 (..., L, R2).
+    converged : bool array, shape (...)
+        Whether the solver stopped at a fit that is as good as the noise allows.
+    status : int array, shape (...)
+        The reason, as a :class:`~tucker_ris.Status`.
+    n_iter : int array, shape (...)
+        Iterations over all starts.
+    misfit : array, shape (...)
+        The residual over what noise explains; about 1 for a right fit.
+    noise_variance : float64 array, shape (...)
+        The estimated variance of the additive noise.
+    """
+
+    factors: list[Array]
+    converged: Array
+    status: Array
+    n_iter: Array
+    misfit: Array
+    noise_variance: Array

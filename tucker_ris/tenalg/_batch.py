@@ -50,21 +50,21 @@ def choose(mask: Array, if_true: Tree, if_false: Tree) -> Tree:
     )
 
 
-def join(trees: Sequence[Tree]) -> Tree:
-    """Concatenate batches."""
-    if len(trees) == 1:
-        return trees[0]
-    return tree_map(lambda *parts: tl.concatenate(list(parts), axis=0), *trees)
-
-
 def map_chunks(function: Callable[[Tree], Result], tree: Tree, size: float) -> Result:
     """Apply ``function`` to chunks that fit in memory, when one problem takes ``size`` bytes."""
     first: Any = tree
     while isinstance(first, tuple):
         first = first[0]
-    length = chunk_length(size, first)
-    starts = range(0, first.shape[0], length)
-    return join([function(take(tree, slice(start, start + length))) for start in starts])
+    count, length = first.shape[0], chunk_length(size, first)
+    head = function(take(tree, slice(0, length)))
+    if count <= length:
+        return head
+    whole = tree_map(lambda x: ops.zeros((count, *x.shape[1:]), x), head)
+    for start in range(0, count, length):
+        index = slice(start, start + length)
+        part = function(take(tree, index)) if start else head
+        tree_map(lambda x, values, at=index: x.__setitem__(at, values), whole, part)
+    return whole
 
 
 def merge_batch(name: str, x: Array, batch: Sequence[int], order: int) -> Array:

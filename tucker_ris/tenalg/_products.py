@@ -27,13 +27,20 @@ def expand(x: Array, count: int) -> Array:
     return x.reshape((*x.shape, *(1,) * count))
 
 
+def peak(x: Array, order: int) -> Array:
+    """Return the largest real or imaginary part, in modulus, over the last ``order`` axes."""
+    flat = flatten(x, order)
+    largest = ops.amax(abs(flat.real))
+    return ops.at_least(largest, ops.amax(abs(flat.imag))) if ops.is_complex(x) else largest
+
+
 def normalize(x: Array, order: int) -> tuple[Array, Array]:
-    """Divide each problem by its largest modulus, so that no square under- or overflows.
+    """Divide each problem by its :func:`peak`, so that no square under- or overflows.
 
     Returns the quotient and the divisor, which is one for a problem of zeros.
     """
-    peak = ops.amax(abs(flatten(x, order)))
-    scale = peak + (peak == 0)
+    scale = peak(x, order)
+    scale = scale + (scale == 0)
     return x * expand(1 / scale, order), scale
 
 

@@ -1,0 +1,102 @@
+"""The decompositions as classes in TensorLy's style."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Generic, Self, TypeVar
+
+from .._checks import check_keys
+from ..backend import Array
+from ._constrained_tucker import constrained_tucker
+from ._core import KhatriRaoCore
+from ._khatri_rao import khatri_rao_factorization
+from ._khatri_rao_tucker import khatri_rao_tucker
+from ._result import Decomposition, StructuredDecomposition
+from ._tals import tals
+
+Result = TypeVar("Result")
+
+
+class _Decomposer(Generic[Result]):
+    """A decomposition with all its arguments but the data."""
+
+    decomposition_: Result
+
+    def __init__(self, function: Callable[..., Result], options: dict[str, Any], **model: Any) -> None:
+        check_keys(f"the options of {type(self).__name__}", options, function.__kwdefaults__ or ())
+        self._solve = partial(function, **model, **options)
+
+    def fit_transform(self, tensor: Array) -> Result:
+        """Decompose ``tensor``, keep the result as ``decomposition_``, and return it."""
+        self.decomposition_ = self._solve(tensor)
+        return self.decomposition_
+
+    def fit(self, tensor: Array) -> Self:
+        """Decompose ``tensor``, and keep the result as ``decomposition_``."""
+        self.fit_transform(tensor)
+        return self
+
+
+class ConstrainedTucker(_Decomposer[Decomposition]):
+    """:func:`constrained_tucker` as a class, with the same arguments.
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import ConstrainedTucker
+    >>> fit = ConstrainedTucker(np.eye(2), {0: np.eye(3, 2)}).fit_transform(np.ones((3, 4)))
+    >>> fit.factors[1].shape
+    (4, 2)
+    """
+
+    def __init__(
+        self,
+        core: Array | KhatriRaoCore,
+        fixed_factors: Mapping[int, Array] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(constrained_tucker, options, core=core, fixed_factors=fixed_factors)
+
+
+class TALS(_Decomposer[Decomposition]):
+    """:func:`tals` as a class, with the same arguments.
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import TALS
+    >>> TALS(np.eye(6, 4), n_iter_max=5).fit_transform(np.ones((3, 3, 6, 2))).factors[3].shape
+    (2, 4)
+    """
+
+    def __init__(
+        self, fixed_factor: Array, core: KhatriRaoCore | None = None, **options: Any
+    ) -> None:
+        super().__init__(tals, options, fixed_factor=fixed_factor, core=core)
+
+
+class KhatriRaoFactorization(_Decomposer[Decomposition]):
+    """:func:`khatri_rao_factorization` as a class, with the same arguments.
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import KhatriRaoFactorization
+    >>> fit = KhatriRaoFactorization((2, 3)).fit_transform(np.ones((6, 4)))
+    >>> [factor.shape for factor in fit.factors]
+    [(2, 4), (3, 4)]
+    """
+
+    def __init__(self, sizes: Sequence[int], **options: Any) -> None:
+        super().__init__(khatri_rao_factorization, options, sizes=sizes)
+
+
+class KhatriRaoTucker(_Decomposer[StructuredDecomposition]):
+    """:func:`khatri_rao_tucker` as a class, with the same arguments.
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import KhatriRaoTucker
+    >>> known = np.ones((5, 1))
+    >>> bool(KhatriRaoTucker((known, known)).fit_transform(np.ones((3, 3, 5, 2))).converged)
+    True
+    """
+
+    def __init__(self, fixed_factors: Sequence[Array], **options: Any) -> None:
+        super().__init__(khatri_rao_tucker, options, fixed_factors=fixed_factors)

@@ -1,0 +1,1 @@
+"""Estimators, the bound and identifiability. Import them from ``tucker_ris``."""

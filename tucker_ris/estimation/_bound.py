@@ -1,0 +1,153 @@
+"""The Cramér-Rao bound, in the terms in which estimates are scored."""
+
+import tensorly as tl
+
+from .._checks import check_choice
+from ..backend import Array, check_memory, ops
+from ..decomposition._structured import Pair, information_at
+from ..link._channels import Channels, admit_channels
+from ..link._noise import Variances, admit_variances
+from ..link._protocol import Protocol, signals_of, sizes_of
+from ..tenalg import expand, flatten, map_chunks, normalize, pinv, split_batch, squared_norm
+from ._identifiability import require_identifiable
+from ._receiver import Receiver, receiver_for
+
+ALIGNMENTS = ("best", "reference")
+QUANTITIES = ("H_d", "G_d", "H_u", "G_u", "cascade_d", "cascade_u")
+
+
+def check_bound_memory(protocol: Protocol) -> int:
+    """Return the working memory of one problem's bound, or refuse it."""
+    M, L, N, _, K, _ = sizes_of(protocol).values()
+    n = 2 * N * (M + L)
+    size = 16 * n * (14 * n + 8 * M * L * N + 4 * K * L**2)
+    alternative = "Bound a smaller surface with the same K / N, which gives nearly the same NMSE"
+    check_memory(f"The bound with N = {N}, whose Fisher matrix has order {2 * n},", size, alternative)
+    return size
+
+
+def _error_factor(receiver: Receiver, theta: Array, sigma2: Array, nu: Array) -> Array:
+    """Return (B, 2n, n) changes of the parameters whose outer products sum to their covariance.
+
+    A slight ridge gives the invisible scales a huge variance. It cancels in the alignment, which
+    is exact to rounding when applied to this factor, and would not be on the covariance itself.
+    """
+    model = receiver.model
+    a, _ = model.fibres(theta)
+    sigma2 = ops.at_least(sigma2, 1e-9 * nu * flatten(ops.abs2(a).sum(2), 2).mean(-1))
+    nu = ops.broadcast_to(expand(nu, 3), (nu.shape[0], model.L, 1, 1))
+    F = information_at(model, theta, sigma2, nu).real_matrix()
+    diagonal = ops.diagonal(F)
+    root = (diagonal + 1e-30 * ops.amax(diagonal)[:, None] + ops.tiny(F)) ** -0.5
+    F = F * (root[:, :, None] * root[:, None, :]) + 1e-12 * ops.eye(F.shape[-1], F)
+    factor = ops.lower_inverse(ops.cholesky(F)) * (root[:, None, :] * 0.5**0.5)
+    return factor[..., : model.size] + 1j * factor[..., model.size :]
+
+
+def _without(direction: Array, change: Array) -> Array:
+    """Remove the part of ``change`` along ``direction``, on the last axis."""
+    share = ops.vecdot(direction, change) / (squared_norm(direction, 1) + ops.tiny(change))
+    return change - direction * share[..., None]
+
+
+def _best(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
+    """Return what the best scaling leaves of small errors in H, G and their cascade."""
+    (H, G), (L, N) = truth, truth.G.shape[-2:]
+    by_row = ops.eye(L, G)[:, :, None] * G
+    by_column = ops.eye(N, G)[:, None, :] * G
+    scalings = flatten(tl.concatenate([by_row, by_column], axis=1), 2)
+    scalings = scalings * expand((squared_norm(scalings, 1) + ops.tiny(G)) ** -0.5, 1)
+    dG = flatten(change.G, 2)
+    return (
+        _without(H.swapaxes(-1, -2), change.H.swapaxes(-1, -2)),
+        dG - (dG @ pinv(scalings)) @ scalings,
+        _without(flatten(truth.columns(), 2), flatten(truth.tangent(change), 2)),
+    )
+
+
+def _reference(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
+    """Return the errors that remain when the first row of H and first column of G are known."""
+    H, G = truth
+    column = change.H[..., :1, :] / H[..., :1, :]
+    dH, dG = change.H - H * column, change.G + G * column
+    dG = dG - G * (dG[..., :1] / G[..., :1])
+    return dH, dG, truth.tangent(Pair(dH, dG))
+
+
+def _bound(
+    receiver: Receiver, alignment: str, matrices: tuple[Array, ...], variances: Variances
+) -> tuple[Array, ...]:
+    model = receiver.model
+    theta = receiver.to_parameters(matrices)
+    first, second = model.unpack(theta)
+    (H1, s0), (G1, s1), (H2, s2), (G2, s3) = (normalize(x, 2) for x in (*first, *second))
+    theta = model.pack(Pair(H1, G1), Pair(H2, G2))
+    nu, sigma2 = variances[0] / (s2 * s3) ** 2, variances[1] / (s0 * s1 * s2 * s3) ** 2
+    noisy = (nu > 0) | (sigma2 > 0)
+    factor = _error_factor(receiver, theta, sigma2 + 1.0 * ~noisy, nu)
+    B = theta.shape[0]
+    truth = [x[:, None] for x in receiver.to_channels(theta)]
+    changes = [x.reshape(B, -1, *x.shape[1:]) for x in receiver.to_channels(factor.reshape(-1, model.size))]
+    bounds = []
+    for link in (slice(0, 2), slice(2, 4)):
+        pair = Pair(*truth[link])
+        errors = (_best if alignment == "best" else _reference)(pair, Pair(*changes[link]))
+        bounds.append([
+            noisy * squared_norm(error, error.ndim - 1) / squared_norm(x, x.ndim - 1)
+            for error, x in zip(errors, (*pair, pair.columns()), strict=True)
+        ])
+    down, up = bounds
+    return down[0], down[1], up[0], up[1], down[2], up[2]
+
+
+def cramer_rao_bound(
+    channels: Channels, protocol: Protocol, noise_variance: Variances, alignment: str = "best"
+) -> dict[str, Array]:
+    r"""Return the least NMSE that an unbiased estimator can reach on the filtered tensor.
+
+    The columns of a slice are :math:`\mathcal{CN}(a b_j, \sigma_w^2 I + \sigma_v^2 a a^H)`. The
+    Slepian-Bangs formula, with its covariance term and known variances, gives the Fisher matrix
+    :math:`F`. If :math:`A` removes the ambiguities from a small error, as :func:`nmse` does,
+
+    .. math:: \mathrm{NMSE}(\Omega) \ge \operatorname{tr}(A F^\dagger A^H) / \Vert\Omega\Vert^2.
+
+    The work is in double precision and grows as :math:`N^3`.
+
+    Parameters
+    ----------
+    channels : Channels
+    protocol : Protocol
+    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...)
+    alignment : {"best", "reference"}
+        As in :func:`nmse`.
+
+    Returns
+    -------
+    dict of str to arrays of shape (...)
+        With the keys of :func:`nmse`, as linear ratios. Channels that the protocol cannot
+        determine have a very large bound.
+
+    Raises
+    ------
+    IdentifiabilityError, MemoryBudgetError
+
+    Examples
+    --------
+    >>> protocol, channels = tr.design_protocol(), tr.rayleigh_channels(random_state=0)
+    >>> capture = tr.simulate(channels, protocol, snr_db=20)
+    >>> bound = tr.cramer_rao_bound(channels, protocol, capture.noise_variance)
+    >>> bool(-35 < 10 * np.log10(bound["cascade_d"]) < -32)
+    True
+    """
+    check_choice("alignment", alignment, ALIGNMENTS)
+    matrices = tuple(ops.detach(x) for x in admit_channels(channels, protocol))
+    signals_of(protocol, matrices[0])
+    variances = admit_variances(noise_variance, channels.batch_shape, matrices[0])
+    size = check_bound_memory(protocol)
+    require_identifiable(protocol)
+    receiver, single = receiver_for(protocol, single=False), ops.is_single(matrices[0])
+    problems = (matrices, (ops.detach(variances[0]), ops.detach(variances[1])))
+    with ops.quiet():
+        bounds = map_chunks(lambda part: _bound(receiver, alignment, *part), problems, size)
+    bounds = split_batch(bounds, channels.batch_shape)
+    return {k: ops.to_precision(x, single=single) for k, x in zip(QUANTITIES, bounds, strict=True)}

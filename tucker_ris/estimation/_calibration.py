@@ -1,0 +1,79 @@
+"""From a fit to physical channels: the gain of each terminal antenna, and the noise levels.
+
+Row ``l`` of G_d and of G_u trade a gain that the signal cannot show. The terminal's noise passes
+through G_u alone, though, so its fitted variance ``nu[l]`` is that at the terminal over the
+squared gain.
+"""
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..decomposition._structured import Fit
+from ..link._noise import Variances
+from ..tenalg import expand, flatten
+from ._receiver import Matrices, Receiver
+
+_GUARD = 1e-300
+
+
+class Calibrated(NamedTuple):
+    matrices: Matrices
+    noise_variance: Variances
+    snr_db: tuple[Array, Array]
+    gain_error_db: Array
+
+
+def _row_energy(H: Array, G: Array) -> Array:
+    return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + _GUARD**0.5
+
+
+def _even_out(H: Array, G: Array) -> tuple[Array, Array]:
+    """Share each column's scale so that the entries of H and G have one mean power."""
+    ratio = ((ops.abs2(G).mean(1) + _GUARD**0.5) / (ops.abs2(H).mean(1) + _GUARD**0.5)) ** 0.25
+    return H * ratio[:, None], G / ratio[:, None]
+
+
+def _decibels(signal: Array, noise: Array) -> Array:
+    return 10 / math.log(10) * (tl.log(signal) - tl.log(noise))
+
+
+def calibrate(receiver: Receiver, fit: Fit, scale: Array, stated: Variances | None) -> Calibrated:
+    """Choose the remaining scales, in double precision; ``scale`` is that of the data."""
+    model, verdict = receiver.model, fit.verdict
+    theta = ops.where_finite(fit.theta)
+    H_d, G_d, H_u, G_u = receiver.to_channels(theta)
+    H_u = H_u * expand(scale, 2)
+    nu, error, sigma2 = map(ops.to_double, (verdict.nu, verdict.nu_error, verdict.sigma2))
+    seen = (nu > 3 * error) & ~verdict.exact[:, None]
+    floored = ops.at_least(nu, error)  # A moment estimate can reach zero in a fade.
+
+    # Without a stated variance, all antennas get one, such that the two links are equally strong.
+    balanced = (_row_energy(H_u, G_u) / _row_energy(H_d, G_d)) ** 0.5
+    logs = tl.where(seen, tl.log(floored * balanced), 0.0)
+    nominal = tl.exp(logs.sum(-1) / ops.at_least(seen.sum(-1), 1))
+    gain2 = tl.where(seen, nominal[:, None] / floored, balanced)
+    error_db = 0 * nu + math.inf
+    if stated is not None:
+        known = ((stated[0] > 0) & ~verdict.exact)[:, None]
+        gain2 = tl.where(known, stated[0][:, None] / floored, gain2)
+        error_db = tl.where(known & seen, 10 / math.log(10) * error / floored, error_db)
+    gain2 = tl.where(ops.isfinite(gain2) & (gain2 > 0), gain2, 1.0)
+    gain = expand(gain2**0.5, 1)
+
+    a, b = model.fibres(theta)
+    echo = model.coupling.gram(a, a) * model.coupling.outer(b, b).conj()
+    up = ops.to_double(flatten(echo.real, 3).mean(-1)) * model.L * model.coupling.width
+    down = (ops.to_double(ops.abs2(b).sum(2).mean(-1)) * gain2).mean(-1)
+    variance = (nu * gain2).mean(-1)
+    return Calibrated(
+        (*_even_out(H_d, G_d * gain), *_even_out(H_u, G_u / gain)),
+        (variance, sigma2 * scale**2),
+        (
+            _decibels(down / receiver.n_slots, variance),
+            _decibels(up / (model.I * receiver.n_slots * receiver.n_codes), sigma2),
+        ),
+        error_db,
+    )

@@ -1,0 +1,183 @@
+"""The front door of estimation: check, filter, solve in chunks, calibrate and report."""
+
+import math
+from typing import Any
+
+from .._checks import check_choice, check_count
+from ..backend import Array, RandomState, check_array, check_finite, check_memory, generator, ops
+from ..decomposition._iteration import StoppingRule
+from ..decomposition._structured import Fit, Status, maximize_likelihood, warn_unconverged
+from ..link._channels import Channels, admit_channels
+from ..link._noise import Variances, admit_variances
+from ..link._protocol import Protocol, signals_of
+from ..link._simulation import admit_signal
+from ..tenalg import map_chunks, merge_batch, peak, split_batch, take, tree_map
+from ._calibration import calibrate
+from ._identifiability import METHODS, require_identifiable
+from ._receiver import receiver_for
+from ._result import Estimate
+from ._two_stage import check_tals_memory, two_stage
+
+
+def admit_request(protocol: Protocol, method: str, like: Array) -> int:
+    """Refuse a protocol that ``method`` cannot serve; else return one problem's memory."""
+    check_choice("method", method, METHODS)
+    signals_of(protocol, ops.zeros((), like))
+    size = check_tals_memory(protocol, like.dtype.itemsize) if method == "tals" else 0
+    require_identifiable(protocol, method)
+    size += receiver_for(protocol, ops.is_single(like)).problem_bytes()
+    check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
+    return size
+
+
+def _rule(method: str, n_iter_max: int | None, tol: float | None, stopping: str) -> StoppingRule:
+    if method == "ml" and (tol is not None or stopping != "relative"):
+        raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
+    limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
+    return StoppingRule(limit, 1e-6 if tol is None else tol, stopping)
+
+
+def _spread(valid: Array, tree: Any, value: float) -> Any:
+    """Spread the results of the valid problems over all, with ``value`` for the others."""
+
+    def spread(x: Array) -> Array:
+        whole = ops.zeros((valid.shape[0], *x.shape[1:]), x) + value
+        whole[valid] = x
+        return whole
+
+    return tree if bool(valid.all()) else tree_map(spread, tree)
+
+
+def _nothing(protocol: Protocol, samples: Array) -> Any:
+    """Return the results of a chunk in which every problem is invalid."""
+    B, M, L, N = samples.shape[0], protocol.n_bs, protocol.n_ut, protocol.n_ris
+    count, nan = ops.zeros((B,), samples, "int64"), ops.zeros((B, L), samples.real) + math.nan
+    channels = tuple(ops.zeros((B, rows, N), samples) for rows in (M, L, M, L))
+    level, variance = nan[:, 0], ops.to_double(nan[:, 0])
+    levels = (level, (variance, variance), (level, level), nan)
+    return count + int(Status.INVALID_DATA), (channels, count, count), levels
+
+
+def estimate(
+    received: Array,
+    protocol: Protocol,
+    method: str = "ml",
+    noise_variance: Variances | None = None,
+    random_state: RandomState = 0,
+    *,
+    init: str | Channels = "auto",
+    n_iter_max: int | None = None,
+    n_restarts: int | None = None,
+    tol: float | None = None,
+    stopping: str = "relative",
+) -> Estimate:
+    r"""Estimate the four channels from the closed-loop signal.
+
+    After the matched filters, every slice of the data has rank one:
+
+    .. math:: \mathcal{Q}_{::kl} = a (b + v)^T + W, \quad
+       a = H_u (S_u[k] \circ G_u[l]), \quad b = H_d (S_d[k] \circ G_d[l]),
+
+    where :math:`v` is the terminal's noise, forwarded, and :math:`W` the base station's.
+    Each fit is judged against the noise level. Problems that fail are restarted, and those that
+    still fail are flagged in the result, with a :class:`ConvergenceWarning`.
+
+    Parameters
+    ----------
+    received : array, shape (..., M, T, K, P)
+        Leading axes are independent problems, solved in chunks that fit the memory budget.
+    protocol : Protocol
+    method : {"ml", "tals"}
+        ``"ml"`` is maximum likelihood for the model above. ``"tals"`` is the paper's
+        Algorithm 1: least squares with an unstructured G, then its Khatri-Rao factorisation.
+    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), optional
+        For each received sample. The downlink's resolves the gain of each terminal antenna.
+        A problem whose noise is over four times the uplink's does not converge.
+    random_state : int or numpy generator, optional
+        For the starts. Fixed by default, so that the same data give the same estimate.
+    init : "auto", "random" or Channels
+        ``"auto"`` is a spectral start. Channels, such as an earlier estimate, are tried first.
+        The paper's algorithm to the letter is ``method="tals", init="random", n_restarts=0,
+        stopping="absolute"``.
+    n_iter_max : int, optional
+        For each start: by default 100 for ``"ml"``, and 200 for ``"tals"``.
+    n_restarts : int, optional
+        By default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800 parameters.
+    tol, stopping : optional
+        For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    IdentifiabilityError
+        If the protocol cannot identify the channels.
+    MemoryBudgetError
+        If one problem does not fit the memory budget.
+    ValueError
+        For wrong shapes, or if a single problem is all zero or not finite. In a batch such a
+        problem is flagged, and the others are solved.
+
+    Examples
+    --------
+    >>> protocol, channels = tr.design_protocol(), tr.rayleigh_channels(random_state=0)
+    >>> capture = tr.simulate(channels, protocol, snr_db=20, random_state=0)
+    >>> result = tr.estimate(capture.received, protocol)
+    >>> result.reason
+    'the fit is as good as the noise allows'
+    >>> bool(tr.nmse(channels, result.channels)["cascade_u"] < 1e-4)
+    True
+    """
+    received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
+    rule = _rule(check_choice("method", method, METHODS), n_iter_max, tol, stopping)
+    if n_restarts is not None:
+        check_count("n_restarts", n_restarts, 0)
+    batch, single = tuple(received.shape[:-4]), ops.is_single(received)
+    stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
+    guess = None
+    if isinstance(init, Channels):
+        matrices = admit_channels(init, protocol, "init", batch)
+        guess = tuple(ops.detach(check_array("init", x, like=received)) for x in matrices)
+    else:
+        check_choice("init", init, ("auto", "random"))
+    seed = int(generator(random_state, "start").integers(2**63))
+    size = admit_request(protocol, method, received)
+    receiver = receiver_for(protocol, single)
+    if not batch:
+        check_finite("received", received)
+        if not bool(peak(received, 4) > 0):
+            raise ValueError("received is all zero, so there is nothing to estimate.")
+
+    def fit_of(samples: Array, variances: Variances | None, matrices: Any) -> tuple[Fit, Array]:
+        data, scale = receiver.filter(samples, variances)
+        first = init if matrices is None else receiver.to_unit_parameters(matrices, scale)
+        if method == "tals":
+            filtered = (data, scale)
+            return two_stage(protocol, receiver, samples, filtered, first, seed, rule, n_restarts), scale
+        return maximize_likelihood(receiver.model, data, first, seed, rule.n_iter_max, n_restarts), scale
+
+    def solve(part: tuple[Array, Variances | None, Any]) -> Any:
+        largest = peak(part[0], 4)
+        valid = ops.isfinite(largest) & ops.isfinite(1 / largest)
+        if not bool(valid.any()):
+            return _nothing(protocol, part[0])
+        samples, variances, matrices = part if bool(valid.all()) else take(part, valid)
+        fit, scale = fit_of(samples, variances, matrices)
+        found = calibrate(receiver, fit, scale, variances)
+        channels, misfit, snr_db, gain_error_db = tree_map(
+            lambda x: ops.to_precision(x, single=single),
+            (found.matrices, fit.verdict.misfit, found.snr_db, found.gain_error_db),
+        )
+        return (
+            _spread(valid, fit.verdict.status, int(Status.INVALID_DATA)),
+            _spread(valid, (channels, fit.n_iter, fit.n_starts), 0),
+            _spread(valid, (misfit, found.noise_variance, snr_db, gain_error_db), math.nan),
+        )
+
+    problems = (merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess)
+    with ops.quiet():
+        status, (channels, *counts), levels = split_batch(map_chunks(solve, problems, size), batch)
+    warn_unconverged(status, " See the result's converged and reason.")
+    return Estimate(Channels(*channels), status == 0, status, *counts, *levels, method)

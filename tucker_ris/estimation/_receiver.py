@@ -1,0 +1,100 @@
+"""The bridge between a protocol's signals and the radio-free model.
+
+The pilots are removed by an orthonormal basis of their rows, ``X = R U``. That keeps both noises
+white, and the model sees ``R^T H_d``. The code is removed by its pseudo-inverse, which leaves
+noise of precision ``C^H C`` across the terminal's antennas. The dimensions that either filter
+discards hold noise alone, and some are kept to measure it.
+"""
+
+import math
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..decomposition._structured import Data, Model, Pair
+from ..link._noise import Variances
+from ..link._protocol import Protocol, remember, signals_of
+from ..tenalg import adjoint, expand, flatten, peak, pinv, squared_norm
+
+Matrices = tuple[Array, Array, Array, Array]  # H_d, G_d, H_u, G_u
+
+
+def _complement(basis: Array, count: int) -> Array:
+    """Return up to ``count`` orthonormal columns that are orthogonal to those of ``basis``."""
+    size, rank = basis.shape
+    width = min(size, rank + count)
+    # Chirps of many rates spread evenly over any structured basis.
+    rows, rates = (ops.cast(ops.arange(n, basis), basis.dtype) for n in (size, width - rank))
+    chirps = tl.exp(1j * (rows[:, None] + 1) ** 2 * (rates + 2) ** 0.5)
+    return tl.qr(tl.concatenate([basis, chirps], axis=1))[0][:, rank:]
+
+
+class Receiver:
+    """Everything that estimation needs and that follows from the protocol alone."""
+
+    def __init__(self, protocol: Protocol, single: bool) -> None:
+        X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol))
+        X, C = ops.to_double(X), ops.to_double(C)
+        (M, T), (P, L), K = X.shape, C.shape, S_d.shape[0]
+        left, values, rows = ops.svd(X)
+        self.pilot_gain = float(values[0])
+        self.code_gains = ops.abs2(C).sum(0)[:, None] ** 0.5
+        C = C / self.code_gains.T
+        code_filter = tl.concatenate([pinv(C), adjoint(_complement(C, L))], axis=0)
+        slot_filter = tl.concatenate([adjoint(rows), _complement(adjoint(rows), M)], axis=1).T
+        # H_d to the model's second factor and back, in double precision.
+        self._mix = (left * (values / self.pilot_gain)).T
+        self._unmix = left.conj() * (self.pilot_gain / values)
+        self._code_filter, self._slot_filter, S_d, S_u, precision = (
+            ops.contiguous(ops.to_precision(x, single=single))
+            for x in (code_filter, slot_filter, S_d, S_u, adjoint(C) @ C)
+        )
+        n_noise = (code_filter.shape[0] - L) * M * T * K
+        self.model = Model((S_u, S_d), (M, M), precision, n_noise)
+        self.n_slots, self.n_codes = T, P
+
+    def problem_bytes(self) -> int:
+        model = self.model
+        samples = model.I * self.n_slots * model.K * (self.n_codes + 2 * model.L)
+        return int(model.problem_bytes() + samples * self._code_filter.dtype.itemsize)
+
+    def filter(self, received: Array, variances: Variances | None) -> tuple[Data, Array]:
+        """Turn finite (B, M, T, K, P) samples into the model's data, and give their scale."""
+        B, M, T, K, P = received.shape
+        L, largest = self.model.L, peak(received, 4)
+        decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(1, 2)
+        filtered = self._slot_filter @ decoded[:, :L].reshape(B, L, M, T, K)
+        slices, spare = filtered[:, :, :, :M], filtered[:, :, :, M:]
+        slices = ops.contiguous(slices)
+        power = squared_norm(slices, 4) / (L * M * M * K)
+        gain = expand(ops.at_least(power, ops.eps(power) ** 2) ** -0.5, 4)
+        noise = squared_norm(decoded[:, L:], 2) if self.model.noise_count else 0 * power
+        scale = ops.to_double(largest) / ops.to_double(flatten(gain, 5))
+        stated = ops.zeros((B, 2), power) + math.inf
+        if variances is not None:
+            stated[:, 0] = ops.cast(ops.at_most(variances[1] / scale**2, 1e30), power.dtype)
+            stated[:, 1] = tl.where(variances[0] > 0, stated[:, 1], 0.0)
+        spare = spare * gain if T > M else None
+        return Data(slices * gain, spare, noise * flatten(gain, 5) ** 2, stated), scale
+
+    def to_channels(self, theta: Array) -> Matrices:
+        """Return the channels of the model's parameters, in double precision. This is linear."""
+        (H_u, G_u), (H_d, G_d) = self.model.unpack(ops.to_double(theta))
+        up, down = (ops.to_double(side.scale) for side in self.model.sides)
+        return self._unmix @ H_d / (down * self.pilot_gain), G_d, H_u / up, G_u / self.code_gains
+
+    def to_parameters(self, matrices: tuple[Array, ...]) -> Array:
+        """Invert :meth:`to_channels`."""
+        H_d, G_d, H_u, G_u = map(ops.to_double, matrices)
+        up, down = (ops.to_double(side.scale) for side in self.model.sides)
+        second = Pair(self._mix @ H_d * (down * self.pilot_gain), G_d)
+        return self.model.pack(Pair(H_u * up, G_u * self.code_gains), second)
+
+    def to_unit_parameters(self, matrices: tuple[Array, ...], scale: Array) -> Array:
+        """Return parameters of moderate size for data that were divided by ``scale``."""
+        theta = self.model.balance(self.to_parameters(matrices), scale)
+        return ops.cast(theta, self._code_filter.dtype)
+
+
+def receiver_for(protocol: Protocol, single: bool) -> Receiver:
+    return remember(protocol, ("receiver", single), lambda: Receiver(protocol, single))

@@ -1,0 +1,1 @@
+"""Metrics, sweeps and figures. Import them from ``tucker_ris``."""

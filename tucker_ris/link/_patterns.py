@@ -1,0 +1,117 @@
+"""Designs for the pilots, the code and the surface's patterns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import check_choice, check_count
+from ..backend import Array, RandomState, check_array, from_host, generator
+from ._protocol import Protocol
+
+PATTERN_KINDS = ("dft", "hadamard", "shuffled_dft", "scrambled_dft", "random_phase", "quantized", "on_off")
+DESIGNS = ("auto", "paper", *PATTERN_KINDS)
+
+
+def dft(rows: int, columns: int) -> NDArray[Any]:
+    """Return the corner of the smallest DFT matrix that has it, with entries of modulus one."""
+    size = max(rows, columns)
+    turns = np.outer(np.arange(rows), np.arange(columns)) % size
+    return np.asarray(np.exp(-2j * np.pi / size * np.arange(size))[turns])
+
+
+def _draw(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> NDArray[Any]:
+    if kind == "dft":
+        return dft(K, N)
+    if kind == "hadamard":
+        return 1.0 - 2 * (np.bitwise_count(np.arange(K)[:, None] & np.arange(N)) % 2)
+    if kind == "shuffled_dft":
+        return dft(K, N)[rng.permutation(K)]
+    if kind == "scrambled_dft":
+        size = max(K, N)
+        turns = np.outer(rng.permutation(size)[:K], rng.permutation(size)[:N]) % size
+        return np.asarray(np.exp(-2j * np.pi / size * np.arange(size))[turns])
+    if kind == "random_phase":
+        return np.exp(2j * np.pi * rng.random((K, N)))
+    if kind == "quantized":
+        return np.exp(2j * np.pi * rng.integers(2**bits, size=(K, N)) / 2**bits)
+    # Each element is on in half the blocks, so that none is left out by chance.
+    return 1.0 * rng.permuted(np.tile(np.arange(K)[:, None] < (K + 1) // 2, N), axis=0)
+
+
+def _kinds(patterns: str | Sequence[str | Array], K: int, N: int) -> Sequence[str | Array]:
+    if not isinstance(patterns, str):
+        if not isinstance(patterns, Sequence) or len(patterns) != 2:
+            raise ValueError("patterns must be a name, or a (downlink, uplink) pair.")
+        return patterns
+    name = check_choice("patterns", patterns, DESIGNS)
+    if name == "auto":
+        name = "scrambled_dft" if K >= N else "random_phase"
+    pairs = {"paper": ("dft", "hadamard"), "shuffled_dft": ("dft", "shuffled_dft")}
+    return pairs.get(name, (name, name))
+
+
+def design_protocol(
+    n_bs: int = 8,
+    n_ut: int = 4,
+    n_ris: int = 16,
+    n_slots: int | None = None,
+    n_blocks: int | None = None,
+    n_codes: int | None = None,
+    *,
+    patterns: str | Sequence[str | Array] = "auto",
+    bits: int = 1,
+    random_state: RandomState = 0,
+) -> Protocol:
+    r"""Design a protocol with DFT pilots and code, :math:`X X^H = I` and :math:`C^H C = I`.
+
+    The default sizes are the paper's.
+
+    Parameters
+    ----------
+    n_bs, n_ut, n_ris : int
+        M, L and N.
+    n_slots, n_blocks, n_codes : int, optional
+        T, K and P; by default 2M, 4N and 2L.
+    patterns : str, or (downlink, uplink) pair
+        ``"auto"`` is the best design that we have measured for this K, and ``"paper"`` is
+        ``("dft", "hadamard")``. Each entry of a pair is your own (K, N) array or a kind; a kind
+        alone serves both links.
+
+        - ``"dft"``, ``"hadamard"``: the corner of a DFT or Sylvester-Hadamard matrix.
+        - ``"shuffled_dft"``: the DFT's rows in random order. Alone, it leaves the downlink's
+          in their natural order.
+        - ``"scrambled_dft"``: random columns of the DFT, with rows in random order.
+        - ``"random_phase"``: independent uniform phases.
+        - ``"quantized"``: independent phases from :math:`2^b` levels.
+        - ``"on_off"``: each element is on in a random half of the blocks.
+    bits : int
+        :math:`b`, for ``"quantized"``.
+    random_state : int or numpy generator, optional
+        Fixed by default, so that the same call gives the same protocol.
+
+    Returns
+    -------
+    Protocol
+        On the configured backend and device, in the configured precision.
+
+    Examples
+    --------
+    >>> tr.design_protocol(n_ris=32, patterns="quantized", bits=2)
+    Protocol(M=8, L=4, N=32, T=16, K=128, P=8)
+    """
+    M, L, N = check_count("n_bs", n_bs), check_count("n_ut", n_ut), check_count("n_ris", n_ris)
+    T = check_count("n_slots", 2 * M if n_slots is None else n_slots)
+    K = check_count("n_blocks", 4 * N if n_blocks is None else n_blocks)
+    P = check_count("n_codes", 2 * L if n_codes is None else n_codes)
+    if check_count("bits", bits) > 32:
+        raise ValueError(f"bits must be at most 32, got {bits}. Use patterns='random_phase'.")
+    rng, pilots, responses = generator(random_state, "patterns"), from_host(dft(M, T) / T**0.5), []
+    for kind in _kinds(patterns, K, N):
+        if isinstance(kind, str):
+            S = from_host(_draw(check_choice("patterns", kind, PATTERN_KINDS), K, N, bits, rng))
+        elif tuple((S := check_array("patterns", kind, like=pilots)).shape) != (K, N):
+            raise ValueError(f"patterns must have shape (K, N) = {K, N}, got {tuple(S.shape)}.")
+        responses.append(S)
+    return Protocol(pilots, from_host(dft(P, L) / P**0.5), *responses)

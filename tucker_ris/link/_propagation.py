@@ -1,0 +1,273 @@
+"""Random channel models. They are drawn on the host, so a seed means the same on any backend."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.constants import speed_of_light
+
+from .._checks import check_count, check_number
+from ..backend import RandomState, complex_normal, from_host, generator
+from ._channels import Channels
+
+Shape = int | Sequence[int]
+
+
+def _check_pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, Sequence) or isinstance(value, str) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair of numbers, got {value!r}.")
+    return value[0], value[1]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    r"""The layout of a link, for :func:`rician_channels` and :func:`geometric_channels`.
+
+    The base station and the terminal have uniform linear arrays, and the surface is planar.
+    All are spaced at half the downlink wavelength. A hop of length :math:`d` has the mean power
+    gain :math:`(\lambda / 4 \pi)^2 d^{-\alpha}`, with :math:`\lambda` and :math:`d` in metres.
+
+    Parameters
+    ----------
+    carriers : pair of float
+        The downlink and uplink frequencies, in Hz.
+    distances : pair of float
+        From the base station to the surface, and from there to the terminal, in metres.
+    path_loss_exponent : float
+        :math:`\alpha`.
+    surface_shape : pair of int, optional
+        Rows and columns; elements are numbered row by row. By default as square as N allows.
+
+    Examples
+    --------
+    >>> tr.Geometry(carriers=(28e9, 27.5e9)).distances
+    (50.0, 10.0)
+    """
+
+    carriers: tuple[float, float] = (3.5e9, 3.4e9)
+    distances: tuple[float, float] = (50.0, 10.0)
+    path_loss_exponent: float = 2.0
+    surface_shape: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("carriers", "distances"):
+            pair = _check_pair(name, getattr(self, name))
+            object.__setattr__(self, name, tuple(check_number(name, x, 0, exclusive=True) for x in pair))
+        check_number("path_loss_exponent", self.path_loss_exponent, 0)
+        if self.surface_shape is not None:
+            pair = _check_pair("surface_shape", self.surface_shape)
+            object.__setattr__(self, "surface_shape", tuple(check_count("surface_shape", n) for n in pair))
+
+
+def _check_sizes(n_bs: int, n_ut: int, n_ris: int, batch_shape: Shape) -> tuple[int, ...]:
+    for name, size in {"n_bs": n_bs, "n_ut": n_ut, "n_ris": n_ris}.items():
+        check_count(name, size)
+    lengths = batch_shape if isinstance(batch_shape, Sequence) else [batch_shape]
+    return tuple(check_count("batch_shape", length) for length in lengths)
+
+
+def _grid(geometry: Geometry, n_ris: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return each element's row and column."""
+    squarest = max(n for n in range(1, math.isqrt(n_ris) + 1) if n_ris % n == 0)
+    rows, columns = geometry.surface_shape or (squarest, n_ris // squarest)
+    if rows * columns != n_ris:
+        raise ValueError(f"surface_shape {rows, columns} does not have n_ris = {n_ris} elements.")
+    return np.divmod(np.arange(n_ris), columns)
+
+
+def _rays(
+    geometry: Geometry, n_antennas: int, n_ris: int, angles: NDArray[Any], gains: NDArray[Any]
+) -> NDArray[Any]:
+    """Sum plane waves into (2, ..., antennas, N), for the two carriers.
+
+    ``angles`` is (3, ..., rays): at the array, and azimuth and elevation at the surface.
+    ``gains`` is (2, ..., rays).
+    """
+    row, column = _grid(geometry, n_ris)
+    at_array, azimuth, elevation = angles[..., None]
+    ratios = np.divide(geometry.carriers, geometry.carriers[0]).reshape(2, *(1,) * at_array.ndim)
+    array = np.exp(1j * np.pi * ratios * np.sin(at_array) * np.arange(n_antennas))
+    offset = row * np.sin(elevation) + column * np.cos(elevation) * np.sin(azimuth)
+    return np.asarray((array * gains[..., None]).swapaxes(-1, -2) @ np.exp(1j * np.pi * ratios * offset))
+
+
+def _hop(
+    rng: np.random.Generator,
+    geometry: Geometry,
+    distance: float,
+    shape: tuple[int, ...],
+    k_factor_db: float | None,
+    multipath: tuple[int, float, float] | None,
+) -> NDArray[Any]:
+    """Draw one hop at both carriers: a direct ray, and either rays or diffuse scattering."""
+    *batch, n_antennas, n_ris = shape
+    carriers = np.reshape(geometry.carriers, (2, *(1,) * (len(batch) + 1)))
+    direct = np.moveaxis(rng.uniform(-1, 1, (*batch, 1, 3)) * np.radians([60, 60, 30]), -1, 0)
+    if multipath is None:
+        scattered = complex_normal(rng, (2, *shape))
+    else:
+        n_paths, angle_spread, delay_spread = multipath
+        angles = direct + np.radians(angle_spread) * rng.standard_normal((3, *batch, n_paths))
+        delays = delay_spread * rng.exponential(size=(*batch, n_paths))
+        gains = complex_normal(rng, (*batch, n_paths)) * np.exp(-2j * np.pi * carriers * delays)
+        scattered = _rays(geometry, n_antennas, n_ris, angles, gains / math.sqrt(n_paths))
+    # The position is known to a wavelength only, so the direct ray has a random phase.
+    turns = rng.random((*batch, 1)) + carriers * distance / speed_of_light
+    sight = _rays(geometry, n_antennas, n_ris, direct, np.exp(-2j * np.pi * turns))
+    share = 0.0 if k_factor_db is None else 1 / (1 + 10 ** (-k_factor_db / 10))
+    loss = speed_of_light / (4 * np.pi * carriers) * distance ** (-geometry.path_loss_exponent / 2)
+    return np.asarray(loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered))
+
+
+def _link(
+    sizes: tuple[int, int, int],
+    batch_shape: Shape,
+    geometry: Geometry | None,
+    k_factor_db: float | None,
+    multipath: tuple[int, float, float] | None,
+    random_state: RandomState,
+) -> Channels:
+    batch, rng = _check_sizes(*sizes, batch_shape), generator(random_state, "channels")
+    geometry = Geometry() if geometry is None else geometry
+    if not isinstance(geometry, Geometry):
+        raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}.")
+    if k_factor_db is not None:
+        k_factor_db = check_number("k_factor_db", k_factor_db, -300)
+    H, G = (
+        from_host(_hop(rng, geometry, distance, (*batch, rows, sizes[2]), k_factor_db, multipath))
+        for distance, rows in zip(geometry.distances, sizes[:2], strict=True)
+    )
+    return Channels(H[0], G[0], H[1], G[1])
+
+
+def rayleigh_channels(
+    n_bs: int = 8,
+    n_ut: int = 4,
+    n_ris: int = 16,
+    batch_shape: Shape = (),
+    *,
+    path_loss_db: float = 0.0,
+    random_state: RandomState = None,
+) -> Channels:
+    r"""Draw four independent channels with entries from :math:`\mathcal{CN}(0, 10^{-PL/10})`.
+
+    Parameters
+    ----------
+    n_bs, n_ut, n_ris : int
+        M, L and N.
+    batch_shape : int or tuple of int
+        The leading axes: independent realisations.
+    path_loss_db : float
+        :math:`PL`, for each hop.
+    random_state : int or numpy generator, optional
+
+    Returns
+    -------
+    Channels
+
+    Examples
+    --------
+    >>> tr.rayleigh_channels(8, 4, 16, batch_shape=100, random_state=0)
+    Channels(M=8, L=4, N=16, batch_shape=(100,))
+    """
+    batch, rng = _check_sizes(n_bs, n_ut, n_ris, batch_shape), generator(random_state, "channels")
+    gain = 10 ** (-check_number("path_loss_db", path_loss_db) / 20)
+    draws = (complex_normal(rng, (*batch, rows, n_ris)) for rows in (n_bs, n_ut, n_bs, n_ut))
+    return Channels(*(from_host(gain * draw) for draw in draws))
+
+
+def rician_channels(
+    n_bs: int = 8,
+    n_ut: int = 4,
+    n_ris: int = 16,
+    batch_shape: Shape = (),
+    *,
+    k_factor_db: float = 10.0,
+    geometry: Geometry | None = None,
+    random_state: RandomState = None,
+) -> Channels:
+    r"""Draw channels with a direct ray and diffuse scattering, with path loss.
+
+    .. math:: H = \sqrt{\beta} \left( \sqrt{\tfrac{\kappa}{\kappa + 1}}\, e^{j\phi} a\, r^T
+       + \sqrt{\tfrac{1}{\kappa + 1}}\, W \right)
+
+    :math:`a` and :math:`r` are the steering vectors of the array and the surface. The ray's
+    angles are uniform within ±60° (±30° in elevation) and shared by the two carriers;
+    :math:`W` is independent at each.
+
+    Parameters
+    ----------
+    n_bs, n_ut, n_ris, batch_shape, random_state
+        As in :func:`rayleigh_channels`.
+    k_factor_db : float
+        :math:`\kappa`, the power of the direct ray over that of the scattering.
+    geometry : Geometry, optional
+        Carriers, distances and the surface's shape, which give :math:`\beta`.
+
+    Returns
+    -------
+    Channels
+
+    Examples
+    --------
+    >>> channels = tr.rician_channels(batch_shape=200, random_state=0)
+    >>> round(10 * np.log10(np.mean(abs(channels.H_d) ** 2)))
+    -77
+    """
+    k_factor_db = check_number("k_factor_db", k_factor_db)
+    return _link((n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, None, random_state)
+
+
+def geometric_channels(
+    n_bs: int = 8,
+    n_ut: int = 4,
+    n_ris: int = 16,
+    batch_shape: Shape = (),
+    *,
+    n_paths: int = 6,
+    k_factor_db: float | None = None,
+    angle_spread: float = 20.0,
+    delay_spread: float = 100e-9,
+    geometry: Geometry | None = None,
+    random_state: RandomState = None,
+) -> Channels:
+    r"""Draw sparse multipath channels, with path loss.
+
+    .. math:: H(f) = \sqrt{\beta / Q} \sum_{q=1}^{Q} g_q\, e^{-j 2 \pi f \tau_q}\,
+       a_q(f)\, r_q(f)^T
+
+    Both carriers see the same gains :math:`g_q \sim \mathcal{CN}(0, 1)`, delays and angles, so
+    the links share their geometry but not their phases.
+
+    Parameters
+    ----------
+    n_bs, n_ut, n_ris, batch_shape, random_state
+        As in :func:`rayleigh_channels`.
+    n_paths : int
+        :math:`Q`, for each hop.
+    k_factor_db : float, optional
+        Adds a direct ray, as in :func:`rician_channels`.
+    angle_spread : float
+        The standard deviation of the paths' angles about the direct ray's, in degrees.
+    delay_spread : float
+        The mean of the exponential delays, in seconds.
+    geometry : Geometry, optional
+
+    Returns
+    -------
+    Channels
+
+    Examples
+    --------
+    >>> int(np.linalg.matrix_rank(tr.geometric_channels(n_paths=3, random_state=0).H_u))
+    3
+    """
+    multipath = (
+        check_count("n_paths", n_paths),
+        check_number("angle_spread", angle_spread, 0),
+        check_number("delay_spread", delay_spread, 0),
+    )
+    return _link((n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, multipath, random_state)

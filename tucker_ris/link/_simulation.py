@@ -1,0 +1,209 @@
+"""The signals that a link produces: in the closed loop, and in frequency-division duplex."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import tensorly as tl
+
+from ..backend import Array, RandomState, check_array, from_host, generator, ops, random_like
+from ..tenalg import map_chunks, split_batch
+from ._channels import Channels, admit_channels
+from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
+from ._patterns import dft
+from ._protocol import Protocol, signals_of, sizes_of
+
+
+def admit_signal(name: str, signal: Any, protocol: Protocol, layout: str) -> Array:
+    """Return a complex array whose last axes are the protocol's sizes named in ``layout``."""
+    sizes, x = sizes_of(protocol), check_array(name, signal)
+    expected, actual = tuple(sizes[letter] for letter in layout), tuple(x.shape[-len(layout) :])
+    if actual != expected:
+        hint = ""
+        if sorted(actual) == sorted(expected):
+            hint = " Its axes seem to be in another order."
+        elif len(actual) == len(expected):
+            wrong = zip(layout, actual, expected, strict=True)
+            hint = "".join(f" It has {k} = {a}, not {e}." for k, a, e in wrong if a != e)
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, but the protocol needs (..., {', '.join(layout)}) "
+            f"= (..., {', '.join(map(str, expected))}).{hint}"
+        )
+    return ops.to_complex(x)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Capture:
+    """What the base station receives, with what is known about it.
+
+    Parameters
+    ----------
+    received : array, shape (..., M, T, K, P)
+        Leading axes are independent problems.
+    protocol : Protocol
+    noise_variance : pair of float64 arrays of shape (...), optional
+        For each sample received at the terminal (downlink) and at the base station (uplink).
+        They stay in double precision, because at physical scale they would underflow in single.
+
+    Examples
+    --------
+    >>> tr.Capture(np.ones((3, 8, 16, 64, 8)), tr.design_protocol())
+    Capture(Protocol(M=8, L=4, N=16, T=16, K=64, P=8), batch_shape=(3,))
+    """
+
+    received: Array
+    protocol: Protocol
+    noise_variance: Variances | None = None
+
+    def __post_init__(self) -> None:
+        received = admit_signal("received", self.received, self.protocol, "MTKP")
+        object.__setattr__(self, "received", received)
+        if self.noise_variance is not None:
+            batch = tuple(received.shape[:-4])
+            pair = admit_variances(self.noise_variance, batch, received)
+            object.__setattr__(self, "noise_variance", split_batch(pair, batch))
+
+    def __repr__(self) -> str:
+        return f"Capture({self.protocol}, batch_shape={tuple(self.received.shape[:-4])})"
+
+
+@dataclass(frozen=True, eq=False)
+class FddCapture:
+    """What each end receives in frequency-division duplex.
+
+    Attributes
+    ----------
+    downlink : array, shape (..., L, T, K)
+        At the terminal.
+    uplink : array, shape (..., M, T, K)
+        At the base station.
+    noise_variance : pair of float64 arrays of shape (...)
+    """
+
+    downlink: Array
+    uplink: Array
+    noise_variance: Variances
+
+
+def _through_surface(receive: Array, S: Array, send: Array) -> Array:
+    """Return ``receive diag(S[k]) send^T`` for every k, as (B, rows, rows, K)."""
+    pairs = receive[:, :, None, :] * send[:, None, :, :]
+    return (pairs.reshape(-1, S.shape[1]) @ S.T).reshape(*pairs.shape[:3], -1)
+
+
+def uplink_pilots(protocol: Protocol, like: Array) -> Array:
+    """Return the (L, T) pilots that the terminal sends in frequency-division duplex."""
+    return from_host(dft(protocol.n_ut, protocol.n_slots) / protocol.n_slots**0.5, like)
+
+
+def simulate(
+    channels: Channels,
+    protocol: Protocol,
+    snr_db: Snr = None,
+    random_state: RandomState = None,
+    *,
+    noise_variance: Variances | None = None,
+) -> Capture:
+    r"""Run the three-phase protocol.
+
+    In block :math:`k` the terminal hears :math:`Y_k`, and returns it once with each row of the
+    code:
+
+    .. math:: Y_k = G_d D_k(S_d) H_d^T X + V_{d,k}, \qquad
+       \bar Q_{kp} = H_u D_k(S_u) G_u^T D_p(C) Y_k + V_{u,kp}.
+
+    Under torch, the result is differentiable in the channels and the protocol.
+
+    Parameters
+    ----------
+    channels : Channels
+    protocol : Protocol
+    snr_db : float or (downlink, uplink) pair, optional
+        The mean noise-free power of a received sample over the noise variance, for each
+        realisation. ``None`` or ``inf`` means no noise at that end.
+    random_state : int or numpy generator, optional
+    noise_variance : (downlink, uplink) pair, optional
+        Fixed variances, in place of ``snr_db``.
+
+    Returns
+    -------
+    Capture
+        In the channels' precision.
+
+    Examples
+    --------
+    >>> channels = tr.rayleigh_channels(batch_shape=3, random_state=0)
+    >>> tr.simulate(channels, tr.design_protocol(), snr_db=20, random_state=0).received.shape
+    (3, 8, 16, 64, 8)
+    """
+    matrices = admit_channels(channels, protocol)
+    X, C, S_d, S_u = signals_of(protocol, matrices[0])
+    M, L, _, T, K, P = sizes_of(protocol).values()
+    ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
+    batch, fixed = channels.batch_shape, None
+    if noise_variance is not None:
+        if snr_db is not None:
+            raise ValueError("Give snr_db or noise_variance, not both.")
+        fixed = admit_variances(noise_variance, batch, X)
+
+    def send(part: tuple[tuple[Array, ...], Variances | None]) -> tuple[Array, Variances]:
+        (H_d, G_d, H_u, G_u), variances = part
+        Y = X.T @ _through_surface(G_d, S_d, H_d)  # (B, L, T, K)
+        a = tl.moveaxis(_through_surface(H_u, S_u, G_u), 2, -1)  # (B, M, K, L)
+
+        def echo(heard: Array) -> Array:
+            returned = a[:, :, None] * tl.moveaxis(heard, 1, -1)[:, None]
+            return (returned.reshape(-1, L) @ C.T).reshape(-1, M, T, K, P)
+
+        if variances is None:
+            down, up = ratios[0] * rms(Y), ratios[1] * rms(echo(Y))
+        else:
+            down, up = variances[0] ** 0.5, variances[1] ** 0.5
+        if variances is None and not any(ratios):
+            return echo(Y), (down, up)
+        noise = random_like(rng, (Y.shape[0], (L + M * P) * T * K), Y)
+        heard = add_noise(Y, down, noise[:, : L * T * K])
+        return add_noise(echo(heard), up, noise[:, L * T * K :]), (down**2, up**2)
+
+    size = 8 * M * T * K * max(P, L) * X.dtype.itemsize
+    received, variances = split_batch(map_chunks(send, (matrices, fixed), size), batch)
+    return Capture(received, protocol, variances)
+
+
+def simulate_fdd(
+    channels: Channels, protocol: Protocol, snr_db: Snr = None, random_state: RandomState = None
+) -> FddCapture:
+    r"""Send pilots in each direction separately, as the paper's benchmarks do.
+
+    .. math:: Y_{d,k} = G_d D_k(S_d) H_d^T X + V_{d,k}, \qquad
+       Y_{u,k} = H_u D_k(S_u) G_u^T X_u + V_{u,k}
+
+    :math:`X_u` holds orthonormal DFT pilots of shape (L, T). This takes :math:`2KT` slots and
+    feedback, where the closed loop takes :math:`KT(1 + P)`.
+
+    Parameters
+    ----------
+    channels, protocol, snr_db, random_state
+        As in :func:`simulate`. The code is not used.
+
+    Returns
+    -------
+    FddCapture
+
+    Examples
+    --------
+    >>> tr.simulate_fdd(tr.rayleigh_channels(), tr.design_protocol(), 20).downlink.shape
+    (4, 16, 64)
+    """
+    H_d, G_d, H_u, G_u = admit_channels(channels, protocol)
+    X, _, S_d, S_u = signals_of(protocol, H_d)
+    ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "FDD noise")
+    clean = (
+        X.T @ _through_surface(G_d, S_d, H_d),
+        uplink_pilots(protocol, X).T @ _through_surface(H_u, S_u, G_u),
+    )
+    down, up = (ratio * rms(Y) for ratio, Y in zip(ratios, clean, strict=True))
+    noisy = tuple(
+        add_noise(Y, deviation, random_like(rng, Y.shape, Y))
+        for Y, deviation in zip(clean, (down, up), strict=True)
+    )
+    return FddCapture(*split_batch((*noisy, (down**2, up**2)), channels.batch_shape))
