@@ -65,3 +65,12 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         quoted = ": " + ascii(text.split("\n")[int(place[1]) - 1][:80]) if place else ""
         raise ValueError(f"{path} is not valid TOML. {error}{quoted}") from None
+
+
+def check_format_version(path: PathLike, version: object, supported: int) -> None:
+    """Refuse a file in a format that only a later release can know."""
+    if isinstance(version, bool) or version not in range(1, supported + 1):
+        raise ValueError(
+            f"{path} has format version {version!r}, but this release reads up to version "
+            f"{supported}. Upgrade tucker-ris."
+        )

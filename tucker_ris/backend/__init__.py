@@ -13,15 +13,38 @@ from ._config import (
     configure,
     get_config,
     load_config,
-    resolve_config,
+    read_config,
 )
 from ._memory import MemoryBudgetError, check_memory, chunk_length, format_bytes
 from ._random import RandomState, Streams, complex_normal, generator, random_like
+from ._threads import limit_threads
 from .ops import Array
 
 __all__ = [
-    "CONFIG_KEYS", "Array", "BackendError", "Config", "MemoryBudgetError", "RandomState", "Streams",
-    "check_array", "check_arrays", "check_finite", "check_memory", "chunk_length", "complex_normal",
-    "config_context", "configure", "format_bytes", "from_host", "generator", "get_config",
-    "load_config", "ops", "random_like", "resolve_config", "to_backend", "to_numpy",
+    "CONFIG_KEYS",
+    "Array",
+    "BackendError",
+    "Config",
+    "MemoryBudgetError",
+    "RandomState",
+    "Streams",
+    "check_array",
+    "check_arrays",
+    "check_finite",
+    "check_memory",
+    "chunk_length",
+    "complex_normal",
+    "config_context",
+    "configure",
+    "format_bytes",
+    "from_host",
+    "generator",
+    "get_config",
+    "limit_threads",
+    "load_config",
+    "ops",
+    "random_like",
+    "read_config",
+    "to_backend",
+    "to_numpy",
 ]

@@ -223,6 +223,14 @@ def config_context(
             gpu.use()
 
 
+def read_config(path: PathLike) -> dict[str, Any]:
+    """Return the arguments of :func:`configure` that a TOML file holds."""
+    document = read_toml(path)
+    if "config" in document and document.keys() & set(CONFIG_KEYS):
+        raise ValueError(f"{path} has settings both inside and outside [config]; keep one place.")
+    return check_keys(str(path), document.get("config", document), CONFIG_KEYS)
+
+
 def load_config(path: PathLike) -> Config:
     """Apply the settings in a TOML file.
 
@@ -243,7 +251,4 @@ def load_config(path: PathLike) -> Config:
     >>> tr.load_config(folder / "config.toml").backend
     'numpy'
     """
-    document: dict[str, Any] = read_toml(path)
-    if "config" in document and document.keys() & set(CONFIG_KEYS):
-        raise ValueError(f"{path} has settings both inside and outside [config]; keep one place.")
-    return configure(**check_keys(str(path), document.get("config", document), CONFIG_KEYS))
+    return configure(**read_config(path))

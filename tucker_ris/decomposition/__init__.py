@@ -9,7 +9,15 @@ from ._result import Decomposition, StructuredDecomposition
 from ._tals import tals
 
 __all__ = [
-    "TALS", "ConstrainedTucker", "Decomposition", "KhatriRaoCore", "KhatriRaoFactorization",
-    "KhatriRaoTucker", "StructuredDecomposition", "constrained_tucker", "khatri_rao_factorization",
-    "khatri_rao_tucker", "tals",
+    "TALS",
+    "ConstrainedTucker",
+    "Decomposition",
+    "KhatriRaoCore",
+    "KhatriRaoFactorization",
+    "KhatriRaoTucker",
+    "StructuredDecomposition",
+    "constrained_tucker",
+    "khatri_rao_factorization",
+    "khatri_rao_tucker",
+    "tals",
 ]

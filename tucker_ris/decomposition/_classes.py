@@ -21,7 +21,9 @@ class _Decomposer(Generic[Result]):
 
     decomposition_: Result
 
-    def __init__(self, function: Callable[..., Result], options: dict[str, Any], **model: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Result], options: dict[str, Any], **model: Any
+    ) -> None:
         check_keys(f"the options of {type(self).__name__}", options, function.__kwdefaults__ or ())
         self._solve = partial(function, **model, **options)
 

@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from ..backend import Array, RandomState, ops
 from ..tenalg import merge_batch, multi_mode_dot, pinv, squared_norm, unfold
 from ._alternating import (
-    Factors, Init, admit, admit_init, admit_matrix, alternate, promote, starting_factors,
+    Factors,
+    Init,
+    admit,
+    admit_init,
+    admit_matrix,
+    alternate,
+    promote,
+    starting_factors,
 )
 from ._core import KhatriRaoCore
 from ._iteration import StoppingRule

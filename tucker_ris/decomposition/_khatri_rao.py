@@ -8,7 +8,13 @@ from .._checks import check_choice, check_count
 from ..backend import Array, RandomState, ops
 from ..tenalg import khatri_rao, leading_pair, merge_batch, normalize, squared_norm, unfold
 from ._alternating import (
-    Factors, Init, admit, admit_init, alternate, promote, starting_factors,
+    Factors,
+    Init,
+    admit,
+    admit_init,
+    alternate,
+    promote,
+    starting_factors,
 )
 from ._iteration import StoppingRule
 from ._result import Callback, Decomposition

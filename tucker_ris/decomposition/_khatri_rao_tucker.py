@@ -10,7 +10,12 @@ from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, sq
 from ._alternating import Init, admit, admit_matrix, promote
 from ._result import StructuredDecomposition
 from ._structured import (
-    Data, Model, Pair, generic_nullity, maximize_likelihood, warn_unconverged,
+    Data,
+    Model,
+    Pair,
+    generic_nullity,
+    maximize_likelihood,
+    warn_unconverged,
 )
 
 
@@ -34,8 +39,10 @@ def _admit_start(init: Init, model: Model, batch: tuple[int, ...], like: Array) 
     if not isinstance(init, Sequence) or len(init) != 4:
         raise ValueError("init must be a name, or the four factors [A, B, G1, G2].")
     first, second = model.sides
-    shapes = [(rows, side.rank) for rows, side in
-              [(model.I, first), (model.J, second), (model.L, first), (model.L, second)]]
+    shapes = [
+        (rows, side.rank)
+        for rows, side in [(model.I, first), (model.J, second), (model.L, first), (model.L, second)]
+    ]
     A, B, G1, G2 = (
         merge_batch(f"init[{i}]", admit_matrix(f"init[{i}]", init[i], shape, like), batch, 2)
         for i, shape in enumerate(shapes)

@@ -6,7 +6,13 @@ from functools import partial
 from ..backend import Array, RandomState, check_memory, ops
 from ..tenalg import adjoint, kron, merge_batch, solve_gram, squared_norm
 from ._alternating import (
-    Factors, Init, admit, admit_init, alternate, promote, starting_factors,
+    Factors,
+    Init,
+    admit,
+    admit_init,
+    alternate,
+    promote,
+    starting_factors,
 )
 from ._core import KhatriRaoCore, core_product
 from ._iteration import StoppingRule

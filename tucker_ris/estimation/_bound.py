@@ -1,5 +1,7 @@
 """The Cramér-Rao bound, in the terms in which estimates are scored."""
 
+from collections.abc import Sequence
+
 import tensorly as tl
 
 from .._checks import check_choice
@@ -8,7 +10,16 @@ from ..decomposition._structured import Pair, information_at
 from ..link._channels import Channels, admit_channels
 from ..link._noise import Variances, admit_variances
 from ..link._protocol import Protocol, signals_of, sizes_of
-from ..tenalg import expand, flatten, map_chunks, normalize, pinv, split_batch, squared_norm
+from ..tenalg import (
+    expand,
+    flatten,
+    map_chunks,
+    normalize,
+    pinv,
+    split_batch,
+    squared_norm,
+    tree_map,
+)
 from ._identifiability import require_identifiable
 from ._receiver import Receiver, receiver_for
 
@@ -21,8 +32,13 @@ def check_bound_memory(protocol: Protocol) -> int:
     M, L, N, _, K, _ = sizes_of(protocol).values()
     n = 2 * N * (M + L)
     size = 16 * n * (14 * n + 8 * M * L * N + 4 * K * L**2)
-    alternative = "Bound a smaller surface with the same K / N, which gives nearly the same NMSE"
-    check_memory(f"The bound with N = {N}, whose Fisher matrix has order {2 * n},", size, alternative)
+    alternative = (
+        "Bound a smaller surface with the same K / N, whose NMSE on Rayleigh channels is nearly "
+        "the same, or give a sweep bound=False"
+    )
+    check_memory(
+        f"The bound with N = {N}, whose Fisher matrix has order {2 * n},", size, alternative
+    )
     return size
 
 
@@ -75,8 +91,8 @@ def _reference(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
 
 
 def _bound(
-    receiver: Receiver, alignment: str, matrices: tuple[Array, ...], variances: Variances
-) -> tuple[Array, ...]:
+    receiver: Receiver, alignments: Sequence[str], matrices: tuple[Array, ...], variances: Variances
+) -> tuple[tuple[Array, ...], ...]:
     model = receiver.model
     theta = receiver.to_parameters(matrices)
     first, second = model.unpack(theta)
@@ -87,17 +103,37 @@ def _bound(
     factor = _error_factor(receiver, theta, sigma2 + 1.0 * ~noisy, nu)
     B = theta.shape[0]
     truth = [x[:, None] for x in receiver.to_channels(theta)]
-    changes = [x.reshape(B, -1, *x.shape[1:]) for x in receiver.to_channels(factor.reshape(-1, model.size))]
-    bounds = []
-    for link in (slice(0, 2), slice(2, 4)):
-        pair = Pair(*truth[link])
-        errors = (_best if alignment == "best" else _reference)(pair, Pair(*changes[link]))
-        bounds.append([
+    changes = [
+        x.reshape(B, -1, *x.shape[1:]) for x in receiver.to_channels(factor.reshape(-1, model.size))
+    ]
+
+    def link(alignment: str, index: slice) -> list[Array]:
+        pair = Pair(*truth[index])
+        errors = (_best if alignment == "best" else _reference)(pair, Pair(*changes[index]))
+        return [
             noisy * squared_norm(error, error.ndim - 1) / squared_norm(x, x.ndim - 1)
             for error, x in zip(errors, (*pair, pair.columns()), strict=True)
-        ])
-    down, up = bounds
-    return down[0], down[1], up[0], up[1], down[2], up[2]
+        ]
+
+    links = [(link(name, slice(0, 2)), link(name, slice(2, 4))) for name in alignments]
+    return tuple((*down[:2], *up[:2], down[2], up[2]) for down, up in links)
+
+
+def bounds(
+    channels: Channels, protocol: Protocol, noise_variance: Variances, alignments: Sequence[str]
+) -> list[dict[str, Array]]:
+    """Return the bound under each alignment, from one Fisher matrix."""
+    matrices = tuple(ops.detach(x) for x in admit_channels(channels, protocol))
+    signals_of(protocol, matrices[0])
+    variances = admit_variances(noise_variance, channels.batch_shape, matrices[0])
+    size = check_bound_memory(protocol)
+    require_identifiable(protocol)
+    receiver, single = receiver_for(protocol, single=False), ops.is_single(matrices[0])
+    problems = (matrices, tree_map(ops.detach, variances))
+    with ops.quiet():
+        found = map_chunks(lambda part: _bound(receiver, alignments, *part), problems, size)
+    found = tree_map(lambda x: ops.to_precision(x, single=single), found)
+    return [dict(zip(QUANTITIES, x, strict=True)) for x in split_batch(found, channels.batch_shape)]
 
 
 def cramer_rao_bound(
@@ -139,15 +175,6 @@ def cramer_rao_bound(
     >>> bool(-35 < 10 * np.log10(bound["cascade_d"]) < -32)
     True
     """
-    check_choice("alignment", alignment, ALIGNMENTS)
-    matrices = tuple(ops.detach(x) for x in admit_channels(channels, protocol))
-    signals_of(protocol, matrices[0])
-    variances = admit_variances(noise_variance, channels.batch_shape, matrices[0])
-    size = check_bound_memory(protocol)
-    require_identifiable(protocol)
-    receiver, single = receiver_for(protocol, single=False), ops.is_single(matrices[0])
-    problems = (matrices, (ops.detach(variances[0]), ops.detach(variances[1])))
-    with ops.quiet():
-        bounds = map_chunks(lambda part: _bound(receiver, alignment, *part), problems, size)
-    bounds = split_batch(bounds, channels.batch_shape)
-    return {k: ops.to_precision(x, single=single) for k, x in zip(QUANTITIES, bounds, strict=True)}
+    return bounds(
+        channels, protocol, noise_variance, [check_choice("alignment", alignment, ALIGNMENTS)]
+    )[0]

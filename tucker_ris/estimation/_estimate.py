@@ -21,7 +21,6 @@ from ._two_stage import check_tals_memory, two_stage
 
 def admit_request(protocol: Protocol, method: str, like: Array) -> int:
     """Refuse a protocol that ``method`` cannot serve; else return one problem's memory."""
-    check_choice("method", method, METHODS)
     signals_of(protocol, ops.zeros((), like))
     size = check_tals_memory(protocol, like.dtype.itemsize) if method == "tals" else 0
     require_identifiable(protocol, method)
@@ -30,7 +29,20 @@ def admit_request(protocol: Protocol, method: str, like: Array) -> int:
     return size
 
 
-def _rule(method: str, n_iter_max: int | None, tol: float | None, stopping: str) -> StoppingRule:
+def admit_options(
+    method: str,
+    init: str | Channels = "auto",
+    n_iter_max: int | None = None,
+    n_restarts: int | None = None,
+    tol: float | None = None,
+    stopping: str = "relative",
+) -> StoppingRule:
+    """Check the options of :func:`estimate` that do not depend on the data."""
+    check_choice("method", method, METHODS)
+    if not isinstance(init, Channels):
+        check_choice("init", init, ("auto", "random"))
+    if n_restarts is not None:
+        check_count("n_restarts", n_restarts, 0)
     if method == "ml" and (tol is not None or stopping != "relative"):
         raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
     limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
@@ -131,17 +143,13 @@ def estimate(
     True
     """
     received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
-    rule = _rule(check_choice("method", method, METHODS), n_iter_max, tol, stopping)
-    if n_restarts is not None:
-        check_count("n_restarts", n_restarts, 0)
+    rule = admit_options(method, init, n_iter_max, n_restarts, tol, stopping)
     batch, single = tuple(received.shape[:-4]), ops.is_single(received)
     stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
     guess = None
     if isinstance(init, Channels):
         matrices = admit_channels(init, protocol, "init", batch)
         guess = tuple(ops.detach(check_array("init", x, like=received)) for x in matrices)
-    else:
-        check_choice("init", init, ("auto", "random"))
     seed = int(generator(random_state, "start").integers(2**63))
     size = admit_request(protocol, method, received)
     receiver = receiver_for(protocol, single)
@@ -155,8 +163,12 @@ def estimate(
         first = init if matrices is None else receiver.to_unit_parameters(matrices, scale)
         if method == "tals":
             filtered = (data, scale)
-            return two_stage(protocol, receiver, samples, filtered, first, seed, rule, n_restarts), scale
-        return maximize_likelihood(receiver.model, data, first, seed, rule.n_iter_max, n_restarts), scale
+            return two_stage(
+                protocol, receiver, samples, filtered, first, seed, rule, n_restarts
+            ), scale
+        return maximize_likelihood(
+            receiver.model, data, first, seed, rule.n_iter_max, n_restarts
+        ), scale
 
     def solve(part: tuple[Array, Variances | None, Any]) -> Any:
         largest = peak(part[0], 4)

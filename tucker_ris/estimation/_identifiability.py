@@ -64,7 +64,11 @@ def _counts(M: int, L: int, N: int, method: str) -> list[tuple[str, int, int]]:
     """Return the conditions on K: each one's name, gain from a block, and requirement."""
     counts = [
         ("L K M >= N", L * M, N),
-        ("The parameter count K L (2M - 1) >= 2N (M + L - 1) - L", L * (2 * M - 1), 2 * N * (M + L - 1) - L),
+        (
+            "The parameter count K L (2M - 1) >= 2N (M + L - 1) - L",
+            L * (2 * M - 1),
+            2 * N * (M + L - 1) - L,
+        ),
         ("The count for each UT antenna, K (2M - 1) >= 2N - 1,", 2 * M - 1, 2 * N - 1),
     ]
     return [*counts, ("K M^2 >= N^2", M * M, N * N)] if method == "tals" else counts
@@ -113,10 +117,16 @@ def _examine(protocol: Protocol, method: str) -> Identifiability:
     counts = _counts(M, L, N, method)
     least = max(math.ceil(need / gain) for _, gain, need in counts)
     problems = rank_problems(protocol)
-    nullity = None if problems else remember(
-        protocol, "nullity", lambda: generic_nullity(receiver_for(protocol, single=False).model)
+    nullity = (
+        None
+        if problems
+        else remember(
+            protocol, "nullity", lambda: generic_nullity(receiver_for(protocol, single=False).model)
+        )
     )
-    short = [f"{name} fails: {K * gain} < {need}." for name, gain, need in counts if K * gain < need]
+    short = [
+        f"{name} fails: {K * gain} < {need}." for name, gain, need in counts if K * gain < need
+    ]
     if short:
         short[-1] += f" Use at least K = {least} blocks, not {K}."
         if method == "tals" and all(K * gain >= need for _, gain, need in counts[:-1]):
@@ -133,8 +143,15 @@ def _examine(protocol: Protocol, method: str) -> Identifiability:
         )
     if not flaws and _is_permutable(S_u, S_d):
         flaws.append(f"The patterns share a symmetry that lets the elements trade places. {remedy}")
-    paper = {"T >= M": T >= M, "P >= L": P >= L, "L K M >= N": L * K * M >= N, "K M^2 >= N^2": K * M * M >= N * N}
-    return Identifiability((*problems, *flaws), paper, least, nullity[0] if nullity else None, 2 * N + L)
+    paper = {
+        "T >= M": T >= M,
+        "P >= L": P >= L,
+        "L K M >= N": L * K * M >= N,
+        "K M^2 >= N^2": K * M * M >= N * N,
+    }
+    return Identifiability(
+        (*problems, *flaws), paper, least, nullity[0] if nullity else None, 2 * N + L
+    )
 
 
 def check_identifiability(protocol: Protocol, method: str = "ml") -> Identifiability:

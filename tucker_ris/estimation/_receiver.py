@@ -62,7 +62,9 @@ class Receiver:
         """Turn finite (B, M, T, K, P) samples into the model's data, and give their scale."""
         B, M, T, K, P = received.shape
         L, largest = self.model.L, peak(received, 4)
-        decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(1, 2)
+        decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(
+            1, 2
+        )
         filtered = self._slot_filter @ decoded[:, :L].reshape(B, L, M, T, K)
         slices, spare = filtered[:, :, :, :M], filtered[:, :, :, M:]
         slices = ops.contiguous(slices)

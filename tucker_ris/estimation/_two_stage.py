@@ -64,15 +64,20 @@ def two_stage(
             G = (G_d[..., :, None] * G_u[..., None, :]).reshape(-1, model.L, N * N)
             factors = [H_u, H_d, None, G]
         stage = tals(
-            problem.Q, S, init=factors, n_iter_max=rule.n_iter_max, tol=rule.tol,
-            stopping=rule.kind, random_state=np.random.default_rng([seed, index]),
+            problem.Q,
+            S,
+            init=factors,
+            n_iter_max=rule.n_iter_max,
+            tol=rule.tol,
+            stopping=rule.kind,
+            random_state=np.random.default_rng([seed, index]),
         )
         H_u, H_d, _, G = stage.factors
         G, size = normalize(ops.where_finite(G), 2)
         G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G.swapaxes(1, 2), (N, N)))
         theta = receiver.to_unit_parameters((H_d, G_d * expand(size, 2), H_u, G_u), problem.scale)
         point = evaluate(model, problem.data, theta)
-        return conclude(model, problem.data, point, stage.converged, stage.n_iter, _LEEWAY)
+        return conclude(model, problem.data, point, stage.converged, stage.n_iter, leeway=_LEEWAY)
 
     sequence: Iterator[Callable[[Data], Array] | None] = starts(model, seed, init)
     if isinstance(init, str) and init == "random":

@@ -25,7 +25,9 @@ def _gain(truth: Array, guess: Array, axis: int) -> Array:
 
 def _by_antenna(cascade: Array, L: int) -> Array:
     """Turn (..., M L, N) into (..., L, M N)."""
-    return flatten(cascade.reshape(*cascade.shape[:-2], -1, L, cascade.shape[-1]).swapaxes(-3, -2), 2)
+    return flatten(
+        cascade.reshape(*cascade.shape[:-2], -1, L, cascade.shape[-1]).swapaxes(-3, -2), 2
+    )
 
 
 def _error(truth: Array, guess: Array) -> Array:
@@ -51,11 +53,17 @@ def _best(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array,
 
 def _reference(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array, Array]:
     if not bool((H[..., 0, :] != 0).all()) or not bool((G[..., 0] != 0).all()):
-        raise ValueError("alignment='reference' needs no zero in H's first row or G's first column.")
+        raise ValueError(
+            "alignment='reference' needs no zero in H's first row or G's first column."
+        )
     columns = _gain(H[..., :1, :], H_hat[..., :1, :], -2)
     H_hat, G_hat = H_hat * columns, G_hat / tl.where(columns == 0, 1.0, columns)
     G_hat = G_hat * _gain(G[..., :1], G_hat[..., :1], -1)
-    return _error(H, H_hat), _error(G, G_hat), _error(khatri_rao([H, G]), khatri_rao([H_hat, G_hat]))
+    return (
+        _error(H, H_hat),
+        _error(G, G_hat),
+        _error(khatri_rao([H, G]), khatri_rao([H_hat, G_hat])),
+    )
 
 
 def _admit(name: str, guess: Array, truth: Array) -> Array:
@@ -120,10 +128,14 @@ def nmse(
             for name in ("cascade_d", "cascade_u"):
                 exact = ops.to_double(getattr(truth, name))
                 guess, L = _admit(name, getattr(estimate, name), exact), truth.G_d.shape[-2]
-                errors[name] = _cascade_error(exact, guess, L) if alignment == "best" else _error(exact, guess)
+                errors[name] = (
+                    _cascade_error(exact, guess, L) if alignment == "best" else _error(exact, guess)
+                )
     single = ops.is_single(truth.H_d)
     return {
-        name: ops.to_precision(tl.where(ops.isfinite(errors[name]), errors[name], math.inf), single=single)
+        name: ops.to_precision(
+            tl.where(ops.isfinite(errors[name]), errors[name], math.inf), single=single
+        )
         for name in QUANTITIES
         if name in errors
     }

@@ -83,7 +83,10 @@ def matrices_of(channels: Channels, name: str = "channels") -> list[Array]:
 
 
 def admit_channels(
-    channels: Channels, protocol: Protocol, name: str = "channels", batch: tuple[int, ...] | None = None
+    channels: Channels,
+    protocol: Protocol,
+    name: str = "channels",
+    batch: tuple[int, ...] | None = None,
 ) -> tuple[Array, ...]:
     """Return finite H_d, G_d, H_u and G_u of the protocol's sizes, with one batch axis."""
     matrices, sizes = matrices_of(channels, name), sizes_of(protocol)

@@ -16,7 +16,9 @@ Variances: TypeAlias = tuple[Array, Array]
 def admit_snr(name: str, snr_db: Any) -> tuple[float, float]:
     """Return the noise's amplitude over the signal's, for the downlink and the uplink."""
     pair = snr_db if isinstance(snr_db, tuple | list) else (snr_db, snr_db)
-    values = [math.inf if x is None else x.item() if getattr(x, "ndim", 1) == 0 else x for x in pair]
+    values = [
+        math.inf if x is None else x.item() if getattr(x, "ndim", 1) == 0 else x for x in pair
+    ]
     if len(values) != 2 or not all(
         isinstance(x, numbers.Real) and not isinstance(x, bool) and float(x) >= -300 for x in values
     ):
@@ -29,7 +31,11 @@ def admit_snr(name: str, snr_db: Any) -> tuple[float, float]:
 
 def admit_variances(noise_variance: Any, batch: tuple[int, ...], like: Array) -> Variances:
     """Return the downlink and uplink variances, in double precision, with one batch axis."""
-    if not hasattr(noise_variance, "__len__") or getattr(noise_variance, "ndim", 1) == 0 or len(noise_variance) != 2:
+    if (
+        not hasattr(noise_variance, "__len__")
+        or getattr(noise_variance, "ndim", 1) == 0
+        or len(noise_variance) != 2
+    ):
         raise ValueError(
             "noise_variance must be a (downlink, uplink) pair of numbers, or of arrays with one "
             "entry for each problem."

@@ -10,7 +10,15 @@ from .._checks import check_choice, check_count
 from ..backend import Array, RandomState, check_array, from_host, generator
 from ._protocol import Protocol
 
-PATTERN_KINDS = ("dft", "hadamard", "shuffled_dft", "scrambled_dft", "random_phase", "quantized", "on_off")
+PATTERN_KINDS = (
+    "dft",
+    "hadamard",
+    "shuffled_dft",
+    "scrambled_dft",
+    "random_phase",
+    "quantized",
+    "on_off",
+)
 DESIGNS = ("auto", "paper", *PATTERN_KINDS)
 
 

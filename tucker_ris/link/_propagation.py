@@ -55,11 +55,15 @@ class Geometry:
     def __post_init__(self) -> None:
         for name in ("carriers", "distances"):
             pair = _check_pair(name, getattr(self, name))
-            object.__setattr__(self, name, tuple(check_number(name, x, 0, exclusive=True) for x in pair))
+            object.__setattr__(
+                self, name, tuple(check_number(name, x, 0, exclusive=True) for x in pair)
+            )
         check_number("path_loss_exponent", self.path_loss_exponent, 0)
         if self.surface_shape is not None:
             pair = _check_pair("surface_shape", self.surface_shape)
-            object.__setattr__(self, "surface_shape", tuple(check_count("surface_shape", n) for n in pair))
+            object.__setattr__(
+                self, "surface_shape", tuple(check_count("surface_shape", n) for n in pair)
+            )
 
 
 def _check_sizes(n_bs: int, n_ut: int, n_ris: int, batch_shape: Shape) -> tuple[int, ...]:
@@ -91,7 +95,9 @@ def _rays(
     ratios = np.divide(geometry.carriers, geometry.carriers[0]).reshape(2, *(1,) * at_array.ndim)
     array = np.exp(1j * np.pi * ratios * np.sin(at_array) * np.arange(n_antennas))
     offset = row * np.sin(elevation) + column * np.cos(elevation) * np.sin(azimuth)
-    return np.asarray((array * gains[..., None]).swapaxes(-1, -2) @ np.exp(1j * np.pi * ratios * offset))
+    return np.asarray(
+        (array * gains[..., None]).swapaxes(-1, -2) @ np.exp(1j * np.pi * ratios * offset)
+    )
 
 
 def _hop(
@@ -119,7 +125,9 @@ def _hop(
     sight = _rays(geometry, n_antennas, n_ris, direct, np.exp(-2j * np.pi * turns))
     share = 0.0 if k_factor_db is None else 1 / (1 + 10 ** (-k_factor_db / 10))
     loss = speed_of_light / (4 * np.pi * carriers) * distance ** (-geometry.path_loss_exponent / 2)
-    return np.asarray(loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered))
+    return np.asarray(
+        loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered)
+    )
 
 
 def _link(

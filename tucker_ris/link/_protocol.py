@@ -97,7 +97,9 @@ def sizes_of(protocol: Protocol) -> dict[str, int]:
     if not isinstance(protocol, Protocol):
         raise ValueError(f"protocol must be a Protocol, got {type(protocol).__name__}.")
     p = protocol
-    return dict(zip("MLNTKP", (p.n_bs, p.n_ut, p.n_ris, p.n_slots, p.n_blocks, p.n_codes), strict=True))
+    return dict(
+        zip("MLNTKP", (p.n_bs, p.n_ut, p.n_ris, p.n_slots, p.n_blocks, p.n_codes), strict=True)
+    )
 
 
 def signals_of(protocol: Protocol, like: Array | None = None) -> list[Array]:
@@ -113,7 +115,9 @@ def remember(protocol: Protocol, key: Hashable, build: Callable[[], Value]) -> V
     """Return ``build()``, computed once for as long as the protocol's arrays stay as they are."""
     signals = [ops.detach(x) for x in signals_of(protocol)]
     snapshot, values = _CACHE.get(protocol, ([], {}))
-    if not snapshot or not all(bool((x == y).all()) for x, y in zip(signals, snapshot, strict=True)):
+    if not snapshot or not all(
+        bool((x == y).all()) for x, y in zip(signals, snapshot, strict=True)
+    ):
         for name, x in zip(PROTOCOL_LAYOUTS, signals, strict=True):
             check_finite(name, x)
         values = {}

@@ -1,16 +1,50 @@
 """Batched products, unfoldings and least squares. This layer is internal."""
 
 from ._batch import (
-    choose, common_batch, map_chunks, merge_batch, put, split_batch, take, tree_map,
+    choose,
+    common_batch,
+    map_chunks,
+    merge_batch,
+    put,
+    split_batch,
+    take,
+    tree_map,
 )
 from ._least_squares import conjugate_gradients, leading_pair, pinv, solve_gram
 from ._products import (
-    adjoint, expand, flatten, khatri_rao, kron, multi_mode_dot, normalize, peak, squared_norm, unfold,
+    adjoint,
+    expand,
+    flatten,
+    khatri_rao,
+    kron,
+    multi_mode_dot,
+    normalize,
+    peak,
+    squared_norm,
+    unfold,
 )
 
 __all__ = [
-    "adjoint", "choose", "common_batch", "conjugate_gradients", "expand", "flatten",
-    "khatri_rao", "kron", "leading_pair", "map_chunks", "merge_batch", "multi_mode_dot",
-    "normalize", "peak", "pinv", "put", "solve_gram", "split_batch", "squared_norm", "take", "tree_map",
+    "adjoint",
+    "choose",
+    "common_batch",
+    "conjugate_gradients",
+    "expand",
+    "flatten",
+    "khatri_rao",
+    "kron",
+    "leading_pair",
+    "map_chunks",
+    "merge_batch",
+    "multi_mode_dot",
+    "normalize",
+    "peak",
+    "pinv",
+    "put",
+    "solve_gram",
+    "split_batch",
+    "squared_norm",
+    "take",
+    "tree_map",
     "unfold",
 ]

@@ -13,16 +13,29 @@ slices are (B, L, I, J, K), fibres (B, L, I, K) and (B, L, J, K).
 """
 
 from .fisher import Fisher
-from .judge import Status, Verdict, warn_unconverged
+from .judge import WARNINGS_MUTED, Status, Verdict, warn_unconverged
 from .likelihood import Data, evaluate
 from .model import Model, Pair
 from .rank import generic_nullity, information_at
-from .search import (
-    Fit, best_of, conclude, maximize_likelihood, quick_start, starts,
-)
+from .search import maximize_likelihood, quick_start, starts
+from .selection import Fit, best_of, conclude
 
 __all__ = [
-    "Data", "Fisher", "Fit", "Model", "Pair", "Status", "Verdict", "best_of", "conclude",
-    "evaluate", "generic_nullity", "information_at", "maximize_likelihood",
-    "quick_start", "starts", "warn_unconverged",
+    "WARNINGS_MUTED",
+    "Data",
+    "Fisher",
+    "Fit",
+    "Model",
+    "Pair",
+    "Status",
+    "Verdict",
+    "best_of",
+    "conclude",
+    "evaluate",
+    "generic_nullity",
+    "information_at",
+    "maximize_likelihood",
+    "quick_start",
+    "starts",
+    "warn_unconverged",
 ]

@@ -21,8 +21,16 @@ class Fisher:
     """The information at one point of each problem."""
 
     def __init__(
-        self, model: Model, theta: Array, a: Array, b: Array, Phi_inv: Array, Omega: Array,
-        sigma2: Array, nu: Array, columns: float,
+        self,
+        model: Model,
+        theta: Array,
+        a: Array,
+        b: Array,
+        Phi_inv: Array,
+        Omega: Array,
+        sigma2: Array,
+        nu: Array,
+        columns: float,
     ) -> None:
         algebra = model.coupling
         self.model, self.pairs, self.a, self.b = model, model.unpack(theta), a, b

@@ -9,6 +9,7 @@ import enum
 import math
 import warnings
 from collections import Counter
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from ...tenalg import adjoint, expand, squared_norm
 from .._iteration import ConvergenceWarning
 from .likelihood import Data, Point, noise_ratio_limit, rounding_level
 from .model import Model
+
+# For callers that count the failures themselves. Unlike a warnings filter, it is thread-safe.
+WARNINGS_MUTED = ContextVar("tucker_ris_muted", default=False)
 
 _FALSE_ALARM = 1e-6
 # Two measures of one noise level may differ by this factor, beyond chance.
@@ -65,7 +69,7 @@ _REASONS = (
     "there is signal where the model allows only noise",
     "the noise is well above the stated variance",
     "many different solutions fit these data equally well",
-    "the data have too little redundancy to tell a right fit from a wrong one",
+    "too few starts or too little redundancy to tell a right fit from a wrong one",
     "the data are all zero, or hold NaN or infinite values",
 )
 
@@ -74,7 +78,7 @@ def warn_unconverged(status: Array, advice: str = "") -> None:
     """Warn the caller's caller of the problems that failed, counted by reason."""
     counts = Counter(to_numpy(status).ravel().tolist())
     total, failed = counts.total(), counts.total() - counts.pop(0, 0)
-    if failed:
+    if failed and not WARNINGS_MUTED.get():
         reasons = "; ".join(f"{Status(code).reason} ({n})" for code, n in counts.most_common())
         message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -86,6 +90,7 @@ class Verdict(NamedTuple):
     status: Array  # (B,)
     misfit: Array  # (B,) the residual over what the noise explains; about 1 for a right fit
     exact: Array  # (B,) whether the residual is rounding error
+    blind: Array  # (B,) whether a wrong fit of few or scalar fibres could pass for their noise
     sigma2: Array  # (B,)
     nu: Array  # (B, L)
     nu_error: Array  # (B, L) the standard error of nu
@@ -141,7 +146,9 @@ class _Residual:
             weight = 1 / (additive + nu[..., None])
             peak = ops.amax(weight)
             weight = (weight / peak[..., None]) ** 2
-            nu = ops.at_least((weight * (energy / columns - additive)).sum(-1) / weight.sum(-1), 0.0)
+            nu = ops.at_least(
+                (weight * (energy / columns - additive)).sum(-1) / weight.sum(-1), 0.0
+            )
         return nu, (columns * weight.sum(-1)) ** -0.5 / peak
 
 
@@ -163,7 +170,9 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
         sigma2, n_level = ops.at_most(point.sigma2, stated), n
     level = ops.at_least(sigma2, floor)
     nu, nu_error = r.fibre_noise(level, point.nu[:, :, 0, 0])
-    level = ops.at_least(level, noise_ratio_limit(nu) * (nu * (1 / r.spread).mean(-1)[..., 0]).mean(-1))
+    level = ops.at_least(
+        level, noise_ratio_limit(nu) * (nu * (1 / r.spread).mean(-1)[..., 0]).mean(-1)
+    )
 
     # The first fibres.
     redundant, extra = max(model.n_redundant, 1), leeway * model.n_free / 2
@@ -207,15 +216,13 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
     allowed = _STATED_SLACK * r.limit(n_level, 1e6) * stated + 10 * floor
     loud = (sigma2 > allowed) | (not r.n_level and point.sigma2 > allowed)
     loud = loud | ((data.stated[:, 1] == 0) & (r.along_a / (n * J) > _STATED_SLACK * level))
-    # With no second measure of the noise, a wrong fit of few or scalar fibres passes for noise.
-    blind = (level < 0) | (model.n_redundant <= 0)
-    if r.spare is None and (J == 1 or n * J - model.n_free < 32):
-        within = r.along_a / n_error <= level * r.limit(n_error, n_level) * (1 + leeway)
-        blind = blind | (~exact & ~(within & (ops.isfinite(stated) | (r.n_level > 0))))
+    blind = level < 0
+    if r.spare is None and (J == 1 or n * model.columns < 32):
+        blind = ~exact
 
     status = ops.zeros(level.shape, level, "int64")
     for failed, code in (  # The last that applies is reported.
-        (blind, Status.UNVERIFIABLE),
+        ((level < 0) | (model.n_redundant <= 0), Status.UNVERIFIABLE),
         (loud & ~exact, Status.NOISE_ABOVE_STATED),
         (~stopped & ~exact, Status.ITERATION_LIMIT),
         (poor & ~exact, Status.POOR_FIT),
@@ -224,4 +231,4 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
         (mismatch & ~exact, Status.MODEL_MISMATCH),
     ):
         status = tl.where(failed, int(code), status)
-    return Verdict(status, misfit, exact, sigma2, nu, nu_error)
+    return Verdict(status, misfit, exact, blind, sigma2, nu, nu_error)

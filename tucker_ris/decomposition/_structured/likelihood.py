@@ -16,7 +16,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import expand, flatten
+from ...tenalg import expand, flatten, squared_norm
 from .model import Model
 
 
@@ -80,6 +80,19 @@ def _update_nu(model: Model, Phi_inv: Array, sigma2: Array, nu: Array, error: Ar
     return ops.at_least(nu + step[..., None] / peak, 0.0)
 
 
+def _least_nu(model: Model, data: Data, a: Array, sigma2: Array) -> Array | float:
+    """Return a floor for ``nu``, well below what the spare columns show.
+
+    Where a few slices hold most of the energy, a wrong fit can interpolate them, and would gain
+    from claiming that they have no fibre noise.
+    """
+    if data.spare is None or not model.fibre_noise:
+        return 0.0
+    additive = model.K * model.I * model.coupling.variance[:, 0, 0] * sigma2[:, None]
+    excess = squared_norm(data.spare, 3) / data.spare.shape[3] - 1.3 * additive
+    return expand(0.5 * ops.at_least(excess, 0.0) / (squared_norm(a, 2) + ops.tiny(a)), 2)
+
+
 def evaluate(model: Model, data: Data, theta: Array, nu: Array | None = None) -> Point:
     """Return the point at ``theta``; ``nu`` is an earlier estimate to refine."""
     algebra = model.coupling
@@ -103,6 +116,7 @@ def evaluate(model: Model, data: Data, theta: Array, nu: Array | None = None) ->
         nu = ops.zeros((theta.shape[0], model.L, 1, 1), sigma2)
     for _ in range(rounds):
         nu = _update_nu(model, Phi_inv, sigma2, nu, error)
+    nu = ops.at_least(nu, _least_nu(model, data, a, sigma2))
     fibre_power = flatten(nu * algebra.diagonal(Phi), 3).mean(-1)
     sigma2 = ops.at_least(sigma2, noise_ratio_limit(theta) * fibre_power)
 

@@ -109,7 +109,7 @@ class Model:
         # With no sample of the additive noise alone, the two kinds cannot be told apart.
         self.fibre_noise = fibre_noise and (self.I > 1 or noise_count > 0)
         # With so few slices, their directions alone hardly determine the factors.
-        self.is_scarce = any(self.K < 2 * side.rank for side in self.sides)
+        self.is_scarce = any(2 * side.rank > self.K for side in self.sides)
         self.sizes = tuple((side.rows + self.L) * side.rank for side in self.sides)
         self.size = sum(self.sizes)
         # Scales that the data cannot show: one for each column of each side, and one for each l.

@@ -2,7 +2,7 @@
 
 import tensorly as tl
 
-from ...backend import Array, generator, ops, random_like
+from ...backend import Array, generator, get_config, ops, random_like
 from ...tenalg import conjugate_gradients, expand, flatten, squared_norm
 from .fisher import Fisher
 from .likelihood import overlap, precision
@@ -10,6 +10,10 @@ from .model import Model, Pair
 
 # Up to this many parameters, a Fisher matrix is cheap enough to form and factorise.
 DENSE_SIZE = 800
+
+
+def is_small(model: Model) -> bool:
+    return model.size <= DENSE_SIZE and model.matrix_bytes() <= get_config().memory_budget
 
 
 def information_at(model: Model, theta: Array, sigma2: Array, nu: Array) -> Fisher:
@@ -20,18 +24,29 @@ def information_at(model: Model, theta: Array, sigma2: Array, nu: Array) -> Fish
     return Fisher(model, theta, a, b, Phi_inv, Omega, sigma2, nu, model.J)
 
 
+def _across(direction: Array, x: Array, reference: Array) -> Array:
+    """Return the energy of (B, L, n) rows off ``direction``, relative to that of ``reference``."""
+    share = ops.vecdot(direction, x) / (squared_norm(direction, 1) + ops.tiny(x))
+    energy = squared_norm(x - direction * share[..., None], 1)
+    return (energy / (squared_norm(reference, 1) + ops.tiny(x))).mean(-1)
+
+
 def _visible(pairs: tuple[Pair, Pair], changes: tuple[Pair, Pair]) -> Array:
     """Return the relative change of both sides' products, less any gain for each ``l``."""
-    total = 0
-    for pair, change in zip(pairs, changes, strict=True):
-        product, moved = flatten(pair.columns(), 2), flatten(pair.tangent(change), 2)
-        energy = squared_norm(product, 1) + ops.tiny(product)
-        moved = moved - product * (ops.vecdot(product, moved) / energy)[..., None]
-        total = total + squared_norm(moved, 2) / energy.sum(-1)
-    return total
+    products = [flatten(pair.columns(), 2) for pair in pairs]
+    moved = [flatten(pair.tangent(change), 2) for pair, change in zip(pairs, changes, strict=True)]
+    return sum(_across(x, dx, x) for x, dx in zip(products, moved, strict=True))
 
 
-def unresolved(model: Model, fisher: Fisher, *, dense: bool, prior: bool, n_iter: int = 300) -> Array:
+def distance(model: Model, theta: Array, other: Array) -> Array:
+    """Return the squared relative distance of two solutions, whatever their scales."""
+    ones, twos = ([flatten(p.columns(), 2) for p in model.unpack(x)] for x in (theta, other))
+    return sum(_across(two, one, one) for one, two in zip(ones, twos, strict=True))
+
+
+def unresolved(
+    model: Model, fisher: Fisher, *, dense: bool, prior: bool, n_iter: int = 300
+) -> Array:
     """Return the share of a random change of the factors that the data would not reveal.
 
     With ``prior``, a direction counts as unresolved if noise moves it by as much as the factors'
@@ -39,7 +54,12 @@ def unresolved(model: Model, fisher: Fisher, *, dense: bool, prior: bool, n_iter
     """
     power = model.pack(
         *(
-            Pair(*(ops.broadcast_to(expand(flatten(ops.abs2(x), 2).mean(-1), 2), x.shape) for x in pair))
+            Pair(
+                *(
+                    ops.broadcast_to(expand(flatten(ops.abs2(x), 2).mean(-1), 2), x.shape)
+                    for x in pair
+                )
+            )
             for pair in fisher.pairs
         )
     ) + ops.tiny(fisher.a)
@@ -73,7 +93,9 @@ def generic_nullity(model: Model) -> tuple[int, bool]:
     one = ops.zeros((1,), like.real) + 1
     fisher = information_at(model, theta, one, ops.zeros((1, model.L, 1, 1), one))
     small = model.size <= 2 * DENSE_SIZE
-    share = float(unresolved(model, fisher, dense=False, prior=False, n_iter=40 if small else 400)[0])
+    share = float(
+        unresolved(model, fisher, dense=False, prior=False, n_iter=40 if small else 400)[0]
+    )
     if share * model.size < 1e-4:
         return model.n_scales, True
     if not small:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import choose, conjugate_gradients, expand, squared_norm
+from ...tenalg import choose, conjugate_gradients, squared_norm
 from .._iteration import Run, iterate
 from .fisher import Fisher
 from .likelihood import Data, Point, evaluate
@@ -63,9 +63,7 @@ def _advance(model: Model, theta: Array, step: Array) -> Array:
     )
 
 
-def scoring_step(
-    model: Model, schedule: Schedule, data: Data, state: State
-) -> tuple[State, Array]:
+def scoring_step(model: Model, schedule: Schedule, data: Data, state: State) -> tuple[State, Array]:
     point, damping, _ = state
     step, promised, solved = _solve(information(model, point), point.gradient, damping, schedule)
     trial = evaluate(model, data, _advance(model, point.theta, step), point.nu)

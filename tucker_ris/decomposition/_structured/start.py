@@ -113,7 +113,9 @@ def spectral_start(model: Model, slices: Array, rng: np.random.Generator, recipe
         b = _project(second, v, _divide(sigma, u_conj, _project(first, u, c)))
         c = _divide(sigma, v_conj, b)
     H, G = _rank_one(first.regress(u * _unit(c, 2)[0][:, :, None]))
-    return _complete(model, slices, Pair(colour @ H if recipe.whitening else H, G), recipe.whitening > 0)
+    return _complete(
+        model, slices, Pair(colour @ H if recipe.whitening else H, G), recipe.whitening > 0
+    )
 
 
 def random_start(model: Model, slices: Array, rng: np.random.Generator) -> Array:

@@ -1,0 +1,5 @@
+"""The ``tucker-ris`` command."""
+
+from ._main import main
+
+__all__ = ["main"]

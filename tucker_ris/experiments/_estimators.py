@@ -1,0 +1,110 @@
+"""The estimators of a study: naming, checking and describing them."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import joblib
+
+from .._checks import check_choice, check_flag, check_keys
+from ..backend import Array
+from ..estimation._estimate import admit_options, admit_request
+from ..estimation._fdd import fdd_filters
+from ..estimation._identifiability import METHODS
+from ..estimation._result import Estimate
+from ..link._channels import Channels
+from ..link._protocol import Protocol
+
+Function: TypeAlias = Callable[[Array, Protocol], Channels | Estimate]
+Entry: TypeAlias = str | Function | Mapping[str, Any]
+Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str, Entry]
+
+FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn")
+_OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
+
+
+def _fingerprint(value: Any) -> Any:
+    """Describe a callable by its name, its code and the constants bound to it."""
+    if isinstance(value, functools.partial):
+        bound = [*value.args, *(x for item in sorted(value.keywords.items()) for x in item)]
+        return [
+            _fingerprint(value.func),
+            [_fingerprint(x) if callable(x) else joblib.hash(x) for x in bound],
+        ]
+    function = value if inspect.isroutine(value) else type(value).__call__
+    code = getattr(function, "__code__", None)
+    owner = getattr(value, "__self__", value)
+    state = [
+        *(getattr(function, "__defaults__", None) or ()),
+        *(getattr(function, "__kwdefaults__", None) or {}).values(),
+        *(cell.cell_contents for cell in getattr(function, "__closure__", None) or ()),
+        *getattr(owner, "__dict__", {}).values(),
+        *(code.co_consts + code.co_names if code else ()),
+    ]
+    constants = [x for x in state if isinstance(x, int | float | complex | str)]
+    digest = hashlib.sha256((code.co_code if code else b"") + repr(constants).encode())
+    return f"{getattr(function, '__qualname__', '')} {digest.hexdigest()[:16]}"
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A built-in method with its options, or a user's function."""
+
+    method: str | Function
+    known_noise: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_fdd(self) -> bool:
+        return self.method in FDD_METHODS
+
+    def describe(self) -> dict[str, Any]:
+        if callable(self.method):
+            return {"callable": _fingerprint(self.method)}
+        return {"method": self.method, "known_noise": self.known_noise, **self.options}
+
+    def check(self, protocol: Protocol) -> None:
+        """Refuse a protocol that this estimator cannot serve."""
+        if self.is_fdd:
+            fdd_filters(protocol, protocol.pilots)
+        elif isinstance(self.method, str):
+            admit_request(protocol, self.method, protocol.pilots)
+
+
+def _admit(label: str, entry: Entry) -> Estimator:
+    if callable(entry):
+        return Estimator(entry)
+    if not isinstance(entry, Mapping):
+        return Estimator(check_choice("An estimator", entry, (*METHODS, *FDD_METHODS)))
+    options = check_keys(f"the estimator {label!r}", entry, _OPTIONS)
+    method = options.pop("method", label)
+    check_choice(f"The method of the estimator {label!r}", method, (*METHODS, *FDD_METHODS))
+    if method in FDD_METHODS:
+        if options:
+            raise ValueError(f"The estimator {label!r} takes no options, got {', '.join(options)}.")
+        return Estimator(method)
+    known_noise = check_flag("known_noise", options.pop("known_noise", False))
+    check_choice("init", options.get("init", "auto"), ("auto", "random"))
+    admit_options(method, **options)
+    return Estimator(method, known_noise, options)
+
+
+def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:
+    """Return the estimators under their labels."""
+    if isinstance(estimators, Mapping):
+        entries = [(str(label), entry) for label, entry in estimators.items()]
+    else:
+        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        entries = [
+            (e if isinstance(e, str) else getattr(e, "__name__", "custom"), e) for e in listed
+        ]
+    labels = [label for label, _ in entries]
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(
+            f"estimators must be one or more with distinct labels, got {labels}. A table or "
+            "dict gives each a label."
+        )
+    return {label: _admit(label, entry) for label, entry in entries}

@@ -1,0 +1,142 @@
+"""A study's arguments, checked and laid out as a grid before any work starts."""
+
+import itertools
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import check_choice, check_count, check_flag, check_keys, check_number
+from ..backend import get_config, to_backend, to_numpy
+from ..estimation._bound import ALIGNMENTS, check_bound_memory
+from ..estimation._identifiability import require_identifiable
+from ..link._channels import admit_channels
+from ..link._patterns import design_protocol
+from ..link._protocol import PROTOCOL_LAYOUTS, Protocol
+from ._estimators import Estimator, Estimators, admit_estimators
+from ._sources import ArraySource, ChannelSpec, Source, admit_source, digest
+
+SIZES = ("n_bs", "n_ut", "n_ris", "n_slots", "n_blocks", "n_codes")
+
+
+@dataclass(frozen=True)
+class Design:
+    """One protocol of the grid, on the host."""
+
+    columns: dict[str, Any]  # How the table names it.
+    signals: tuple[NDArray[Any], ...]
+    key: str
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What happens to every run."""
+
+    estimators: dict[str, Estimator]
+    seed: int
+    bound: bool
+    alignments: tuple[str, ...]
+    uplink_offset_db: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    recipe: Recipe
+    source: Source
+    points: list[tuple[Design, float]]  # Each with its SNR.
+    n_runs: int
+    configuration: dict[str, Any]  # All that decides the result, as plain JSON data.
+
+
+def _axis(name: str, value: Any) -> list[Any]:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values or any(x in values[:i] for i, x in enumerate(values)):
+        raise ValueError(f"{name} must list at least one value and none twice, got {value!r}.")
+    return values
+
+
+def _designed(settings: dict[str, Any]) -> tuple[Protocol, str]:
+    name = settings.get("patterns", "auto")
+    if not isinstance(name, str):
+        raise ValueError(
+            f"patterns must be names, such as 'auto' or 'dft+hadamard', got {name!r}. For your "
+            "own arrays, pass a Protocol."
+        )
+    protocol = design_protocol(**{**settings, "patterns": name.split("+") if "+" in name else name})
+    return protocol, name + (f" ({settings['bits']}-bit)" if "bits" in settings else "")
+
+
+def _protocols(protocol: Mapping[str, Any] | Protocol | None, source: Source) -> Any:
+    if isinstance(protocol, Protocol):
+        return [(to_backend(protocol), "custom")]
+    settings = check_keys(
+        "protocol", {} if protocol is None else protocol, (*SIZES, "patterns", "bits")
+    )
+    settings = {**(source.sizes if isinstance(source, ArraySource) else {}), **settings}
+    grid = itertools.product(*(_axis(key, value) for key, value in settings.items()))
+    return (_designed(dict(zip(settings, values, strict=True))) for values in grid)
+
+
+def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Source) -> Design:
+    admit_channels(source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)]), protocol)
+    try:
+        if recipe.bound:
+            check_bound_memory(protocol)
+            require_identifiable(protocol)
+        for estimator in recipe.estimators.values():
+            estimator.check(protocol)
+    except ValueError as error:
+        raise type(error)(f"{protocol} with {patterns} patterns: {error}") from None
+    signals = tuple(to_numpy(getattr(protocol, name)) for name in PROTOCOL_LAYOUTS)
+    columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
+    return Design(columns, signals, digest(signals))
+
+
+def make_plan(
+    estimators: Estimators,
+    snr_db: float | Sequence[float],
+    protocol: Mapping[str, Any] | Protocol | None,
+    channels: ChannelSpec,
+    n_runs: int | None,
+    seed: int,
+    bound: bool,
+    alignment: str | Sequence[str],
+    uplink_offset_db: float,
+) -> Plan:
+    recipe = Recipe(
+        admit_estimators(estimators),
+        check_count("seed", seed, 0),
+        check_flag("bound", bound),
+        tuple(check_choice("alignment", x, ALIGNMENTS) for x in _axis("alignment", alignment)),
+        check_number("uplink_offset_db", uplink_offset_db, -150),
+    )
+    snrs = [
+        x if x == math.inf else check_number("snr_db", x, -150) for x in _axis("snr_db", snr_db)
+    ]
+    source = admit_source(channels)
+    if n_runs is None:
+        n_runs = len(source.matrices[0]) if isinstance(source, ArraySource) else 100
+    n_runs = check_count("n_runs", n_runs)
+    designs = [_admit_design(*entry, recipe, source) for entry in _protocols(protocol, source)]
+    # Designed signals may differ in their last bit between machines, so their names stand for them.
+    custom = {"protocol_sha256": designs[0].key} if isinstance(protocol, Protocol) else {}
+    configuration = {
+        "estimators": [{"label": k, **e.describe()} for k, e in recipe.estimators.items()],
+        "snr_db": ["inf" if x == math.inf else x for x in snrs],
+        "uplink_offset_db": recipe.uplink_offset_db,
+        "protocols": [design.columns for design in designs],
+        **custom,
+        "channels": source.describe(),
+        "n_runs": n_runs,
+        "seed": recipe.seed,
+        "bound": recipe.bound,
+        "alignment": recipe.alignments,
+        "precision": get_config().precision,
+    }
+    plain = json.loads(json.dumps(configuration, default=lambda x: x.tolist()))
+    return Plan(recipe, source, list(itertools.product(designs, snrs)), n_runs, plain)

@@ -1,0 +1,1 @@
+"""Captures, channels, estimates and experiments in files. Import them from ``tucker_ris``."""

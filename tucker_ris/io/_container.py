@@ -1,0 +1,173 @@
+"""Opening a file of named arrays by its content, finding variables in it, and writing one."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import check_keys, check_number
+from .._files import PathLike, atomic_write, check_format_version
+from .._version import __version__
+from ..backend import format_bytes
+from ._mat import list_mat
+from ._mat73 import list_mat73
+from ._npz import list_npz
+from ._variable import LIMIT_HINT, FileFormatError, Variable
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "tucker_ris_format_version"
+_LISTED = 12
+
+
+@contextmanager
+def _damage(path: PathLike) -> Iterator[None]:
+    """Turn whatever a reader raises on a damaged file into one line."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (ImportError, FileFormatError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise FileFormatError(f"{path} is truncated or damaged ({cause}).") from error
+
+
+class Container:
+    """The variables of an open file. The fields of a struct have dotted names."""
+
+    def __init__(self, path: PathLike, stream: BinaryIO, max_bytes: int, stack: ExitStack) -> None:
+        self.path, self._limit = path, max_bytes
+        head = stream.read(128)
+        stream.seek(0)
+        self.is_matlab = not head.startswith(b"PK")
+        with _damage(path):
+            if not self.is_matlab:
+                self.variables = list_npz(stream)
+            elif head[124:] in (b"\0\1IM", b"\1\0MI"):
+                self.variables = list_mat(stream, max_bytes)
+            elif head[124:] in (b"\0\2IM", b"\2\0MI"):
+                self.variables = list_mat73(stream, stack)
+            elif head.startswith(b"MATLAB") or not head:
+                raise EOFError("it ends inside its header")
+            else:
+                raise FileFormatError(
+                    f"{path} is neither an .npz file nor a MAT-file of version 6, 7 or 7.3. In "
+                    "MATLAB or Octave, save it with -v7."
+                )
+        # In a file that we wrote, the order of the axes is not in doubt.
+        self.is_ours = _VERSION_KEY in self.variables
+        if self.is_ours:
+            version = self.read({"": _VERSION_KEY})[""].ravel().tolist()
+            check_format_version(path, version[0] if len(version) == 1 else version, FORMAT_VERSION)
+
+    def error(self, problem: str, remedy: str = "") -> FileFormatError:
+        """Return an error that says what the file holds."""
+        entries = [f"{name!r:.60} ({variable})" for name, variable in self.variables.items()]
+        more = f" and {len(entries) - _LISTED} more" if len(entries) > _LISTED else ""
+        held = ", ".join(entries[:_LISTED]) + more or "nothing"
+        return FileFormatError(f"{self.path}: {problem} The file holds {held}. {remedy}".strip())
+
+    def locate(
+        self,
+        what: str,
+        required: Iterable[str],
+        optional: Iterable[str],
+        names: Mapping[str, str | None] | None,
+    ) -> dict[str, str]:
+        """Find each variable under its own name or the user's, at the top or in one struct."""
+        required = list(required)
+        keys = [*required, *optional]
+        given = check_keys("names", {} if names is None else names, keys)
+        found, missing = {}, []
+        for key in keys:
+            name = given.get(key, key)
+            if not name and key not in required:
+                continue
+            if not isinstance(name, str):
+                raise ValueError(f"names[{key!r}] must be the name of a variable, got {name!r}.")
+            matches = (
+                [name]
+                if name in self.variables
+                else [v for v in self.variables if v.endswith(f".{name}")]
+            )
+            if len(matches) > 1:
+                raise self.error(
+                    f"{key} could be any of {', '.join(matches)}.",
+                    f"Choose with {option('names', key, matches[0])}.",
+                )
+            if matches:
+                found[key] = matches[0]
+            elif key in required or key in given:
+                missing.append(key)
+        if missing:
+            absent = ", ".join(str(given.get(key, key)) for key in missing)
+            raise self.error(
+                f"found no {what}: it lacks {absent}.",
+                f"Map other names with {option('names', missing[0], 'NAME')}.",
+            )
+        return found
+
+    def read(self, names: Mapping[str, str], text: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
+        """Read variables, if together they are within the size limit."""
+        chosen: dict[str, Variable] = {key: self.variables[name] for key, name in names.items()}
+        if (size := sum(variable.size for variable in chosen.values())) > self._limit:
+            raise self.error(
+                f"its arrays would take {format_bytes(size)}, over the size limit of {format_bytes(self._limit)}.",
+                LIMIT_HINT,
+            )
+        arrays = {}
+        for key, variable in chosen.items():
+            kind = "text" if key in text else "numeric"
+            if variable.kind != kind or variable.read is None:
+                raise self.error(f"{names[key]} must be a {kind} array, not {variable.kind}.")
+            with _damage(self.path):
+                arrays[key] = variable.read()
+        return arrays
+
+
+def option(argument: str, key: str, value: str) -> str:
+    """Spell a setting for Python and for the command line."""
+    flag = {"names": "--var", "axes": "--axes"}[argument]
+    python = f'{argument}={{"{key}": "{value}"}}'
+    return (
+        python
+        if key[:2] in ("H", "G", "H_", "G_")
+        else f"{flag} {key}={value} (in Python, {python})"
+    )
+
+
+@contextmanager
+def open_container(path: PathLike, max_bytes: float) -> Iterator[Container]:
+    limit = int(check_number("max_bytes", max_bytes, 1))
+    with Path(path).open("rb") as stream, ExitStack() as stack:
+        yield Container(path, stream, limit, stack)
+
+
+def check_suffix(path: PathLike) -> str:
+    if (suffix := Path(path).suffix.lower()) not in (".npz", ".mat"):
+        raise ValueError(f"Cannot write {path}: its name must end in .npz or .mat.")
+    return suffix
+
+
+def write_container(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """Write arrays atomically, with the versions of the format and the package."""
+    suffix = check_suffix(path)
+    content: dict[str, Any] = {
+        **arrays,
+        _VERSION_KEY: FORMAT_VERSION,
+        "tucker_ris_version": __version__,
+    }
+    if suffix == ".mat" and any(np.asarray(x).nbytes >= 2**31 for x in content.values()):
+        raise ValueError(f"Cannot write {path}: a MAT-file holds no array of 2 GiB. Use .npz.")
+    with atomic_write(path) as stream:
+        if suffix == ".npz":
+            np.savez(stream, **content)
+        else:
+            from scipy.io import savemat
+
+            savemat(stream, content, oned_as="column")
