@@ -6,6 +6,7 @@ Everything here is batched, and takes dtype and device from its arguments.
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,12 +31,17 @@ def _like(x: Array, dtype: Any = None) -> dict[str, Any]:
     return {**context, "device": x.device} if _is_torch() else context
 
 
+@cache
+def _name(dtype: Any) -> str:
+    return str(dtype)  # Slow in numpy, and asked for at every step.
+
+
 def is_complex(x: Array) -> bool:
-    return "complex" in str(x.dtype)
+    return "complex" in _name(x.dtype)
 
 
 def is_single(x: Array) -> bool:
-    return str(x.dtype).endswith(("float32", "complex64"))
+    return _name(x.dtype).endswith(("float32", "complex64"))
 
 
 def dtype_of(*, single: bool, complex_: bool) -> Any:
@@ -107,6 +113,14 @@ def where_finite(x: Array) -> Array:
 
 def amax(x: Array, axis: int = -1) -> Array:
     return library().amax(x, axis)
+
+
+def largest_part(x: Array) -> Array:
+    """Return the largest real or imaginary part, in modulus, along the last axis."""
+    if is_complex(x):
+        x = contiguous(x)
+        x = library().view_as_real(x).flatten(-2) if _is_torch() else x.view(x.real.dtype)
+    return at_least(amax(x), -library().amin(x, -1))
 
 
 def at_least(x: Array, floor: Array) -> Array:

@@ -19,6 +19,11 @@ from ._result import Estimate
 from ._two_stage import check_tals_memory, two_stage
 
 
+# TALS's default: relative, where a further step would gain a thousandth of the error that noise
+# causes; and the paper's absolute one.
+_TOLERANCE = (1e-4, 1e-6)
+
+
 def admit_request(protocol: Protocol, method: str, like: Array) -> int:
     """Refuse a protocol that ``method`` cannot serve; else return one problem's memory."""
     signals_of(protocol, ops.zeros((), like))
@@ -46,7 +51,7 @@ def admit_options(
     if method == "ml" and (tol is not None or stopping != "relative"):
         raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
     limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
-    return StoppingRule(limit, 1e-6 if tol is None else tol, stopping)
+    return StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
 
 
 def _spread(valid: Array, tree: Any, value: float) -> Any:
@@ -116,7 +121,8 @@ def estimate(
     n_restarts : int, optional
         By default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800 parameters.
     tol, stopping : optional
-        For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`.
+        For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`. ``tol`` is 1e-4 by
+        default, or the paper's 1e-6 with ``stopping="absolute"``.
 
     Returns
     -------

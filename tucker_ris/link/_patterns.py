@@ -55,7 +55,7 @@ def _kinds(patterns: str | Sequence[str | Array], K: int, N: int) -> Sequence[st
         return patterns
     name = check_choice("patterns", patterns, DESIGNS)
     if name == "auto":
-        name = "scrambled_dft" if K >= N else "random_phase"
+        name = "scrambled_dft" if K > N else "random_phase"
     pairs = {"paper": ("dft", "hadamard"), "shuffled_dft": ("dft", "shuffled_dft")}
     return pairs.get(name, (name, name))
 

@@ -29,9 +29,7 @@ def expand(x: Array, count: int) -> Array:
 
 def peak(x: Array, order: int) -> Array:
     """Return the largest real or imaginary part, in modulus, over the last ``order`` axes."""
-    flat = flatten(x, order)
-    largest = ops.amax(abs(flat.real))
-    return ops.at_least(largest, ops.amax(abs(flat.imag))) if ops.is_complex(x) else largest
+    return ops.largest_part(flatten(x, order))
 
 
 def normalize(x: Array, order: int) -> tuple[Array, Array]:

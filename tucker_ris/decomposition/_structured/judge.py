@@ -206,6 +206,7 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
         inside, outside = r.rest / r.n_rest + floor, data.noise_energy / model.noise_count + floor
         inside_limit = _LEVEL_SLACK * r.limit(r.n_rest, model.noise_count)
         poor = poor | ((inside > inside_limit * outside) & (inside > 1.01 * level))
+        misfit = ops.at_least(misfit, inside / outside)
         outside_limit = _LEVEL_SLACK * r.limit(model.noise_count, r.n_rest)
         mismatch = mismatch | (outside > outside_limit * inside)
 

@@ -7,7 +7,7 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...tenalg import choose, conjugate_gradients, squared_norm
-from .._iteration import Run, iterate
+from .._iteration import iterate
 from .fisher import Fisher
 from .likelihood import Data, Point, evaluate
 from .model import Model, Pair
@@ -81,14 +81,13 @@ def scoring_step(model: Model, schedule: Schedule, data: Data, state: State) -> 
     return State(choose(better, trial, point), new, settled), finished
 
 
-def refine(model: Model, data: Data, theta: Array, schedule: Schedule) -> Run[Point]:
-    """Climb the likelihood from ``theta``."""
+def begin(model: Model, data: Data, theta: Array) -> State:
     point = evaluate(model, data, theta)
-    run = iterate(
-        partial(scoring_step, model, schedule),
-        data,
-        State(point, 0 * point.sigma2 + 1e-3, point.sigma2 < 0),
-        like=point.cost,
-        n_iter_max=schedule.n_iter_max,
-    )
-    return Run(run.state.point, run.state.settled, run.n_iter)
+    return State(point, 0 * point.sigma2 + 1e-3, point.sigma2 < 0)
+
+
+def refine(model: Model, data: Data, state: State, schedule: Schedule) -> tuple[State, Array]:
+    """Climb the likelihood; return the new state and the steps taken."""
+    step = partial(scoring_step, model, schedule)
+    run = iterate(step, data, state, like=state.damping, n_iter_max=schedule.n_iter_max)
+    return run.state, run.n_iter

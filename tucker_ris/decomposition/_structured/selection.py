@@ -24,6 +24,7 @@ Tree = TypeVar("Tree")
 
 _VOTES = 3  # Starts that must agree on a fragile problem to end the search ...
 _MANY_STARTS = 8  # ... whose best of this many is trusted without a second vote.
+_WIDE = 4e-3  # Above this radius, wrong optima draw votes too, so the search goes on.
 _LEAD = 50  # Nats by which the best must lead any distant solution.
 
 
@@ -124,7 +125,9 @@ def best_of(model: Model, data: Tree, attempts: Iterable[Callable[[Tree], Fit]])
     first, *others = attempts
     best = first(data)
     for attempt in others:
-        trusted = _is(best, Status.CONVERGED) & ((best.radius == 0) | (best.votes >= _VOTES))
+        searched = (best.radius < _WIDE) | (best.n_starts >= _MANY_STARTS + 4)
+        confirmed = (best.radius == 0) | ((best.votes >= _VOTES) & searched)
+        trusted = _is(best, Status.CONVERGED) & confirmed
         pending = ~(trusted | _is(best, Status.NO_SIGNAL, Status.MODEL_MISMATCH))
         if not bool(pending.any()):
             break

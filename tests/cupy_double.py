@@ -1,0 +1,117 @@
+"""A strict stand-in for cupy, on numpy. It is not a GPU.
+
+TensorLy's real cupy backend runs on it. It has only names that the installed cupy has, binds each
+call to cupy's signature, refuses host arrays and silent conversions, does not broadcast in
+``solve``, and returns invalid values for singular systems, as cupy does.
+"""
+
+import functools
+import inspect
+import sys
+import types
+
+import cupy as real
+import cupyx.scipy.special  # noqa: F401  (TensorLy imports it, and it needs the real cupy.)
+import numpy as np
+
+
+class Device:
+    def __init__(self, index=0):
+        self.id = index
+
+    def use(self):
+        if self.id:
+            raise RuntimeError("invalid device ordinal")
+
+    def __str__(self):
+        return f"<CUDA Device {self.id}>"
+
+
+def unwrap(x):
+    if isinstance(x, ndarray):
+        return x._data
+    if isinstance(x, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    return type(x)(map(unwrap, x)) if type(x) in (list, tuple) else x
+
+
+def wrap(x):
+    if isinstance(x, np.ndarray | np.generic):
+        return ndarray(np.asarray(x))
+    return tuple(map(wrap, x)) if isinstance(x, tuple) else x
+
+
+def strict(function, original=None):
+    try:
+        signature = inspect.signature(original)
+    except (TypeError, ValueError):
+        signature = None
+
+    def call(*args, **kwargs):
+        if signature:
+            signature.bind(*args, **kwargs)
+        with np.errstate(all="ignore"):
+            return wrap(function(*unwrap(args), **{k: unwrap(v) for k, v in kwargs.items()}))
+
+    return call
+
+
+class ndarray:
+    __module__ = "cupy"
+    __array_ufunc__ = None
+    device = Device()
+
+    def __init__(self, data):
+        self._data = data
+
+    def get(self):
+        return self._data.copy()
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        getattr(real.ndarray, name)
+        value = getattr(self._data, name)
+        return strict(value) if callable(value) else wrap(value)
+
+
+BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
+OTHERS = ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem")
+for name in (*(p + n for p in ("", "r") for n in BINARY), *OTHERS, "bool", "int", "float", "len"):
+    setattr(ndarray, f"__{name}__", strict(getattr(np.ndarray, f"__{name}__")))
+
+
+def solve(a, b):
+    if a.shape[:-2] != b.shape[:-2] or a.ndim != b.ndim:
+        raise ValueError("a and b must have the same leading axes")
+    singular = (np.linalg.slogdet(a)[0] == 0)[..., None, None]
+    regular = np.where(singular, np.eye(a.shape[-1], dtype=a.dtype), a)
+    return np.where(singular, np.nan, np.linalg.solve(regular, b))
+
+
+def array(x, *args, **kwargs):
+    return ndarray(np.array(x._data if isinstance(x, ndarray) else x, *args, **kwargs))
+
+
+def mirror(original, host, **special):
+    def lookup(name):
+        value = getattr(original, name)
+        if name.startswith("_") or isinstance(value, type) or not callable(value):
+            return value
+        return strict(getattr(host, name), value) if hasattr(host, name) else value
+
+    module = types.ModuleType(original.__name__)
+    module.__dict__.update(special, __getattr__=functools.cache(lookup), __spec__=original.__spec__)
+    return module
+
+
+@functools.cache
+def install():
+    linalg = mirror(real.linalg, np.linalg, solve=strict(solve, real.linalg.solve))
+    cuda = types.SimpleNamespace(Device=Device)
+    sys.modules["cupy"] = mirror(
+        real, np, ndarray=ndarray, array=array, asnumpy=ndarray.get, linalg=linalg, cuda=cuda
+    )
