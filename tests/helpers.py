@@ -48,7 +48,9 @@ def random_link(rng, M=3, L=2, N=4, T=5, K=12, P=3, batch=(), scale=1.0):
 
 
 def unpack(channels, protocol):
-    return [host(getattr(channels, n)) for n in MATRICES] + [host(getattr(protocol, n)) for n in SIGNALS]
+    return [host(getattr(channels, n)) for n in MATRICES] + [
+        host(getattr(protocol, n)) for n in SIGNALS
+    ]
 
 
 def slot_by_slot(H_d, G_d, H_u, G_u, X, C, S_d, S_u):

@@ -46,10 +46,16 @@ def test_ml_is_at_the_bound_on_realistic_channels(name):
     assert excess.max() < 10
 
 
-@pytest.mark.parametrize(("method", "patterns"), [("ml", "paper"), ("tals", "paper"), ("tals", "auto")])
+@pytest.mark.parametrize(
+    ("method", "patterns"), [("ml", "paper"), ("tals", "paper"), ("tals", "auto")]
+)
 @pytest.mark.parametrize(
     ("name", "runs"),
-    [("cdl_d_los", slice(1, 3)), ("cdl_c_nlos", slice(3)), *(pytest.param(n, slice(None), marks=pytest.mark.full) for n in CHANNEL_SETS)],
+    [
+        ("cdl_d_los", slice(1, 3)),
+        ("cdl_c_nlos", slice(3)),
+        *(pytest.param(n, slice(None), marks=pytest.mark.full) for n in CHANNEL_SETS),
+    ],
 )
 def test_no_run_far_over_the_bound_is_converged(method, patterns, name, runs):
     channels = tr.load_channels(data_file(f"{name}.npz"))[runs]
@@ -63,7 +69,9 @@ def test_no_run_far_over_the_bound_is_converged(method, patterns, name, runs):
 @pytest.mark.parametrize("n_runs", [20, pytest.param(200, marks=pytest.mark.full)])
 def test_fewer_blocks_than_elements(n_runs):
     protocol = tr.design_protocol(n_blocks=12, patterns="random_phase")
-    _, result, errors = trial(tr.rayleigh_channels(batch_shape=n_runs, random_state=0), protocol, 30)
+    _, result, errors = trial(
+        tr.rayleigh_channels(batch_shape=n_runs, random_state=0), protocol, 30
+    )
     good = db(np.maximum(*(errors[key] for key in CASCADES))) < -25
     assert good.mean() >= 0.95
     assert (result.converged == good).all()
@@ -74,4 +82,8 @@ def test_large_surface(N):
     protocol = tr.design_protocol(16, 4, N, 16, 2 * N, 4, patterns="shuffled_dft")
     _, result, errors = trial(tr.rayleigh_channels(16, 4, N, random_state=0), protocol)
     assert result.converged
-    assert db(max(errors[key] for key in CASCADES)) < -30
+    assert db(errors["cascade_u"]) < -30
+    # No estimator reaches -30 dB on the downlink. Even at the terminal, its N (M + L - 1) unknowns
+    # take up their share of the noise in L T K samples, which is -28.3 dB.
+    floor = db(0.01 * N * (16 + 4 - 1) / (4 * 16 * 2 * N))
+    assert floor < db(errors["cascade_d"]) < floor + 0.5

@@ -18,7 +18,9 @@ from tucker_ris.estimation._receiver import receiver_for
 
 
 def python(code, **environment):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
 
@@ -43,7 +45,9 @@ def test_context_restores_and_is_local_to_its_thread():
 def test_toml_configuration(tmp_path, encoding):
     (tmp_path / "c.toml").write_bytes('# é\r\nprecision = "single"\r\n'.encode(encoding))
     with tr.config_context():
-        assert tr.load_config(tmp_path / "c.toml").precision == tr.get_config().precision == "single"
+        assert (
+            tr.load_config(tmp_path / "c.toml").precision == tr.get_config().precision == "single"
+        )
     assert tr.get_config().precision == "double"
 
 
@@ -71,9 +75,14 @@ def test_missing_backend_names_its_extra(monkeypatch):
 
 def test_seed_gives_the_same_data_and_estimate_on_every_backend(backend):
     def run():
-        protocol, channels = tr.design_protocol(4, 2, 6), tr.rician_channels(4, 2, 6, 3, random_state=0)
+        protocol, channels = (
+            tr.design_protocol(4, 2, 6),
+            tr.rician_channels(4, 2, 6, 3, random_state=0),
+        )
         capture = tr.simulate(channels, protocol, 25, 0)
-        results = [tr.estimate(capture.received, protocol, m, capture.noise_variance) for m in ("ml",)]
+        results = [
+            tr.estimate(capture.received, protocol, m, capture.noise_variance) for m in ("ml",)
+        ]
         bound = tr.cramer_rao_bound(channels, protocol, capture.noise_variance)
         return capture.received, tr.nmse(channels, results[0])["cascade_u"], bound["G_d"]
 
@@ -120,9 +129,13 @@ def test_forward_model_gradients(torch, snr_db):
 
     def forward(*x):
         design = tr.Protocol(x[4], protocol.code, protocol.ris_downlink, x[5])
-        return tr.matched_filter(tr.simulate(tr.Channels(*x[:4]), design, snr_db, 0).received, design)
+        return tr.matched_filter(
+            tr.simulate(tr.Channels(*x[:4]), design, snr_db, 0).received, design
+        )
 
-    assert torch.autograd.gradcheck(forward, [x.clone().requires_grad_() for x in inputs], fast_mode=True)
+    assert torch.autograd.gradcheck(
+        forward, [x.clone().requires_grad_() for x in inputs], fast_mode=True
+    )
 
 
 @pytest.mark.torch
@@ -135,9 +148,15 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch):
     rng = np.random.default_rng(0)
     channels, protocol = random_link(rng, batch=(2,))
     receiver = receiver_for(protocol, False)
-    data, _ = receiver.filter(tr.simulate(channels, protocol, 20).received, None)
+    data, _ = receiver.filter(
+        tr.simulate(channels, protocol, 20).received, None, device([1.0, 1.0])
+    )
     model, theta = receiver.model, device(cn(rng, 2, receiver.model.size))
-    operands = tuple(device(cn(rng, *s)) for s in [(5, 4), (4, 4), (2, 3, 3, 5, 2), (2, 2, 3, 3, 4), (2, 3, 2), (2, 3, 2), (2, 2, 4)])
+    known = _tals.FixedFactor(device(cn(rng, 5, 4)), tr.decomposition.KhatriRaoCore(2, 2))
+    operands = tuple(
+        device(cn(rng, *s))
+        for s in [(2, 3, 3, 5, 2), (2, 2, 3, 3, 4), (2, 3, 2), (2, 3, 2), (2, 2, 4)]
+    )
     # Which problems are finished is the one thing that a step may ask of the host.
     for name in ("any", "all"):
         monkeypatch.setattr(torch.Tensor, name, lambda self: False)
@@ -146,13 +165,15 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch):
         def move(x):
             return torch.empty(x.shape, dtype=x.dtype, device="meta")
 
-        for part in (*model.sides, model.coupling):
+        for part in (*model.sides, model.coupling, known):
             vars(part).update({k: move(x) for k, x in vars(part).items() if torch.is_tensor(x)})
-        data, theta, (S, SHS, X, SHX, *factors) = tree_map(move, (data, theta, operands))
+        data, theta, (X, SHX, *factors) = tree_map(move, (data, theta, operands))
         state = scoring.begin(model, data, theta)
         for inner_max in (2, None):
-            state, finished = scoring.scoring_step(model, scoring.Schedule(1, 0.1, inner_max), data, state)
-        factors, error = _tals._sweep(S, SHS, (X, SHX), tuple(factors))
+            state, finished = scoring.scoring_step(
+                model, scoring.Schedule(1, 0.1, inner_max), data, state
+            )
+        factors, error = _tals._sweep(known, (X, SHX), tuple(factors))
         assert {x.device.type for x in (*state.point, finished, *factors, error)} == {"meta"}
         with pytest.raises(RuntimeError, match="device"):
             evaluate(model, data, torch.empty(theta.shape, dtype=theta.dtype))
@@ -161,7 +182,9 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch):
 @pytest.mark.cupy
 def test_cupy_without_a_gpu_says_so():
     pytest.importorskip("cupy")
-    code = "import tucker_ris as tr\ntry: tr.configure('cupy')\nexcept tr.BackendError as e: print(e)"
+    code = (
+        "import tucker_ris as tr\ntry: tr.configure('cupy')\nexcept tr.BackendError as e: print(e)"
+    )
     assert "Check the GPU" in python(code, CUDA_VISIBLE_DEVICES="")
 
 

@@ -40,7 +40,9 @@ def numerical_fisher(matrices, signals, variances):
     inverse = np.linalg.inv(at(x)[1])
     whitened = inverse @ d_cov
     mean_term = np.einsum("aki,kij,bkj->ab", d_mean.conj(), inverse, d_mean, optimize=True)
-    return x, 2 * mean_term.real + np.einsum("akij,bkji->ab", whitened, whitened, optimize=True).real
+    return x, 2 * mean_term.real + np.einsum(
+        "akij,bkji->ab", whitened, whitened, optimize=True
+    ).real
 
 
 @pytest.mark.parametrize("alignment", ["best", "reference"])
@@ -57,7 +59,9 @@ def test_bound_is_the_inverse_of_a_numerical_fisher_matrix(backend, alignment, o
     # The bound is the NMSE of small errors whose outer products sum to the inverse.
     errors = 1e-6 * (vectors / np.sqrt(abs(values)))[:, 4 * N + L :].T
     moved = [as_matrices(x + error, arrays[:4]) for error in errors]
-    scores = tr.nmse(channels, tr.Channels(*(device(np.array(m)) for m in zip(*moved, strict=True))), alignment)
+    scores = tr.nmse(
+        channels, tr.Channels(*(device(np.array(m)) for m in zip(*moved, strict=True))), alignment
+    )
     bound = tr.cramer_rao_bound(channels, protocol, variances, alignment)
     assert list(bound) == list(scores)
     for key, score in scores.items():
@@ -73,15 +77,21 @@ def test_bound_ignores_scale_and_keeps_precision(precision):
     assert bounds[0].dtype == channels.H_d.real.dtype
     assert_close(*bounds, 1e-4)
     assert not host(tr.cramer_rao_bound(channels, protocol, (0, 0))["H_d"]).any()
-    assert (host(tr.cramer_rao_bound(channels, protocol, (variances[0], 0))["cascade_d"]) > 1e-5).all()
+    assert (
+        host(tr.cramer_rao_bound(channels, protocol, (variances[0], 0))["cascade_d"]) > 1e-5
+    ).all()
 
 
 def test_best_scaling_is_least_squares_and_bad_estimates_are_kept(backend):
     rng = np.random.default_rng(0)
     truth, _ = random_link(rng)
-    noisy = [host(getattr(truth, name)) + 0.3 * cn(rng, *getattr(truth, name).shape) for name in MATRICES]
+    noisy = [
+        host(getattr(truth, name)) + 0.3 * cn(rng, *getattr(truth, name).shape) for name in MATRICES
+    ]
     guess = tr.Channels(*map(device, noisy))
-    design = np.stack([(host(guess.cascade_d) * (np.arange(6) % 2 == l)[:, None]).ravel() for l in (0, 1)], 1)
+    design = np.stack(
+        [(host(guess.cascade_d) * (np.arange(6) % 2 == l)[:, None]).ravel() for l in (0, 1)], 1
+    )
     target = host(truth.cascade_d).ravel()
     expected = np.linalg.lstsq(design, target)[1][0] / np.vdot(target, target).real
     assert_close(tr.nmse(truth, guess)["cascade_d"], expected)
@@ -89,13 +99,18 @@ def test_best_scaling_is_least_squares_and_bad_estimates_are_kept(backend):
     assert float(tr.nmse(truth, tr.Channels(*(device(np.nan * x) for x in noisy)))["G_u"]) == np.inf
 
 
-@pytest.mark.parametrize(("K", "patterns"), [(2, "random_phase"), (3, "random_phase"), (4, "paper"), (8, "on_off"), (8, "dft")])
+@pytest.mark.parametrize(
+    ("K", "patterns"),
+    [(2, "random_phase"), (3, "random_phase"), (4, "paper"), (8, "on_off"), (8, "dft")],
+)
 def test_null_dimension_is_that_of_a_numerical_jacobian(backend, K, patterns):
     protocol = tr.design_protocol(3, 2, 4, 3, K, 2, patterns=patterns)
     rng, signals = np.random.default_rng(0), [host(getattr(protocol, name)) for name in SIGNALS]
     _, fisher = numerical_fisher([cn(rng, n, 4) for n in (3, 2, 3, 2)], signals, (0, 1))
     values = np.linalg.eigvalsh(fisher)
-    assert tr.check_identifiability(protocol).null_dimension == (values < 1e-10 * values[-1]).sum() / 2
+    assert (
+        tr.check_identifiability(protocol).null_dimension == (values < 1e-10 * values[-1]).sum() / 2
+    )
 
 
 def test_the_papers_conditions_are_not_sufficient():
@@ -108,7 +123,9 @@ def test_the_papers_conditions_are_not_sufficient():
 
 def changed(name, change):
     protocol = tr.design_protocol()
-    return tr.Protocol(**{n: getattr(protocol, n) for n in SIGNALS} | {name: change(getattr(protocol, name))})
+    return tr.Protocol(
+        **{n: getattr(protocol, n) for n in SIGNALS} | {name: change(getattr(protocol, name))}
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,7 +139,10 @@ def changed(name, change):
         (tr.design_protocol(n_blocks=16, patterns="paper"), "trade places"),
         (changed("code", lambda C: C[:, [0, 1, 2, 2]]), "code has rank 3"),
         (changed("pilots", lambda X: X[[0] * 8]), "pilots have rank 1"),
-        (changed("ris_uplink", lambda S: S * (np.arange(16) != 5)), "ris_uplink, element 5 .* never on"),
+        (
+            changed("ris_uplink", lambda S: S * (np.arange(16) != 5)),
+            "ris_uplink, element 5 .* never on",
+        ),
         (changed("ris_downlink", lambda S: S[:, np.arange(16) % 15]), "rank test fails"),
         (changed("ris_downlink", lambda S: 0 * S), "never on"),
     ],
@@ -137,7 +157,10 @@ def test_flawed_protocols_are_explained_and_refused(protocol, message):
 
 def test_two_hadamard_designs_really_let_elements_trade_places():
     S = scipy.linalg.hadamard(16)[:, :4]
-    protocol, channels = tr.Protocol(np.eye(3), np.eye(2), S, S), tr.rayleigh_channels(3, 2, 4, random_state=0)
+    protocol, channels = (
+        tr.Protocol(np.eye(3), np.eye(2), S, S),
+        tr.rayleigh_channels(3, 2, 4, random_state=0),
+    )
     twin = tr.Channels(*(getattr(channels, name)[:, np.arange(4) ^ 1] for name in MATRICES))
     assert_close(tr.simulate(twin, protocol).received, tr.simulate(channels, protocol).received)
     assert not tr.check_identifiability(protocol)
@@ -157,5 +180,7 @@ def test_default_design_is_identifiable_for_any_K(K):
 def test_rank_test_scales_to_a_large_surface():
     protocol = tr.design_protocol(4, 2, 256, n_blocks=512)
     assert tr.check_identifiability(protocol).null_dimension == 2 * 256 + 2
-    protocol.ris_uplink[:, 1] = protocol.ris_uplink[:, 0]  # The cached answer must not survive this.
+    protocol.ris_uplink[:, 1] = protocol.ris_uplink[
+        :, 0
+    ]  # The cached answer must not survive this.
     assert "rank test fails" in str(tr.check_identifiability(protocol))

@@ -10,7 +10,11 @@ from hypothesis import strategies as st
 import tucker_ris as tr
 from tucker_ris import decomposition as dec
 from tucker_ris.decomposition import (
-    KhatriRaoCore, constrained_tucker, khatri_rao_factorization, khatri_rao_tucker, tals,
+    KhatriRaoCore,
+    constrained_tucker,
+    khatri_rao_factorization,
+    khatri_rao_tucker,
+    tals,
 )
 
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -21,14 +25,18 @@ def draw(rng, real, *shape):
 
 
 def tucker4(A, B, S, G):
-    return np.einsum("udrs,iu,jd,kr,ls->ijkl", dense_core(A.shape[1], B.shape[1]), A, B, S, G, optimize=True)
+    return np.einsum(
+        "udrs,iu,jd,kr,ls->ijkl", dense_core(A.shape[1], B.shape[1]), A, B, S, G, optimize=True
+    )
 
 
 def factors4(rng, real=False, I=4, J=5, K=14, L=3, R1=2, R2=3):
     return [draw(rng, real, *shape) for shape in [(I, R1), (J, R2), (K, R1 * R2), (L, R1 * R2)]]
 
 
-@pytest.mark.parametrize("case", ["regular", "few rows", "repeated rows", "rank-one start", "zero column"])
+@pytest.mark.parametrize(
+    "case", ["regular", "few rows", "repeated rows", "rank-one start", "zero column", "grouped"]
+)
 @pytest.mark.parametrize("real", [False, True])
 def test_tals_iterates_are_the_papers(backend, case, real):
     rng = np.random.default_rng(1)
@@ -39,6 +47,8 @@ def test_tals_iterates_are_the_papers(backend, case, real):
     if case == "rank-one start":
         B = np.outer(B[:, 0], B[0])
         S = S[:2]
+    if case == "grouped":  # The columns of S fall into two orthogonal groups.
+        S = S * (np.arange(len(S))[:, None] % 2 == np.arange(6) % 2)
     if case == "zero column":
         B[:, 1] = 0
     Q = draw(rng, real, len(A), len(B), len(S), len(G))
@@ -72,7 +82,9 @@ def test_descent_is_monotone(backend, rng, real):
         assert not host(fit.converged).any()
 
 
-@pytest.mark.parametrize(("ranks", "fixed"), [((2, 3), (1,)), ((2, 3, 4), (0, 2)), ((2, 2, 3, 2, 2), (0, 1, 4))])
+@pytest.mark.parametrize(
+    ("ranks", "fixed"), [((2, 3), (1,)), ((2, 3, 4), (0, 2)), ((2, 2, 3, 2, 2), (0, 1, 4))]
+)
 @pytest.mark.parametrize("real", [False, True])
 def test_constrained_tucker_recovers_any_order(precision, ranks, fixed, real):
     rng = np.random.default_rng(0)
@@ -82,14 +94,19 @@ def test_constrained_tucker_recovers_any_order(precision, ranks, fixed, real):
     fit = constrained_tucker(tensor, core, {m: factors[m] for m in fixed}, random_state=0)
     assert fit.converged
     assert all(f.dtype == tensor.dtype for f in fit.factors)
-    assert_close(tl.tucker_to_tensor((core, fit.factors)), tensor, 1e-3 if precision == "single" else 1e-10)
+    assert_close(
+        tl.tucker_to_tensor((core, fit.factors)), tensor, 1e-3 if precision == "single" else 1e-10
+    )
     assert_close(fit.factors[fixed[0]], factors[fixed[0]], 0)
 
 
 def test_problems_of_a_batch_are_independent_and_inputs_unchanged(backend):
     rng = np.random.default_rng(0)
     truth = factors4(rng)
-    Q = tucker4(*truth) + cn(rng, 2, 3, 4, 5, 14, 3) * np.array([0.01, 0.3, 1])[:, None, None, None, None]
+    Q = (
+        tucker4(*truth)
+        + cn(rng, 2, 3, 4, 5, 14, 3) * np.array([0.01, 0.3, 1])[:, None, None, None, None]
+    )
     tensor, S, core = device(Q), device(truth[2]), KhatriRaoCore(2, 3)
     whole = tals(tensor, S, core, random_state=0)
     assert len(set(host(whole.n_iter).ravel())) > 1
@@ -105,7 +122,9 @@ def test_relative_rule_ignores_scale_and_the_absolute_one_does_not():
     Q = tucker4(*truth) + 0.1 * cn(rng, 4, 5, 14, 3)
 
     def steps(scale, stopping):
-        return tals(scale * Q, truth[2], KhatriRaoCore(2, 3), stopping=stopping, random_state=0).n_iter
+        return tals(
+            scale * Q, truth[2], KhatriRaoCore(2, 3), stopping=stopping, random_state=0
+        ).n_iter
 
     assert steps(1, "relative") == steps(1e-20, "relative") > 4
     assert steps(1e-20, "absolute") == 2 < steps(1, "absolute")
@@ -160,7 +179,9 @@ def test_khatri_rao_tucker_flags_what_it_cannot_fit():
     rng = np.random.default_rng(0)
     known = cn(rng, 20, 2), cn(rng, 20, 3)
     with pytest.warns(tr.ConvergenceWarning, match="2 of 2"):
-        fit = khatri_rao_tucker(np.stack([cn(rng, 4, 5, 20, 3), np.zeros((4, 5, 20, 3))]), known, random_state=0)
+        fit = khatri_rao_tucker(
+            np.stack([cn(rng, 4, 5, 20, 3), np.zeros((4, 5, 20, 3))]), known, random_state=0
+        )
     assert not fit.converged.any()
     with pytest.raises(ValueError, match="directions free"):
         khatri_rao_tucker(cn(rng, 4, 5, 20, 3), (np.ones((20, 2)), known[1]))
@@ -191,7 +212,10 @@ ONES = np.ones((2, 3, 5, 2))
         (lambda: tals(ONES, np.ones((5, 6))), "not a square"),
         (lambda: tals(ONES * np.nan, np.ones((5, 4))), "NaN"),
         (lambda: tals(ONES, np.ones((5, 4)), init="svd"), "Valid: random"),
-        (lambda: tals(ONES, np.ones((5, 4)), init=[np.ones((3, 2)), None, None, None]), r"init\[0\]"),
+        (
+            lambda: tals(ONES, np.ones((5, 4)), init=[np.ones((3, 2)), None, None, None]),
+            r"init\[0\]",
+        ),
         (lambda: tals(ONES, np.ones((5, 4)), n_iter_max=0), "n_iter_max"),
         (lambda: tals(ONES, np.ones((5, 200**2))), "GiB.*khatri_rao_tucker"),
         (lambda: KhatriRaoCore(64, 64).to_dense(), "1 TiB.*tals"),

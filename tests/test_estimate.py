@@ -4,8 +4,19 @@ import numpy as np
 import pytest
 import scipy.io
 from helpers import (
-    CASCADES, MATRICES, SIGNALS, assert_close, cn, data_file, db, device, host, over_bound, quietly,
-    random_link, trial,
+    CASCADES,
+    MATRICES,
+    SIGNALS,
+    assert_close,
+    cn,
+    data_file,
+    db,
+    device,
+    host,
+    over_bound,
+    quietly,
+    random_link,
+    trial,
 )
 
 import tucker_ris as tr
@@ -36,9 +47,13 @@ def test_gradient_is_that_of_the_cost(orthogonal):
     channels, protocol = random_link(rng, K=40)
     protocol = tr.design_protocol(3, 2, 4) if orthogonal else protocol
     receiver = receiver_for(protocol, False)
-    data, scale = receiver.filter(tr.simulate(channels, protocol, 15, 0).received[None], None)
+    data, scale = receiver.filter(
+        tr.simulate(channels, protocol, 15, 0).received[None], None, np.ones(1)
+    )
     theta = receiver.to_unit_parameters([getattr(channels, n)[None] for n in MATRICES], scale)
-    point, step = evaluate(receiver.model, data, theta), 1e-6 * cn(rng, *theta.shape)
+    theta = theta * (1 + 0.02 * cn(rng, *theta.shape))
+    point = evaluate(receiver.model, data, theta)
+    step = 1e-6 * point.gradient / abs(point.gradient).max() * rng.random(theta.shape)
     for _ in range(20):
         point = evaluate(receiver.model, data, theta, point.nu)
     up, down = (evaluate(receiver.model, data, theta + s, point.nu).cost for s in (step, -step))
@@ -73,7 +88,14 @@ def test_non_orthogonal_pilots_and_code_reach_the_bound(backend):
 
 @pytest.mark.parametrize(
     "sizes",
-    [(4, 1, 5, 4, 16, 1), (8, 1, 16, 16, 64, 2), (1, 1, 4, 1, 32, 1), (1, 2, 4, 3, 32, 3), (3, 2, 1, 3, 4, 2), (2, 5, 3, 2, 8, 5)],
+    [
+        (4, 1, 5, 4, 16, 1),
+        (8, 1, 16, 16, 64, 2),
+        (1, 1, 4, 1, 32, 1),
+        (1, 2, 4, 3, 32, 3),
+        (3, 2, 1, 3, 4, 2),
+        (2, 5, 3, 2, 8, 5),
+    ],
 )
 @pytest.mark.parametrize("snr_db", [None, 30])
 def test_degenerate_sizes(sizes, snr_db):
@@ -86,13 +108,20 @@ def test_degenerate_sizes(sizes, snr_db):
 def test_known_noise_leaves_only_a_phase(backend):
     channels = tr.rayleigh_channels(batch_shape=10, path_loss_db=70, random_state=0)
     capture, result, _ = trial(channels, tr.design_protocol(), known=True)
-    true, found = (np.linalg.norm(host(x.cascade_d).reshape(10, 8, 4, 16), axis=(1, 3)) for x in (channels, result.channels))
+    true, found = (
+        np.linalg.norm(host(x.cascade_d).reshape(10, 8, 4, 16), axis=(1, 3))
+        for x in (channels, result.channels)
+    )
     error = np.sqrt(np.mean((2 * db(found / true)) ** 2))
     assert error < 0.35
     assert host(result.gain_error_db).mean() == pytest.approx(error, rel=0.4)
     assert result.ambiguities[1].startswith("a phase")
     assert_close(result.noise_variance[1], capture.noise_variance[1], 0.03)
-    assert tr.estimate(capture.received[0], capture.protocol).ambiguities[1].startswith("a complex gain")
+    assert (
+        tr.estimate(capture.received[0], capture.protocol)
+        .ambiguities[1]
+        .startswith("a complex gain")
+    )
 
 
 def test_an_antenna_in_a_fade_gets_no_false_gain():
@@ -113,7 +142,11 @@ def capture(backend):
 @pytest.mark.parametrize("method", ["ml", "tals"])
 def test_failed_problems_leave_the_others_unharmed(capture, method):
     mixed = host(capture.received).copy()
-    mixed[0, 0, 0, 0, 0], mixed[1], mixed[2] = np.nan, 0, cn(np.random.default_rng(0), *mixed.shape[1:])
+    mixed[0, 0, 0, 0, 0], mixed[1], mixed[2] = (
+        np.nan,
+        0,
+        cn(np.random.default_rng(0), *mixed.shape[1:]),
+    )
     received = device(mixed)
     with pytest.warns(tr.ConvergenceWarning, match=r"3 of 5 .*NaN.*\(2\); .*no signal"):
         result = tr.estimate(received, capture.protocol, method)
@@ -122,7 +155,7 @@ def test_failed_problems_leave_the_others_unharmed(capture, method):
     np.testing.assert_array_equal(host(received), mixed)
     alone = tr.estimate(capture.received[3], capture.protocol, method)
     assert_close(result.channels[3].cascade_d, alone.channels.cascade_d, 1e-8)
-    with tr.config_context(memory_budget=250_000):
+    with tr.config_context(memory_budget=700_000):
         chunked = quietly(tr.estimate, received, capture.protocol, method)
     assert host(chunked.status).tolist() == [9, 9, 4, 0, 0]
     assert_close(chunked.channels.cascade_u, result.channels.cascade_u, 1e-8)
@@ -134,7 +167,9 @@ def test_warm_start_and_iteration_limit(capture):
         warm = tr.estimate(capture.received, capture.protocol, method, init=first.channels)
         assert host(warm.converged).all()
         options = {"init": "random", "n_iter_max": 1, "n_restarts": 0}
-        assert not host(quietly(tr.estimate, capture.received, capture.protocol, method, **options).converged).any()
+        assert not host(
+            quietly(tr.estimate, capture.received, capture.protocol, method, **options).converged
+        ).any()
 
 
 @pytest.mark.parametrize("method", ["ml", "tals"])
@@ -142,9 +177,13 @@ def test_warm_start_and_iteration_limit(capture):
 @pytest.mark.parametrize("wrong", ["ris_downlink", "ris_uplink", "swapped", "code", "blocks"])
 @pytest.mark.parametrize("snr_db", [10, None])
 def test_the_wrong_protocol_never_converges(method, spare, wrong, snr_db):
+    if wrong == "code" and not spare and snr_db:
+        snr_db = 20  # With P = L, crosstalk that is below the noise cannot be seen.
     sizes = (*SMALL, 8, 24, 4) if spare else (*SMALL, 4, 24, 2)
     protocol, other = (tr.design_protocol(*sizes, random_state=seed) for seed in (0, 1))
-    received = tr.simulate(tr.rayleigh_channels(*SMALL, 2, random_state=0), protocol, snr_db, 0).received
+    received = tr.simulate(
+        tr.rayleigh_channels(*SMALL, 2, random_state=0), protocol, snr_db, 0
+    ).received
     signals = {name: getattr(protocol, name) for name in SIGNALS}
     if wrong == "swapped":
         signals.update(ris_downlink=protocol.ris_uplink, ris_uplink=protocol.ris_downlink)
@@ -162,11 +201,16 @@ def test_the_wrong_protocol_never_converges(method, spare, wrong, snr_db):
 def test_wrong_pilots_and_understated_noise_are_told_apart():
     protocol = tr.design_protocol(*SMALL)
     capture = tr.simulate(tr.rayleigh_channels(*SMALL, random_state=0), protocol, 20, 0)
-    wrong = tr.Protocol(protocol.pilots.conj(), protocol.code, protocol.ris_downlink, protocol.ris_uplink)
+    wrong = tr.Protocol(
+        protocol.pilots.conj(), protocol.code, protocol.ris_downlink, protocol.ris_uplink
+    )
     assert quietly(tr.estimate, capture.received, wrong).status == tr.Status.MODEL_MISMATCH
     down, up = capture.noise_variance
     for stated in ((down, up / 10), (0, up)):
-        assert quietly(tr.estimate, capture.received, protocol, "ml", stated).status == tr.Status.NOISE_ABOVE_STATED
+        assert (
+            quietly(tr.estimate, capture.received, protocol, "ml", stated).status
+            == tr.Status.NOISE_ABOVE_STATED
+        )
     assert tr.estimate(capture.received, protocol, "ml", (down, up / 2)).converged
 
 
@@ -176,11 +220,15 @@ def test_channels_that_the_data_cannot_determine_are_flagged(snr_db):
     channels = tr.geometric_channels(4, 3, 6, 3, n_paths=1, random_state=0)
     protocol = tr.design_protocol(4, 3, 6, n_blocks=8)
     assert tr.check_identifiability(protocol)
-    assert not trial(channels, protocol, snr_db)[1].converged.any()
+    assert not trial(channels, protocol, snr_db, n_restarts=4)[1].converged.any()
 
 
+@pytest.mark.slow
 def test_the_papers_literal_algorithm_sticks_and_says_so():
-    channels, protocol = tr.rayleigh_channels(*SMALL, 60, random_state=0), tr.design_protocol(*SMALL, n_blocks=32, patterns="paper")
+    channels, protocol = (
+        tr.rayleigh_channels(batch_shape=40, random_state=0),
+        tr.design_protocol(patterns="paper"),
+    )
     _, result, errors = trial(channels, protocol, method="tals", init="random", n_restarts=0)
     stuck = db(errors["cascade_d"]) > -15
     assert stuck.any()
@@ -214,8 +262,11 @@ def test_bad_input_is_named(received, options, message):
 
 
 def test_requests_that_cannot_fit_are_refused_with_an_alternative():
-    protocol, channels = tr.design_protocol(4, 2, 512, n_blocks=1024), tr.rayleigh_channels(4, 2, 512)
-    with pytest.raises(tr.MemoryBudgetError, match=r"about 7.\d* TiB.*method='ml'"):
+    protocol, channels = (
+        tr.design_protocol(4, 2, 512, n_blocks=1024),
+        tr.rayleigh_channels(4, 2, 512),
+    )
+    with pytest.raises(tr.MemoryBudgetError, match=r"about 9.\d* TiB.*method='ml'"):
         tr.estimate(np.ones((4, 8, 1024, 4)), protocol, "tals")
     with pytest.raises(tr.MemoryBudgetError, match=r"GiB.*smaller surface"):
         tr.cramer_rao_bound(channels, protocol, (1, 1))

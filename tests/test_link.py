@@ -47,7 +47,9 @@ def test_batches_broadcast_and_chunks_do_not_change_the_draws(backend):
     whole = tr.simulate(shared, protocol, 10, 0)
     with tr.config_context(memory_budget=1):
         assert_close(tr.simulate(shared, protocol, 10, 0).received, whole.received)
-    assert_close(tr.simulate(shared, protocol).received[1, 2], tr.simulate(shared[1, 2], protocol).received)
+    assert_close(
+        tr.simulate(shared, protocol).received[1, 2], tr.simulate(shared[1, 2], protocol).received
+    )
     assert whole.noise_variance[0].shape == (2, 3)
 
 
@@ -77,7 +79,9 @@ def test_pattern_kinds():
 def test_path_loss_follows_friis_at_each_carrier(model):
     geometry = tr.Geometry((28e9, 14e9), (30, 5), 2.5, (2, 3))
     channels = model(4, 2, 6, 3000, geometry=geometry, random_state=0)
-    for name, carrier, distance in zip(MATRICES, (28e9, 28e9, 14e9, 14e9), (30, 5, 30, 5), strict=True):
+    for name, carrier, distance in zip(
+        MATRICES, (28e9, 28e9, 14e9, 14e9), (30, 5, 30, 5), strict=True
+    ):
         expected = (299792458 / carrier / 4 / np.pi) ** 2 * distance**-2.5
         assert power(getattr(channels, name)) / expected == pytest.approx(1, rel=0.05)
 
@@ -88,7 +92,9 @@ def test_direct_ray_is_a_plane_wave_whose_phases_scale_with_the_carrier():
     down, up = (H / H[0, 0] for H in (channels.H_d, channels.H_u))
     assert_close(down, up**2, 1e-8)
     row, column = np.divmod(np.arange(6), 3)
-    assert_close(down, np.outer(down[1, 0] ** np.arange(4), down[0, 3] ** row * down[0, 1] ** column), 1e-8)
+    assert_close(
+        down, np.outer(down[1, 0] ** np.arange(4), down[0, 3] ** row * down[0, 1] ** column), 1e-8
+    )
 
 
 def test_rician_factor_sets_the_fading_depth():
@@ -128,10 +134,19 @@ SHORT = tr.design_protocol(n_slots=7, n_blocks=12)
         (lambda: tr.design_protocol(n_ris=0), "n_ris must be an integer"),
         (lambda: tr.design_protocol(patterns="hadamar"), "Did you mean 'hadamard'"),
         (lambda: tr.design_protocol(patterns=("dft", np.ones((3, 3)))), r"\(64, 16\)"),
-        (lambda: tr.Protocol(np.eye(2), np.ones(2), np.eye(2), np.eye(2)), r"code must have shape \(P, L\)"),
+        (
+            lambda: tr.Protocol(np.eye(2), np.ones(2), np.eye(2), np.eye(2)),
+            r"code must have shape \(P, L\)",
+        ),
         (lambda: tr.Protocol(np.eye(2), np.eye(2), np.eye(2), np.eye(3)), "one shape"),
-        (lambda: tr.Protocol(np.eye(2) * np.nan, np.eye(2), np.eye(2), np.eye(2)), "pilots has 4 NaN"),
-        (lambda: tr.Channels(CHANNELS.H_d.T, CHANNELS.G_d, CHANNELS.H_u, CHANNELS.G_u), r"H_d \(16, 8\)"),
+        (
+            lambda: tr.Protocol(np.eye(2) * np.nan, np.eye(2), np.eye(2), np.eye(2)),
+            "pilots has 4 NaN",
+        ),
+        (
+            lambda: tr.Channels(CHANNELS.H_d.T, CHANNELS.G_d, CHANNELS.H_u, CHANNELS.G_u),
+            r"H_d \(16, 8\)",
+        ),
         (lambda: tr.simulate(tr.rayleigh_channels(n_ris=9), PROTOCOL), r"\(\.\.\., 8, 16\)"),
         (lambda: tr.simulate(CHANNELS, PROTOCOL, np.nan), "snr_db must be"),
         (lambda: tr.simulate(CHANNELS, PROTOCOL, 3, noise_variance=(1, 1)), "not both"),

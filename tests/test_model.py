@@ -3,8 +3,19 @@
 import numpy as np
 import tensorly as tl
 from helpers import (
-    MATRICES, assert_close, cn, dense_core, device, host, kolda, kr, kron, random_link, slot_by_slot,
-    unpack, vec,
+    MATRICES,
+    assert_close,
+    cn,
+    dense_core,
+    device,
+    host,
+    kolda,
+    kr,
+    kron,
+    random_link,
+    slot_by_slot,
+    unpack,
+    vec,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -133,7 +144,9 @@ def test_ambiguities_change_neither_signal_nor_score(backend, link):
         assert max(float(x) for x in tr.nmse(channels, twin, alignment).values()) < 1e-20
 
 
-@given(rngs, st.integers(2, 4), st.integers(1, 3), st.integers(1, 4), st.sampled_from(["ml", "tals"]))
+@given(
+    rngs, st.integers(2, 4), st.integers(1, 3), st.integers(1, 4), st.sampled_from(["ml", "tals"])
+)
 def test_exact_recovery_without_noise(backend, rng, M, L, N, method):
     channels, protocol = random_link(rng, M, L, N, M + 1, 4 * N + N * N, L + 1, scale=1e-4)
     result = tr.estimate(tr.simulate(channels, protocol).received, protocol, method, n_iter_max=500)

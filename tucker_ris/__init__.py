@@ -13,8 +13,7 @@ from .backend import (
     to_backend,
     to_numpy,
 )
-from .decomposition._iteration import ConvergenceWarning
-from .decomposition._structured import Status
+from .decomposition._status import ConvergenceWarning, Status
 from .estimation._bound import cramer_rao_bound
 from .estimation._estimate import estimate
 from .estimation._fdd import FddEstimate, estimate_fdd

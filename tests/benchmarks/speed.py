@@ -38,7 +38,10 @@ def peer(Q, folded, factors):
 def time_peer(received, protocol):
     S = khatri_rao([protocol.ris_downlink.T, protocol.ris_uplink.T]).T
     folded = mode_dot(KhatriRaoCore(16, 16).to_dense(), S, 2)
-    start, wide = tr.rayleigh_channels(random_state=1), tr.rayleigh_channels(n_ris=256, random_state=1)
+    start, wide = (
+        tr.rayleigh_channels(random_state=1),
+        tr.rayleigh_channels(n_ris=256, random_state=1),
+    )
     Q = tr.matched_filter(received, protocol)
     return seconds(lambda: peer(Q, folded, {0: start.H_u, 1: start.H_d, 3: wide.G_d}), 1)
 
@@ -59,7 +62,11 @@ def shares(received, protocol):
     profile = cProfile.Profile()
     profile.runcall(solve, received, protocol)
     stats = pstats.Stats(profile).get_stats_profile()
-    times = {label: stats.func_profiles[name].cumtime for name, label in STAGES.items() if name in stats.func_profiles}
+    times = {
+        label: stats.func_profiles[name].cumtime
+        for name, label in STAGES.items()
+        if name in stats.func_profiles
+    }
     return ", ".join(f"{label} {time / stats.total_tt:.0%}" for label, time in times.items())
 
 
@@ -74,7 +81,11 @@ def main():
             ("tals, one estimate", one_by_one(received, protocol, "tals"), 300),
             ("ml, one estimate", one_by_one(received, protocol, "ml"), 500),
             ("ml, in a batch of 100", seconds(lambda: solve(received, protocol)) / 100, 1500),
-            ("ml, first with a new protocol", seconds(lambda: solve(received[0], tr.to_backend(protocol))), 0),
+            (
+                "ml, first with a new protocol",
+                seconds(lambda: solve(received[0], tr.to_backend(protocol))),
+                0,
+            ),
             ("ml, batch, default patterns", seconds(lambda: solve(others, default)) / 100, 0),
         ]:
             note = verdict(reference / time, target) if target else ""

@@ -3,8 +3,8 @@
 from ._config import get_config
 from .ops import Array
 
-# On a CPU, chunks larger than the cache are slower for each problem.
-_CPU_CHUNK_BYTES = 48 * 2**20
+# On a CPU, larger chunks are no faster for each problem.
+_CPU_CHUNK_BYTES = 160 * 2**20
 
 
 class MemoryBudgetError(ValueError):

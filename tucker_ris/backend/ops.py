@@ -145,6 +145,8 @@ def vecdot(x: Array, y: Array) -> Array:
     """Return the inner product along the last axis, conjugating ``x``."""
     if tl.get_backend() == "numpy":
         return np.vecdot(x, y)
+    if _is_torch():
+        return library().linalg.vecdot(x, y)
     return (x.conj() * y).sum(-1)
 
 
@@ -196,6 +198,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin singular value decomposition ``(U, s, V^H)``."""
     left, values, right = tl.svd(matrix, full_matrices=False)
     return left, values, right
+
+
+def untracked() -> AbstractContextManager[Any]:
+    """Spare each operation the bookkeeping for gradients. Copy what leaves such a block."""
+    return library().inference_mode() if _is_torch() else quiet()
 
 
 def quiet() -> AbstractContextManager[Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..backend import CONFIG_KEYS, config_context, read_config
-from ..decomposition._iteration import ConvergenceWarning
+from ..decomposition._status import ConvergenceWarning
 from ..estimation._estimate import estimate
 from ..experiments._study import Study
 from ..experiments._sweep import can_plot, reproduce, sweep
@@ -57,8 +57,9 @@ def _sweep(args: Namespace) -> int:
 
 
 def _estimate(args: Namespace) -> int:
-    if args.out.exists() and (args.out.is_dir() or args.out.samefile(args.capture)):
-        what = "a folder" if args.out.is_dir() else "the capture itself"
+    target = args.out.resolve()
+    if target.exists() and (target.is_dir() or target.samefile(args.capture)):
+        what = "a folder" if target.is_dir() else "the capture itself"
         raise ValueError(f"--out {args.out} is {what}. Choose another file.")
     check_suffix(args.out)
     with config_context(**_settings(args)), warnings.catch_warnings():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..decomposition._structured import Status
+from ..decomposition._status import Status
 from ..estimation._result import Estimate
 from ..experiments._study import Study
 from ..link._protocol import Protocol, sizes_of

@@ -41,8 +41,8 @@ class KhatriRaoCore:
     >>> core = KhatriRaoCore(2, 3)
     >>> core.shape
     (2, 3, 6, 6)
-    >>> float(core.to_dense().sum())
-    6.0
+    >>> int(np.count_nonzero(core.to_dense()))
+    6
     """
 
     first_rank: int

@@ -12,10 +12,6 @@ Data = TypeVar("Data")
 State = TypeVar("State")
 
 
-class ConvergenceWarning(UserWarning):
-    """Some problems did not converge; the result's ``converged`` flags say which."""
-
-
 class Run(NamedTuple, Generic[State]):
     """Where each problem of a batch ended."""
 

@@ -9,14 +9,8 @@ from ..backend import Array, RandomState, check_memory, generator, ops
 from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, squared_norm
 from ._alternating import Init, admit, admit_matrix, promote
 from ._result import StructuredDecomposition
-from ._structured import (
-    Data,
-    Model,
-    Pair,
-    generic_nullity,
-    maximize_likelihood,
-    warn_unconverged,
-)
+from ._status import warn_unconverged
+from ._structured import Data, Model, Pair, generic_nullity, maximize_likelihood
 
 
 def _admit_known(fixed_factors: Sequence[Array], tensor: Array) -> list[Array]:

@@ -3,8 +3,10 @@
 import math
 from functools import partial
 
+import tensorly as tl
+
 from ..backend import Array, RandomState, check_memory, ops
-from ..tenalg import adjoint, kron, merge_batch, solve_gram, squared_norm
+from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, squared_norm
 from ._alternating import (
     Factors,
     Init,
@@ -22,34 +24,108 @@ from ._result import Callback, Decomposition
 def tals_bytes(shape: tuple[int, ...], pairs: int, itemsize: int) -> int:
     """Return the working memory of one problem with data of shape (I, J, K, L)."""
     I, J, K, L = shape
-    return itemsize * (7 * pairs**2 + 3 * (I * J + K) * L * pairs + 4 * I * J * K * L)
+    return itemsize * (9 * pairs**2 + 3 * (I * J + K) * L * pairs + 4 * I * J * K * L)
+
+
+def _groups(gram: Array) -> Array:
+    """Return (groups, size) indices of columns, such that different groups are orthogonal.
+
+    Structured designs, such as DFT with Hadamard, fall into several groups of one size.
+    """
+    n, norm = gram.shape[0], ops.diagonal(gram).real ** 0.5
+    linked = (abs(gram) > 16 * ops.eps(gram) * norm * norm[:, None]) | (ops.eye(n, norm) > 0)
+    everything = labels = ops.arange(n, gram)
+    while bool(((spread := ops.amax(linked * labels)) != labels).any()):
+        labels = spread
+    sizes = (labels == labels[:, None]).sum(-1)
+    if bool((sizes != sizes[0]).any()):
+        return everything[None]
+    return tl.argsort(labels * n + everything, 0).reshape(-1, int(sizes[0]))
+
+
+class FixedFactor:
+    """The known factor S, and what follows from it alone."""
+
+    def __init__(self, S: Array, core: KhatriRaoCore) -> None:
+        self.S, self.conjugate, self.core = S, ops.contiguous(S.conj()), core
+        R1, R2, pairs, _ = core.shape
+        gram = adjoint(S) @ S
+        self.gram = ops.contiguous(gram.reshape(R2, R1, R2, R1).swapaxes(1, 2))
+        self.groups = _groups(gram)
+        self.ungroup = tl.argsort(self.groups.reshape(pairs), 0)
+        rows, columns = self.groups[:, :, None], self.groups[:, None, :]
+        self.blocks = gram[rows, columns]
+        # Where each entry of those blocks lies in the flattened A^H A and B^H B.
+        self.in_A = rows % R1 * R1 + columns % R1
+        self.in_B = rows // R1 * R2 + columns // R1
+
+    def prepare(self, X: Array) -> tuple[Array, Array]:
+        """Return the data, and their product with S^H as (B, L, J, I, R2 R1)."""
+        _, I, J, K, L = X.shape
+        rows = X.swapaxes(-1, -2).swapaxes(1, 3).reshape(-1, K)
+        return X, (rows @ self.conjugate).reshape(-1, L, J, I, self.S.shape[1])
 
 
 def _update(gram: Array, rhs: Array) -> Array:
     return solve_gram(gram, rhs.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
+def _update_last(known: FixedFactor, AHA: Array, BHB: Array, rhs: Array) -> tuple[Array, Array]:
+    """Solve for G, one group of columns at a time; also return the diagonal of its Gram matrix."""
+    (B, L, pairs), size = rhs.shape, known.groups.shape[1]
+    gram = known.blocks * flatten(AHA, 2)[:, known.in_A] * flatten(BHB, 2)[:, known.in_B]
+    grouped = rhs.swapaxes(1, 2)[:, known.groups].reshape(-1, size, L)
+    G = solve_gram(gram.reshape(-1, size, size), grouped).reshape(B, pairs, L)
+    diagonal = ops.diagonal(gram).real.reshape(B, 1, pairs)
+    return ops.contiguous(G[:, known.ungroup].swapaxes(1, 2)), diagonal[..., known.ungroup]
+
+
 def _sweep(
-    S: Array, SHS: Array, data: tuple[Array, Array], factors: Factors
+    known: FixedFactor, data: tuple[Array, Array], factors: Factors
 ) -> tuple[Factors, Array]:
     """Make the three pseudo-inverse updates, through their normal equations."""
-    X, SHX = data  # (B, I, J, K, L) and (B, L, J, I, R2 R1)
-    A, B, G = factors
+    (X, SHX), (A, B, G) = data, factors
     (I, R1), (J, R2) = A.shape[-2:], B.shape[-2:]
     # Grams and data with the last two modes contracted; the first two updates share them.
-    pair_gram = (SHS * (adjoint(G) @ G)).reshape(-1, R2, R1, R2, R1).swapaxes(2, 3)
-    pair_gram = pair_gram.reshape(-1, R2 * R2, R1 * R1)
+    GHG = (adjoint(G) @ G).reshape(-1, R2, R1, R2, R1).swapaxes(2, 3)
+    pair_gram = (known.gram * GHG).reshape(-1, R2 * R2, R1 * R1)
     pair_data = (SHX * G.conj()[:, :, None, None, :]).sum(1).reshape(-1, J, I, R2, R1)
 
     gram = ((adjoint(B) @ B).reshape(-1, 1, R2 * R2) @ pair_gram).reshape(-1, R1, R1)
     A = _update(gram, (pair_data * B.conj()[:, :, None, :, None]).sum(1).sum(2))
 
-    gram = (pair_gram @ (adjoint(A) @ A).reshape(-1, R1 * R1, 1)).reshape(-1, R2, R2)
+    AHA = adjoint(A) @ A
+    gram = (pair_gram @ AHA.reshape(-1, R1 * R1, 1)).reshape(-1, R2, R2)
     B = _update(gram, (pair_data * A.conj()[:, None, :, None, :]).sum(2).sum(-1))
 
-    rhs = (SHX.reshape(*SHX.shape[:2], J * I, -1) * kron(B, A).conj()[:, None]).sum(2)
-    G = _update(SHS * kron(adjoint(B) @ B, adjoint(A) @ A), rhs)
-    return (A, B, G), squared_norm(X - core_product(A, B, S, G), 4)
+    rhs = (SHX.reshape(*SHX.shape[:2], J * I, -1) * kron(B.conj(), A.conj())[:, None]).sum(2)
+    G, weight = _update_last(known, AHA, adjoint(B) @ B, rhs)
+
+    # The normal equations give the error for free, unless it drowns in their rounding.
+    energy = squared_norm(X, 4)
+    error = energy - ops.vecdot(flatten(G, 2), flatten(rhs, 2)).real
+    clear = error > 1e9 * ops.eps(X) * (energy + flatten(ops.abs2(G) * weight, 2).sum(-1))
+    if not bool(clear.all()):
+        error = tl.where(clear, error, squared_norm(X - core_product(A, B, known.S, G), 4))
+    return (A, B, G), error
+
+
+def solve_tals(
+    known: FixedFactor,
+    tensor: Array,
+    start: Factors,
+    rule: StoppingRule,
+    batch: tuple[int, ...],
+    callback: Callback | None = None,
+) -> Decomposition:
+    """Run TALS on admitted data with one batch axis, from factors A, B and G."""
+    size = tals_bytes(tuple(tensor.shape[1:]), known.S.shape[1], tensor.dtype.itemsize)
+
+    def arrange(factors: list[Array]) -> list[Array]:
+        return [*factors[:2], known.S, factors[2]]
+
+    sweep = partial(_sweep, known)
+    return alternate(sweep, known.prepare, tensor, start, rule, batch, arrange, callback, size)
 
 
 def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
@@ -121,7 +197,8 @@ def tals(
     S = admit("fixed_factor", fixed_factor, 2, tensor)
     if S.ndim != 2 or S.shape[0] != K:
         raise ValueError(f"fixed_factor must have shape ({K}, R1 R2), got {tuple(S.shape)}.")
-    R1, R2, pairs, _ = _admit_core(core, S.shape[1]).shape
+    core = _admit_core(core, S.shape[1])
+    R1, R2, pairs, _ = core.shape
     free = {0: (I, R1), 1: (J, R2), 3: (L, pairs)}
     given = admit_init(init, free, 4, tensor)
     tensor = promote(tensor, S, *given.values())
@@ -129,20 +206,6 @@ def tals(
     check_memory(
         f"tals with ranks {R1} and {R2}", size, "Use khatri_rao_tucker(), which scales linearly"
     )
-    S = ops.cast(S, tensor.dtype)
-
-    def prepare(X: Array) -> tuple[Array, Array]:
-        rows = X.swapaxes(-1, -2).swapaxes(1, 3).reshape(-1, K)
-        return X, (rows @ S.conj()).reshape(-1, L, J, I, pairs)
-
-    return alternate(
-        partial(_sweep, S, adjoint(S) @ S),
-        prepare,
-        merge_batch("tensor", tensor, batch, 4),
-        starting_factors(given, free, batch, tensor, random_state),
-        rule,
-        batch,
-        lambda factors: [*factors[:2], S, factors[2]],
-        callback,
-        size,
-    )
+    known = FixedFactor(ops.cast(S, tensor.dtype), core)
+    start = starting_factors(given, free, batch, tensor, random_state)
+    return solve_tals(known, merge_batch("tensor", tensor, batch, 4), start, rule, batch, callback)

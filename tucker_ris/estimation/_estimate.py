@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+import tensorly as tl
+
 from .._checks import check_choice, check_count
 from ..backend import Array, RandomState, check_array, check_finite, check_memory, generator, ops
 from ..decomposition._iteration import StoppingRule
-from ..decomposition._structured import Fit, Status, maximize_likelihood, warn_unconverged
+from ..decomposition._status import Status, warn_unconverged
+from ..decomposition._structured import Fit, maximize_likelihood
 from ..link._channels import Channels, admit_channels
 from ..link._noise import Variances, admit_variances
 from ..link._protocol import Protocol, signals_of
@@ -17,7 +20,6 @@ from ._identifiability import METHODS, require_identifiable
 from ._receiver import receiver_for
 from ._result import Estimate
 from ._two_stage import check_tals_memory, two_stage
-
 
 # TALS's default: relative, where a further step would gain a thousandth of the error that noise
 # causes; and the paper's absolute one.
@@ -164,8 +166,10 @@ def estimate(
         if not bool(peak(received, 4) > 0):
             raise ValueError("received is all zero, so there is nothing to estimate.")
 
-    def fit_of(samples: Array, variances: Variances | None, matrices: Any) -> tuple[Fit, Array]:
-        data, scale = receiver.filter(samples, variances)
+    def fit_of(
+        samples: Array, variances: Variances | None, matrices: Any, largest: Array
+    ) -> tuple[Fit, Array]:
+        data, scale = receiver.filter(samples, variances, largest)
         first = init if matrices is None else receiver.to_unit_parameters(matrices, scale)
         if method == "tals":
             filtered = (data, scale)
@@ -182,7 +186,7 @@ def estimate(
         if not bool(valid.any()):
             return _nothing(protocol, part[0])
         samples, variances, matrices = part if bool(valid.all()) else take(part, valid)
-        fit, scale = fit_of(samples, variances, matrices)
+        fit, scale = fit_of(samples, variances, matrices, largest[valid])
         found = calibrate(receiver, fit, scale, variances)
         channels, misfit, snr_db, gain_error_db = tree_map(
             lambda x: ops.to_precision(x, single=single),
@@ -195,7 +199,8 @@ def estimate(
         )
 
     problems = (merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess)
-    with ops.quiet():
-        status, (channels, *counts), levels = split_batch(map_chunks(solve, problems, size), batch)
+    with ops.untracked():
+        solved = split_batch(map_chunks(solve, problems, size), batch)
+    status, (channels, *counts), levels = tree_map(tl.copy, solved)
     warn_unconverged(status, " See the result's converged and reason.")
     return Estimate(Channels(*channels), status == 0, status, *counts, *levels, method)

@@ -14,7 +14,7 @@ from ..backend import Array, ops
 from ..decomposition._structured import Data, Model, Pair
 from ..link._noise import Variances
 from ..link._protocol import Protocol, remember, signals_of
-from ..tenalg import adjoint, expand, flatten, peak, pinv, squared_norm
+from ..tenalg import adjoint, expand, flatten, pinv, squared_norm
 
 Matrices = tuple[Array, Array, Array, Array]  # H_d, G_d, H_u, G_u
 
@@ -58,17 +58,21 @@ class Receiver:
         samples = model.I * self.n_slots * model.K * (self.n_codes + 2 * model.L)
         return int(model.problem_bytes() + samples * self._code_filter.dtype.itemsize)
 
-    def filter(self, received: Array, variances: Variances | None) -> tuple[Data, Array]:
-        """Turn finite (B, M, T, K, P) samples into the model's data, and give their scale."""
+    def filter(
+        self, received: Array, variances: Variances | None, largest: Array
+    ) -> tuple[Data, Array]:
+        """Turn finite (B, M, T, K, P) samples into the model's data, and give their scale.
+
+        ``largest`` is each problem's peak, by which it is divided first against underflow.
+        """
         B, M, T, K, P = received.shape
-        L, largest = self.model.L, peak(received, 4)
+        L = self.model.L
         decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(
             1, 2
         )
         filtered = self._slot_filter @ decoded[:, :L].reshape(B, L, M, T, K)
         slices, spare = filtered[:, :, :, :M], filtered[:, :, :, M:]
-        slices = ops.contiguous(slices)
-        power = squared_norm(slices, 4) / (L * M * M * K)
+        power = flatten(squared_norm(slices, 2), 2).sum(-1) / (L * M * M * K)
         gain = expand(ops.at_least(power, ops.eps(power) ** 2) ** -0.5, 4)
         noise = squared_norm(decoded[:, L:], 2) if self.model.noise_count else 0 * power
         scale = ops.to_double(largest) / ops.to_double(flatten(gain, 5))
@@ -76,8 +80,9 @@ class Receiver:
         if variances is not None:
             stated[:, 0] = ops.cast(ops.at_most(variances[1] / scale**2, 1e30), power.dtype)
             stated[:, 1] = tl.where(variances[0] > 0, stated[:, 1], 0.0)
-        spare = spare * gain if T > M else None
-        return Data(slices * gain, spare, noise * flatten(gain, 5) ** 2, stated), scale
+        factor = ops.cast(gain, slices.dtype)
+        spare = spare * factor if T > M else None
+        return Data(slices * factor, spare, noise * flatten(gain, 5) ** 2, stated), scale
 
     def to_channels(self, theta: Array) -> Matrices:
         """Return the channels of the model's parameters, in double precision. This is linear."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..decomposition._structured import Status
+from ..decomposition._status import Status
 from ..link._channels import Channels
 
 

@@ -3,19 +3,20 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, count, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, check_memory, ops
-from ..decomposition import tals
+from ..decomposition._alternating import starting_factors
+from ..decomposition._core import KhatriRaoCore
 from ..decomposition._iteration import StoppingRule
 from ..decomposition._khatri_rao import split_columns
 from ..decomposition._structured import Data, Fit, best_of, conclude, evaluate, quick_start, starts
-from ..decomposition._tals import tals_bytes
+from ..decomposition._tals import FixedFactor, solve_tals, tals_bytes
 from ..link._filtering import apply_filters
 from ..link._protocol import Protocol, remember, signals_of
-from ..tenalg import expand, khatri_rao, normalize, pinv
+from ..tenalg import expand, flatten, khatri_rao, normalize, pinv
 from ._receiver import Receiver
 
 # At its optimum on Rayleigh channels, TALS leaves up to 5 units of noise for each parameter.
@@ -36,9 +37,10 @@ class _Problem(NamedTuple):
     scale: Array
 
 
-def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, Array]:
+def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, FixedFactor]:
     X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
-    return pinv(X), pinv(C), ops.contiguous(khatri_rao([S_d.T, S_u.T]).T)
+    S, N = ops.contiguous(khatri_rao([S_d.T, S_u.T]).T), protocol.n_ris
+    return pinv(X), pinv(C), FixedFactor(S, KhatriRaoCore(N, N))
 
 
 def two_stage(
@@ -54,29 +56,23 @@ def two_stage(
     """Run Algorithm 1 on each problem, again from another start while its fit is poor."""
     model, N = receiver.model, protocol.n_ris
     key = ("tals", ops.is_single(received))
-    X_inverse, C_inverse, S = remember(protocol, key, lambda: _constants(protocol, received))
+    X_inverse, C_inverse, known = remember(protocol, key, lambda: _constants(protocol, received))
 
     def attempt(start: Callable[[Data], Array] | None, index: int, problem: _Problem) -> Fit:
-        factors: Any = "random"
+        batch, given = (problem.Q.shape[0],), {}
         if start is not None:
             matrices = receiver.to_channels(start(problem.data))
-            H_d, G_d, H_u, G_u = (ops.cast(normalize(x, 2)[0], S.dtype) for x in matrices)
-            G = (G_d[..., :, None] * G_u[..., None, :]).reshape(-1, model.L, N * N)
-            factors = [H_u, H_d, None, G]
-        stage = tals(
-            problem.Q,
-            S,
-            init=factors,
-            n_iter_max=rule.n_iter_max,
-            tol=rule.tol,
-            stopping=rule.kind,
-            random_state=np.random.default_rng([seed, index]),
-        )
+            H_d, G_d, H_u, G_u = (normalize(x, 2)[0] for x in matrices)
+            given = {0: H_u, 1: H_d, 3: flatten(G_d[..., :, None] * G_u[..., None, :], 2)}
+        shapes = {0: (model.I, N), 1: (model.J, N), 3: (model.L, N * N)}
+        rng = np.random.default_rng([seed, index])
+        factors = starting_factors(given, shapes, batch, problem.Q, rng)
+        stage = solve_tals(known, problem.Q, factors, rule, batch)
         H_u, H_d, _, G = stage.factors
         G, size = normalize(ops.where_finite(G), 2)
         G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G.swapaxes(1, 2), (N, N)))
         theta = receiver.to_unit_parameters((H_d, G_d * expand(size, 2), H_u, G_u), problem.scale)
-        point = evaluate(model, problem.data, theta)
+        point = evaluate(model, problem.data, theta, last=True)
         return conclude(model, problem.data, point, stage.converged, stage.n_iter, leeway=_LEEWAY)
 
     sequence: Iterator[Callable[[Data], Array] | None] = starts(model, seed, init)

@@ -2,10 +2,11 @@
 
 import importlib.util
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from tqdm import tqdm
 
 from .._checks import check_count, check_flag
@@ -24,6 +25,14 @@ from ._workers import check_workers, run_tasks
 
 def can_plot() -> bool:
     return importlib.util.find_spec("matplotlib") is not None
+
+
+def _pieces(missing: NDArray[Any], length: int) -> Iterator[range]:
+    """Cut the missing runs into ranges, at each gap and at each multiple of ``length``."""
+    places = enumerate(np.flatnonzero(missing).tolist())
+    for _, group in itertools.groupby(places, lambda x: (x[1] - x[0], x[1] // length)):
+        numbers = [run for _, run in group]
+        yield range(numbers[0], numbers[-1] + 1)
 
 
 class _Progress:
@@ -47,13 +56,7 @@ class _Progress:
             sizes = (design.columns[key] for key in ("n_bs", "n_slots", "n_blocks", "n_codes"))
             fitting = config.memory_budget // (128 * int(np.prod(list(sizes))))
             length = self.chunk_size or max(1, min(20, fitting))
-            missing = np.flatnonzero(~self.done[point]).tolist()
-            # Consecutive runs have one difference between their number and their place.
-            for _, group in itertools.groupby(
-                enumerate(missing), lambda x: (x[1] - x[0], x[1] // length)
-            ):  # noqa: B023
-                numbers = [run for _, run in group]
-                runs = range(numbers[0], numbers[-1] + 1)
+            for runs in _pieces(~self.done[point], length):
                 source = plan.source.for_runs(runs)
                 tasks.append(Task(point, runs, design, snr_db, source, plan.recipe, config))
         return tasks

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..decomposition._structured import WARNINGS_MUTED
+from ..decomposition._status import WARNINGS_MUTED
 from ..estimation._bound import QUANTITIES, bounds
 from ..estimation._estimate import estimate
 from ..estimation._fdd import FddEstimate, estimate_fdd

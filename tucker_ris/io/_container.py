@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from .._checks import check_keys, check_number
 from .._files import PathLike, atomic_write, check_format_version
 from .._version import __version__
-from ..backend import format_bytes
 from ._mat import list_mat
 from ._mat73 import list_mat73
 from ._npz import list_npz
-from ._variable import LIMIT_HINT, FileFormatError, Variable
+from ._variable import LIMIT_HINT, FileFormatError, Variable, over_limit
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "tucker_ris_format_version"
@@ -72,6 +71,12 @@ class Container:
         held = ", ".join(entries[:_LISTED]) + more or "nothing"
         return FileFormatError(f"{self.path}: {problem} The file holds {held}. {remedy}".strip())
 
+    def _matches(self, name: str, preferred: Iterable[str]) -> list[str]:
+        """Return the variables of this name: in the structs that the user named, or else in any."""
+        fields = [field for field in self.variables if field.endswith(f".{name}")]
+        chosen = [field for field in fields if any(field.startswith(f"{s}.") for s in preferred)]
+        return chosen or ([name] if name in self.variables else fields)
+
     def locate(
         self,
         what: str,
@@ -83,6 +88,7 @@ class Container:
         required = list(required)
         keys = [*required, *optional]
         given = check_keys("names", {} if names is None else names, keys)
+        structs = {name.rpartition(".")[0] for name in given.values() if isinstance(name, str)}
         found, missing = {}, []
         for key in keys:
             name = given.get(key, key)
@@ -90,11 +96,7 @@ class Container:
                 continue
             if not isinstance(name, str):
                 raise ValueError(f"names[{key!r}] must be the name of a variable, got {name!r}.")
-            matches = (
-                [name]
-                if name in self.variables
-                else [v for v in self.variables if v.endswith(f".{name}")]
-            )
+            matches = self._matches(name, () if key in given else structs)
             if len(matches) > 1:
                 raise self.error(
                     f"{key} could be any of {', '.join(matches)}.",
@@ -116,10 +118,7 @@ class Container:
         """Read variables, if together they are within the size limit."""
         chosen: dict[str, Variable] = {key: self.variables[name] for key, name in names.items()}
         if (size := sum(variable.size for variable in chosen.values())) > self._limit:
-            raise self.error(
-                f"its arrays would take {format_bytes(size)}, over the size limit of {format_bytes(self._limit)}.",
-                LIMIT_HINT,
-            )
+            raise self.error(f"its arrays would take {over_limit(size, self._limit)}.", LIMIT_HINT)
         arrays = {}
         for key, variable in chosen.items():
             kind = "text" if key in text else "numeric"

@@ -10,8 +10,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backend import format_bytes
-from ._variable import LIMIT_HINT, Variable, kind_of
+from ._variable import Variable, kind_of, over_limit
 
 _COMPRESSED = 15
 _UNREAD = ("cell", "function", "object", "opaque", "unknown")
@@ -75,8 +74,8 @@ def list_mat(stream: BinaryIO, max_bytes: int) -> dict[str, Variable]:
             read = partial(lambda key: _dense(_load(stream, key)), name)
             variables[name] = Variable("text" if kind == "char" else "numeric", shape, read, size)
         elif size > room:
-            note = f"a struct of {format_bytes(size)}, over the size limit of {format_bytes(max_bytes)}"
-            variables[name] = Variable(f"{note}. {LIMIT_HINT.rstrip('.')}", shape)
+            note = f"a struct of {over_limit(size, max_bytes)}; see max_bytes, or --max-bytes"
+            variables[name] = Variable(note, shape)
         else:
             room -= size
             variables.update(_fields(name, _load(stream, name)))

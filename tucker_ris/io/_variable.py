@@ -7,6 +7,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..backend import format_bytes
+
 DEFAULT_MAX_BYTES = 2 * 2**30
 LIMIT_HINT = "Raise the limit with max_bytes, or --max-bytes."
 
@@ -32,6 +34,10 @@ class Variable:
     def __str__(self) -> str:
         shape = "x".join(map(str, self.shape)) or "scalar"
         return shape if self.kind == "numeric" else self.kind
+
+
+def over_limit(size: int, limit: int) -> str:
+    return f"{format_bytes(size)}, over the size limit of {format_bytes(limit)}"
 
 
 def kind_of(dtype: Any) -> str:

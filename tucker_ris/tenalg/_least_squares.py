@@ -31,7 +31,7 @@ def solve_gram(gram: Array, rhs: Array) -> Array:
     n = gram.shape[-1]
     cutoff = 4 * math.sqrt(n) * ops.eps(gram)
     weight = ops.diagonal(gram).real[..., None] ** 0.5
-    chirp = tl.cos(0.7 * ops.cast(ops.arange(n, gram), weight.dtype) ** 2)[:, None]
+    chirp = tl.cos(0.7 * ops.cast(ops.arange(n, gram) ** 2, weight.dtype))[:, None]
     with ops.quiet():
         both = ops.solve(gram, tl.concatenate([rhs, ops.cast(weight * chirp, rhs.dtype)], axis=-1))
         growth = squared_norm(weight * both[..., -1:], 2) ** 0.5

@@ -12,8 +12,6 @@ Arrays here have one batch axis, and ``k`` comes last so that the long axis is c
 slices are (B, L, I, J, K), fibres (B, L, I, K) and (B, L, J, K).
 """
 
-from .fisher import Fisher
-from .judge import WARNINGS_MUTED, Status, Verdict, warn_unconverged
 from .likelihood import Data, evaluate
 from .model import Model, Pair
 from .rank import generic_nullity, information_at
@@ -21,14 +19,10 @@ from .search import maximize_likelihood, quick_start, starts
 from .selection import Fit, best_of, conclude
 
 __all__ = [
-    "WARNINGS_MUTED",
     "Data",
-    "Fisher",
     "Fit",
     "Model",
     "Pair",
-    "Status",
-    "Verdict",
     "best_of",
     "conclude",
     "evaluate",
@@ -37,5 +31,4 @@ __all__ = [
     "maximize_likelihood",
     "quick_start",
     "starts",
-    "warn_unconverged",
 ]

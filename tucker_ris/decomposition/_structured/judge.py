@@ -2,86 +2,29 @@
 
 The noise levels are taken where no fit can reach: from the part of each slice that is orthogonal
 to both fibres, and from samples that hold noise alone. What a right fit leaves along the fibres
-must be no stronger. Each test rejects a right fit with a probability near ``_FALSE_ALARM``.
+must be no stronger, and as even. Each test rejects a right fit with a probability of about
+``_FALSE_ALARM`` or less.
 """
 
-import enum
 import math
-import warnings
-from collections import Counter
-from contextvars import ContextVar
 from functools import lru_cache
 from typing import NamedTuple
 
 import tensorly as tl
 from scipy.special import fdtri
 
-from ...backend import Array, ops, to_numpy
-from ...tenalg import adjoint, expand, squared_norm
-from .._iteration import ConvergenceWarning
+from ...backend import Array, ops
+from ...tenalg import adjoint, expand, flatten
+from .._status import Status
 from .likelihood import Data, Point, noise_ratio_limit, rounding_level
 from .model import Model
-
-# For callers that count the failures themselves. Unlike a warnings filter, it is thread-safe.
-WARNINGS_MUTED = ContextVar("tucker_ris_muted", default=False)
 
 _FALSE_ALARM = 1e-6
 # Two measures of one noise level may differ by this factor, beyond chance.
 _LEVEL_SLACK = 1.25
 # The noise may exceed the stated variance by this factor.
 _STATED_SLACK = 4
-
-
-class Status(enum.IntEnum):
-    """Why a problem converged or did not.
-
-    The codes are stored in files, and never change. :attr:`reason` gives each in words.
-
-    Examples
-    --------
-    >>> tr.Status(0).reason
-    'the fit is as good as the noise allows'
-    """
-
-    CONVERGED = 0
-    ITERATION_LIMIT = 1
-    POOR_FIT = 2
-    WEAK_SIGNAL = 3
-    NO_SIGNAL = 4
-    MODEL_MISMATCH = 5
-    NOISE_ABOVE_STATED = 6
-    UNDETERMINED = 7
-    UNVERIFIABLE = 8
-    INVALID_DATA = 9
-
-    @property
-    def reason(self) -> str:
-        """The status in words."""
-        return _REASONS[self]
-
-
-_REASONS = (
-    "the fit is as good as the noise allows",
-    "the iteration limit came first",
-    "the residual is above the noise level: a local minimum, or the wrong patterns",
-    "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
-    "the data hold no signal above the noise",
-    "there is signal where the model allows only noise",
-    "the noise is well above the stated variance",
-    "many different solutions fit these data equally well",
-    "too few starts or too little redundancy to tell a right fit from a wrong one",
-    "the data are all zero, or hold NaN or infinite values",
-)
-
-
-def warn_unconverged(status: Array, advice: str = "") -> None:
-    """Warn the caller's caller of the problems that failed, counted by reason."""
-    counts = Counter(to_numpy(status).ravel().tolist())
-    total, failed = counts.total(), counts.total() - counts.pop(0, 0)
-    if failed and not WARNINGS_MUTED.get():
-        reasons = "; ".join(f"{Status(code).reason} ({n})" for code, n in counts.most_common())
-        message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+_KNOWN = 10**6  # The number of samples that stands for a level known exactly.
 
 
 class Verdict(NamedTuple):
@@ -106,50 +49,134 @@ def _total(x: Array) -> Array:
     return x.reshape(x.shape[0], -1).sum(-1)
 
 
-class _Residual:
-    """The residual of each slice on its own, split into the parts that the tests read."""
+class _Evidence:
+    """The residual of each slice on its own, the noise levels, and the tests between them."""
 
-    def __init__(self, model: Model, data: Data, point: Point) -> None:
-        self.model, self.data = model, data
-        a, b, variance = point.a, point.b, model.coupling.variance
+    def __init__(self, model: Model, data: Data, point: Point, leeway: float) -> None:
+        self.model, self.data, self.leeway = model, data, leeway
+        self.extra = leeway * model.n_free / 2
+        # Real degrees of freedom for each sample.
+        self.dof = model.coupling.independence * (2 if ops.is_complex(point.a) else 1)
+        self._split(point)
+        self._measure(point)
+
+    def _split(self, point: Point) -> None:
+        """Split each slice's residual: along the first fibre, along the second, and the rest."""
+        a, b, data, variance = point.a, point.b, self.data, self.model.coupling.variance
         length2 = ops.abs2(a).sum(2)[:, :, None] + ops.eps(a) ** 2
         dual = (a.conj() * (1 / length2))[:, :, :, None]
         z = (data.slices * dual).sum(2)
+        self.spread = variance / length2  # The variance of z from additive noise, over sigma2.
         self.error = z - b
         self.spare = None if data.spare is None else ops.abs2((data.spare * dual).sum(2))
-        self.spread = variance / length2  # The variance of z from additive noise, over sigma2.
         # A wrong first fibre leaves its trace along the second, whose posterior mean is x.
         x = b + self.error * (point.nu / (point.nu + expand(point.sigma2, 3) * self.spread))
         R = data.slices - a[:, :, :, None] * z[:, :, None]
         along = ops.abs2((R * x.conj()[:, :, None]).sum(3)).sum(2)
-        along = along / (ops.abs2(x).sum(2) + ops.tiny(x))
-        weight = 1 / variance[:, 0, 0]
-        self.along = (along.sum(-1) * weight).sum(-1)
-        self.rest = ops.at_least((squared_norm(R, 3) * weight).sum(-1) - self.along, 0.0)
-        self.along_a = _total(ops.abs2(self.error) / self.spread)
-        self.energy = (squared_norm(data.slices, 3) * weight).sum(-1)
+        along = along / ((ops.abs2(x).sum(2) + ops.tiny(x)) * variance[:, 0])
+        whole = ops.abs2(R).sum(2).sum(2) / variance[:, 0]
+        self.rest = ops.at_least(whole - along, 0.0)  # (B, L, K)
+        self.along_second = _total(along)
+        self.along_first = _total(ops.abs2(self.error) / self.spread)
+        self.energy = _total(whole) + _total(ops.abs2(z) / self.spread)
+
+    def _measure(self, point: Point) -> None:
+        model, data = self.model, self.data
+        # Data that were once stored in single precision keep its rounding.
+        self.floor = max(rounding_level(point.a), 1e-13)
+        noise = _total(self.rest) + data.noise_energy
+        residual = noise + self.along_first + self.along_second
+        self.exact = residual <= 10 * self.floor * model.n_slices * model.I * model.J
         self.n_rest = model.n_slices * (model.I - 1) * (model.J - 1)
         self.n_level = self.n_rest + model.noise_count
-        # Real degrees of freedom for each sample.
-        self.dof = model.coupling.independence * (2 if ops.is_complex(a) else 1)
+        self.sigma2 = noise / self.n_level if self.n_level else point.sigma2
+        self.n_level = self.n_level or model.n_slices
+        level = ops.at_least(self.sigma2, self.floor)
+        self.nu, self.nu_error = self._fibre_noise(level, point.nu[:, :, 0, 0])
+        fibre_power = (self.nu * (1 / self.spread).mean(-1)[..., 0]).mean(-1)
+        self.resolution = ops.at_least(noise_ratio_limit(level) * fibre_power, self.floor)
+        self.level = ops.at_least(level, self.resolution)
+        self.precision = 1 / (expand(self.level, 3) * self.spread + expand(self.nu, 2))
 
-    def limit(self, n: float, reference: float) -> float:
-        return _critical(n * self.dof, reference * self.dof)
-
-    def fibre_noise(self, sigma2: Array, nu: Array) -> tuple[Array, Array]:
+    def _fibre_noise(self, sigma2: Array, nu: Array) -> tuple[Array, Array]:
         """Estimate ``nu`` from the residual and the spare columns; give its standard error."""
         energy, columns = ops.abs2(self.error).sum(2), self.model.columns
         if self.spare is not None:
             energy, columns = energy + self.spare.sum(2), columns + self.spare.shape[2]
         additive = expand(sigma2, 2) * self.spread[:, :, 0]
-        for _ in range(3):
+        excess = energy / columns - additive
+        for _ in range(2):
             weight = 1 / (additive + nu[..., None])
             peak = ops.amax(weight)
             weight = (weight / peak[..., None]) ** 2
-            nu = ops.at_least(
-                (weight * (energy / columns - additive)).sum(-1) / weight.sum(-1), 0.0
-            )
+            nu = ops.at_least((weight * excess).sum(-1) / weight.sum(-1), 0.0)
         return nu, (columns * weight.sum(-1)) ** -0.5 / peak
+
+    def limit(self, n: float, reference: float = _KNOWN) -> float:
+        return _critical(n * self.dof, reference * self.dof)
+
+    def _left(self, n: int) -> int:
+        """Bound the degrees of freedom that a fit leaves of ``n`` samples."""
+        return max(min(n, self.model.n_redundant), 1)
+
+    def first_fibres(self) -> tuple[Array, Array]:
+        """Return the misfit of the first fibres' directions, and whether it is too large."""
+        n = self._left(self.model.n_slices * (self.model.I - 1))
+        misfit = self.along_second / (self.level * n)
+        return misfit, misfit > 1.02 * self.limit(n, self.n_level) + self.extra / n
+
+    def second_fibres(self) -> tuple[Array, Array, Array]:
+        """Return their misfit, whether it is too large, and whether the spare columns are."""
+        n, J = self.model.n_slices, self.model.J
+        white = self.error * self.precision**0.5
+        energies = flatten(ops.abs2(white).sum(2), 2)
+        error, n_error = energies.sum(-1), self._left(n * J)
+        # Noise favours no direction and no slice.
+        strongest = ops.eigvalsh(ops.where_finite((white @ adjoint(white)).sum(1)))[:, -1]
+        poor = strongest > (n**0.5 + J**0.5 + 4 / self.dof**0.5) ** 2 + self.extra
+        poor = poor | ~(ops.amax(energies) < (1.5 + self.leeway) * J * self.limit(J))
+        if self.spare is None:
+            return 0 * error, poor, error < 0
+        n_spare = n * self.spare.shape[2]
+        spare = _total(self.spare * self.precision) / n_spare
+        additive = self.along_first / (n_error * self.level)  # Its misfit if nu were zero.
+        misfit = ops.at_most(error / (n_error * spare + 1e-3), additive)
+        poor = poor | (misfit > 1.02 * self.limit(n_error, n_spare) + self.extra / n_error)
+        n_least = n * J - self.model.n_free
+        most = _LEVEL_SLACK * self.limit(n_spare, n_least) * error / max(n_least, 1)
+        loud = (spare > most) & (spare > self.limit(n_spare, self.n_level)) & (n_least > 0)
+        return misfit, poor, loud
+
+    def additive_noise(self) -> tuple[Array, Array, Array]:
+        """Return the rest's misfit, whether it is not noise, and whether the noise samples are."""
+        model, n_noise, never = self.model, self.model.noise_count, self.level < 0
+        if not self.n_rest:
+            return 0 * self.level, never, never
+        each = self.n_rest / model.n_slices
+        levels = self.rest / each + expand(30 * self.resolution + 1e-9, 2)
+        inside = flatten(levels, 2).mean(-1)
+        levels = levels / expand(inside, 2)
+        # Slices of higher rank leave an uneven rest, and a lost block leaves none.
+        variance = 2 / (each * self.dof)
+        chance = variance * (1 + 6 * math.sqrt((2 + 6 * variance) / model.n_slices))
+        poor = flatten((levels - 1) ** 2, 2).mean(-1) > chance + 0.05
+        poor = poor | (ops.amax(-levels.mean(1)) > -0.1 / self.limit(_KNOWN, each * model.L))
+        if not n_noise:
+            return 0 * inside, poor, never
+        ratio = inside / (self.data.noise_energy / n_noise + 30 * self.resolution + 1e-9)
+        poor = poor | (ratio > _LEVEL_SLACK * self.limit(self.n_rest, n_noise))
+        return ratio, poor, ratio * _LEVEL_SLACK * self.limit(n_noise, self.n_rest) < 1
+
+    def exceeds_stated(self) -> Array:
+        additive, fibre = self.data.stated[:, 0], self.data.stated[:, 1]
+        loud = self.sigma2 > _STATED_SLACK * self.limit(self.n_level) * additive + self.resolution
+        most = _STATED_SLACK * self.level * self.model.n_slices * self.model.J
+        return loud | ((fibre == 0) & (self.along_first > most))
+
+
+def _overfit(n_parameters: int) -> float:
+    """Return how much noise alone may let a fit explain: about two units a parameter."""
+    return 2.2 * n_parameters + 6 * math.sqrt(n_parameters) + 10
 
 
 def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float = 0) -> Verdict:
@@ -158,78 +185,31 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
     ``leeway`` admits an estimator that is less efficient than maximum likelihood: it may leave
     that many more units of noise for each free parameter.
     """
-    r = _Residual(model, data, point)
-    n, I, J = model.n_slices, model.I, model.J
-    # Data that were once stored in single precision keep its rounding.
-    floor = max(rounding_level(point.a), 1e-13)
-    exact = (r.along + r.rest + r.along_a + data.noise_energy) / (n * I * J) <= 10 * floor
-    stated = data.stated[:, 0]
-    if r.n_level:
-        sigma2, n_level = (r.rest + data.noise_energy) / r.n_level, r.n_level
-    else:
-        sigma2, n_level = ops.at_most(point.sigma2, stated), n
-    level = ops.at_least(sigma2, floor)
-    nu, nu_error = r.fibre_noise(level, point.nu[:, :, 0, 0])
-    level = ops.at_least(
-        level, noise_ratio_limit(nu) * (nu * (1 / r.spread).mean(-1)[..., 0]).mean(-1)
-    )
+    e = _Evidence(model, data, point, leeway)
+    first, first_poor = e.first_fibres()
+    second, second_poor, loud_columns = e.second_fibres()
+    rest, rest_poor, loud_samples = e.additive_noise()
+    explained = flatten(ops.abs2(point.b) * e.precision, 2).sum(-1)  # (B, L)
+    weak = ~(explained.sum(-1) > _overfit(model.n_free))
+    silent = weak & (e.energy < 1.3 * e.level * model.n_slices * model.I * model.J)
+    noisy = ~e.exact
 
-    # The first fibres.
-    redundant, extra = max(model.n_redundant, 1), leeway * model.n_free / 2
-    n_along = max(min(n * (I - 1), redundant), 1)
-    misfit = r.along / (level * n_along)
-    poor = misfit > 1.02 * r.limit(n_along, n_level) + extra / n_along
-
-    # The second fibres, in units of their noise.
-    precision = 1 / (expand(level, 3) * r.spread + expand(nu, 2))
-    white = r.error * precision**0.5
-    n_error = min(n * J, redundant)
-    covariance = (white @ adjoint(white)).sum(1)
-    error = ops.diagonal(covariance).real.sum(-1)
-    finite = ops.isfinite(error)
-    strongest = ops.eigvalsh(ops.where_finite(covariance))[:, -1]
-    chance = (math.sqrt(n) + math.sqrt(J) + 4 / math.sqrt(r.dof)) ** 2
-    poor = poor | ~finite | (strongest > chance + extra)
-    mismatch = level < 0
-    if r.spare is not None:
-        n_spare = n * r.spare.shape[2]
-        spare = _total(r.spare * precision) / n_spare + 1e-3
-        excess = error / (n_error * ops.at_least(spare, 1.0 * (_total(nu) == 0)))
-        excess = tl.where(r.along_a / n_error <= level, ops.at_most(excess, 1.0), excess)
-        poor = poor | (excess > 1.02 * r.limit(n_error, n_spare) + extra / n_error)
-        misfit = ops.at_least(misfit, excess)
-        n_least = n * J - model.n_free
-        if n_least > 0:
-            least = _LEVEL_SLACK * r.limit(n_spare, n_least) * error / n_least
-            mismatch = (spare > least) & (spare > 1.01 * r.limit(n_spare, n_level))
-    if r.n_rest and model.noise_count:
-        inside, outside = r.rest / r.n_rest + floor, data.noise_energy / model.noise_count + floor
-        inside_limit = _LEVEL_SLACK * r.limit(r.n_rest, model.noise_count)
-        poor = poor | ((inside > inside_limit * outside) & (inside > 1.01 * level))
-        misfit = ops.at_least(misfit, inside / outside)
-        outside_limit = _LEVEL_SLACK * r.limit(model.noise_count, r.n_rest)
-        mismatch = mismatch | (outside > outside_limit * inside)
-
-    # Noise alone lets a fit explain about two units for each parameter.
-    explained = _total(ops.abs2(point.b) * precision)
-    weak = ~(explained > 2.2 * model.n_free + 6 * math.sqrt(model.n_free) + 10)
-    silent = weak & (r.energy < 1.3 * sigma2 * n * I * J)
-    allowed = _STATED_SLACK * r.limit(n_level, 1e6) * stated + 10 * floor
-    loud = (sigma2 > allowed) | (not r.n_level and point.sigma2 > allowed)
-    loud = loud | ((data.stated[:, 1] == 0) & (r.along_a / (n * J) > _STATED_SLACK * level))
-    blind = level < 0
-    if r.spare is None and (J == 1 or n * model.columns < 32):
-        blind = ~exact
-
-    status = ops.zeros(level.shape, level, "int64")
+    status = ops.zeros(weak.shape, weak, "int64")
+    status += int(Status.UNVERIFIABLE) * (model.n_redundant <= 0)
     for failed, code in (  # The last that applies is reported.
-        ((level < 0) | (model.n_redundant <= 0), Status.UNVERIFIABLE),
-        (loud & ~exact, Status.NOISE_ABOVE_STATED),
-        (~stopped & ~exact, Status.ITERATION_LIMIT),
-        (poor & ~exact, Status.POOR_FIT),
+        (noisy & e.exceeds_stated(), Status.NOISE_ABOVE_STATED),
+        (noisy & ~stopped, Status.ITERATION_LIMIT),
+        (noisy & (first_poor | second_poor | rest_poor), Status.POOR_FIT),
         (weak, Status.WEAK_SIGNAL),
         (silent, Status.NO_SIGNAL),
-        (mismatch & ~exact, Status.MODEL_MISMATCH),
+        (noisy & (loud_columns | loud_samples), Status.MODEL_MISMATCH),
     ):
         status = tl.where(failed, int(code), status)
-    return Verdict(status, misfit, exact, blind, sigma2, nu, nu_error)
+    misfit = ops.at_least(first, ops.at_least(second, rest))
+    few = model.J == 1 or model.n_slices * model.columns < 32
+    # Where one l has no signal, its fibres are fitted to noise, and their nu means nothing.
+    faded = explained < _overfit(sum(side.rank for side in model.sides))
+    nu_error = tl.where(faded, ops.at_least(e.nu_error, e.nu), e.nu_error)
+    return Verdict(
+        status, misfit, e.exact, noisy & (data.spare is None and few), e.sigma2, e.nu, nu_error
+    )

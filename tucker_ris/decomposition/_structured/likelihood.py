@@ -93,8 +93,13 @@ def _least_nu(model: Model, data: Data, a: Array, sigma2: Array) -> Array | floa
     return expand(0.5 * ops.at_least(excess, 0.0) / (squared_norm(a, 2) + ops.tiny(a)), 2)
 
 
-def evaluate(model: Model, data: Data, theta: Array, nu: Array | None = None) -> Point:
-    """Return the point at ``theta``; ``nu`` is an earlier estimate to refine."""
+def evaluate(
+    model: Model, data: Data, theta: Array, nu: Array | None = None, *, last: bool = False
+) -> Point:
+    """Return the point at ``theta``; ``nu`` is an earlier estimate to refine.
+
+    No step will start from a ``last`` point, so its gradient is left at zero.
+    """
     algebra = model.coupling
     a, b = model.fibres(theta)
     Phi = overlap(model, a)
@@ -126,9 +131,12 @@ def evaluate(model: Model, data: Data, theta: Array, nu: Array | None = None) ->
     cost = cost + inner(Omega, error, 3)
     cost = cost + model.columns * (algebra.logdet(Phi) - algebra.logdet(Omega))
 
+    if last:
+        return Point(theta, cost, sigma2, nu, a, b, Phi, Phi_inv, Omega, 0 * theta)
+
     x = b + nu * f  # The posterior mean of b + v.
     along = algebra.outer(f, x) - model.columns * algebra.mul(Omega, nu * algebra.identity)
-    gradient_a = (mixed * x.conj()[:, :, None]).sum(3) * expand(1 / sigma2, 3)
+    gradient_a = (mixed * (x.conj() * expand(1 / sigma2, 3))[:, :, None]).sum(3)
     gradient_a = gradient_a + algebra.lift(algebra.mul(Phi_inv, along), a)
     gradient = model.pull_back(model.unpack(theta), gradient_a, f)
     return Point(theta, cost, sigma2, nu, a, b, Phi, Phi_inv, Omega, gradient)

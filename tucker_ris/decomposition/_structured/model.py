@@ -78,6 +78,11 @@ class Side:
         return float(squared_norm(defect, 2)) < 1e-8
 
     @cached_property
+    def projector(self) -> Array:
+        """The (K, K) matrix that, from the right, projects fibres on the span of S."""
+        return self.synthesize(self.regress(ops.eye(self.S.shape[0], self.S)))
+
+    @cached_property
     def _inverse(self) -> Array:
         if self.rank > 128 and self.S.shape[0] > self.rank:  # Far cheaper than an SVD.
             gram = adjoint(self.S) @ self.S

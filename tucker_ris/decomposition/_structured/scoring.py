@@ -66,9 +66,10 @@ def _advance(model: Model, theta: Array, step: Array) -> Array:
 def scoring_step(model: Model, schedule: Schedule, data: Data, state: State) -> tuple[State, Array]:
     point, damping, _ = state
     step, promised, solved = _solve(information(model, point), point.gradient, damping, schedule)
-    trial = evaluate(model, data, _advance(model, point.theta, step), point.nu)
-    gain = (point.cost - trial.cost) / ops.at_least(promised, ops.tiny(promised))
     small = promised < schedule.tol * model.size
+    last = bool((small & solved).all())
+    trial = evaluate(model, data, _advance(model, point.theta, step), point.nu, last=last)
+    gain = (point.cost - trial.cost) / ops.at_least(promised, ops.tiny(promised))
     better = (gain > 0) | (small & ops.isfinite(trial.cost))
     factor = tl.where(gain > 0.75, 0.2, tl.where(gain > 0.25, 1.0, tl.where(gain > 0, 2.0, 8.0)))
     least = 10 * ops.eps(damping) ** 0.75

@@ -9,7 +9,8 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...tenalg import map_chunks, put, take
-from .judge import Status, judge
+from .._status import Status
+from .judge import judge
 from .likelihood import Data, Point, rounding_level
 from .model import Model
 from .rank import DENSE_SIZE, is_small
@@ -56,12 +57,16 @@ def _careful(model: Model, start: Start, n_iter_max: int, data: Data) -> Fit:
     active = ~state.settled
     for done in range(0, n_iter_max, _ROUND):
         direct = done > 0 and is_small(model)
-        schedule = Schedule(min(_ROUND, n_iter_max - done), 3e-4, None if direct else 100 if done else 30)
+        schedule = Schedule(
+            min(_ROUND, n_iter_max - done), 3e-4, None if direct else 100 if done else 30
+        )
         part, before = take((data, state), active)
         size = model.matrix_bytes() if direct else 1
         after, more = map_chunks(partial(_round, model, schedule), (part, before), size)
         going = ~after.settled & _is_promising(model, part, before.point, after.point)
-        state, n_iter, active = put((state, n_iter, active), active, (after, n_iter[active] + more, going))
+        state, n_iter, active = put(
+            (state, n_iter, active), active, (after, n_iter[active] + more, going)
+        )
         if not bool(active.any()):
             break
     return conclude(model, data, state.point, state.settled, n_iter)
@@ -91,9 +96,8 @@ def starts(model: Model, seed: int, init: str | Array) -> Iterator[Start]:
 
 
 def quick_start(model: Model, seed: int, data: Data) -> Array:
-    # A random vector's share of the solution falls with K, so the steps grow with log K.
-    steps = 2 * model.K.bit_length() - 4
-    return spectral_start(model, data.slices, np.random.default_rng(seed), Recipe(max(steps, 6), 3))
+    recipe = Recipe(linear=20, weighted=3)
+    return spectral_start(model, data.slices, np.random.default_rng(seed), recipe)
 
 
 def maximize_likelihood(

@@ -14,7 +14,8 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...tenalg import adjoint, choose, map_chunks, put, squared_norm, take
-from .judge import Status, Verdict, judge
+from .._status import Status
+from .judge import Verdict, judge
 from .likelihood import Data, Point
 from .model import Model
 from .rank import distance, is_small, unresolved

@@ -17,6 +17,8 @@ from .model import Model, Pair, Side
 
 # Up to this rank, a start may solve (N, N) systems.
 _DIRECT_RANK = 64
+# Up to this K, it may form (K, K) matrices.
+_SHORT = 64
 
 
 class Recipe(NamedTuple):
@@ -60,6 +62,27 @@ def _project(side: Side, directions: Array, coefficients: Array) -> Array:
     return side.synthesize(side.regress(directions * coefficients[:, :, None]))
 
 
+def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> Array:
+    """Return the coefficients that survive projection on both spans."""
+    first, second = model.sides
+    u_conj, v_conj, matrix = u.conj(), v.conj(), None
+    if model.K <= _SHORT:  # Both projections fit in one (K, K) matrix.
+        one = (u.swapaxes(-1, -2) @ u_conj) * first.projector
+        matrix = one @ ((v_conj.swapaxes(-1, -2) @ v) * second.projector.conj())
+    previous = 0 * c
+    for step in range(steps):
+        if matrix is None:
+            x = (u_conj * _project(first, u, c)).sum(2)
+            y = (v_conj * _project(second, v, x.conj())).sum(2).conj()
+        else:
+            y = (c[:, :, None] @ matrix)[:, :, 0]
+        if step % 4 == 0:  # Keep both the iterate and the leading eigenvalue near one.
+            shrink, gain = (expand((squared_norm(z, 1) + ops.tiny(z)) ** -0.5, 1) for z in (c, y))
+            c, previous, y, gain = c * shrink, previous * shrink, y * shrink, gain / shrink
+        c, previous = y * gain - 0.15 * previous, c  # Momentum, as in Chebyshev's iteration.
+    return c
+
+
 def _divide(sigma: Array, conjugates: Array, fibres: Array) -> Array:
     """Return the coefficients that the other side needs, given these fibres."""
     energy = ops.abs2(fibres).sum(2)
@@ -101,14 +124,7 @@ def spectral_start(model: Model, slices: Array, rng: np.random.Generator, recipe
         v, other, _ = _whiten(v, sigma, recipe.whitening)
         sigma = length * other / (sigma + ops.tiny(u))
     u_conj, v_conj = u.conj(), v.conj()
-    c = random_like(rng, (1, model.L, model.K), slices)
-    previous = 0 * c
-    for _ in range(recipe.linear):
-        x = (u_conj * _project(first, u, c)).sum(2)
-        y = (v_conj * _project(second, v, x.conj())).sum(2)
-        c, previous = y.conj() - 0.15 * previous, c  # Momentum, as in Chebyshev's iteration.
-        shrink = expand((squared_norm(c, 1) + ops.tiny(c)) ** -0.5, 1)
-        c, previous = c * shrink, previous * shrink
+    c = _power_iteration(model, u, v, random_like(rng, (1, model.L, model.K), u), recipe.linear)
     for _ in range(recipe.weighted):
         b = _project(second, v, _divide(sigma, u_conj, _project(first, u, c)))
         c = _divide(sigma, v_conj, b)

@@ -1,0 +1,83 @@
+"""The accuracy tables of the documentation. Arguments name the sections to run."""
+
+import sys
+
+import numpy as np
+from helpers import CASCADES, CHANNEL_SETS, DATA, OUTSIDE, db, trial
+
+import tucker_ris as tr
+
+LITERAL = {"method": "tals", "init": "random", "n_restarts": 0, "stopping": "absolute"}
+
+
+def channel_sets():
+    for stem in CHANNEL_SETS:
+        paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{stem}.npz").exists()]
+        if paths:
+            yield stem, tr.load_channels(paths[0])
+
+
+def report(name, estimators, protocol, channels, n_runs=None, snr_db=20):
+    """Print a line for each protocol and estimator; every pair is downlink / uplink."""
+    options = {"n_runs": n_runs, "chunk_size": 4, "progress": False}
+    study = tr.sweep(estimators, snr_db, protocol, channels, **options)
+    for point, design in enumerate(study.configuration["protocols"]):
+        for index, estimator in enumerate(study.configuration["estimators"]):
+            errors, converged = study.nmse[point, :, index, 0, 4:], study.converged[point, :, index]
+            excess = db(errors / study.bound[point, :, 0, 4:])
+            worst = excess.max(1)
+            pairs = db(errors.mean(0)), db(np.median(errors, 0)), np.median(excess, 0)
+            mean, median, over = (f"{down:5.1f} /{up:5.1f}" for down, up in pairs)
+            print(
+                f"{name[:16]:16} K={design['n_blocks']:<3} {design['patterns']:13} "
+                f"{estimator['label']:7} mean {mean} median {median} over bound {over} "
+                f"within 3 dB {(worst < 3).sum()}, below -25 dB {(db(errors).max(1) < -25).sum()}, "
+                f"converged {converged.sum()} of {len(worst)}, "
+                f"worst converged {worst[converged].max(initial=-np.inf):+.1f} dB",
+                flush=True,
+            )
+
+
+def realistic():
+    for name, channels in channel_sets():
+        report(name, "ml", {"patterns": ["auto", "paper"]}, channels)
+    report("rician", "ml", None, "rician", 100)
+    report("geometric", "ml", None, {"model": "geometric", "n_paths": 3, "k_factor_db": 10}, 100)
+
+
+def tals():
+    report("rayleigh", {"literal": LITERAL}, {"patterns": "paper"}, "rayleigh", 200)
+    for name, channels in channel_sets():
+        report(name, "tals", {"patterns": ["auto", "paper"]}, channels)
+
+
+def patterns():
+    kinds = ["scrambled_dft", "shuffled_dft", "random_phase", "quantized", "on_off"]
+    report("rayleigh", "ml", {"patterns": [*kinds, "paper"]}, "rayleigh", 100)
+    report("cdl_d_los", "ml", {"patterns": kinds}, tr.load_channels(DATA / "cdl_d_los.npz"))
+
+
+def blocks():
+    both = ["scrambled_dft", "random_phase"]
+    report(
+        "rayleigh", "ml", {"n_blocks": [12, 16, 17, 24, 32], "patterns": both}, "rayleigh", 24, 30
+    )
+    report("rayleigh", "ml", {"n_blocks": 12}, "rayleigh", 200, 30)
+    channels = tr.load_channels(DATA / "cdl_d_los.npz")
+    report("cdl_d_los", "ml", {"n_blocks": [24, 32, 48]}, channels, 12, 30)
+
+
+def gains():
+    rayleigh = tr.rayleigh_channels(batch_shape=200, random_state=0)
+    for name, channels in [("rayleigh", rayleigh), *channel_sets()]:
+        found = trial(channels, tr.design_protocol(), known=True)[1].channels
+        rows = [getattr(x, CASCADES[0]).reshape(-1, 8, 4, 16) for x in (found, channels)]
+        error = 2 * db(np.linalg.norm(rows[0], axis=(1, 3)) / np.linalg.norm(rows[1], axis=(1, 3)))
+        print(f"{name:22} gain of a UT antenna: {np.sqrt(np.mean(error**2)):.2f} dB rms")
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (realistic, tals, patterns, blocks, gains)}
+    for section in sys.argv[1:] or sections:
+        print(f"\n{section}")
+        sections[section]()

@@ -1,0 +1,50 @@
+"""The docstrings' examples, the README's, the layers and the public names."""
+
+import ast
+import doctest
+import inspect
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tucker_ris as tr
+
+ROOT = Path(__file__).parents[1]
+PUBLIC = {name: getattr(m, name) for m in (tr, tr.decomposition) for name in m.__all__}
+LAYERS = ["backend", "tenalg", "decomposition", "link", "estimation", "experiments", "io", "cli"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [name for name, x in PUBLIC.items() if inspect.isfunction(x) or ">>>" in (x.__doc__ or "")],
+)
+def test_docstring_example(name, tmp_path):
+    namespace = {"tr": tr, "np": np, "folder": tmp_path}
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, namespace, name, None, 0)
+    with tr.config_context():
+        failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted
+    assert not failed
+
+
+def test_readme_example(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*# (.*)", code)
+
+
+def test_every_public_name_is_in_the_reference():
+    listed = set((ROOT / "docs" / "api.rst").read_text("utf-8").split())
+    assert set(PUBLIC) - listed == {"__version__", "decomposition"}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_from_earlier_ones(layer):
+    package = Path(tr.__file__).parent
+    for path in (package / layer).rglob("*.py"):
+        depth = len(path.relative_to(package).parts)
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == depth:
+                assert node.module.split(".")[0] not in LAYERS[LAYERS.index(layer) + 1 :], path

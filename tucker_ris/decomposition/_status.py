@@ -1,0 +1,67 @@
+"""Why a solver did not converge, as a code, in words and as a warning."""
+
+import enum
+import warnings
+from collections import Counter
+from contextvars import ContextVar
+
+from ..backend import Array, to_numpy
+
+# For callers that count the failures themselves. Unlike a warnings filter, it is thread-safe.
+WARNINGS_MUTED = ContextVar("tucker_ris_muted", default=False)
+
+
+class ConvergenceWarning(UserWarning):
+    """Some problems did not converge; the result's ``converged`` flags say which."""
+
+
+class Status(enum.IntEnum):
+    """Why a problem converged or did not.
+
+    The codes are stored in files, and never change. :attr:`reason` gives each in words.
+
+    Examples
+    --------
+    >>> tr.Status(0).reason
+    'the fit is as good as the noise allows'
+    """
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    POOR_FIT = 2
+    WEAK_SIGNAL = 3
+    NO_SIGNAL = 4
+    MODEL_MISMATCH = 5
+    NOISE_ABOVE_STATED = 6
+    UNDETERMINED = 7
+    UNVERIFIABLE = 8
+    INVALID_DATA = 9
+
+    @property
+    def reason(self) -> str:
+        """The status in words."""
+        return _REASONS[self]
+
+
+_REASONS = (
+    "the fit is as good as the noise allows",
+    "the iteration limit came first",
+    "the residual is above the noise level: a local minimum, or data that break the model",
+    "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
+    "the data hold no signal above the noise",
+    "there is signal where the model allows only noise",
+    "the noise is well above the stated variance",
+    "many different solutions fit these data equally well",
+    "too few starts or too little redundancy to tell a right fit from a wrong one",
+    "the data are all zero, or hold NaN or infinite values",
+)
+
+
+def warn_unconverged(status: Array, advice: str = "") -> None:
+    """Warn the caller's caller of the problems that failed, counted by reason."""
+    counts = Counter(to_numpy(status).ravel().tolist())
+    total, failed = counts.total(), counts.total() - counts.pop(0, 0)
+    if failed and not WARNINGS_MUTED.get():
+        reasons = "; ".join(f"{Status(code).reason} ({n})" for code, n in counts.most_common())
+        message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
