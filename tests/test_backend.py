@@ -140,7 +140,7 @@ def test_forward_model_gradients(torch, snr_db):
 
 @pytest.mark.torch
 def test_solver_steps_stay_on_their_device(torch, monkeypatch):
-    """Under FakeTensorMode on ``meta``, a mixed device or a hidden transfer raises. Not a GPU run."""
+    """On fake ``meta`` tensors, a mixed device or a hidden transfer raises. Not a GPU run."""
     from torch._subclasses.fake_tensor import FakeTensorMode
 
     from tucker_ris.tenalg import tree_map

@@ -36,8 +36,8 @@ def _run_study(run: Callable[..., Study], args: Namespace, out: Path, **argument
     print(f"Wrote results.csv{' and the figures' * can_plot()} to {out}")
     if not can_plot():
         print(
-            'For the figures, install the extra tucker-ris[plot] (in a checkout: pip install ".[plot]") '
-            "and repeat this command; the runs are kept."
+            "For the figures, install the extra tucker-ris[plot] (in a checkout: "
+            'pip install ".[plot]") and repeat this command; the runs are kept.'
         )
     return 0
 

@@ -28,12 +28,13 @@ def diagnosis(result: Estimate, protocol: Protocol) -> str:
     total = counts.total()
     sizes = ", ".join(f"{letter}={size}" for letter, size in sizes_of(protocol).items())
     median = " (median)" * (total > 1)
+    misfit = f"residual over noise {_typical(result.misfit):.3g}"
     lines = [
         ("Sizes", f"{sizes}; {total} problem{'s' * (total > 1)}"),
         ("SNR", f"downlink {_snr(result.snr_db[0])}, uplink {_snr(result.snr_db[1])}{median}"),
         (
             "Fit",
-            f"{counts[0]} of {total} converged with {result.method}; residual over noise {_typical(result.misfit):.3g}{median}",
+            f"{counts[0]} of {total} converged with {result.method}; {misfit}{median}",
         ),
         *(("", f"{n} failed: {Status(code).reason}") for code, n in counts.items() if code),
         *zip(("Ambiguities", ""), result.ambiguities, strict=True),

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     UNDETERMINED = 7
     UNVERIFIABLE = 8
     INVALID_DATA = 9
+    INEFFICIENT = 10
 
     @property
     def reason(self) -> str:
@@ -54,6 +55,7 @@ _REASONS = (
     "many different solutions fit these data equally well",
     "too few starts or too little redundancy to tell a right fit from a wrong one",
     "the data are all zero, or hold NaN or infinite values",
+    "the estimate is far from the maximum-likelihood one, which these data allow",
 )
 
 

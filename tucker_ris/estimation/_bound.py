@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_memory, ops
-from ..decomposition._structured import Pair, information_at
+from ..decomposition._structured import Fit, Pair, information_at
 from ..link._channels import Channels, admit_channels
 from ..link._noise import Variances, admit_variances
 from ..link._protocol import Protocol, signals_of, sizes_of
@@ -27,17 +27,22 @@ ALIGNMENTS = ("best", "reference")
 QUANTITIES = ("H_d", "G_d", "H_u", "G_u", "cascade_d", "cascade_u")
 
 
-def check_bound_memory(protocol: Protocol) -> int:
-    """Return the working memory of one problem's bound, or refuse it."""
+def _bound_bytes(protocol: Protocol) -> int:
     M, L, N, _, K, _ = sizes_of(protocol).values()
     n = 2 * N * (M + L)
-    size = 16 * n * (14 * n + 8 * M * L * N + 4 * K * L**2)
+    return 16 * n * (14 * n + 4 * K * L**3)
+
+
+def check_bound_memory(protocol: Protocol) -> int:
+    """Return the working memory of one problem's bound, or refuse it."""
+    size, N = _bound_bytes(protocol), protocol.n_ris
+    order = 4 * N * (protocol.n_bs + protocol.n_ut)
     alternative = (
         "Bound a smaller surface with the same K / N, whose NMSE on Rayleigh channels is nearly "
         "the same, or give a sweep bound=False"
     )
     check_memory(
-        f"The bound with N = {N}, whose Fisher matrix has order {2 * n},", size, alternative
+        f"The bound with N = {N}, whose Fisher matrix has order {order},", size, alternative
     )
     return size
 
@@ -50,9 +55,8 @@ def _error_factor(receiver: Receiver, theta: Array, sigma2: Array, nu: Array) ->
     """
     model = receiver.model
     a, _ = model.fibres(theta)
-    sigma2 = ops.at_least(sigma2, 1e-9 * nu * flatten(ops.abs2(a).sum(2), 2).mean(-1))
-    nu = ops.broadcast_to(expand(nu, 3), (nu.shape[0], model.L, 1, 1))
-    F = information_at(model, theta, sigma2, nu).real_matrix()
+    sigma2 = ops.at_least(sigma2, 1e-9 * (nu * ops.abs2(a).sum(2).mean(-1)).mean(-1))
+    F = information_at(model, theta, sigma2, expand(nu, 2)).real_matrix()
     diagonal = ops.diagonal(F)
     root = (diagonal + 1e-30 * ops.amax(diagonal)[:, None] + ops.tiny(F)) ** -0.5
     F = F * (root[:, :, None] * root[:, None, :]) + 1e-12 * ops.eye(F.shape[-1], F)
@@ -66,40 +70,48 @@ def _without(direction: Array, change: Array) -> Array:
     return change - direction * share[..., None]
 
 
+def _cascade(truth: Pair, change: Pair) -> Pair:
+    """Split the change of a cascade into two orthogonal parts, of the shapes of H and G."""
+    H, G = truth
+    H_norm, G_norm = (ops.abs2(x).sum(-2)[..., None, :] ** 0.5 for x in truth)
+    along = (H.conj() * change.H).sum(-2)[..., None, :] / (H_norm**2 + ops.tiny(H))
+    return Pair((change.H - H * along) * G_norm, (change.G + G * along) * H_norm)
+
+
+def _energy(*parts: Array) -> Array:
+    return sum(squared_norm(x, x.ndim - 1) for x in parts)
+
+
 def _best(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
-    """Return what the best scaling leaves of small errors in H, G and their cascade."""
+    """Return the energy that the best scaling leaves of errors in H, G and their cascade."""
     (H, G), (L, N) = truth, truth.G.shape[-2:]
     by_row = ops.eye(L, G)[:, :, None] * G
     by_column = ops.eye(N, G)[:, None, :] * G
     scalings = flatten(tl.concatenate([by_row, by_column], axis=1), 2)
     scalings = scalings * expand((squared_norm(scalings, 1) + ops.tiny(G)) ** -0.5, 1)
     dG = flatten(change.G, 2)
+    across, along = _cascade(truth, change)
     return (
-        _without(H.swapaxes(-1, -2), change.H.swapaxes(-1, -2)),
-        dG - (dG @ pinv(scalings)) @ scalings,
-        _without(flatten(truth.columns(), 2), flatten(truth.tangent(change), 2)),
+        _energy(_without(H.swapaxes(-1, -2), change.H.swapaxes(-1, -2))),
+        _energy(dG - (dG @ pinv(scalings)) @ scalings),
+        _energy(across, _without(G * ops.abs2(H).sum(-2)[..., None, :] ** 0.5, along)),
     )
 
 
 def _reference(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
-    """Return the errors that remain when the first row of H and first column of G are known."""
+    """Return the same energies, when the first row of H and first column of G are known."""
     H, G = truth
     column = change.H[..., :1, :] / H[..., :1, :]
     dH, dG = change.H - H * column, change.G + G * column
     dG = dG - G * (dG[..., :1] / G[..., :1])
-    return dH, dG, truth.tangent(Pair(dH, dG))
+    return _energy(dH), _energy(dG), _energy(*_cascade(truth, Pair(dH, dG)))
 
 
-def _bound(
-    receiver: Receiver, alignments: Sequence[str], matrices: tuple[Array, ...], variances: Variances
+def _bound_at(
+    receiver: Receiver, alignments: Sequence[str], theta: Array, sigma2: Array, nu: Array
 ) -> tuple[tuple[Array, ...], ...]:
-    model = receiver.model
-    theta = receiver.to_parameters(matrices)
-    first, second = model.unpack(theta)
-    (H1, s0), (G1, s1), (H2, s2), (G2, s3) = (normalize(x, 2) for x in (*first, *second))
-    theta = model.pack(Pair(H1, G1), Pair(H2, G2))
-    nu, sigma2 = variances[0] / (s2 * s3) ** 2, variances[1] / (s0 * s1 * s2 * s3) ** 2
-    noisy = (nu > 0) | (sigma2 > 0)
+    """Return the bounds for the model's parameters and its variances, (B,) and (B, L)."""
+    model, noisy = receiver.model, (nu.sum(-1) > 0) | (sigma2 > 0)
     factor = _error_factor(receiver, theta, sigma2 + 1.0 * ~noisy, nu)
     B = theta.shape[0]
     truth = [x[:, None] for x in receiver.to_channels(theta)]
@@ -111,12 +123,42 @@ def _bound(
         pair = Pair(*truth[index])
         errors = (_best if alignment == "best" else _reference)(pair, Pair(*changes[index]))
         return [
-            noisy * squared_norm(error, error.ndim - 1) / squared_norm(x, x.ndim - 1)
+            noisy * error / _energy(x)
             for error, x in zip(errors, (*pair, pair.columns()), strict=True)
         ]
 
     links = [(link(name, slice(0, 2)), link(name, slice(2, 4))) for name in alignments]
     return tuple((*down[:2], *up[:2], down[2], up[2]) for down, up in links)
+
+
+def _bound(
+    receiver: Receiver, alignments: Sequence[str], matrices: tuple[Array, ...], variances: Variances
+) -> tuple[tuple[Array, ...], ...]:
+    model = receiver.model
+    first, second = model.unpack(receiver.to_parameters(matrices))
+    (H1, s0), (G1, s1), (H2, s2), (G2, s3) = (normalize(x, 2) for x in (*first, *second))
+    nu, sigma2 = variances[0] / (s2 * s3) ** 2, variances[1] / (s0 * s1 * s2 * s3) ** 2
+    theta, nu = model.pack(Pair(H1, G1), Pair(H2, G2)), ops.broadcast_to(nu[:, None], G1.shape[:2])
+    return _bound_at(receiver, alignments, theta, sigma2, nu)
+
+
+def distance_over_bound(protocol: Protocol, theta: Array, reference: Fit) -> Array:
+    """Return how far parameters are from a fit, in units of the bound there, on the worse link."""
+    receiver, verdict = receiver_for(protocol, single=False), reference.verdict
+
+    def measure(part: tuple[Array, ...]) -> Array:
+        other, centre, sigma2, nu = map(ops.to_double, part)
+        ratios, (least,) = [], _bound_at(receiver, ("best",), centre, sigma2, nu)
+        for link, bound in zip((slice(0, 2), slice(2, 4)), least[4:], strict=True):
+            x, y = (
+                flatten(Pair(*receiver.to_channels(t)[link]).columns(), 2) for t in (other, centre)
+            )
+            x = normalize(x, 1)[0]
+            ratios.append(_energy(_without(x, y)) / (_energy(y) * bound))
+        return ops.at_least(*ratios)
+
+    problems = (theta, reference.theta, verdict.sigma2, verdict.nu)
+    return map_chunks(measure, problems, _bound_bytes(protocol))
 
 
 def bounds(

@@ -201,6 +201,19 @@ def estimate(
     problems = (merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess)
     with ops.untracked():
         solved = split_batch(map_chunks(solve, problems, size), batch)
-    status, (channels, *counts), levels = tree_map(tl.copy, solved)
+    status, (channels, n_iter, n_starts), (misfit, variance, snr_db, gain_error) = tree_map(
+        tl.copy, solved
+    )
     warn_unconverged(status, " See the result's converged and reason.")
-    return Estimate(Channels(*channels), status == 0, status, *counts, *levels, method)
+    return Estimate(
+        Channels(*channels),
+        status == 0,
+        status,
+        n_iter,
+        n_starts,
+        misfit,
+        variance,
+        snr_db,
+        gain_error,
+        method,
+    )

@@ -92,7 +92,8 @@ def estimate_fdd(
 
     Examples
     --------
-    >>> protocol, channels = tr.design_protocol(), tr.rayleigh_channels(batch_shape=50, random_state=0)
+    >>> protocol = tr.design_protocol()
+    >>> channels = tr.rayleigh_channels(batch_shape=50, random_state=0)
     >>> capture = tr.simulate_fdd(channels, protocol, snr_db=20, random_state=0)
     >>> error = tr.nmse(channels, tr.estimate_fdd(capture, protocol, "ls"))["cascade_d"]
     >>> round(10 * np.log10(error.mean()))

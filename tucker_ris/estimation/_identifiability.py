@@ -103,7 +103,7 @@ def _is_permutable(S_u: Array, S_d: Array) -> bool:
 
     def permutes(gain: Array, S: Array) -> bool:
         before, after = (tl.sort((w @ S).real, 0) for w in (probe, probe * gain))
-        return float(abs(before - after).max()) < 1e-5 * S.shape[0] ** 0.5
+        return bool(abs(before - after).max() < 1e-5 * S.shape[0] ** 0.5)
 
     return any(
         permutes(gains[:, n], S_u) and permutes(1 / gains[:, n], S_d)

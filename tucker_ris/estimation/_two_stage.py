@@ -12,15 +12,31 @@ from ..decomposition._alternating import starting_factors
 from ..decomposition._core import KhatriRaoCore
 from ..decomposition._iteration import StoppingRule
 from ..decomposition._khatri_rao import split_columns
-from ..decomposition._structured import Data, Fit, best_of, conclude, evaluate, quick_start, starts
+from ..decomposition._status import Status
+from ..decomposition._structured import (
+    Data,
+    Fit,
+    Model,
+    best_of,
+    conclude,
+    evaluate,
+    is_rich,
+    maximize_likelihood,
+    quick_start,
+    starts,
+)
 from ..decomposition._tals import FixedFactor, solve_tals, tals_bytes
 from ..link._filtering import apply_filters
 from ..link._protocol import Protocol, remember, signals_of
-from ..tenalg import expand, flatten, khatri_rao, normalize, pinv
+from ..tenalg import expand, flatten, khatri_rao, normalize, pinv, put, take
+from ._bound import distance_over_bound
 from ._receiver import Receiver
 
 # At its optimum on Rayleigh channels, TALS leaves up to 5 units of noise for each parameter.
 _LEEWAY = 6
+_CLEAR_MISFIT = 1.35
+# With maximum likelihood's own error, this distance in units of the bound stays under 10 dB.
+_FAR = 5.5
 
 
 def check_tals_memory(protocol: Protocol, itemsize: int) -> int:
@@ -41,6 +57,24 @@ def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, FixedFact
     X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
     S, N = ops.contiguous(khatri_rao([S_d.T, S_u.T]).T), protocol.n_ris
     return pinv(X), pinv(C), FixedFactor(S, KhatriRaoCore(N, N))
+
+
+def _audit(protocol: Protocol, model: Model, data: Data, fit: Fit, seed: int) -> Fit:
+    """Fail the fits that are far from maximum likelihood although their residual passed.
+
+    Where H is of low rank, an unstructured G goes astray in directions that hardly show in the
+    residual. The reference only judges: it never changes the estimate.
+    """
+    verdict = fit.verdict
+    doubtful = ~is_rich(model, fit.theta) | (verdict.misfit > _CLEAR_MISFIT)
+    doubtful = doubtful & (verdict.status == int(Status.CONVERGED)) & ~verdict.exact
+    if not bool(doubtful.any()):
+        return fit
+    theta = fit.theta[doubtful]
+    reference = maximize_likelihood(model, take(data, doubtful), theta, seed, 100, 0)
+    far = ~(distance_over_bound(protocol, theta, reference) < _FAR)
+    status = put(verdict.status, doubtful, far * int(Status.INEFFICIENT))
+    return fit._replace(verdict=verdict._replace(status=status))
 
 
 def two_stage(
@@ -82,4 +116,5 @@ def two_stage(
         sequence = chain([partial(quick_start, model, seed)], sequence)
     chosen = islice(sequence, 1 + (2 if n_restarts is None else n_restarts))
     problem = _Problem(filtered[0], apply_filters(received, X_inverse, C_inverse), filtered[1])
-    return best_of(model, problem, [partial(attempt, s, i) for i, s in enumerate(chosen)])
+    fit = best_of(model, problem, [partial(attempt, s, i) for i, s in enumerate(chosen)])
+    return _audit(protocol, model, problem.data, fit, seed)

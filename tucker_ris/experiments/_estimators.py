@@ -97,7 +97,7 @@ def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:
     if isinstance(estimators, Mapping):
         entries = [(str(label), entry) for label, entry in estimators.items()]
     else:
-        listed = estimators if isinstance(estimators, list | tuple) else [estimators]
+        listed: Any = estimators if isinstance(estimators, list | tuple) else [estimators]
         entries = [
             (e if isinstance(e, str) else getattr(e, "__name__", "custom"), e) for e in listed
         ]

@@ -53,7 +53,8 @@ def _series(rows: Sequence[Row], x: str) -> list[str]:
 def _panel(
     axes: "Axes", rows: Sequence[Row], x: str, statistic: str, styles: dict[Any, int]
 ) -> None:
-    series, bounded = _series(rows, x), set()
+    series = _series(rows, x)
+    bounded: set[tuple[Any, ...]] = set()
     for key, index in styles.items():
         curve = [row for row in rows if (row["estimator"], *(row[c] for c in series)) == key]
         if not curve:

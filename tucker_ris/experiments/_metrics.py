@@ -53,9 +53,7 @@ def _best(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array,
 
 def _reference(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array, Array]:
     if not bool((H[..., 0, :] != 0).all()) or not bool((G[..., 0] != 0).all()):
-        raise ValueError(
-            "alignment='reference' needs no zero in H's first row or G's first column."
-        )
+        raise ValueError("alignment='reference' needs a nonzero row 0 of H and column 0 of G.")
     columns = _gain(H[..., :1, :], H_hat[..., :1, :], -2)
     H_hat, G_hat = H_hat * columns, G_hat / tl.where(columns == 0, 1.0, columns)
     G_hat = G_hat * _gain(G[..., :1], G_hat[..., :1], -1)
@@ -70,7 +68,7 @@ def _admit(name: str, guess: Array, truth: Array) -> Array:
     guess = check_array(f"estimate.{name}", guess, like=truth, min_ndim=2)
     if guess.shape[-2:] != truth.shape[-2:]:
         raise ValueError(
-            f"The estimate's {name} has shape {tuple(guess.shape)}, the truth's {tuple(truth.shape)}."
+            f"estimate.{name} has shape {tuple(guess.shape)}, the truth {tuple(truth.shape)}."
         )
     common_batch({"truth": tuple(truth.shape[:-2]), "estimate": tuple(guess.shape[:-2])})
     return ops.to_complex(guess)

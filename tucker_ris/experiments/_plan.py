@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,7 +71,9 @@ def _designed(settings: dict[str, Any]) -> tuple[Protocol, str]:
     return protocol, name + (f" ({settings['bits']}-bit)" if "bits" in settings else "")
 
 
-def _protocols(protocol: Mapping[str, Any] | Protocol | None, source: Source) -> Any:
+def _protocols(
+    protocol: Mapping[str, Any] | Protocol | None, source: Source
+) -> Iterable[tuple[Protocol, str]]:
     if isinstance(protocol, Protocol):
         return [(to_backend(protocol), "custom")]
     settings = check_keys(
@@ -122,7 +124,7 @@ def make_plan(
     if n_runs is None:
         n_runs = len(source.matrices[0]) if isinstance(source, ArraySource) else 100
     n_runs = check_count("n_runs", n_runs)
-    designs = [_admit_design(*entry, recipe, source) for entry in _protocols(protocol, source)]
+    designs = [_admit_design(p, name, recipe, source) for p, name in _protocols(protocol, source)]
     # Designed signals may differ in their last bit between machines, so their names stand for them.
     custom = {"protocol_sha256": designs[0].key} if isinstance(protocol, Protocol) else {}
     configuration = {

@@ -16,14 +16,15 @@ from ._container import Container, option
 
 
 def check_axes(axes: Mapping[str, str] | None, layouts: Mapping[str, str]) -> dict[str, str]:
-    """Return the user's layouts, each with the letters of the standard one, and B if that has it."""
+    """Return the user's layouts, each an order of the standard one's letters."""
     checked = {}
     for key, value in check_keys("axes", {} if axes is None else axes, layouts).items():
         word = str(value).upper().replace(",", "").replace(" ", "")
         if sorted(word) not in (sorted(layouts[key]), sorted(layouts[key].replace("B", ""))):
             note = " (B, for realisations, may be left out)" * ("B" in layouts[key])
             raise ValueError(
-                f"The axes of {key} must be an order of the letters {layouts[key]}{note}, got {value!r}."
+                f"The axes of {key} must be an order of the letters {layouts[key]}{note}, "
+                f"got {value!r}."
             )
         checked[key] = word
     return checked

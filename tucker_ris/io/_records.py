@@ -148,7 +148,8 @@ def save_capture(path: PathLike, capture: Capture) -> None:
 
     Examples
     --------
-    >>> tr.save_capture(folder / "capture.npz", tr.simulate(tr.rayleigh_channels(), tr.design_protocol()))
+    >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol())
+    >>> tr.save_capture(folder / "capture.npz", capture)
     """
     _check_type("capture", capture, Capture)
     arrays = _host(capture, ("received", "noise_variance")) | _host(
@@ -165,7 +166,10 @@ def _channels(
         x = arrays[key]
         matrices.append(arrange(file, key, x, words.get(key, standard[x.ndim < 3 :]), standard))
     H, G = matrices[:2]
-    remedy = 'Give the layouts, as in axes={"H": "MNB", "G": "LNB"} for realisations last, or {"H": "NM"}.'
+    remedy = (
+        'Give the layouts, as in axes={"H": "MNB", "G": "LNB"} for realisations last, '
+        'or {"H": "NM"} for H transposed.'
+    )
     batches = {x.shape[:-2] for x in matrices} - {()}
     if (
         len(batches) > 1

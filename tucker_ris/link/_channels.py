@@ -75,7 +75,7 @@ class Channels:
         return f"Channels(M={M}, L={L}, N={N}, batch_shape={self.batch_shape})"
 
 
-def matrices_of(channels: Channels, name: str = "channels") -> list[Array]:
+def matrices_of(channels: object, name: str = "channels") -> list[Array]:
     """Return H_d, G_d, H_u and G_u, checked against the backend."""
     if not isinstance(channels, Channels):
         raise ValueError(f"{name} must be a Channels, got {type(channels).__name__}.")

@@ -17,7 +17,7 @@ def numerical_rank(matrix: Array) -> int:
 def rank_problems(protocol: Protocol) -> list[str]:
     """Say what keeps the pilots or the code from being filtered out."""
     X, C, _, _ = signals_of(protocol)
-    M, T, P, L = *X.shape, *C.shape
+    (M, T), (P, L) = X.shape, C.shape
     problems = []
     if T < M:
         problems.append(f"T >= M fails: {T} slots for {M} BS antennas. Use n_slots >= {M}.")

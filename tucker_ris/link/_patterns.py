@@ -22,14 +22,17 @@ PATTERN_KINDS = (
 DESIGNS = ("auto", "paper", *PATTERN_KINDS)
 
 
+def _fourier(rows: NDArray[Any], columns: NDArray[Any], size: int) -> NDArray[Any]:
+    roots = np.exp(-2j * np.pi / size * np.arange(size))
+    return np.asarray(roots[np.outer(rows, columns) % size])
+
+
 def dft(rows: int, columns: int) -> NDArray[Any]:
     """Return the corner of the smallest DFT matrix that has it, with entries of modulus one."""
-    size = max(rows, columns)
-    turns = np.outer(np.arange(rows), np.arange(columns)) % size
-    return np.asarray(np.exp(-2j * np.pi / size * np.arange(size))[turns])
+    return _fourier(np.arange(rows), np.arange(columns), max(rows, columns))
 
 
-def _draw(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> NDArray[Any]:
+def _draw(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> Any:
     if kind == "dft":
         return dft(K, N)
     if kind == "hadamard":
@@ -38,8 +41,7 @@ def _draw(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> NDA
         return dft(K, N)[rng.permutation(K)]
     if kind == "scrambled_dft":
         size = max(K, N)
-        turns = np.outer(rng.permutation(size)[:K], rng.permutation(size)[:N]) % size
-        return np.asarray(np.exp(-2j * np.pi / size * np.arange(size))[turns])
+        return _fourier(rng.permutation(size)[:K], rng.permutation(size)[:N], size)
     if kind == "random_phase":
         return np.exp(2j * np.pi * rng.random((K, N)))
     if kind == "quantized":

@@ -16,7 +16,7 @@ from .likelihood import Data, evaluate
 from .model import Model, Pair
 from .rank import generic_nullity, information_at
 from .search import maximize_likelihood, quick_start, starts
-from .selection import Fit, best_of, conclude
+from .selection import Fit, best_of, conclude, is_rich
 
 __all__ = [
     "Data",
@@ -28,6 +28,7 @@ __all__ = [
     "evaluate",
     "generic_nullity",
     "information_at",
+    "is_rich",
     "maximize_likelihood",
     "quick_start",
     "starts",

@@ -47,7 +47,7 @@ def _is(fit: Fit, *codes: Status) -> Array:
     return sum(fit.verdict.status == int(code) for code in codes) > 0
 
 
-def _is_rich(model: Model, theta: Array) -> Array:
+def is_rich(model: Model, theta: Array) -> Array:
     """Whether both sides have enough distinct fibres to be well determined."""
     rich = ops.isfinite(theta[:, 0]) & (not model.is_scarce)
     for H, _ in model.unpack(theta):
@@ -83,7 +83,7 @@ def conclude(
     verdict = judge(model, data, point, settled, leeway)
     status, radius = verdict.status, 0 * point.sigma2
     passed = status == int(Status.CONVERGED)
-    fragile = passed & ~_is_rich(model, point.theta)
+    fragile = passed & ~is_rich(model, point.theta)
     if bool(fragile.any()):
         fragile = put(fragile, fragile, _is_fragile(model, take(point, fragile)))
     fragile = fragile | (passed & verdict.blind)

@@ -1,0 +1,40 @@
+"""Sphinx configuration. The site builds, and its equations render, without a network."""
+
+import tucker_ris
+
+project = "tucker_ris"
+release = tucker_ris.__version__
+html_show_copyright = False
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "examples"]
+templates_path = ["_templates"]
+html_theme = "furo"
+html_title = f"tucker_ris {release}"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+numpydoc_show_class_members = False
+# Some functions and classes differ only by case, which not every file system tells apart.
+autosummary_filename_map = {
+    "tucker_ris.Estimate": "tucker_ris.Estimate-class",
+    "tucker_ris.decomposition.TALS": "tucker_ris.decomposition.TALS-class",
+}
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "gallery",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "abort_on_example_error": True,
+}
