@@ -114,6 +114,14 @@ def test_problems_of_a_batch_are_independent_and_inputs_unchanged(backend):
     assert alone.n_iter == whole.n_iter[1, 0]
     assert_close(whole.factors[0][1, 0], alone.factors[0], 1e-8)
     assert_close(tensor, Q, 0)
+    with tr.config_context(memory_budget=10**5):
+        chunked = (
+            tals(tensor, S, core, random_state=0),
+            constrained_tucker(tensor, core, {2: S}, random_state=0),
+        )
+    for fit in chunked:
+        assert_close(fit.errors, whole.errors, 1e-6)
+        assert_close(fit.factors[3], whole.factors[3], 1e-6)
 
 
 def test_relative_rule_ignores_scale_and_the_absolute_one_does_not():

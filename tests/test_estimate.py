@@ -270,3 +270,18 @@ def test_requests_that_cannot_fit_are_refused_with_an_alternative():
         tr.estimate(np.ones((4, 8, 1024, 4)), protocol, "tals")
     with pytest.raises(tr.MemoryBudgetError, match=r"GiB.*smaller surface"):
         tr.cramer_rao_bound(channels, protocol, (1, 1))
+
+
+def test_a_batch_is_solved_in_chunks_that_the_budget_allows(monkeypatch):
+    from tucker_ris.estimation._receiver import Receiver
+
+    protocol, lengths, original = tr.design_protocol(*SMALL), [], Receiver.filter
+    received = tr.simulate(
+        tr.rayleigh_channels(*SMALL, 7, random_state=0), protocol, 20, 0
+    ).received
+    monkeypatch.setattr(
+        Receiver, "filter", lambda self, x, *a: lengths.append(len(x)) or original(self, x, *a)
+    )
+    with tr.config_context(memory_budget=3.5 * receiver_for(protocol, False).problem_bytes()):
+        assert tr.estimate(received, protocol).converged.all()
+    assert lengths == [3, 3, 1]

@@ -52,8 +52,6 @@ print("converged:", stored["converged"].ravel())
 figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
 for H, style, label in [(channels.H_d[0], "k-", "true"), (stored["H_d"][0], "o", "estimated")]:
     axes.plot(np.unwrap(np.angle(H[:, 0] / H[0, 0])), style, label=label)
-axes.set(
-    xlabel="BS antenna", ylabel="Phase (rad)", title="First column of H_d, rescaled"
-)
+axes.set(xlabel="BS antenna", ylabel="Phase (rad)", title="First column of H_d, rescaled")
 axes.legend()
 plt.show()

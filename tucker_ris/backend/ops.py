@@ -175,7 +175,14 @@ def logdet(matrix: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    return library().linalg.cholesky(matrix)
+    """Return the lower factor. A matrix that is not definite gives NaN, and never raises."""
+    if _is_torch():
+        factor, failure = library().linalg.cholesky_ex(matrix)
+        return tl.where(failure[..., None, None] > 0, float("nan"), factor)
+    try:
+        return library().linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return matrix * float("nan")
 
 
 def lower_inverse(matrix: Array) -> Array:

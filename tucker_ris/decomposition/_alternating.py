@@ -7,8 +7,26 @@ from typing import Any, NamedTuple, TypeAlias
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, RandomState, check_array, check_finite, generator, ops, random_like
-from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, squared_norm
+from ..backend import (
+    Array,
+    RandomState,
+    check_array,
+    check_finite,
+    chunk_length,
+    generator,
+    ops,
+    random_like,
+)
+from ..tenalg import (
+    expand,
+    map_chunks,
+    merge_batch,
+    normalize,
+    split_batch,
+    squared_norm,
+    take,
+    tree_map,
+)
 from ._iteration import StoppingRule, iterate
 from ._result import Callback, Decomposition
 
@@ -76,6 +94,24 @@ class _State(NamedTuple):
     error: Array
 
 
+def _join(
+    fits: list[Decomposition], batch: Sequence[int], arrange: Callable[[list[Array]], list[Array]]
+) -> Decomposition:
+    """Merge the results of chunks, whose histories repeat their last value to one length."""
+    steps = ops.arange(max(fit.errors.shape[1] for fit in fits), fits[0].errors)
+    parts = [
+        (
+            tuple(f.factors),
+            f.converged,
+            f.n_iter,
+            f.errors[:, ops.at_most(steps, f.errors.shape[1] - 1)],
+        )
+        for f in fits
+    ]
+    factors, *outcome = split_batch(tree_map(lambda *x: tl.concatenate(list(x)), *parts), batch)
+    return Decomposition(arrange(list(factors)), *outcome)
+
+
 def alternate(
     sweep: Sweep,
     prepare: Callable[[Array], Any],
@@ -86,6 +122,7 @@ def alternate(
     arrange: Callable[[list[Array]], list[Array]] = list,
     callback: Callback | None = None,
     size: float = 1,
+    known: Array | None = None,
 ) -> Decomposition:
     """Run ``sweep`` on normalised data and report in the caller's scale.
 
@@ -93,7 +130,17 @@ def alternate(
     the sweep's data, and ``arrange`` puts any fixed factors among the free ones. The first
     factor must be the one that is updated first: it takes up the scale, as it would without
     normalisation, so the iterates are the same. A sweep takes ``size`` bytes for each problem.
+    With ``known``, an array for each problem, the sweep's data are paired with it.
     """
+    count, length = tensor.shape[0], chunk_length(size, tensor)
+    if callback is None and count > length:  # A callback must see the whole batch at each step.
+        chunks = [slice(at, at + length) for at in range(0, count, length)]
+        parts = [take((tensor, start, known), chunk) for chunk in chunks]
+        fits = [
+            alternate(sweep, prepare, x, f, rule, x.shape[:1], size=size, known=k)
+            for x, f, k in parts
+        ]
+        return _join(fits, batch, arrange)
     tensor, scale = normalize(tensor, tensor.ndim - 1)
     energy = squared_norm(tensor, tensor.ndim - 1)
     start, scales = zip(*(normalize(factor, 2) for factor in start), strict=True)
@@ -119,7 +166,11 @@ def alternate(
 
     run = iterate(
         step,
-        (prepare(tensor), energy, scale * energy**0.5),
+        (
+            prepare(tensor) if known is None else (prepare(tensor), known),
+            energy,
+            scale * energy**0.5,
+        ),
         _State(start, energy + math.inf),
         like=energy,
         n_iter_max=rule.n_iter_max,

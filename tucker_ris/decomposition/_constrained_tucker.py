@@ -1,5 +1,6 @@
 """Alternating least squares for a Tucker model with a known core."""
 
+import math
 from collections.abc import Mapping
 
 from ..backend import Array, RandomState, ops
@@ -93,6 +94,8 @@ def constrained_tucker(
     fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
     folded = multi_mode_dot(ops.cast(core, tensor.dtype), fixed, order)
 
+    largest = math.prod(map(max, tensor.shape[-order:], folded.shape[-order:]))
+
     def sweep(data: tuple[Array, Array], factors: Factors) -> tuple[Factors, Array]:
         X, R = data
         U = dict(zip(free, factors, strict=True))
@@ -109,13 +112,15 @@ def constrained_tucker(
 
     return alternate(
         sweep,
-        lambda X: (X, merge_batch("fixed_factors", folded, batch, order)),
+        ops.contiguous,
         merge_batch("tensor", tensor, batch, order),
         starting_factors(given, free, batch, tensor, random_state),
         rule,
         batch,
         arrange,
         callback,
+        4 * largest * tensor.dtype.itemsize,
+        merge_batch("fixed_factors", folded, batch, order),
     )
 
 

@@ -107,4 +107,5 @@ def khatri_rao_factorization(
         rule,
         batch,
         callback=callback,
+        size=5 * rows * rank * matrix.dtype.itemsize,
     )

@@ -8,8 +8,9 @@ from .._checks import check_choice
 from ..backend import Array, check_memory, ops
 from ..decomposition._structured import Fit, Pair, information_at
 from ..link._channels import Channels, admit_channels
+from ..link._filtering import rank_problems
 from ..link._noise import Variances, admit_variances
-from ..link._protocol import Protocol, signals_of, sizes_of
+from ..link._protocol import Protocol, signals_of
 from ..tenalg import (
     expand,
     flatten,
@@ -20,7 +21,7 @@ from ..tenalg import (
     squared_norm,
     tree_map,
 )
-from ._identifiability import require_identifiable
+from ._identifiability import IdentifiabilityError, require_identifiable
 from ._receiver import Receiver, receiver_for
 
 ALIGNMENTS = ("best", "reference")
@@ -28,13 +29,14 @@ QUANTITIES = ("H_d", "G_d", "H_u", "G_u", "cascade_d", "cascade_u")
 
 
 def _bound_bytes(protocol: Protocol) -> int:
-    M, L, N, _, K, _ = sizes_of(protocol).values()
-    n = 2 * N * (M + L)
-    return 16 * n * (14 * n + 4 * K * L**3)
+    model = receiver_for(protocol, single=False).model
+    return model.matrix_bytes() + 96 * model.size**2
 
 
 def check_bound_memory(protocol: Protocol) -> int:
     """Return the working memory of one problem's bound, or refuse it."""
+    if problems := rank_problems(protocol):
+        raise IdentifiabilityError(" ".join(problems))
     size, N = _bound_bytes(protocol), protocol.n_ris
     order = 4 * N * (protocol.n_bs + protocol.n_ut)
     alternative = (
@@ -60,7 +62,11 @@ def _error_factor(receiver: Receiver, theta: Array, sigma2: Array, nu: Array) ->
     diagonal = ops.diagonal(F)
     root = (diagonal + 1e-30 * ops.amax(diagonal)[:, None] + ops.tiny(F)) ** -0.5
     F = F * (root[:, :, None] * root[:, None, :]) + 1e-12 * ops.eye(F.shape[-1], F)
-    factor = ops.lower_inverse(ops.cholesky(F)) * (root[:, None, :] * 0.5**0.5)
+    lower = ops.cholesky(F)
+    if not bool(ops.isfinite(lower).all()):  # Rounding outweighed the ridge.
+        lack = ops.at_least(-ops.eigvalsh(ops.where_finite(F))[:, 0], 0.0)
+        lower = ops.cholesky(F + expand(2 * lack + 1e-13, 2) * ops.eye(F.shape[-1], F))
+    factor = ops.lower_inverse(lower) * (root[:, None, :] * 0.5**0.5)
     return factor[..., : model.size] + 1j * factor[..., model.size :]
 
 

@@ -34,6 +34,7 @@ class Verdict(NamedTuple):
     misfit: Array  # (B,) the residual over what the noise explains; about 1 for a right fit
     exact: Array  # (B,) whether the residual is rounding error
     blind: Array  # (B,) whether a wrong fit of few or scalar fibres could pass for their noise
+    explained: Array  # (B,) the fitted signal's energy, in units of the noise
     sigma2: Array  # (B,)
     nu: Array  # (B, L)
     nu_error: Array  # (B, L) the standard error of nu
@@ -210,6 +211,5 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
     # Where one l has no signal, its fibres are fitted to noise, and their nu means nothing.
     faded = explained < _overfit(sum(side.rank for side in model.sides))
     nu_error = tl.where(faded, ops.at_least(e.nu_error, e.nu), e.nu_error)
-    return Verdict(
-        status, misfit, e.exact, noisy & (data.spare is None and few), e.sigma2, e.nu, nu_error
-    )
+    blind = noisy & (data.spare is None and few)
+    return Verdict(status, misfit, e.exact, blind, explained.sum(-1), e.sigma2, e.nu, nu_error)

@@ -83,10 +83,13 @@ def conclude(
     verdict = judge(model, data, point, settled, leeway)
     status, radius = verdict.status, 0 * point.sigma2
     passed = status == int(Status.CONVERGED)
-    fragile = passed & ~is_rich(model, point.theta)
+    doubtful = passed & ~is_rich(model, point.theta)
+    # With little signal, a wrong optimum can fit within the tests' margin of chance.
+    faint = doubtful & (verdict.explained < 50 * model.n_free + 2000)
+    fragile = doubtful & ~faint
     if bool(fragile.any()):
         fragile = put(fragile, fragile, _is_fragile(model, take(point, fragile)))
-    fragile = fragile | (passed & verdict.blind)
+    fragile = fragile | faint | (passed & verdict.blind)
     if rough:
         settled = settled & ~fragile
         status = tl.where(passed & ~settled, int(Status.ITERATION_LIMIT), status)
@@ -95,7 +98,7 @@ def conclude(
         share = map_chunks(partial(_uncertainty, model), take(point, fragile), size)
         exact = verdict.exact[fragile]
         status = put(
-            status, fragile, ~(share < tl.where(exact, 1e-4, 0.02)) * int(Status.UNDETERMINED)
+            status, fragile, ~(share < tl.where(exact, 1e-4, 3e-3)) * int(Status.UNDETERMINED)
         )
         radius = put(radius, fragile, ~exact * (2 * ops.where_finite(share) ** 0.5 + 1e-6))
     cost = tl.where(ops.isfinite(point.cost), point.cost, math.inf)
