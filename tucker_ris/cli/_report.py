@@ -28,7 +28,8 @@ def diagnosis(result: Estimate, protocol: Protocol) -> str:
     total = counts.total()
     sizes = ", ".join(f"{letter}={size}" for letter, size in sizes_of(protocol).items())
     median = " (median)" * (total > 1)
-    misfit = f"residual over noise {_typical(result.misfit):.3g}"
+    ratio = _typical(result.misfit)
+    misfit = f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
     lines = [
         ("Sizes", f"{sizes}; {total} problem{'s' * (total > 1)}"),
         ("SNR", f"downlink {_snr(result.snr_db[0])}, uplink {_snr(result.snr_db[1])}{median}"),

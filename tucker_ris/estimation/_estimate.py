@@ -1,25 +1,23 @@
-"""The front door of estimation: check, filter, solve in chunks, calibrate and report."""
+"""The front door of estimation: check the request, solve it in chunks, and report."""
 
-import math
-from typing import Any
+from functools import partial
 
 import tensorly as tl
 
 from .._checks import check_choice, check_count
 from ..backend import Array, RandomState, check_array, check_finite, check_memory, generator, ops
 from ..decomposition._iteration import StoppingRule
-from ..decomposition._status import Status, warn_unconverged
-from ..decomposition._structured import Fit, maximize_likelihood
+from ..decomposition._status import warn_unconverged
 from ..link._channels import Channels, admit_channels
 from ..link._noise import Variances, admit_variances
 from ..link._protocol import Protocol, signals_of
 from ..link._simulation import admit_signal
-from ..tenalg import map_chunks, merge_batch, peak, split_batch, take, tree_map
-from ._calibration import calibrate
+from ..tenalg import map_chunks, merge_batch, peak, split_batch, tree_map
+from ._chunk import Problems, Search, solve_chunk
 from ._identifiability import METHODS, require_identifiable
 from ._receiver import receiver_for
 from ._result import Estimate
-from ._two_stage import check_tals_memory, two_stage
+from ._two_stage import check_tals_memory
 
 # TALS's default: relative, where a further step would gain a thousandth of the error that noise
 # causes; and the paper's absolute one.
@@ -54,27 +52,6 @@ def admit_options(
         raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
     limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
     return StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
-
-
-def _spread(valid: Array, tree: Any, value: float) -> Any:
-    """Spread the results of the valid problems over all, with ``value`` for the others."""
-
-    def spread(x: Array) -> Array:
-        whole = ops.zeros((valid.shape[0], *x.shape[1:]), x) + value
-        whole[valid] = x
-        return whole
-
-    return tree if bool(valid.all()) else tree_map(spread, tree)
-
-
-def _nothing(protocol: Protocol, samples: Array) -> Any:
-    """Return the results of a chunk in which every problem is invalid."""
-    B, M, L, N = samples.shape[0], protocol.n_bs, protocol.n_ut, protocol.n_ris
-    count, nan = ops.zeros((B,), samples, "int64"), ops.zeros((B, L), samples.real) + math.nan
-    channels = tuple(ops.zeros((B, rows, N), samples) for rows in (M, L, M, L))
-    level, variance = nan[:, 0], ops.to_double(nan[:, 0])
-    levels = (level, (variance, variance), (level, level), nan)
-    return count + int(Status.INVALID_DATA), (channels, count, count), levels
 
 
 def estimate(
@@ -152,68 +129,26 @@ def estimate(
     """
     received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
     rule = admit_options(method, init, n_iter_max, n_restarts, tol, stopping)
-    batch, single = tuple(received.shape[:-4]), ops.is_single(received)
+    batch = tuple(received.shape[:-4])
     stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
     guess = None
     if isinstance(init, Channels):
         matrices = admit_channels(init, protocol, "init", batch)
         guess = tuple(ops.detach(check_array("init", x, like=received)) for x in matrices)
-    seed = int(generator(random_state, "start").integers(2**63))
     size = admit_request(protocol, method, received)
-    receiver = receiver_for(protocol, single)
     if not batch:
         check_finite("received", received)
         if not bool(peak(received, 4) > 0):
             raise ValueError("received is all zero, so there is nothing to estimate.")
 
-    def fit_of(
-        samples: Array, variances: Variances | None, matrices: Any, largest: Array
-    ) -> tuple[Fit, Array]:
-        data, scale = receiver.filter(samples, variances, largest)
-        first = init if matrices is None else receiver.to_unit_parameters(matrices, scale)
-        if method == "tals":
-            filtered = (data, scale)
-            return two_stage(
-                protocol, receiver, samples, filtered, first, seed, rule, n_restarts
-            ), scale
-        return maximize_likelihood(
-            receiver.model, data, first, seed, rule.n_iter_max, n_restarts
-        ), scale
-
-    def solve(part: tuple[Array, Variances | None, Any]) -> Any:
-        largest = peak(part[0], 4)
-        valid = ops.isfinite(largest) & ops.isfinite(1 / largest)
-        if not bool(valid.any()):
-            return _nothing(protocol, part[0])
-        samples, variances, matrices = part if bool(valid.all()) else take(part, valid)
-        fit, scale = fit_of(samples, variances, matrices, largest[valid])
-        found = calibrate(receiver, fit, scale, variances)
-        channels, misfit, snr_db, gain_error_db = tree_map(
-            lambda x: ops.to_precision(x, single=single),
-            (found.matrices, fit.verdict.misfit, found.snr_db, found.gain_error_db),
-        )
-        return (
-            _spread(valid, fit.verdict.status, int(Status.INVALID_DATA)),
-            _spread(valid, (channels, fit.n_iter, fit.n_starts), 0),
-            _spread(valid, (misfit, found.noise_variance, snr_db, gain_error_db), math.nan),
-        )
-
-    problems = (merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess)
+    seed = int(generator(random_state, "start").integers(2**63))
+    solve = partial(solve_chunk, protocol, Search(method, init, seed, rule, n_restarts))
+    problems = Problems(
+        merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess
+    )
     with ops.untracked():
         solved = split_batch(map_chunks(solve, problems, size), batch)
-    status, (channels, n_iter, n_starts), (misfit, variance, snr_db, gain_error) = tree_map(
-        tl.copy, solved
-    )
-    warn_unconverged(status, " See the result's converged and reason.")
-    return Estimate(
-        Channels(*channels),
-        status == 0,
-        status,
-        n_iter,
-        n_starts,
-        misfit,
-        variance,
-        snr_db,
-        gain_error,
-        method,
-    )
+    found = tree_map(tl.copy, solved)._asdict()
+    warn_unconverged(found["status"], " See the result's converged and reason.")
+    channels = Channels(*found.pop("matrices"))
+    return Estimate(channels, found["status"] == 0, method=method, **found)

@@ -28,7 +28,7 @@ class Estimate:
     n_iter, n_starts : int arrays
         Iterations over all starts, and the starts that were tried.
     misfit : array
-        The residual over what noise explains; about 1 for a right fit of noisy data.
+        The residual over what noise explains; about 1 for a right fit, and 0 for an exact one.
     noise_variance : pair of float64 arrays
         Estimates for the downlink and the uplink. The downlink's is in the scale of
         ``channels``, so it is physical only where the gains are resolved.

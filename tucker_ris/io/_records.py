@@ -58,9 +58,8 @@ def _noise(
         for w, y in (("EB", x), ("BE", np.moveaxis(np.atleast_1d(x), -1, 0)))
         if y.squeeze().shape == shape
     ]
-    if word is None and (
-        fits == ["EB"] or (fits and (file.is_ours or not file.is_matlab) and fits[0] == "EB")
-    ):
+    # Two problems fit both ways. Only MATLAB's users are likely to mean the second.
+    if word is None and "EB" in fits and ("BE" not in fits or file.is_ours or not file.is_matlab):
         word = "EB"
     if word is None or word not in fits:
         remedy = (

@@ -206,7 +206,7 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
         (noisy & (loud_columns | loud_samples), Status.MODEL_MISMATCH),
     ):
         status = tl.where(failed, int(code), status)
-    misfit = ops.at_least(first, ops.at_least(second, rest))
+    misfit = noisy * ops.at_least(first, ops.at_least(second, rest))
     few = model.J == 1 or model.n_slices * model.columns < 32
     # Where one l has no signal, its fibres are fitted to noise, and their nu means nothing.
     faded = explained < _overfit(sum(side.rank for side in model.sides))

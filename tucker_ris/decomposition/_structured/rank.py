@@ -3,7 +3,7 @@
 import tensorly as tl
 
 from ...backend import Array, generator, get_config, ops, random_like
-from ...tenalg import conjugate_gradients, expand, flatten, squared_norm
+from ...tenalg import conjugate_gradients, expand, flatten, squared_norm, tree_map
 from .fisher import Fisher
 from .likelihood import overlap, precision
 from .model import Model, Pair
@@ -44,6 +44,11 @@ def distance(model: Model, theta: Array, other: Array) -> Array:
     return sum(_across(two, one, one) for one, two in zip(ones, twos, strict=True))
 
 
+def _mean_power(factor: Array) -> Array:
+    power = flatten(ops.abs2(factor), 2).mean(-1) + ops.tiny(factor)
+    return ops.broadcast_to(expand(power, 2), factor.shape)
+
+
 def unresolved(
     model: Model, fisher: Fisher, *, dense: bool, prior: bool, n_iter: int = 300
 ) -> Array:
@@ -52,20 +57,10 @@ def unresolved(
     With ``prior``, a direction counts as unresolved if noise moves it by as much as the factors'
     own size. Without, only if the information along it is zero.
     """
-    power = model.pack(
-        *(
-            Pair(
-                *(
-                    ops.broadcast_to(expand(flatten(ops.abs2(x), 2).mean(-1), 2), x.shape)
-                    for x in pair
-                )
-            )
-            for pair in fisher.pairs
-        )
-    ) + ops.tiny(fisher.a)
+    power = model.pack(*tree_map(_mean_power, fisher.pairs))
     change = random_like(generator(0, "probe"), (model.size,), fisher.a) * power**0.5
     scaling = fisher.scaling()
-    ridge = 30 * ops.eps(power) * (scaling if ops.is_single(power) else 1e4 * scaling)
+    ridge = (4e-6 if ops.is_single(power) else 7e-11) * scaling  # Safely above rounding.
     ridge = ops.at_least(ridge, 1 / power) if prior else ridge
     if dense:
         hidden = fisher.solve(ridge, ridge * change)
@@ -79,7 +74,7 @@ def unresolved(
         )
         hidden = change - seen
     share = _visible(fisher.pairs, model.unpack(hidden))
-    return share / _visible(fisher.pairs, model.unpack(change)).clip(ops.tiny(power), None)
+    return share / (_visible(fisher.pairs, model.unpack(change)) + ops.tiny(power))
 
 
 def generic_nullity(model: Model) -> tuple[int, bool]:

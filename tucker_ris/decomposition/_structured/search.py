@@ -74,7 +74,6 @@ def _careful(model: Model, start: Start, n_iter_max: int, data: Data) -> Fit:
 
 def starts(model: Model, seed: int, init: str | Array) -> Iterator[Start]:
     """Yield varied starts without end. Every problem gets the same random numbers."""
-
     always_random = any(side.rank >= model.K for side in model.sides)
     if not isinstance(init, str):
         yield lambda _: init
@@ -85,11 +84,9 @@ def starts(model: Model, seed: int, init: str | Array) -> Iterator[Start]:
         rng = np.random.default_rng([seed, index])
         if always_random or index % 3 == 2:
             return random_start(model, data.slices, rng)
-        recipe = (
-            Recipe(20, 3, 1e-2)
-            if index == 0
-            else Recipe((6, 12)[index % 2], 6, (3e-2, 1e-3)[index % 3])
-        )
+        # Later starts take fewer power steps, so that their random vector still matters.
+        varied = Recipe((6, 12)[index % 2], 6, (3e-2, 1e-3)[index % 3])
+        recipe = varied if index else Recipe(20, 3, 1e-2)
         return spectral_start(model, data.slices, rng, recipe)
 
     yield from (partial(start, index) for index in count())
