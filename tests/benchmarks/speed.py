@@ -17,7 +17,7 @@ STAGES = {
     "filter": "filtering",
     "spectral_start": "start",
     "evaluate": "likelihood and gradient",
-    "_solve": "solving for steps",
+    "_solve_step": "solving for steps",
     "judge": "fit check",
     "unresolved": "conditioning check",
 }

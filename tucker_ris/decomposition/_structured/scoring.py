@@ -33,7 +33,7 @@ def information(model: Model, p: Point) -> Fisher:
     return Fisher(model, p.theta, p.a, p.b, p.Phi_inv, p.Omega, p.sigma2, p.nu, model.columns)
 
 
-def _solve(
+def _solve_step(
     fisher: Fisher, gradient: Array, damping: Array, schedule: Schedule
 ) -> tuple[Array, Array, Array]:
     scaling = fisher.scaling()
@@ -65,7 +65,9 @@ def _advance(model: Model, theta: Array, step: Array) -> Array:
 
 def scoring_step(model: Model, schedule: Schedule, data: Data, state: State) -> tuple[State, Array]:
     point, damping, _ = state
-    step, promised, solved = _solve(information(model, point), point.gradient, damping, schedule)
+    step, promised, solved = _solve_step(
+        information(model, point), point.gradient, damping, schedule
+    )
     small = promised < schedule.tol * model.size
     last = bool((small & solved).all())
     trial = evaluate(model, data, _advance(model, point.theta, step), point.nu, last=last)
