@@ -76,8 +76,37 @@ def gains():
         print(f"{name:22} gain of a UT antenna: {np.sqrt(np.mean(error**2)):.2f} dB rms")
 
 
+def denoising():
+    """Score G = G_d ⋄ G_u before and after KRF, with the scales of H's columns known."""
+    protocol, truth = (
+        tr.design_protocol(patterns="paper"),
+        tr.rayleigh_channels(8, 4, 16, 100, random_state=0),
+    )
+    capture, result, _ = trial(truth, protocol, method="tals")
+
+    def pairs(down, up):
+        return (down[..., :, None] * up[..., None, :]).reshape(*down.shape[:-1], -1)
+
+    def error(H_u, H_d, G):
+        down, up = (
+            (H.conj() * x).sum(1) / (abs(H) ** 2).sum(1)
+            for H, x in [(truth.H_d, H_d), (truth.H_u, H_u)]
+        )
+        right = pairs(truth.G_d, truth.G_u)
+        wrong = G * pairs(down, up)[:, None] - right
+        return db(np.mean((abs(wrong) ** 2).sum((1, 2)) / (abs(right) ** 2).sum((1, 2))))
+
+    found, S = result.channels, pairs(protocol.ris_downlink, protocol.ris_uplink)
+    start = [found.H_u, found.H_d, None, pairs(found.G_d, found.G_u)]
+    H_u, H_d, _, G = tr.decomposition.tals(
+        tr.matched_filter(capture.received, protocol), S, init=start
+    ).factors
+    before, after = error(H_u, H_d, G), error(*start[:2], start[3])
+    print(f"NMSE of G: {before:.1f} dB from TALS, {after:.1f} dB after KRF")
+
+
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (realistic, tals, patterns, blocks, gains)}
+    sections = {f.__name__: f for f in (realistic, tals, patterns, blocks, gains, denoising)}
     for section in sys.argv[1:] or sections:
         print(f"\n{section}")
         sections[section]()

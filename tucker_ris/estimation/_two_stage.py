@@ -28,7 +28,7 @@ from ..decomposition._structured import (
 from ..decomposition._tals import FixedFactor, solve_tals, tals_bytes
 from ..link._filtering import apply_filters
 from ..link._protocol import Protocol, remember, signals_of
-from ..tenalg import expand, flatten, khatri_rao, normalize, pinv, put, take
+from ..tenalg import expand, flatten, khatri_rao, kron, normalize, pinv, put, take
 from ._bound import distance_over_bound
 from ._receiver import Receiver
 
@@ -57,6 +57,13 @@ def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, FixedFact
     X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
     S, N = ops.contiguous(khatri_rao([S_d.T, S_u.T]).T), protocol.n_ris
     return pinv(X), pinv(C), FixedFactor(S, KhatriRaoCore(N, N))
+
+
+def _unit_columns(H_u: Array, H_d: Array, _: Array, G: Array) -> tuple[Array, Array, Array]:
+    """Move the columns' arbitrary scales into G, whose errors are then about white for KRF."""
+    (H_u, up), (H_d, down) = normalize(H_u, 2), normalize(H_d, 2)
+    u, d = ((ops.abs2(H).sum(1)[:, None] + ops.eps(H)) ** 0.5 for H in (H_u, H_d))
+    return H_u * (expand(up, 2) / u), H_d * (expand(down, 2) / d), G * kron(d, u)
 
 
 def _audit(protocol: Protocol, model: Model, data: Data, fit: Fit, seed: int) -> Fit:
@@ -102,7 +109,7 @@ def two_stage(
         rng = np.random.default_rng([seed, index])
         factors = starting_factors(given, shapes, batch, problem.Q, rng)
         stage = solve_tals(known, problem.Q, factors, rule, batch)
-        H_u, H_d, _, G = stage.factors
+        H_u, H_d, G = _unit_columns(*stage.factors)
         G, size = normalize(ops.where_finite(G), 2)
         G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G.swapaxes(1, 2), (N, N)))
         theta = receiver.to_unit_parameters((H_d, G_d * expand(size, 2), H_u, G_u), problem.scale)

@@ -83,6 +83,7 @@ def _panel(
                 "k_" if x == "patterns" or len(where) == 1 else "k--",
                 linewidth=1,
                 label=label,
+                zorder=3,  # Over the curves that reach it.
             )
             bounded.add(key[1:])
     axes.set_xlabel(_AXES[x])
