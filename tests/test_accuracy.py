@@ -1,5 +1,7 @@
 """The accuracy targets. ``-m full`` runs those that take 1,000 runs at that size."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import CASCADES, CHANNEL_SETS, data_file, db, over_bound, trial
@@ -87,3 +89,20 @@ def test_large_surface(N):
     # take up their share of the noise in L T K samples, which is -28.3 dB.
     floor = db(0.01 * N * (16 + 4 - 1) / (4 * 16 * 2 * N))
     assert floor < db(errors["cascade_d"]) < floor + 0.5
+
+
+@pytest.mark.parametrize(
+    ("sizes", "patterns", "model", "snr_db", "seed", "run"),
+    [
+        ((4, 2, 4, 8, 6, 4), "auto", partial(tr.rician_channels, k_factor_db=25), 20, 90, 0),
+        ((4, 2, 16, 4, 32, 4), "paper", tr.rayleigh_channels, (10, 0), 193, 1),
+    ],
+    ids=["few_samples_to_spare", "little_signal"],
+)
+def test_a_wrong_optimum_that_passes_the_residual_tests_is_left(
+    sizes, patterns, model, snr_db, seed, run
+):
+    protocol = tr.design_protocol(*sizes, patterns=patterns, random_state=seed)
+    channels = model(*sizes[:3], 4, random_state=seed)
+    capture, _, errors = trial(channels, protocol, snr_db, seed)
+    assert over_bound(channels, capture, errors)[:, run].max() < 5

@@ -84,8 +84,12 @@ def conclude(
     status, radius = verdict.status, 0 * point.sigma2
     passed = status == int(Status.CONVERGED)
     doubtful = passed & ~is_rich(model, point.theta)
-    # With little signal, a wrong optimum can fit within the tests' margin of chance.
+    # With little signal or few samples to spare, a wrong optimum can fit within the tests' margin
+    # of chance. With very little, noise also makes its fibres look rich.
     faint = doubtful & (verdict.explained < 50 * model.n_free + 2000)
+    faint = faint | (doubtful & ~verdict.exact & (model.n_redundant < 300))
+    little = 15 if data.spare is None else 6  # Spare columns keep nu from absorbing a misfit.
+    faint = faint | (passed & (verdict.explained < little * model.n_free))
     fragile = doubtful & ~faint
     if bool(fragile.any()):
         fragile = put(fragile, fragile, _is_fragile(model, take(point, fragile)))
