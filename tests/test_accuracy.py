@@ -96,13 +96,15 @@ def test_large_surface(N):
     [
         ((4, 2, 4, 8, 6, 4), "auto", partial(tr.rician_channels, k_factor_db=25), 20, 90, 0),
         ((4, 2, 16, 4, 32, 4), "paper", tr.rayleigh_channels, (10, 0), 193, 1),
+        ((8, 4, 4, 8, 8, 4), "paper", partial(tr.geometric_channels, n_paths=3), (20, 10), 5032, 0),
     ],
-    ids=["few_samples_to_spare", "little_signal"],
+    ids=["few_samples_to_spare", "little_signal", "few_parameters"],
 )
-def test_a_wrong_optimum_that_passes_the_residual_tests_is_left(
+def test_a_wrong_optimum_that_passes_the_residual_tests_is_not_trusted(
     sizes, patterns, model, snr_db, seed, run
 ):
     protocol = tr.design_protocol(*sizes, patterns=patterns, random_state=seed)
     channels = model(*sizes[:3], 4, random_state=seed)
-    capture, _, errors = trial(channels, protocol, snr_db, seed)
-    assert over_bound(channels, capture, errors)[:, run].max() < 5
+    capture, result, errors = trial(channels, protocol, snr_db, seed)
+    near = over_bound(channels, capture, errors)[:, run].max() < 5
+    assert near or result.status[run] == tr.Status.UNDETERMINED

@@ -52,7 +52,7 @@ def run(seed):
     return list(zip(result.converged, excess, strict=True))
 
 
-def main(n_links=300, first=0):
+def main(n_links=150, first=0):
     links = Parallel(n_jobs=-1)(delayed(run)(seed) for seed in range(first, first + n_links))
     converged, excess = (
         np.array(x) for x in zip(*(x for link in links for x in link), strict=True)

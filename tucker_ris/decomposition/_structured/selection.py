@@ -58,7 +58,8 @@ def is_rich(model: Model, theta: Array) -> Array:
 
 def _is_fragile(model: Model, point: Point) -> Array:
     """Whether some direction resists a short run of conjugate gradients."""
-    left = unresolved(model, information(model, point), dense=False, prior=False, n_iter=40)
+    steps = min(40, model.n_free // 7 + 1)  # A longer run solves any small system.
+    left = unresolved(model, information(model, point), dense=False, prior=False, n_iter=steps)
     return ~(left < 1e-4)
 
 
