@@ -115,11 +115,17 @@ def amax(x: Array, axis: int = -1) -> Array:
     return library().amax(x, axis)
 
 
+def _parts(x: Array) -> Array:
+    """View the last axis of a complex array as its real and imaginary parts in turn."""
+    if _is_torch():
+        x = x.resolve_conj()
+        return library().view_as_real(x if x.stride(-1) == 1 else x.contiguous()).flatten(-2)
+    return contiguous(x).view(x.real.dtype)
+
+
 def largest_part(x: Array) -> Array:
     """Return the largest real or imaginary part, in modulus, along the last axis."""
-    if is_complex(x):
-        x = contiguous(x)
-        x = library().view_as_real(x).flatten(-2) if _is_torch() else x.view(x.real.dtype)
+    x = _parts(x) if is_complex(x) else x
     return at_least(amax(x), -library().amin(x, -1))
 
 
@@ -148,6 +154,14 @@ def vecdot(x: Array, y: Array) -> Array:
     if _is_torch():
         return library().linalg.vecdot(x, y)
     return (x.conj() * y).sum(-1)
+
+
+def energy(x: Array) -> Array:
+    """Return the sum of squared moduli along the last axis."""
+    if _is_torch() and x.is_complex() and x.shape[-1] > 256 and not x.requires_grad:
+        # torch's vecdot would make two copies of x.
+        return library().linalg.vector_norm(_parts(x), dim=-1).square()
+    return vecdot(x, x).real
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

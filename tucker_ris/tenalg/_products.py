@@ -18,8 +18,7 @@ def flatten(x: Array, order: int) -> Array:
 
 def squared_norm(x: Array, order: int) -> Array:
     """Return the sum of squared moduli over the last ``order`` axes."""
-    flat = flatten(x, order)
-    return ops.vecdot(flat, flat).real
+    return ops.energy(flatten(x, order))
 
 
 def expand(x: Array, count: int) -> Array:

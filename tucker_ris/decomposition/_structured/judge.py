@@ -16,7 +16,7 @@ from scipy.special import fdtri
 from ...backend import Array, ops
 from ...tenalg import adjoint, expand, flatten
 from .._status import Status
-from .likelihood import Data, Point, noise_ratio_limit, rounding_level
+from .likelihood import Data, Point, noise_ratio_limit, residual, rounding_level
 from .model import Model
 
 _FALSE_ALARM = 1e-6
@@ -72,10 +72,11 @@ class _Evidence:
         self.spare = None if data.spare is None else ops.abs2((data.spare * dual).sum(2))
         # A wrong first fibre leaves its trace along the second, whose posterior mean is x.
         x = b + self.error * (point.nu / (point.nu + expand(point.sigma2, 3) * self.spread))
-        R = data.slices - a[:, :, :, None] * z[:, :, None]
-        along = ops.abs2((R * x.conj()[:, :, None]).sum(3)).sum(2)
-        along = along / ((ops.abs2(x).sum(2) + ops.tiny(x)) * variance[:, 0])
+        R = residual(data.slices, a, z)
         whole = ops.abs2(R).sum(2).sum(2) / variance[:, 0]
+        R *= x.conj()[:, :, None]
+        along = ops.abs2(R.sum(3)).sum(2)
+        along = along / ((ops.abs2(x).sum(2) + ops.tiny(x)) * variance[:, 0])
         self.rest = ops.at_least(whole - along, 0.0)  # (B, L, K)
         self.along_second = _total(along)
         self.along_first = _total(ops.abs2(self.error) / self.spread)

@@ -45,7 +45,16 @@ class Point(NamedTuple):
 
 
 def inner(x: Array, y: Array, order: int) -> Array:
+    if x is y:
+        return squared_norm(x, order)
     return ops.vecdot(flatten(x, order), flatten(y, order)).real
+
+
+def residual(slices: Array, a: Array, z: Array) -> Array:
+    """Return ``X - a z^T`` in one new array: fresh memory of this size costs more than the sums."""
+    R = a[:, :, :, None] * -z[:, :, None]
+    R += slices
+    return R
 
 
 def rounding_level(x: Array) -> float:
@@ -105,7 +114,7 @@ def evaluate(
     Phi = overlap(model, a)
     Phi_inv = algebra.inv(Phi)
     z = algebra.mul(Phi_inv, (algebra.mix(data.slices) * a.conj()[:, :, :, None]).sum(2))
-    R = data.slices - a[:, :, :, None] * z[:, :, None]
+    R = residual(data.slices, a, z)
     mixed = algebra.mix(R)
 
     energy = inner(R, mixed, 4) + data.noise_energy
@@ -136,7 +145,7 @@ def evaluate(
 
     x = b + nu * f  # The posterior mean of b + v.
     along = algebra.outer(f, x) - model.columns * algebra.mul(Omega, nu * algebra.identity)
-    gradient_a = (mixed * (x.conj() * expand(1 / sigma2, 3))[:, :, None]).sum(3)
-    gradient_a = gradient_a + algebra.lift(algebra.mul(Phi_inv, along), a)
+    mixed *= (x.conj() * expand(1 / sigma2, 3))[:, :, None]
+    gradient_a = mixed.sum(3) + algebra.lift(algebra.mul(Phi_inv, along), a)
     gradient = model.pull_back(model.unpack(theta), gradient_a, f)
     return Point(theta, cost, sigma2, nu, a, b, Phi, Phi_inv, Omega, gradient)

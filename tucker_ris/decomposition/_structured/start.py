@@ -67,8 +67,10 @@ def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> 
     first, second = model.sides
     u_conj, v_conj, matrix = u.conj(), v.conj(), None
     if model.K <= _SHORT:  # Both projections fit in one (K, K) matrix.
-        one = (u.swapaxes(-1, -2) @ u_conj) * first.projector
-        matrix = one @ ((v_conj.swapaxes(-1, -2) @ v) * second.projector.conj())
+        one, two = u.swapaxes(-1, -2) @ u_conj, v_conj.swapaxes(-1, -2) @ v
+        one *= first.projector
+        two *= second.projector.conj()
+        matrix = one @ two
     previous = 0 * c
     for step in range(steps):
         if matrix is None:
