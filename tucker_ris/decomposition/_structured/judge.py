@@ -80,7 +80,9 @@ class _Evidence:
         self.rest = ops.at_least(whole - along, 0.0)  # (B, L, K)
         self.along_second = _total(along)
         self.along_first = _total(ops.abs2(self.error) / self.spread)
-        self.energy = _total(whole) + _total(ops.abs2(z) / self.spread)
+        self.held = (whole + (ops.abs2(z) / self.spread).sum(2)).sum(1)  # (B, K) of the data
+        self.fitted = (ops.abs2(b) / self.spread).sum(2).sum(1)
+        self.energy = self.held.sum(-1)
 
     def _measure(self, point: Point) -> None:
         model, data = self.model, self.data
@@ -169,6 +171,11 @@ class _Evidence:
         poor = poor | (ratio > _LEVEL_SLACK * self.limit(self.n_rest, n_noise))
         return ratio, poor, ratio * _LEVEL_SLACK * self.limit(n_noise, self.n_rest) < 1
 
+    def has_gap(self) -> Array:
+        """Whether some ``k`` holds nothing where the fit has signal: no noise cancels so well."""
+        expected = self.fitted > 1e-6 * self.fitted.mean(-1)[:, None]
+        return (expected & (self.held < 1e-9 * self.fitted)).sum(-1) > 0
+
     def exceeds_stated(self) -> Array:
         additive, fibre = self.data.stated[:, 0], self.data.stated[:, 1]
         loud = self.sigma2 > _STATED_SLACK * self.limit(self.n_level) * additive + self.resolution
@@ -201,7 +208,7 @@ def judge(model: Model, data: Data, point: Point, stopped: Array, leeway: float 
     for failed, code in (  # The last that applies is reported.
         (noisy & e.exceeds_stated(), Status.NOISE_ABOVE_STATED),
         (noisy & ~stopped, Status.ITERATION_LIMIT),
-        (noisy & (first_poor | second_poor | rest_poor), Status.POOR_FIT),
+        (noisy & (first_poor | second_poor | rest_poor | e.has_gap()), Status.POOR_FIT),
         (weak, Status.WEAK_SIGNAL),
         (silent, Status.NO_SIGNAL),
         (noisy & (loud_columns | loud_samples), Status.MODEL_MISMATCH),
