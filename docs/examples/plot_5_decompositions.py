@@ -47,8 +47,10 @@ absorption, emission = (np.exp(-(((grid - c) / 28) ** 2)) for c in ([460, 520], 
 data = tl.tucker_to_tensor((core, [terms, absorption, emission]))
 data += 0.03 * rng.normal(size=data.shape)
 
-fit = ConstrainedTucker(core, {0: terms}, random_state=0).fit_transform(data)
-print(f"Converged: {fit.converged}, after {fit.n_iter} iterations")
+# Alternating least squares can stop at a local minimum, so keep the best of a few starts.
+fits = [ConstrainedTucker(core, {0: terms}, random_state=s).fit_transform(data) for s in range(6)]
+print("Relative errors:", np.round([fit.errors[-1] for fit in fits], 3))
+fit = min(fits, key=lambda fit: fit.errors[-1])
 
 figure, axes = plt.subplots(figsize=(7, 3), layout="constrained")
 found = fit.factors[2] * (emission**2).sum(0) / (emission * fit.factors[2]).sum(0)  # Scale is open.
