@@ -64,7 +64,7 @@ def blocks():
     )
     report("rayleigh", "ml", {"n_blocks": 12}, "rayleigh", 200, 30)
     channels = tr.load_channels(DATA / "cdl_d_los.npz")
-    report("cdl_d_los", "ml", {"n_blocks": [24, 32, 48]}, channels, 12, 30)
+    report("cdl_d_los", "ml", {"n_blocks": [16, 24, 32, 48]}, channels, 12, 30)
 
 
 def gains():
