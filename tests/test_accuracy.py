@@ -9,7 +9,7 @@ from helpers import CASCADES, CHANNEL_SETS, data_file, db, over_bound, trial
 import tucker_ris as tr
 
 pytestmark = pytest.mark.slow
-RUNS = pytest.mark.parametrize("n_runs", [30, pytest.param(1000, marks=pytest.mark.full)])
+RUNS = pytest.mark.parametrize("n_runs", [60, pytest.param(1000, marks=pytest.mark.full)])
 PAPER = {"patterns": "paper"}
 QUIET = {"progress": False, "n_jobs": 1}
 
