@@ -26,6 +26,13 @@ def data_file(name):
     return pytest.skip(f"{name} is not distributed with the project")
 
 
+def channel_sets():
+    for stem in CHANNEL_SETS:
+        paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{stem}.npz").exists()]
+        if paths:
+            yield stem, tr.load_channels(paths[0])
+
+
 def db(x):
     return 10 * np.log10(host(x))
 

@@ -3,18 +3,11 @@
 import sys
 
 import numpy as np
-from helpers import CASCADES, CHANNEL_SETS, DATA, OUTSIDE, db, trial
+from helpers import CASCADES, DATA, channel_sets, db, trial
 
 import tucker_ris as tr
 
 LITERAL = {"method": "tals", "init": "random", "n_restarts": 0, "stopping": "absolute"}
-
-
-def channel_sets():
-    for stem in CHANNEL_SETS:
-        paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{stem}.npz").exists()]
-        if paths:
-            yield stem, tr.load_channels(paths[0])
 
 
 def report(name, estimators, protocol, channels, n_runs=None, snr_db=20):

@@ -5,7 +5,7 @@ import itertools
 import pstats
 
 import tensorly as tl
-from helpers import CHANNEL_SETS, DATA, OUTSIDE
+from helpers import channel_sets
 from tensorly.tenalg import khatri_rao, mode_dot
 from timing import backends, seconds, verdict
 
@@ -91,14 +91,12 @@ def main():
             note = verdict(reference / time, target) if target else ""
             print(f"  {label:34}{1e3 * time:7.1f} ms {reference / time:7.0f}x  {note}")
         print(f"    {shares(received, protocol)}")
-        for stem in CHANNEL_SETS:
-            paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{stem}.npz").exists()]
-            if paths:
-                samples = tr.simulate(tr.load_channels(paths[0]), default, 20, 0).received
-                time = seconds(lambda: solve(samples, default), 3) / len(samples)
-                print(f"  {'ml, batch, ' + stem:34}{1e3 * time:7.1f} ms {reference / time:7.0f}x")
-                if stem == "cdl_d_los":
-                    print(f"    {shares(samples, default)}")
+        for stem, realistic in channel_sets():
+            samples = tr.simulate(realistic, default, 20, 0).received
+            time = seconds(lambda: solve(samples, default), 3) / len(samples)
+            print(f"  {'ml, batch, ' + stem:34}{1e3 * time:7.1f} ms {reference / time:7.0f}x")
+            if stem == "cdl_d_los":
+                print(f"    {shares(samples, default)}")
 
 
 if __name__ == "__main__":

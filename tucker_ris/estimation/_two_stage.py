@@ -61,9 +61,8 @@ def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, FixedFact
 
 def _unit_columns(H_u: Array, H_d: Array, _: Array, G: Array) -> tuple[Array, Array, Array]:
     """Move the columns' arbitrary scales into G, whose errors are then about white for KRF."""
-    (H_u, up), (H_d, down) = normalize(H_u, 2), normalize(H_d, 2)
-    u, d = ((ops.abs2(H).sum(1)[:, None] + ops.eps(H)) ** 0.5 for H in (H_u, H_d))
-    return H_u * (expand(up, 2) / u), H_d * (expand(down, 2) / d), G * kron(d, u)
+    u, d = ((ops.abs2(normalize(H, 2)[0]).sum(1)[:, None] + ops.eps(H)) ** 0.5 for H in (H_u, H_d))
+    return H_u / u, H_d / d, G * kron(d, u)
 
 
 def _audit(protocol: Protocol, model: Model, data: Data, fit: Fit, seed: int) -> Fit:
