@@ -2,26 +2,44 @@
 
 TensorLy's real cupy backend runs on it. It has only names that the installed cupy has, binds each
 call to cupy's signature, refuses host arrays and silent conversions, does not broadcast in
-``solve``, and returns invalid values for singular systems, as cupy does.
+``solve``, and returns invalid values for singular systems and from a failed ``cholesky``, as cupy
+does. It has two devices: arrays are made on the thread's current one, and an operand from the
+other is refused.
 """
 
 import functools
 import inspect
 import sys
+import threading
 import types
 
 import cupy as real
-import cupyx.scipy.special  # noqa: F401  (TensorLy imports it, and it needs the real cupy.)
+import cupyx.scipy.special  # TensorLy imports it, and it needs the real cupy.
 import numpy as np
 
 
+class Current(threading.local):
+    id = 0
+
+
+CURRENT = Current()
+
+
 class Device:
-    def __init__(self, index=0):
-        self.id = index
+    def __init__(self, index=None):
+        self.id, self._outer = CURRENT.id if index is None else index, []
 
     def use(self):
-        if self.id:
+        if self.id > 1:
             raise RuntimeError("invalid device ordinal")
+        CURRENT.id = self.id
+
+    def __enter__(self):
+        self._outer.append(CURRENT.id)
+        self.use()
+
+    def __exit__(self, *error):
+        CURRENT.id = self._outer.pop()
 
     def __str__(self):
         return f"<CUDA Device {self.id}>"
@@ -29,6 +47,8 @@ class Device:
 
 def unwrap(x):
     if isinstance(x, ndarray):
+        if x.device.id != CURRENT.id:
+            raise ValueError("The device where the array resides is not the current device")
         return x._data
     if isinstance(x, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -59,10 +79,9 @@ def strict(function, original=None):
 class ndarray:
     __module__ = "cupy"
     __array_ufunc__ = None
-    device = Device()
 
     def __init__(self, data):
-        self._data = data
+        self._data, self.device = data, Device()
 
     def get(self):
         return self._data.copy()
@@ -75,7 +94,10 @@ class ndarray:
             raise AttributeError(name)
         getattr(real.ndarray, name)
         value = getattr(self._data, name)
-        return strict(value) if callable(value) else wrap(value)
+        if callable(value):
+            return strict(lambda data, *a, **k: getattr(data, name)(*a, **k)).__get__(self)
+        with self.device:  # A view stays where its base is.
+            return wrap(value)
 
 
 BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
@@ -90,6 +112,15 @@ def solve(a, b):
     singular = (np.linalg.slogdet(a)[0] == 0)[..., None, None]
     regular = np.where(singular, np.eye(a.shape[-1], dtype=a.dtype), a)
     return np.where(singular, np.nan, np.linalg.solve(regular, b))
+
+
+def cholesky(a):
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        if cupyx.geterr()["linalg"] == "raise":
+            raise
+        return np.tril(a)
 
 
 def array(x, *args, **kwargs):
@@ -110,7 +141,12 @@ def mirror(original, host, **special):
 
 @functools.cache
 def install():
-    linalg = mirror(real.linalg, np.linalg, solve=strict(solve, real.linalg.solve))
+    linalg = mirror(
+        real.linalg,
+        np.linalg,
+        solve=strict(solve, real.linalg.solve),
+        cholesky=strict(cholesky, real.linalg.cholesky),
+    )
     cuda = types.SimpleNamespace(Device=Device)
     sys.modules["cupy"] = mirror(
         real, np, ndarray=ndarray, array=array, asnumpy=ndarray.get, linalg=linalg, cuda=cuda

@@ -13,20 +13,20 @@ from .backend import (
     to_backend,
     to_numpy,
 )
-from .decomposition._status import ConvergenceWarning, Status
-from .estimation._bound import cramer_rao_bound
-from .estimation._estimate import estimate
-from .estimation._fdd import FddEstimate, estimate_fdd
-from .estimation._identifiability import (
+from .decomposition import ConvergenceWarning, Status
+from .estimation import (
+    Estimate,
+    FddEstimate,
     Identifiability,
     IdentifiabilityError,
     check_identifiability,
+    cramer_rao_bound,
+    estimate,
+    estimate_fdd,
 )
-from .estimation._result import Estimate
-from .experiments._metrics import nmse
-from .experiments._study import Study, load_study
-from .experiments._sweep import reproduce, sweep
-from .io._records import (
+from .experiments import Study, WorkerError, draw_run, load_study, nmse, reproduce, sweep
+from .io import (
+    FileFormatError,
     load_capture,
     load_channels,
     load_estimate,
@@ -34,13 +34,20 @@ from .io._records import (
     save_channels,
     save_estimate,
 )
-from .io._variable import FileFormatError
-from .link._channels import Channels
-from .link._filtering import matched_filter
-from .link._patterns import design_protocol
-from .link._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
-from .link._protocol import Protocol
-from .link._simulation import Capture, FddCapture, simulate, simulate_fdd
+from .link import (
+    Capture,
+    Channels,
+    FddCapture,
+    Geometry,
+    Protocol,
+    design_protocol,
+    geometric_channels,
+    matched_filter,
+    rayleigh_channels,
+    rician_channels,
+    simulate,
+    simulate_fdd,
+)
 
 __all__ = [
     "BackendError",
@@ -59,6 +66,7 @@ __all__ = [
     "Protocol",
     "Status",
     "Study",
+    "WorkerError",
     "__version__",
     "check_identifiability",
     "config_context",
@@ -66,6 +74,7 @@ __all__ = [
     "cramer_rao_bound",
     "decomposition",
     "design_protocol",
+    "draw_run",
     "estimate",
     "estimate_fdd",
     "geometric_channels",

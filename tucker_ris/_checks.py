@@ -4,6 +4,7 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 from typing import Any
@@ -54,6 +55,16 @@ def check_number(
         relation = "above" if exclusive else "at least"
         raise ValueError(f"{name} must be {relation} {minimum:g}, got {value!r}.")
     return float(value)
+
+
+def check_size(name: str, value: object) -> int:
+    """Return a number of bytes, given as a number or as text such as ``"500M"`` or ``"8 GiB"``."""
+    if isinstance(value, str):
+        match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(?:i?b)?", value.strip().lower())
+        if not match:
+            raise ValueError(f"{name} must be a size such as 500M or 8G, got {value!r}.")
+        value = float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")
+    return int(check_number(name, value, 1))
 
 
 def check_flag(name: str, value: object) -> bool:

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import tempfile
 import tomllib
 import uuid
 from collections.abc import Iterator
@@ -22,10 +23,30 @@ _MARKS = (
 )
 
 
+def as_path(path: PathLike) -> Path:
+    """Return a user's path, with a leading ``~`` expanded as a shell would."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"Expected the path of a file or folder, got {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def check_writable(path: PathLike) -> None:
+    """Prove that :func:`atomic_write` can make this file, and leave nothing behind."""
+    target = as_path(path).resolve()
+    try:
+        existing = next(folder for folder in target.parents if folder.exists())
+        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", existing) as scratch:
+            trial = Path(scratch, target.relative_to(existing))
+            trial.parent.mkdir(parents=True, exist_ok=True)
+            trial.touch()
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}.") from error
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a stream whose content replaces ``path`` only once it is complete."""
-    target = Path(path).resolve()
+    target = as_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
     try:
@@ -50,7 +71,7 @@ def _encoding(raw: bytes) -> str:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Parse a TOML file in UTF-8, -16 or -32, with any byte-order mark and line ends."""
-    raw = Path(path).read_bytes()
+    raw = as_path(path).read_bytes()
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:

@@ -4,7 +4,16 @@ This layer is internal. What users need of it is exported by ``tucker_ris`` itse
 """
 
 from . import ops
-from ._arrays import check_array, check_arrays, check_finite, from_host, to_backend, to_numpy
+from ._arrays import (
+    check_array,
+    check_arrays,
+    check_finite,
+    check_mask,
+    from_host,
+    on_input_device,
+    to_backend,
+    to_numpy,
+)
 from ._config import (
     CONFIG_KEYS,
     BackendError,
@@ -31,6 +40,7 @@ __all__ = [
     "check_array",
     "check_arrays",
     "check_finite",
+    "check_mask",
     "check_memory",
     "chunk_length",
     "complex_normal",
@@ -42,6 +52,7 @@ __all__ = [
     "get_config",
     "limit_threads",
     "load_config",
+    "on_input_device",
     "ops",
     "random_like",
     "read_config",

@@ -1,8 +1,11 @@
 """Admitting users' arrays, and moving arrays to and from the host."""
 
 import dataclasses
+import functools
 import numbers
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import tensorly as tl
@@ -11,6 +14,9 @@ from numpy.typing import NDArray
 from . import ops
 from ._config import BackendError, active_backend, config_context, get_config
 from .ops import Array
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
 
@@ -55,9 +61,43 @@ def from_host(x: Any, like: Array | None = None) -> Array:
     if host.dtype.kind in "fc":
         size = (4 if single else 8) * (2 if host.dtype.kind == "c" else 1)
         host = host.astype(f"{host.dtype.kind}{size}", order="C", copy=False)
+    else:
+        host = host.astype(host.dtype.newbyteorder("="), copy=False)
     if config.backend == "pytorch":
         return tl.tensor(host.copy(), device=config.device if like is None else like.device)
-    return tl.tensor(host)
+    if config.backend == "numpy":
+        return tl.tensor(host)
+    index = config.device.partition(":")[2]
+    configured = ops.library().cuda.Device(int(index) if index else None)
+    with configured if like is None else like.device:
+        return tl.tensor(host)
+
+
+def _find_device(values: Iterable[Any]) -> Any:
+    """Return the device of the first cupy array among values, or inside records and lists."""
+    for value in values:
+        if _owner(value) == "cupy":
+            return value.device
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            value = list(vars(value).values())
+        if isinstance(value, list | tuple) and (device := _find_device(value)) is not None:
+            return device
+    return None
+
+
+def on_input_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a public function, so that it computes where its arrays are.
+
+    cupy runs every operation on the thread's current device, whatever that of the operands.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        device = _find_device((*args, *kwargs.values())) if active_backend() == "cupy" else None
+        with nullcontext() if device is None else device:
+            return function(*args, **kwargs)
+
+    return call
 
 
 def to_backend(x: Any) -> Any:
@@ -122,7 +162,10 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
         if x.dtype.kind not in "biufc":
             raise ValueError(f"{name} must hold numbers, got data of type {x.dtype}.")
         if np.ma.is_masked(x):
-            raise ValueError(f"{name} has masked entries; missing data are not supported.")
+            raise ValueError(
+                f"{name} has masked entries. Pass its data, and say what is missing with the "
+                "argument mask or valid_blocks."
+            )
         x = np.asarray(x)
     if x.ndim < min_ndim or 0 in x.shape:
         raise ValueError(
@@ -141,6 +184,19 @@ def check_arrays(named: dict[str, Any], min_ndim: int) -> dict[str, Array]:
     arrays = {name: check_array(name, x, min_ndim=min_ndim) for name, x in named.items()}
     like = min(arrays.values(), key=ops.is_single)
     return {name: ops.to_complex(check_array(name, x, like=like)) for name, x in arrays.items()}
+
+
+def check_mask(name: str, mask: Any, shape: tuple[int, ...], like: Array) -> Array:
+    """Admit booleans, or zeros and ones, as a boolean array of the given shape."""
+    if _owner(mask) == "numpy" and active_backend() != "numpy":
+        mask = from_host(mask, like)  # Flags are often made on the host, and have no precision.
+    values = check_array(name, mask, like=like)
+    if not bool(((values == 0) | (values == 1)).all()):
+        raise ValueError(f"{name} must hold True and False, or 1 and 0.")
+    sizes = zip(reversed(values.shape), reversed(shape), strict=False)
+    if values.ndim > len(shape) or any(have not in (1, need) for have, need in sizes):
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(values.shape)}.")
+    return ops.broadcast_to(values == 1, shape)
 
 
 def check_finite(name: str, x: Array) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 
 import tensorly as tl
 
-from .._checks import check_choice, check_keys, check_number, require
+from .._checks import check_choice, check_keys, check_size, require
 from .._files import PathLike, read_toml
+from ._pinning import Pin, hand_thread_to
 
 _BACKENDS = {"numpy": "numpy", "torch": "pytorch", "pytorch": "pytorch", "cupy": "cupy"}
 _PRECISIONS = {
@@ -55,6 +56,7 @@ class _Settings:
     devices: dict[str, str] = field(default_factory=dict)
     precision: str = "double"
     memory_budget: int = 2 * 2**30
+    pin: Pin | None = None
 
 
 _GLOBAL = _Settings()
@@ -63,6 +65,7 @@ _LOCAL: ContextVar[_Settings] = ContextVar("tucker_ris_settings")
 
 def active_backend() -> str:
     """Return the name of TensorLy's backend, which must be one that we support."""
+    hand_thread_to(_LOCAL.get(_GLOBAL).pin)
     name: str = tl.get_backend()
     if name not in _BACKENDS:
         raise BackendError(
@@ -85,6 +88,16 @@ def get_config() -> Config:
     'double'
     """
     return resolve_config()
+
+
+def check_double_precision(device: str) -> None:
+    """Refuse double precision on Apple's GPUs, which lack it."""
+    if device.startswith("mps"):
+        raise BackendError(
+            "torch's MPS device has no double precision. With precision='single' the alternating "
+            "decompositions can use it. Simulation, estimation and the bound keep noise "
+            "variances in double precision, so they need device='cpu'."
+        )
 
 
 def _open_device(backend: str, device: str) -> None:
@@ -122,10 +135,11 @@ def resolve_config(
     backend: str | None = None,
     device: str | None = None,
     precision: str | None = None,
-    memory_budget: float | None = None,
+    memory_budget: float | str | None = None,
 ) -> Config:
     """Validate settings and complete them from those in force, without opening a device."""
     settings = _LOCAL.get(_GLOBAL)
+    hand_thread_to(settings.pin)
     if backend is None:
         name = active_backend()
     else:
@@ -138,7 +152,7 @@ def resolve_config(
         name,
         str(device),
         _PRECISIONS[check_choice("precision", precision, _PRECISIONS)],
-        int(check_number("memory_budget", budget, 1)),
+        check_size("memory_budget", budget),
     )
 
 
@@ -147,7 +161,7 @@ def configure(
     *,
     device: str | None = None,
     precision: str | None = None,
-    memory_budget: float | None = None,
+    memory_budget: float | str | None = None,
 ) -> Config:
     """Set the backend, device, precision and memory budget.
 
@@ -162,9 +176,9 @@ def configure(
     device : str, optional
         ``"cpu"``, ``"cuda"`` or ``"cuda:1"``, for example.
     precision : {"single", "double", "complex64", "complex128"}, optional
-    memory_budget : int, optional
-        Bytes of working memory that one call may use, 2 GiB at first. Batches are cut into
-        chunks that fit, and a single problem that does not fit is refused.
+    memory_budget : int or str, optional
+        Working memory that one call may use, in bytes or as in ``"8G"``; 2 GiB at first. Batches
+        are cut into chunks that fit, and a single problem that does not fit is refused.
 
     Returns
     -------
@@ -177,6 +191,8 @@ def configure(
     'cpu'
     """
     config = resolve_config(backend, device, precision, memory_budget)
+    if config.precision == "double":
+        check_double_precision(config.device)
     _open_device(config.backend, config.device)
     settings = _LOCAL.get(_GLOBAL)
     tl.set_backend(config.backend, local_threadsafe=settings is not _GLOBAL)
@@ -191,9 +207,12 @@ def config_context(
     *,
     device: str | None = None,
     precision: str | None = None,
-    memory_budget: float | None = None,
+    memory_budget: float | str | None = None,
 ) -> Iterator[Config]:
-    """Apply :func:`configure` inside a ``with`` block, for the calling thread only.
+    """Apply :func:`configure` inside a ``with`` block, for the calling thread or task only.
+
+    TensorLy has one backend for each thread. Where blocks overlap in asyncio tasks, tucker_ris
+    uses each task's own, but TensorLy's functions see that of the last call to tucker_ris.
 
     Parameters
     ----------
@@ -210,15 +229,19 @@ def config_context(
     ...     tr.design_protocol().pilots.dtype
     dtype('complex64')
     """
-    previous, settings = tl.get_backend(), _LOCAL.get(_GLOBAL)
+    outer = _LOCAL.get(_GLOBAL)
+    hand_thread_to(outer.pin)
+    previous = tl.get_backend()
     # cupy keeps a current GPU of its own, which configure() may change.
     gpu = importlib.import_module("cupy").cuda.Device() if previous == "cupy" else None
-    token = _LOCAL.set(replace(settings, devices=dict(settings.devices)))
+    pin = Pin(outer.pin, tl.backend.current_backend())
+    token = _LOCAL.set(replace(outer, devices=dict(outer.devices), pin=pin))
     try:
         yield configure(backend, device=device, precision=precision, memory_budget=memory_budget)
     finally:
         _LOCAL.reset(token)
-        tl.set_backend(previous, local_threadsafe=True)
+        pin.thread = None
+        hand_thread_to(outer.pin)
         if gpu is not None:
             gpu.use()
 

@@ -3,6 +3,7 @@
 Everything here is batched, and takes dtype and device from its arguments.
 """
 
+import importlib
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +12,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import tensorly as tl
+
+from ._config import check_double_precision
 
 Array: TypeAlias = Any
 
@@ -26,22 +29,33 @@ def _is_torch() -> bool:
     return bool(tl.get_backend() == "pytorch")
 
 
-def _like(x: Array, dtype: Any = None) -> dict[str, Any]:
-    context = {"dtype": x.dtype if dtype is None else dtype}
-    return {**context, "device": x.device} if _is_torch() else context
+def _create(function: str, size: Any, like: Array, dtype: Any = None) -> Array:
+    make, dtype = getattr(library(), function), like.dtype if dtype is None else dtype
+    if tl.get_backend() != "cupy":
+        return make(size, dtype=dtype, device=like.device)
+    with like.device:  # cupy would use the thread's current device.
+        return make(size, dtype=dtype)
 
 
 @cache
-def _name(dtype: Any) -> str:
-    return str(dtype)  # Slow in numpy, and asked for at every step.
+def _classify(dtype: Any) -> tuple[bool, bool]:
+    """Return whether a dtype is complex, and whether it has single precision.
+
+    Only kind and size count. A name would not do: that of big-endian complex128 is ``>c16``.
+    """
+    if isinstance(dtype, np.dtype):
+        complex_, real = dtype.kind == "c", dtype.kind == "f"
+    else:
+        complex_, real = dtype.is_complex, dtype.is_floating_point
+    return complex_, (complex_ and dtype.itemsize == 8) or (real and dtype.itemsize == 4)
 
 
 def is_complex(x: Array) -> bool:
-    return "complex" in _name(x.dtype)
+    return _classify(x.dtype)[0]
 
 
 def is_single(x: Array) -> bool:
-    return _name(x.dtype).endswith(("float32", "complex64"))
+    return _classify(x.dtype)[1]
 
 
 def dtype_of(*, single: bool, complex_: bool) -> Any:
@@ -63,6 +77,8 @@ def cast(x: Array, dtype: Any) -> Array:
 
 
 def to_precision(x: Array, *, single: bool) -> Array:
+    if not single and _is_torch():
+        check_double_precision(x.device.type)
     return cast(x, dtype_of(single=single, complex_=is_complex(x)))
 
 
@@ -77,16 +93,16 @@ def to_complex(x: Array) -> Array:
 def zeros(shape: Sequence[int], like: Array, dtype: str | None = None) -> Array:
     """Return zeros on the device of ``like``; ``dtype`` is ``"int64"`` or ``"bool"``."""
     kind = dtype if dtype is None or not _is_torch() else getattr(library(), dtype)
-    return library().zeros(tuple(shape), **_like(like, kind))
+    return _create("zeros", tuple(shape), like, kind)
 
 
 def eye(n: int, like: Array) -> Array:
-    return library().eye(n, **_like(like))
+    return _create("eye", n, like)
 
 
 def arange(n: int, like: Array) -> Array:
     """Return the indices below ``n`` on the device of ``like``."""
-    return library().arange(n, **_like(like, library().int64))
+    return _create("arange", n, like, library().int64)
 
 
 def broadcast_to(x: Array, shape: Sequence[int]) -> Array:
@@ -100,6 +116,11 @@ def contiguous(x: Array) -> Array:
 def detach(x: Array) -> Array:
     """Cut ``x`` from any graph of gradients."""
     return x.detach() if _is_torch() else x
+
+
+def is_tracked(x: Array) -> bool:
+    """Whether gradients may be asked with respect to ``x``."""
+    return _is_torch() and bool(x.requires_grad)
 
 
 def isfinite(x: Array) -> Array:
@@ -189,14 +210,25 @@ def logdet(matrix: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array:
-    """Return the lower factor. A matrix that is not definite gives NaN, and never raises."""
+    """Return the lower factors of (B, n, n). One that is not definite gives NaN, and no error."""
     if _is_torch():
         factor, failure = library().linalg.cholesky_ex(matrix)
         return tl.where(failure[..., None, None] > 0, float("nan"), factor)
+    # Unless it is asked to raise, cupy returns finite nonsense for such a matrix.
+    on_gpu = tl.get_backend() == "cupy"
     try:
-        return library().linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return matrix * float("nan")
+        with importlib.import_module("cupyx").errstate(linalg="raise") if on_gpu else nullcontext():
+            return library().linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:  # It does not say which matrix failed, so halve the batch.
+        half = matrix.shape[0] // 2
+        if not half:
+            return matrix * float("nan")
+        return tl.concatenate([cholesky(matrix[:half]), cholesky(matrix[half:])])
+
+
+def pinv(matrix: Array, cutoff: float) -> Array:
+    """Return the pseudo-inverse, without singular values below ``cutoff`` times the largest."""
+    return library().linalg.pinv(matrix, rcond=cutoff)
 
 
 def lower_inverse(matrix: Array) -> Array:

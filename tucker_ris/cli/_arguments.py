@@ -1,12 +1,12 @@
 """The command line's grammar."""
 
 import argparse
-import re
-from pathlib import Path
 
+from .._checks import check_size
+from .._files import as_path
 from .._version import __version__
-from ..estimation._identifiability import METHODS
-from ..io._variable import DEFAULT_MAX_BYTES
+from ..estimation import METHODS
+from ..io import DEFAULT_MAX_BYTES
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -16,11 +16,11 @@ def _assignment(text: str) -> tuple[str, str]:
     return key.strip(), value.strip()
 
 
-def _size(text: str) -> float:
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?)\s*([kmgt]?)(?:i?b)?", text.strip().lower())
-    if not match:
-        raise argparse.ArgumentTypeError(f"expected a size such as 500M or 8G, got {text!r}")
-    return float(match[1]) * 1024.0 ** " kmgt".index(match[2] or " ")
+def _size(text: str) -> int:
+    try:
+        return check_size("it", text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -37,7 +37,7 @@ def make_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         group = sub.add_argument_group("backend")
         group.add_argument(
-            "--config", type=Path, metavar="FILE", help="TOML file with the settings below"
+            "--config", type=as_path, metavar="FILE", help="TOML file with the settings below"
         )
         group.add_argument("--backend", help="numpy, torch or cupy")
         group.add_argument("--device", help="cpu, cuda or cuda:1, for example")
@@ -51,12 +51,14 @@ def make_parser() -> argparse.ArgumentParser:
     reproduce.add_argument(
         "--runs", type=int, default=1000, metavar="N", help="for each SNR (default: 1000)"
     )
-    reproduce.add_argument("--out", type=Path, metavar="DIR", help="default: results/paper_N_runs")
+    reproduce.add_argument(
+        "--out", type=as_path, metavar="DIR", help="default: results/paper_N_runs"
+    )
     reproduce.add_argument("--seed", type=int, default=0)
 
     sweep = command("sweep", "run the study that a TOML file describes, or resume it")
-    sweep.add_argument("experiment", type=Path, metavar="EXPERIMENT.toml")
-    sweep.add_argument("--out", type=Path, metavar="DIR", required=True)
+    sweep.add_argument("experiment", type=as_path, metavar="EXPERIMENT.toml")
+    sweep.add_argument("--out", type=as_path, metavar="DIR", required=True)
     for sub in (reproduce, sweep):
         sub.add_argument(
             "--jobs", type=int, dest="n_jobs", metavar="N", help="processes (default: all cores)"
@@ -65,9 +67,9 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("--quiet", action="store_true", help="show no progress bar")
 
     estimate = command("estimate", "estimate the channels of a capture file")
-    estimate.add_argument("capture", type=Path, metavar="CAPTURE", help="an .npz or .mat file")
+    estimate.add_argument("capture", type=as_path, metavar="CAPTURE", help="an .npz or .mat file")
     estimate.add_argument(
-        "--out", type=Path, metavar="FILE", required=True, help="an .npz or .mat file"
+        "--out", type=as_path, metavar="FILE", required=True, help="an .npz or .mat file"
     )
     estimate.add_argument("--method", choices=METHODS, default="ml")
     estimate.add_argument("--seed", type=int, default=0, help="for the starts")

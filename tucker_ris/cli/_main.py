@@ -8,14 +8,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._files import check_writable
 from ..backend import CONFIG_KEYS, config_context, read_config
-from ..decomposition._status import ConvergenceWarning
-from ..estimation._estimate import estimate
-from ..experiments._study import Study
-from ..experiments._sweep import can_plot, reproduce, sweep
-from ..io._container import check_suffix
-from ..io._experiment import read_experiment, resolve_channels
-from ..io._records import load_capture, save_estimate
+from ..decomposition import ConvergenceWarning
+from ..estimation import estimate
+from ..experiments import Study, WorkerError, can_plot, reproduce, sweep
+from ..io import check_suffix, load_capture, read_experiment, resolve_channels, save_estimate
 from ._arguments import make_parser
 from ._report import diagnosis, summary
 
@@ -62,6 +60,7 @@ def _estimate(args: Namespace) -> int:
         what = "a folder" if target.is_dir() else "the capture itself"
         raise ValueError(f"--out {args.out} is {what}. Choose another file.")
     check_suffix(args.out)
+    check_writable(args.out)
     with config_context(**_settings(args)), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The diagnosis says it.
         capture = load_capture(
@@ -92,7 +91,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         resume = " The same command resumes it." * (args.command != "estimate")
         print(f"\nInterrupted.{resume}", file=sys.stderr)
         return 130
-    except (ValueError, ImportError, OSError, MemoryError) as error:
+    except (ValueError, ImportError, OSError, MemoryError, WorkerError) as error:
         message = str(error) or type(error).__name__
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..decomposition._status import Status
-from ..estimation._result import Estimate
-from ..experiments._study import Study
-from ..link._protocol import Protocol, sizes_of
+from ..decomposition import Status
+from ..estimation import Estimate
+from ..experiments import Study
+from ..link import Protocol, sizes_of
 
 
 def _typical(values: Array) -> float:

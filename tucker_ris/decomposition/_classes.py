@@ -1,7 +1,7 @@
 """The decompositions as classes in TensorLy's style."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 from .._checks import check_keys
@@ -10,26 +10,51 @@ from ._constrained_tucker import constrained_tucker
 from ._core import KhatriRaoCore
 from ._khatri_rao import khatri_rao_factorization
 from ._khatri_rao_tucker import khatri_rao_tucker
-from ._result import Decomposition, StructuredDecomposition
+from ._result import KhatriRaoDecomposition, StructuredDecomposition, TuckerDecomposition
 from ._tals import tals
 
 Result = TypeVar("Result")
 
 
+def _brief(value: Any) -> str:
+    """Describe an argument, with arrays and earlier results by their shapes."""
+    if hasattr(value, "factors"):
+        return f"<{type(value).__name__}>"
+    if getattr(value, "ndim", 0):
+        return f"<array of shape {tuple(value.shape)}>"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key}: {_brief(x)}" for key, x in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        opening, closing = "[]" if isinstance(value, list) else "()"
+        return opening + ", ".join(map(_brief, value)) + closing
+    return repr(value)
+
+
 class _Decomposer(Generic[Result]):
-    """A decomposition with all its arguments but the data."""
+    """A decomposition with all its arguments but the data, each as an attribute."""
 
     decomposition_: Result
 
     def __init__(
         self, function: Callable[..., Result], options: dict[str, Any], **model: Any
     ) -> None:
-        check_keys(f"the options of {type(self).__name__}", options, function.__kwdefaults__ or ())
-        self._solve = partial(function, **model, **options)
+        _, *parameters = inspect.signature(function).parameters.values()
+        self._function = function
+        self._defaults = {parameter.name: parameter.default for parameter in parameters}
+        check_keys(f"the options of {type(self).__name__}", options, self._defaults)
+        vars(self).update(self._defaults | model | options)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._defaults}
+
+    def __repr__(self) -> str:
+        shown = {name: _brief(value) for name, value in self._arguments().items()}
+        changed = [f"{k}={text}" for k, text in shown.items() if text != repr(self._defaults[k])]
+        return f"{type(self).__name__}({', '.join(changed)})"
 
     def fit_transform(self, tensor: Array) -> Result:
         """Decompose ``tensor``, keep the result as ``decomposition_``, and return it."""
-        self.decomposition_ = self._solve(tensor)
+        self.decomposition_ = self._function(tensor, **self._arguments())
         return self.decomposition_
 
     def fit(self, tensor: Array) -> Self:
@@ -38,8 +63,8 @@ class _Decomposer(Generic[Result]):
         return self
 
 
-class ConstrainedTucker(_Decomposer[Decomposition]):
-    """:func:`constrained_tucker` as a class, with the same arguments.
+class ConstrainedTucker(_Decomposer[TuckerDecomposition]):
+    """:func:`constrained_tucker` as a class, whose attributes are the same arguments.
 
     Examples
     --------
@@ -58,8 +83,8 @@ class ConstrainedTucker(_Decomposer[Decomposition]):
         super().__init__(constrained_tucker, options, core=core, fixed_factors=fixed_factors)
 
 
-class TALS(_Decomposer[Decomposition]):
-    """:func:`tals` as a class, with the same arguments.
+class TALS(_Decomposer[TuckerDecomposition]):
+    """:func:`tals` as a class, whose attributes are the same arguments.
 
     Examples
     --------
@@ -74,8 +99,8 @@ class TALS(_Decomposer[Decomposition]):
         super().__init__(tals, options, fixed_factor=fixed_factor, core=core)
 
 
-class KhatriRaoFactorization(_Decomposer[Decomposition]):
-    """:func:`khatri_rao_factorization` as a class, with the same arguments.
+class KhatriRaoFactorization(_Decomposer[KhatriRaoDecomposition]):
+    """:func:`khatri_rao_factorization` as a class, whose attributes are the same arguments.
 
     Examples
     --------
@@ -90,7 +115,7 @@ class KhatriRaoFactorization(_Decomposer[Decomposition]):
 
 
 class KhatriRaoTucker(_Decomposer[StructuredDecomposition]):
-    """:func:`khatri_rao_tucker` as a class, with the same arguments.
+    """:func:`khatri_rao_tucker` as a class, whose attributes are the same arguments.
 
     Examples
     --------

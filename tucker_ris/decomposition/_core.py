@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import tensorly as tl
 
 from .._checks import check_count
-from ..backend import Array, check_array, check_memory, from_host, ops
+from ..backend import Array, check_array, check_memory, from_host, on_input_device, ops
 from ..tenalg import common_batch
-from ._alternating import promote
+from ._arguments import promote
 
 
 def core_product(A: Array, B: Array, S: Array, G: Array) -> Array:
@@ -58,6 +58,7 @@ class KhatriRaoCore:
         pairs = self.first_rank * self.second_rank
         return self.first_rank, self.second_rank, pairs, pairs
 
+    @on_input_device
     def to_dense(self, like: Array | None = None) -> Array:
         """Return the dense core, which ``tensorly.tucker_to_tensor`` accepts.
 
@@ -81,6 +82,7 @@ class KhatriRaoCore:
         dense[r % R1, r // R1, r, r] = 1
         return dense
 
+    @on_input_device
     def to_tensor(self, factors: Sequence[Array]) -> Array:
         """Return the Tucker tensor of this core and four factors.
 

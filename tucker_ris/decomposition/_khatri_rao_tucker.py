@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import tensorly as tl
 
 from .._checks import check_choice, check_count
-from ..backend import Array, RandomState, check_memory, generator, ops
+from ..backend import Array, RandomState, check_memory, generator, on_input_device, ops
 from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, squared_norm
-from ._alternating import Init, admit, admit_matrix, promote
+from ._arguments import Init, admit, admit_matrix, promote
 from ._result import StructuredDecomposition
 from ._status import warn_unconverged
 from ._structured import Data, Model, Pair, generic_nullity, maximize_likelihood
@@ -47,6 +47,7 @@ def _admit_start(init: Init, model: Model, batch: tuple[int, ...], like: Array) 
     return ops.cast(theta, like.dtype)
 
 
+@on_input_device
 def khatri_rao_tucker(
     tensor: Array,
     fixed_factors: Sequence[Array],

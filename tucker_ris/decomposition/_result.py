@@ -1,12 +1,28 @@
 """What the decompositions return."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any
 
-from ..backend import Array
+from ..backend import Array, on_input_device, ops
+from ..tenalg import khatri_rao, multi_mode_dot
+from ._core import KhatriRaoCore
 
-Callback: TypeAlias = Callable[[list[Array], Array], bool | None]
+
+class Unpackable:
+    """A result that behaves as TensorLy's pairs ``(core, factors)`` and ``(weights, factors)``."""
+
+    def _pair(self) -> tuple[Array, list[Array]]:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._pair())
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Any:
+        return self._pair()[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,18 +34,68 @@ class Decomposition:
     factors : list of arrays
         The factor matrices in the order of the modes, fixed ones included.
     converged : bool array, shape (...)
-        Whether the stopping rule was met. A local minimum meets it too: read ``errors``.
+        Whether the stopping rule was met. A local minimum meets it too: read ``errors``. It is
+        false where a mask leaves too few entries for some row of a factor.
     n_iter : int array, shape (...)
-        Iterations that the problem took.
+        Iterations of the start that won.
     errors : array, shape (..., iterations)
-        The residual's norm over the data's, after each iteration. A problem that stopped
-        before the others repeats its last value.
+        The residual's norm over the data's, after each iteration of that start. A problem that
+        stopped before the others repeats its last value.
     """
 
     factors: list[Array]
     converged: Array
     n_iter: Array
     errors: Array
+
+
+@dataclass(frozen=True, eq=False)
+class TuckerDecomposition(Decomposition, Unpackable):
+    """A :class:`Decomposition` that unpacks as ``core, factors``, like a ``TuckerTensor``.
+
+    TensorLy's functions take the result of a single problem; :meth:`to_tensor` also takes a batch.
+
+    Attributes
+    ----------
+    core : array or KhatriRaoCore
+        Unpacking makes a :class:`KhatriRaoCore` dense.
+    """
+
+    core: Array | KhatriRaoCore
+
+    def _pair(self) -> tuple[Array, list[Array]]:
+        implicit = isinstance(self.core, KhatriRaoCore)
+        return self.core.to_dense(self.factors[0]) if implicit else self.core, self.factors
+
+    @on_input_device
+    def to_tensor(self) -> Array:
+        """Return the fitted tensor, in the shape of the data."""
+        if isinstance(self.core, KhatriRaoCore):
+            return self.core.to_tensor(self.factors)
+        return multi_mode_dot(self.core, dict(enumerate(self.factors)), len(self.factors))
+
+
+@dataclass(frozen=True, eq=False)
+class KhatriRaoDecomposition(Decomposition, Unpackable):
+    """A :class:`Decomposition` that unpacks as ``weights, factors``, like a ``CPTensor``.
+
+    ``tensorly.cp_to_tensor`` gives the sum of the fitted columns, folded to a tensor.
+    """
+
+    @property
+    @on_input_device
+    def weights(self) -> Array:
+        """Ones, of shape (..., R): the first factor carries each column's scale."""
+        first = self.factors[0]
+        return ops.zeros((*first.shape[:-2], first.shape[-1]), first) + 1
+
+    def _pair(self) -> tuple[Array, list[Array]]:
+        return self.weights, self.factors
+
+    @on_input_device
+    def to_tensor(self) -> Array:
+        """Return the fitted matrix, in the shape of the data."""
+        return khatri_rao(self.factors)
 
 
 @dataclass(frozen=True, eq=False)

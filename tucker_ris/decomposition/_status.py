@@ -60,10 +60,10 @@ _REASONS = (
 
 
 def warn_unconverged(status: Array, advice: str = "") -> None:
-    """Warn the caller's caller of the problems that failed, counted by reason."""
+    """Warn of the failed problems, at the call of the decorated function that calls this."""
     counts = Counter(to_numpy(status).ravel().tolist())
     total, failed = counts.total(), counts.total() - counts.pop(0, 0)
     if failed and not WARNINGS_MUTED.get():
         reasons = "; ".join(f"{Status(code).reason} ({n})" for code, n in counts.most_common())
         message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -1,24 +1,19 @@
 """Trilinear alternating least squares for the Khatri-Rao-structured core."""
 
 import math
-from functools import partial
+from collections.abc import Iterable
+from itertools import islice
 
 import tensorly as tl
 
-from ..backend import Array, RandomState, check_memory, ops
+from .._checks import check_count
+from ..backend import Array, RandomState, check_memory, on_input_device, ops
 from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, squared_norm
-from ._alternating import (
-    Factors,
-    Init,
-    admit,
-    admit_init,
-    alternate,
-    promote,
-    starting_factors,
-)
+from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
+from ._arguments import Init, admit, admit_init, promote
 from ._core import KhatriRaoCore, core_product
 from ._iteration import StoppingRule
-from ._result import Callback, Decomposition
+from ._result import TuckerDecomposition
 
 
 def tals_bytes(shape: tuple[int, ...], pairs: int, itemsize: int) -> int:
@@ -51,7 +46,8 @@ class FixedFactor:
         R1, R2, pairs, _ = core.shape
         gram = adjoint(S) @ S
         self.gram = ops.contiguous(gram.reshape(R2, R1, R2, R1).swapaxes(1, 2))
-        self.groups = _groups(gram)
+        # A zero of the Gram matrix need not have a zero derivative.
+        self.groups = ops.arange(pairs, gram)[None] if ops.is_tracked(S) else _groups(gram)
         self.ungroup = tl.argsort(self.groups.reshape(pairs), 0)
         rows, columns = self.groups[:, :, None], self.groups[:, None, :]
         self.blocks = gram[rows, columns]
@@ -113,19 +109,20 @@ def _sweep(
 def solve_tals(
     known: FixedFactor,
     tensor: Array,
-    start: Factors,
+    starts: Iterable[Factors],
     rule: StoppingRule,
     batch: tuple[int, ...],
     callback: Callback | None = None,
-) -> Decomposition:
-    """Run TALS on admitted data with one batch axis, from factors A, B and G."""
+) -> TuckerDecomposition:
+    """Run TALS on admitted data with one batch axis, from starts that hold A, B and G."""
     size = tals_bytes(tuple(tensor.shape[1:]), known.S.shape[1], tensor.dtype.itemsize)
 
-    def arrange(factors: list[Array]) -> list[Array]:
+    def arrange(factors: Factors) -> list[Array]:
         return [*factors[:2], known.S, factors[2]]
 
-    sweep = partial(_sweep, known)
-    return alternate(sweep, known.prepare, tensor, start, rule, batch, arrange, callback, size)
+    solver = Solver(lambda data, _, U: _sweep(known, data, U), rule, size, known.prepare)
+    fields = best_of_starts(solver, tensor, None, starts, batch, arrange, callback)
+    return TuckerDecomposition(*fields, known.core)
 
 
 def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
@@ -144,6 +141,7 @@ def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
     return core
 
 
+@on_input_device
 def tals(
     tensor: Array,
     fixed_factor: Array,
@@ -155,7 +153,8 @@ def tals(
     stopping: str = "relative",
     random_state: RandomState = None,
     callback: Callback | None = None,
-) -> Decomposition:
+    n_restarts: int = 0,
+) -> TuckerDecomposition:
     r"""Fit a Tucker-4 model with a :class:`KhatriRaoCore` and a known third factor.
 
     .. math:: \min_{A, B, G}
@@ -175,10 +174,12 @@ def tals(
         Needed only if :math:`R_1 \neq R_2`.
     init, n_iter_max, tol, stopping, random_state, callback
         As in :func:`constrained_tucker`.
+    n_restarts : int
+        As in :func:`constrained_tucker`, but none by default, as in the published algorithm.
 
     Returns
     -------
-    Decomposition
+    TuckerDecomposition
         Its factors are A (..., I, R1), B (..., J, R2), S and G (..., L, R1 R2).
 
     Examples
@@ -207,5 +208,6 @@ def tals(
         f"tals with ranks {R1} and {R2}", size, "Use khatri_rao_tucker(), which scales linearly"
     )
     known = FixedFactor(ops.cast(S, tensor.dtype), core)
-    start = starting_factors(given, free, batch, tensor, random_state)
-    return solve_tals(known, merge_batch("tensor", tensor, batch, 4), start, rule, batch, callback)
+    n_starts = 1 + check_count("n_restarts", n_restarts, 0)
+    starts = islice(random_starts(given, free, batch, tensor, random_state), n_starts)
+    return solve_tals(known, merge_batch("tensor", tensor, batch, 4), starts, rule, batch, callback)

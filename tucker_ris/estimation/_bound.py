@@ -5,12 +5,17 @@ from collections.abc import Sequence
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, check_memory, ops
+from ..backend import Array, check_memory, on_input_device, ops
 from ..decomposition._structured import Fit, Pair, information_at
-from ..link._channels import Channels, admit_channels
-from ..link._filtering import rank_problems
-from ..link._noise import Variances, admit_variances
-from ..link._protocol import Protocol, signals_of
+from ..link import (
+    Channels,
+    Protocol,
+    Variances,
+    admit_channels,
+    admit_variances,
+    rank_problems,
+    signals_of,
+)
 from ..tenalg import (
     expand,
     flatten,
@@ -184,6 +189,7 @@ def bounds(
     return [dict(zip(QUANTITIES, x, strict=True)) for x in split_batch(found, channels.batch_shape)]
 
 
+@on_input_device
 def cramer_rao_bound(
     channels: Channels, protocol: Protocol, noise_variance: Variances, alignment: str = "best"
 ) -> dict[str, Array]:

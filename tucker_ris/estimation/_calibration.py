@@ -12,7 +12,7 @@ import tensorly as tl
 
 from ..backend import Array, ops
 from ..decomposition._structured import Fit
-from ..link._noise import Variances
+from ..link import Variances
 from ..tenalg import expand, flatten
 from ._receiver import Matrices, Receiver
 

@@ -4,12 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from ..backend import Array, ops
-from ..decomposition._iteration import StoppingRule
-from ..decomposition._status import Status
+from ..decomposition import Status, StoppingRule
 from ..decomposition._structured import maximize_likelihood
-from ..link._channels import Channels
-from ..link._noise import Variances
-from ..link._protocol import Protocol
+from ..link import Channels, Protocol, Variances
 from ..tenalg import peak, put, take, tree_map
 from ._calibration import calibrate
 from ._receiver import receiver_for

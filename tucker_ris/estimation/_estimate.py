@@ -5,13 +5,26 @@ from functools import partial
 import tensorly as tl
 
 from .._checks import check_choice, check_count
-from ..backend import Array, RandomState, check_array, check_finite, check_memory, generator, ops
-from ..decomposition._iteration import StoppingRule
-from ..decomposition._status import warn_unconverged
-from ..link._channels import Channels, admit_channels
-from ..link._noise import Variances, admit_variances
-from ..link._protocol import Protocol, signals_of
-from ..link._simulation import admit_signal
+from ..backend import (
+    Array,
+    RandomState,
+    check_array,
+    check_finite,
+    check_memory,
+    generator,
+    on_input_device,
+    ops,
+)
+from ..decomposition import StoppingRule, warn_unconverged
+from ..link import (
+    Channels,
+    Protocol,
+    Variances,
+    admit_channels,
+    admit_signal,
+    admit_variances,
+    signals_of,
+)
 from ..tenalg import map_chunks, merge_batch, peak, split_batch, tree_map
 from ._chunk import Problems, Search, solve_chunk
 from ._identifiability import METHODS, require_identifiable
@@ -54,6 +67,7 @@ def admit_options(
     return StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
 
 
+@on_input_device
 def estimate(
     received: Array,
     protocol: Protocol,

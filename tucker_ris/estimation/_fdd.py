@@ -3,13 +3,22 @@
 from dataclasses import dataclass
 
 from .._checks import check_choice
-from ..backend import Array, RandomState, check_finite, generator, ops, random_like
-from ..decomposition._khatri_rao import split_columns
-from ..link._channels import Channels
-from ..link._filtering import numerical_rank
-from ..link._noise import Snr, add_noise, admit_snr, rms
-from ..link._protocol import Protocol, remember, signals_of
-from ..link._simulation import FddCapture, admit_signal, uplink_pilots
+from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
+from ..decomposition import split_columns
+from ..link import (
+    Channels,
+    FddCapture,
+    Protocol,
+    Snr,
+    add_noise,
+    admit_signal,
+    admit_snr,
+    numerical_rank,
+    remember,
+    rms,
+    signals_of,
+    uplink_pilots,
+)
 from ..tenalg import expand, khatri_rao, merge_batch, normalize, pinv, split_batch
 from ._identifiability import IdentifiabilityError
 
@@ -62,6 +71,7 @@ def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
     return H * (expand(scale**0.5, 2) / norm), G * (expand(scale**0.5, 2) * norm)
 
 
+@on_input_device
 def estimate_fdd(
     capture: FddCapture,
     protocol: Protocol,

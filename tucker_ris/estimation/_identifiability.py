@@ -7,10 +7,9 @@ import numpy as np
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, generator, ops, random_like, to_numpy
+from ..backend import Array, generator, on_input_device, ops, random_like, to_numpy
 from ..decomposition._structured import generic_nullity
-from ..link._filtering import rank_problems
-from ..link._protocol import Protocol, remember, signals_of, sizes_of
+from ..link import Protocol, rank_problems, remember, signals_of, sizes_of
 from ._receiver import receiver_for
 
 METHODS = ("ml", "tals")
@@ -154,6 +153,7 @@ def _examine(protocol: Protocol, method: str) -> Identifiability:
     )
 
 
+@on_input_device
 def check_identifiability(protocol: Protocol, method: str = "ml") -> Identifiability:
     r"""Test whether a protocol determines generic channels, up to the scales that always remain.
 

@@ -12,8 +12,7 @@ import tensorly as tl
 
 from ..backend import Array, ops
 from ..decomposition._structured import Data, Model, Pair
-from ..link._noise import Variances
-from ..link._protocol import Protocol, remember, signals_of
+from ..link import Protocol, Variances, remember, signals_of
 from ..tenalg import adjoint, expand, flatten, pinv, squared_norm
 
 Matrices = tuple[Array, Array, Array, Array]  # H_d, G_d, H_u, G_u

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..decomposition._status import Status
-from ..link._channels import Channels
+from ..decomposition import Status
+from ..link import Channels
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,11 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Array, check_memory, ops
-from ..decomposition._alternating import starting_factors
-from ..decomposition._core import KhatriRaoCore
-from ..decomposition._iteration import StoppingRule
-from ..decomposition._khatri_rao import split_columns
-from ..decomposition._status import Status
+from ..decomposition import (
+    FixedFactor,
+    KhatriRaoCore,
+    Status,
+    StoppingRule,
+    random_starts,
+    solve_tals,
+    split_columns,
+    tals_bytes,
+)
 from ..decomposition._structured import (
     Data,
     Fit,
@@ -25,9 +30,7 @@ from ..decomposition._structured import (
     quick_start,
     starts,
 )
-from ..decomposition._tals import FixedFactor, solve_tals, tals_bytes
-from ..link._filtering import apply_filters
-from ..link._protocol import Protocol, remember, signals_of
+from ..link import Protocol, apply_filters, remember, signals_of
 from ..tenalg import expand, flatten, khatri_rao, kron, normalize, pinv, put, take
 from ._bound import distance_over_bound
 from ._receiver import Receiver
@@ -106,7 +109,7 @@ def two_stage(
             given = {0: H_u, 1: H_d, 3: flatten(G_d[..., :, None] * G_u[..., None, :], 2)}
         shapes = {0: (model.I, N), 1: (model.J, N), 3: (model.L, N * N)}
         rng = np.random.default_rng([seed, index])
-        factors = starting_factors(given, shapes, batch, problem.Q, rng)
+        factors = [next(random_starts(given, shapes, batch, problem.Q, rng))]
         stage = solve_tals(known, problem.Q, factors, rule, batch)
         H_u, H_d, G = _unit_columns(*stage.factors)
         G, size = normalize(ops.where_finite(G), 2)

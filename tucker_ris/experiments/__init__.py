@@ -1,1 +1,20 @@
-"""Metrics, sweeps and figures. Import them from ``tucker_ris``."""
+"""Metrics, sweeps and figures.
+
+This is what the layer offers to those above it. Users import from ``tucker_ris``.
+"""
+
+from ._metrics import nmse
+from ._study import Study, load_study
+from ._sweep import can_plot, draw_run, reproduce, sweep
+from ._workers import WorkerError
+
+__all__ = [
+    "Study",
+    "WorkerError",
+    "can_plot",
+    "draw_run",
+    "load_study",
+    "nmse",
+    "reproduce",
+    "sweep",
+]

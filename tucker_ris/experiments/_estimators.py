@@ -1,22 +1,14 @@
 """The estimators of a study: naming, checking and describing them."""
 
-import functools
-import hashlib
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-import joblib
-
 from .._checks import check_choice, check_flag, check_keys
 from ..backend import Array
-from ..estimation._estimate import admit_options, admit_request
-from ..estimation._fdd import fdd_filters
-from ..estimation._identifiability import METHODS
-from ..estimation._result import Estimate
-from ..link._channels import Channels
-from ..link._protocol import Protocol
+from ..estimation import METHODS, Estimate, admit_options, admit_request, fdd_filters
+from ..link import Channels, Protocol
+from ._fingerprint import fingerprint
 
 Function: TypeAlias = Callable[[Array, Protocol], Channels | Estimate]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
@@ -24,29 +16,6 @@ Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str,
 
 FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
-
-
-def _fingerprint(value: Any) -> Any:
-    """Describe a callable by its name, its code and the constants bound to it."""
-    if isinstance(value, functools.partial):
-        bound = [*value.args, *(x for item in sorted(value.keywords.items()) for x in item)]
-        return [
-            _fingerprint(value.func),
-            [_fingerprint(x) if callable(x) else joblib.hash(x) for x in bound],
-        ]
-    function = value if inspect.isroutine(value) else type(value).__call__
-    code = getattr(function, "__code__", None)
-    owner = getattr(value, "__self__", value)
-    state = [
-        *(getattr(function, "__defaults__", None) or ()),
-        *(getattr(function, "__kwdefaults__", None) or {}).values(),
-        *(cell.cell_contents for cell in getattr(function, "__closure__", None) or ()),
-        *getattr(owner, "__dict__", {}).values(),
-        *(code.co_consts + code.co_names if code else ()),
-    ]
-    constants = [x for x in state if isinstance(x, int | float | complex | str)]
-    digest = hashlib.sha256((code.co_code if code else b"") + repr(constants).encode())
-    return f"{getattr(function, '__qualname__', '')} {digest.hexdigest()[:16]}"
 
 
 @dataclass(frozen=True)
@@ -63,7 +32,7 @@ class Estimator:
 
     def describe(self) -> dict[str, Any]:
         if callable(self.method):
-            return {"callable": _fingerprint(self.method)}
+            return {"callable": fingerprint(self.method)}
         return {"method": self.method, "known_noise": self.known_noise, **self.options}
 
     def check(self, protocol: Protocol) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._checks import check_choice, require
 from .._files import atomic_write
-from ..estimation._bound import QUANTITIES
+from ..estimation import QUANTITIES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

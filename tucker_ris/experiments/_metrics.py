@@ -5,11 +5,9 @@ import math
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, check_array, ops
-from ..estimation._bound import ALIGNMENTS, QUANTITIES
-from ..estimation._fdd import FddEstimate
-from ..estimation._result import Estimate
-from ..link._channels import Channels, matrices_of
+from ..backend import Array, check_array, on_input_device, ops
+from ..estimation import ALIGNMENTS, QUANTITIES, Estimate, FddEstimate
+from ..link import Channels, matrices_of
 from ..tenalg import common_batch, flatten, khatri_rao, normalize, squared_norm
 
 # The best scaling of G alternates between rows and columns, from the cascade's best gains.
@@ -74,6 +72,7 @@ def _admit(name: str, guess: Array, truth: Array) -> Array:
     return ops.to_complex(guess)
 
 
+@on_input_device
 def nmse(
     truth: Channels, estimate: Channels | Estimate | FddEstimate, alignment: str = "best"
 ) -> dict[str, Array]:

@@ -11,16 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
-from ..backend import get_config, to_backend, to_numpy
-from ..estimation._bound import ALIGNMENTS, check_bound_memory
-from ..estimation._identifiability import require_identifiable
-from ..link._channels import admit_channels
-from ..link._patterns import design_protocol
-from ..link._protocol import PROTOCOL_LAYOUTS, Protocol
-from ._estimators import Estimator, Estimators, admit_estimators
+from ..backend import check_memory, get_config, to_backend, to_numpy
+from ..estimation import ALIGNMENTS, check_bound_memory, require_identifiable
+from ..link import PROTOCOL_LAYOUTS, Protocol, admit_channels, design_protocol
+from ._estimators import Estimator
+from ._scores import BOUND, ESTIMATOR
 from ._sources import ArraySource, ChannelSpec, Source, admit_source, digest
 
 SIZES = ("n_bs", "n_ut", "n_ris", "n_slots", "n_blocks", "n_codes")
+_BYTES_FOR_A_SCORE = 130  # Eight numbers and a flag, in its chunk and in the result.
 
 
 @dataclass(frozen=True)
@@ -42,12 +41,23 @@ class Recipe:
     alignments: tuple[str, ...]
     uplink_offset_db: float
 
+    @property
+    def columns(self) -> list[str]:
+        return [ESTIMATOR + label for label in self.estimators] + [BOUND] * self.bound
+
+
+def point_keys(configuration: Mapping[str, Any]) -> list[str]:
+    """Name each point of a study's grid, in a way that does not depend on the other points."""
+    grid = itertools.product(configuration["protocols"], configuration["snr_db"])
+    signals = configuration.get("protocol_sha256")
+    return [json.dumps([columns, signals, snr_db], sort_keys=True) for columns, snr_db in grid]
+
 
 @dataclass(frozen=True)
 class Plan:
     recipe: Recipe
     source: Source
-    points: list[tuple[Design, float]]  # Each with its SNR.
+    points: dict[str, tuple[Design, float]]  # Each with its SNR, under its key.
     n_runs: int
     configuration: dict[str, Any]  # All that decides the result, as plain JSON data.
 
@@ -100,7 +110,7 @@ def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Sou
 
 
 def make_plan(
-    estimators: Estimators,
+    estimators: dict[str, Estimator],
     snr_db: float | Sequence[float],
     protocol: Mapping[str, Any] | Protocol | None,
     channels: ChannelSpec,
@@ -111,7 +121,7 @@ def make_plan(
     uplink_offset_db: float,
 ) -> Plan:
     recipe = Recipe(
-        admit_estimators(estimators),
+        estimators,
         check_count("seed", seed, 0),
         check_flag("bound", bound),
         tuple(check_choice("alignment", x, ALIGNMENTS) for x in _axis("alignment", alignment)),
@@ -141,4 +151,10 @@ def make_plan(
         "precision": get_config().precision,
     }
     plain = json.loads(json.dumps(configuration, default=lambda x: x.tolist()))
-    return Plan(recipe, source, list(itertools.product(designs, snrs)), n_runs, plain)
+    points = dict(zip(point_keys(plain), itertools.product(designs, snrs), strict=True))
+    check_memory(
+        f"The results of {n_runs} runs at {len(points)} points",
+        n_runs * len(points) * len(recipe.columns) * len(recipe.alignments) * _BYTES_FOR_A_SCORE,
+        "Use fewer n_runs",
+    )
+    return Plan(recipe, source, points, n_runs, plain)

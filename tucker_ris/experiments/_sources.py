@@ -12,9 +12,16 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_keys
 from ..backend import from_host, to_numpy
-from ..link._channels import CHANNEL_LAYOUTS, Channels, matrices_of
-from ..link._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
-from ..link._protocol import Protocol
+from ..link import (
+    CHANNEL_LAYOUTS,
+    Channels,
+    Geometry,
+    Protocol,
+    geometric_channels,
+    matrices_of,
+    rayleigh_channels,
+    rician_channels,
+)
 
 ChannelSpec: TypeAlias = str | Mapping[str, Any] | Channels
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_keys
 from .._files import PathLike, atomic_write
-from ..estimation._bound import QUANTITIES
+from ..estimation import QUANTITIES
 from ._estimators import FDD_METHODS
 from ._figures import plot_table
 from ._store import Store
@@ -52,7 +52,7 @@ class Study:
     configuration : dict
         All that decides the result, the seed included.
     package_version : str
-        The release that started the study.
+        The release that finished the study.
     nmse : array, shape (points, runs, estimators, alignments, 6)
         Every run's linear NMSE. Points run over the protocols and, fastest, the SNRs. The last
         axis follows the keys of :func:`nmse`, with NaN for what an estimator does not give.
@@ -172,4 +172,4 @@ def load_study(folder: PathLike) -> Study:
     description = store.description()
     if (scores := store.results()) is None:
         raise ValueError(f"The study in {folder} is unfinished. Run it again to resume it.")
-    return Study(description["configuration"], description["package_version"], *scores)
+    return Study(description["configuration"], description["package_version"], **scores)

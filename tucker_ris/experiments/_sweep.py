@@ -1,8 +1,7 @@
 """Monte Carlo studies over a grid of SNRs and protocols."""
 
 import importlib.util
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,77 +10,52 @@ from tqdm import tqdm
 
 from .._checks import check_count, check_flag
 from .._files import PathLike
-from ..backend import get_config
-from ..link._protocol import Protocol
-from ._estimators import Estimators
+from .._version import __version__
+from ..link import Capture, Channels, Protocol
+from ._estimators import Estimators, admit_estimators
 from ._figures import FIGURES, save_figure
 from ._plan import Plan, make_plan
+from ._schedule import gather, make_task, missing_tasks, trusted_chunks
+from ._scores import BOUND, Chunk
 from ._sources import ChannelSpec
-from ._store import Store, describe
+from ._store import Store
 from ._study import Study
-from ._trial import Scores, Task, empty_scores
-from ._workers import check_workers, run_tasks
+from ._trial import Draws, Task
+from ._workers import Runner, check_workers, workers
 
 
 def can_plot() -> bool:
     return importlib.util.find_spec("matplotlib") is not None
 
 
-def _pieces(missing: NDArray[Any], length: int) -> Iterator[range]:
-    """Cut the missing runs into ranges, at each gap and at each multiple of ``length``."""
-    places = enumerate(np.flatnonzero(missing).tolist())
-    for _, group in itertools.groupby(places, lambda x: (x[1] - x[0], x[1] // length)):
-        numbers = [run for _, run in group]
-        yield range(numbers[0], numbers[-1] + 1)
-
-
-class _Progress:
-    """The scores so far, and the runs that they lack."""
-
-    def __init__(self, plan: Plan, chunk_size: int | None) -> None:
-        self.plan, self.chunk_size = plan, chunk_size
-        shape = len(plan.points), plan.n_runs
-        flat = empty_scores(shape[0] * shape[1], plan.recipe)
-        self.scores = Scores(*(x.reshape(*shape, *x.shape[1:]) for x in flat))
-        self.done = np.zeros(shape, bool)
-
-    def add(self, point: int, runs: range, scores: Scores) -> None:
-        for whole, part in zip(self.scores, scores, strict=True):
-            whole[point, runs.start : runs.stop] = part
-        self.done[point, runs.start : runs.stop] = True
-
-    def remaining(self) -> list[Task]:
-        plan, config, tasks = self.plan, get_config(), []
-        for point, (design, snr_db) in enumerate(plan.points):
-            sizes = (design.columns[key] for key in ("n_bs", "n_slots", "n_blocks", "n_codes"))
-            fitting = config.memory_budget // (128 * int(np.prod(list(sizes))))
-            length = self.chunk_size or max(1, min(20, fitting))
-            for runs in _pieces(~self.done[point], length):
-                source = plan.source.for_runs(runs)
-                tasks.append(Task(point, runs, design, snr_db, source, plan.recipe, config))
-        return tasks
-
-
 def _compute(
-    state: _Progress, store: Store | None, n_jobs: int, scheduler: Any, progress: bool
-) -> Scores:
-    for finished in store.checkpoints() if store else ():
-        state.add(*finished)
-    done = state.done
-    with tqdm(
-        total=done.size, initial=int(done.sum()), unit="run", disable=not progress, smoothing=0.05
-    ) as bar:
+    tasks: Sequence[Task], n_runs: int, store: Store | None, run: Runner, progress: bool
+) -> list[Chunk]:
+    """Run the tasks, which are what is missing of ``n_runs``, and store each as it ends."""
+    chunks: list[Chunk] = []
+    done = n_runs - sum(len(task.runs) for task in tasks)
+    with tqdm(total=n_runs, initial=done, unit="run", disable=not progress, smoothing=0.05) as bar:
 
-        def record(point: int, runs: range, scores: Scores) -> None:
+        def record(finished: list[Chunk]) -> None:
             if store:
-                store.checkpoint(point, runs, scores)
-            state.add(point, runs, scores)
-            bar.update(len(runs))
+                store.checkpoint(finished)
+            chunks.extend(finished)
+            bar.update(len(finished[0].runs))
 
-        run_tasks(state.remaining, record, n_jobs, scheduler)
-    if store:
-        store.finish(state.scores)
-    return state.scores
+        run(tasks, record)
+    return chunks
+
+
+def _results(plan: Plan, chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
+    """Return the arrays of a :class:`Study`."""
+    scores, columns = gather(plan, chunks)[0], plan.recipe.columns
+    estimators = slice(len(plan.recipe.estimators))
+    no_bound = np.full_like(scores.nmse[:, :, 0], np.nan)
+    return {
+        "nmse": scores.nmse[:, :, estimators],
+        "bound": scores.nmse[:, :, columns.index(BOUND)] if BOUND in columns else no_bound,
+        "converged": scores.converged[:, :, estimators],
+    }
 
 
 def sweep(
@@ -132,12 +106,14 @@ def sweep(
     uplink_offset_db : float
         Added to the SNR at the base station.
     out : str or path-like, optional
-        A folder for checkpoints, results and, with the ``plot`` extra, figures. The same study
-        resumes there, and a different one is refused.
+        A folder for checkpoints, results and, with the ``plot`` extra, figures. A study there
+        resumes, and can grow by runs, SNRs, protocols and estimators. An estimator that changed
+        is computed again, with a warning. Other channels, seeds or scoring are refused.
     n_jobs : int
         Local processes; -1 for one on each core.
     scheduler : str or distributed.Client, optional
-        Run on this Dask cluster instead. Its workers need tucker_ris installed.
+        Run on this Dask cluster instead. Its workers need tucker_ris installed. If it has none
+        yet, the study waits for them.
     chunk_size : int, optional
         Runs in a task and a checkpoint; by default 20, or fewer to fit the memory budget.
     progress : bool
@@ -157,21 +133,68 @@ def sweep(
     check_flag("progress", progress)
     chunk_size = None if chunk_size is None else check_count("chunk_size", chunk_size)
     plan = make_plan(
-        estimators, snr_db, protocol, channels, n_runs, seed, bound, alignment, uplink_offset_db
+        admit_estimators(estimators),
+        snr_db,
+        protocol,
+        channels,
+        n_runs,
+        seed,
+        bound,
+        alignment,
+        uplink_offset_db,
     )
-    description, store = describe(plan.configuration), None if out is None else Store(out)
-    scores = None
+    store = None if out is None else Store(out)
+    with workers(n_jobs, scheduler) as run:
+        chunks = trusted_chunks(plan, store, run) if store else []
+        tasks = list(missing_tasks(plan, chunks, chunk_size))
+        chunks += _compute(tasks, len(plan.points) * plan.n_runs, store, run, progress)
+    results = _results(plan, chunks)
+    study = Study(plan.configuration, __version__, **results)
     if store:
-        description, scores = store.claim(description), store.results()
-    if scores is None:
-        scores = _compute(_Progress(plan, chunk_size), store, n_jobs, scheduler, progress)
-    study = Study(plan.configuration, description["package_version"], *scores)
-    if store:
+        store.finish(plan.configuration, chunks, results)
         study.to_csv(store.table)
         for name, quantities in FIGURES.items() if can_plot() else ():
             if study.select(quantity=quantities[0]):
                 save_figure(study.plot(quantities), store.folder / name)
     return study
+
+
+def draw_run(
+    run: int,
+    snr_db: float,
+    protocol: Mapping[str, Any] | Protocol | None = None,
+    channels: ChannelSpec = "rayleigh",
+    *,
+    seed: int = 0,
+    uplink_offset_db: float = 0.0,
+) -> tuple[Channels, Capture]:
+    """Return the data of one run of a study, to debug an estimator on them.
+
+    Parameters
+    ----------
+    run : int
+        Its number, from 0.
+    snr_db, protocol, channels, seed, uplink_offset_db
+        As given to :func:`sweep`, but for one point of the grid.
+
+    Returns
+    -------
+    channels : Channels
+    capture : Capture
+        Both with a batch axis of length one, as an estimator gets them.
+
+    Examples
+    --------
+    >>> channels, capture = tr.draw_run(17, snr_db=10, protocol={"n_blocks": 32})
+    >>> capture.received.shape
+    (1, 8, 16, 32, 8)
+    """
+    run = check_count("run", run, 0)
+    plan = make_plan({}, snr_db, protocol, channels, 1, seed, False, "best", uplink_offset_db)
+    if len(plan.points) > 1:
+        raise ValueError("Give one SNR and one protocol: a run belongs to one point of the grid.")
+    draws = Draws(make_task(plan, next(iter(plan.points)), range(run, run + 1), ()))
+    return draws.channels, draws.capture
 
 
 def reproduce(n_runs: int = 1000, **options: Any) -> Study:

@@ -1,48 +1,38 @@
 """One task of a study: draw some runs of one grid point, estimate, and score."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..decomposition._status import WARNINGS_MUTED
-from ..estimation._bound import QUANTITIES, bounds
-from ..estimation._estimate import estimate
-from ..estimation._fdd import FddEstimate, estimate_fdd
-from ..estimation._result import Estimate
-from ..link._channels import Channels
-from ..link._protocol import Protocol
-from ..link._simulation import Capture, FddCapture, simulate, simulate_fdd
+from ..decomposition import WARNINGS_MUTED
+from ..estimation import QUANTITIES, Estimate, FddEstimate, bounds, estimate, estimate_fdd
+from ..link import Capture, Channels, FddCapture, Protocol, simulate, simulate_fdd
 from ._estimators import Estimator
 from ._metrics import nmse
 from ._plan import Design, Recipe
+from ._scores import BOUND, ESTIMATOR, Chunk, Scores, empty_scores
 from ._sources import Source
 
 # The streams of a run. Their numbers are part of what a seed means, and never change.
 _CHANNELS, _NOISE, _FDD_NOISE, _FEEDBACK = range(4)
 
 
-class Scores(NamedTuple):
-    """Results on the host, with runs on the first axis; NaN where a quantity does not apply."""
-
-    nmse: NDArray[Any]  # (runs, estimators, alignments, quantities)
-    bound: NDArray[Any]  # (runs, alignments, quantities)
-    converged: NDArray[Any]  # (runs, estimators)
-
-
 @dataclass(frozen=True)
 class Task:
-    point: int
+    point: str
     runs: range
+    columns: tuple[str, ...]
     design: Design
     snr_db: float
     source: Source
     recipe: Recipe
     config: Config
+    package_version: str = __version__
 
 
 _LAST_PROTOCOL: dict[tuple[str, Config], Protocol] = {}
@@ -58,7 +48,7 @@ def _protocol(task: Task) -> Protocol:
     return protocol
 
 
-class _Draws:
+class Draws:
     """The channels and noise of some runs. They depend on the seed and the run's number only."""
 
     def __init__(self, task: Task) -> None:
@@ -80,7 +70,7 @@ class _Draws:
         return simulate_fdd(self.channels, self.protocol, self.snr_db, streams)
 
 
-def _apply(label: str, estimator: Estimator, draws: _Draws) -> Channels | Estimate | FddEstimate:
+def _apply(label: str, estimator: Estimator, draws: Draws) -> Channels | Estimate | FddEstimate:
     method, protocol = estimator.method, draws.protocol
     if callable(method):
         # Copies, so that a function which changes its arguments harms no other estimator.
@@ -103,13 +93,26 @@ def _apply(label: str, estimator: Estimator, draws: _Draws) -> Channels | Estima
     return estimate(draws.capture.received, protocol, method, stated, seed, **estimator.options)
 
 
-def empty_scores(n_runs: int, recipe: Recipe) -> Scores:
-    n_estimators, shape = len(recipe.estimators), (len(recipe.alignments), len(QUANTITIES))
-    return Scores(
-        np.full((n_runs, n_estimators, *shape), math.nan),
-        np.full((n_runs, *shape), math.nan),
-        np.ones((n_runs, n_estimators), bool),
+def _blame(error: Exception, label: str, task: Task) -> None:
+    """Say in an estimator's own exception where it failed, trying its runs one by one."""
+    runs = f"in runs {task.runs[0]} to {task.runs[-1]} together"
+    for at, run in enumerate(task.runs):
+        source = task.source.for_runs(range(at, at + 1))
+        try:
+            single = Draws(replace(task, runs=range(run, run + 1), source=source))
+            _apply(label, task.recipe.estimators[label], single)
+        except Exception:
+            runs = f"in run {run}"
+            break
+    sizes = ", ".join(f"{key}={value}" for key, value in task.design.columns.items())
+    place = (
+        f"The estimator {label!r} failed at {task.snr_db:g} dB {runs} ({sizes}). "
+        "tucker_ris.draw_run() returns a run's data, and a study with a folder keeps what is done."
     )
+    if type(error).__str__ is Exception.__str__ and len(error.args) <= 1:
+        error.args = (f"{error}\n{place}",)
+    else:  # Such an exception builds its message itself.
+        error.add_note(place)
 
 
 def _fill(target: NDArray[Any], by_alignment: list[dict[str, Any]]) -> None:
@@ -118,22 +121,29 @@ def _fill(target: NDArray[Any], by_alignment: list[dict[str, Any]]) -> None:
             target[:, index, QUANTITIES.index(name)] = to_numpy(x)
 
 
-def _score(task: Task) -> Scores:
-    draws, recipe = _Draws(task), task.recipe
-    scores = empty_scores(len(task.runs), recipe)
-    for index, (label, estimator) in enumerate(recipe.estimators.items()):
-        result = _apply(label, estimator, draws)
-        _fill(scores.nmse[:, index], [nmse(draws.channels, result, a) for a in recipe.alignments])
-        scores.converged[:, index] = ~np.isinf(scores.nmse[:, index]).any((1, 2))
-        if isinstance(result, Estimate):
-            scores.converged[:, index] &= to_numpy(result.converged)
-    if recipe.bound and (variances := draws.capture.noise_variance):
-        _fill(scores.bound, bounds(draws.channels, draws.protocol, variances, recipe.alignments))
+def _score(column: str, draws: Draws) -> Scores:
+    recipe, label = draws.task.recipe, column.removeprefix(ESTIMATOR)
+    scores = empty_scores((len(draws.task.runs),), len(recipe.alignments))
+    if column == BOUND:
+        variances: Any = draws.capture.noise_variance
+        _fill(scores.nmse, bounds(draws.channels, draws.protocol, variances, recipe.alignments))
+        return scores
+    try:
+        result = _apply(label, recipe.estimators[label], draws)
+        _fill(scores.nmse, [nmse(draws.channels, result, a) for a in recipe.alignments])
+    except Exception as error:
+        _blame(error, label, draws.task)
+        raise
+    scores.converged[:] = ~np.isinf(scores.nmse).any((1, 2))
+    if isinstance(result, Estimate):
+        scores.converged[:] &= to_numpy(result.converged)
     return scores
 
 
-def run_task(task: Task, n_threads: int | None) -> tuple[int, range, Scores]:
+def run_task(task: Task, n_threads: int | None) -> list[Chunk]:
     """Run a task under the study's configuration, in any process or thread."""
+    if task.package_version != __version__:
+        raise ImportError(f"It has tucker_ris {__version__}, the study {task.package_version}")
     config, token = task.config, WARNINGS_MUTED.set(True)
     try:
         with (
@@ -145,6 +155,7 @@ def run_task(task: Task, n_threads: int | None) -> tuple[int, range, Scores]:
             ),
             limit_threads(n_threads),
         ):
-            return task.point, task.runs, _score(task)
+            draws = Draws(task)
+            return [Chunk(task.point, c, task.runs, _score(c, draws)) for c in task.columns]
     finally:
         WARNINGS_MUTED.reset(token)

@@ -9,13 +9,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_keys, check_number
-from .._files import PathLike, atomic_write, check_format_version
+from .._checks import check_keys, check_size
+from .._files import PathLike, as_path, atomic_write, check_format_version
 from .._version import __version__
 from ._mat import list_mat
 from ._mat73 import list_mat73
-from ._npz import list_npz
+from ._npz import list_arrays, list_npz
 from ._variable import LIMIT_HINT, FileFormatError, Variable, over_limit
+
+Source = PathLike | Mapping[str, Any]
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "tucker_ris_format_version"
@@ -36,28 +38,39 @@ def _damage(path: PathLike) -> Iterator[None]:
         raise FileFormatError(f"{path} is truncated or damaged ({cause}).") from error
 
 
+def _list_file(
+    path: PathLike, stream: BinaryIO, stack: ExitStack
+) -> tuple[dict[str, Variable], bool]:
+    """Return a file's variables, and whether it is a MAT-file."""
+    head = stream.read(128)
+    stream.seek(0)
+    with _damage(path):
+        if head.startswith(b"PK"):
+            return list_npz(stream), False
+        if head[124:] in (b"\0\1IM", b"\1\0MI"):
+            return list_mat(stream), True
+        if head[124:] in (b"\0\2IM", b"\2\0MI"):
+            return list_mat73(stream, stack), True
+        if head.startswith(b"MATLAB") or not head:
+            raise EOFError("it ends inside its header")
+    remedy = "In MATLAB or Octave, save it with -v7."
+    if head.startswith(b"# Created by Octave"):
+        remedy = "It is in Octave's default text format. Save it with: save -v7 FILE.mat"
+    elif head.startswith(b"\x93NUMPY"):
+        remedy = "It holds a single array. Give the folder that holds all the .npy files."
+    raise FileFormatError(
+        f"{path} is neither an .npz file nor a MAT-file of version 6, 7 or 7.3. {remedy}"
+    )
+
+
 class Container:
     """The variables of an open file. The fields of a struct have dotted names."""
 
-    def __init__(self, path: PathLike, stream: BinaryIO, max_bytes: int, stack: ExitStack) -> None:
-        self.path, self._limit = path, max_bytes
-        head = stream.read(128)
-        stream.seek(0)
-        self.is_matlab = not head.startswith(b"PK")
-        with _damage(path):
-            if not self.is_matlab:
-                self.variables = list_npz(stream)
-            elif head[124:] in (b"\0\1IM", b"\1\0MI"):
-                self.variables = list_mat(stream, max_bytes)
-            elif head[124:] in (b"\0\2IM", b"\2\0MI"):
-                self.variables = list_mat73(stream, stack)
-            elif head.startswith(b"MATLAB") or not head:
-                raise EOFError("it ends inside its header")
-            else:
-                raise FileFormatError(
-                    f"{path} is neither an .npz file nor a MAT-file of version 6, 7 or 7.3. In "
-                    "MATLAB or Octave, save it with -v7."
-                )
+    def __init__(
+        self, path: PathLike, variables: dict[str, Variable], is_matlab: bool, max_bytes: int
+    ) -> None:
+        self.path, self.variables, self.is_matlab = path, variables, is_matlab
+        self._limit = max_bytes
         # In a file that we wrote, the order of the axes is not in doubt.
         self.is_ours = _VERSION_KEY in self.variables
         if self.is_ours:
@@ -83,6 +96,7 @@ class Container:
         required: Iterable[str],
         optional: Iterable[str],
         names: Mapping[str, str | None] | None,
+        hint: str = "",
     ) -> dict[str, str]:
         """Find each variable under its own name or the user's, at the top or in one struct."""
         required = list(required)
@@ -110,7 +124,7 @@ class Container:
             absent = ", ".join(str(given.get(key, key)) for key in missing)
             raise self.error(
                 f"found no {what}: it lacks {absent}.",
-                f"Map other names with {option('names', missing[0], 'NAME')}.",
+                f"Map other names with {option('names', missing[0], 'NAME')}. {hint}",
             )
         return found
 
@@ -133,18 +147,21 @@ def option(argument: str, key: str, value: str) -> str:
     """Spell a setting for Python and for the command line."""
     flag = {"names": "--var", "axes": "--axes"}[argument]
     python = f'{argument}={{"{key}": "{value}"}}'
-    return (
-        python
-        if key[:2] in ("H", "G", "H_", "G_")
-        else f"{flag} {key}={value} (in Python, {python})"
-    )
+    return python if key[0] in "HGD" else f"{flag} {key}={value} (in Python, {python})"
 
 
 @contextmanager
-def open_container(path: PathLike, max_bytes: float) -> Iterator[Container]:
-    limit = int(check_number("max_bytes", max_bytes, 1))
-    with Path(path).open("rb") as stream, ExitStack() as stack:
-        yield Container(path, stream, limit, stack)
+def open_container(source: Source, max_bytes: float | str) -> Iterator[Container]:
+    """Open a file, a folder of ``.npy`` files, or a mapping of arrays or of such files."""
+    limit = check_size("max_bytes", max_bytes)
+    if isinstance(source, Mapping):
+        yield Container("The mapping", list_arrays(source), False, limit)
+    elif (path := as_path(source)).is_dir():
+        files = {x.stem: x for x in sorted(path.iterdir()) if x.suffix.lower() == ".npy"}
+        yield Container(source, list_arrays(files), False, limit)
+    else:
+        with path.open("rb") as stream, ExitStack() as stack:
+            yield Container(source, *_list_file(source, stream, stack), limit)
 
 
 def check_suffix(path: PathLike) -> str:

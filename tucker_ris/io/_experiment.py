@@ -1,13 +1,12 @@
 """Reading an experiment's TOML file into the arguments of a sweep."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from .._checks import check_keys, suggestion
-from .._files import PathLike, check_format_version, read_toml
+from .._files import PathLike, as_path, check_format_version, read_toml
 from ..backend import CONFIG_KEYS
-from ._records import load_channels
+from ._channels import load_channels
 
 FORMAT_VERSION = 1
 _KEYS = (
@@ -52,4 +51,4 @@ def resolve_channels(spec: Any, path: PathLike) -> Any:
     options = check_keys("[channels] with a file", spec, _FILE_KEYS)
     if not isinstance(file := options.pop("file"), str):
         raise ValueError(f"The file of [channels] must be a path in quotes, got {file!r}.")
-    return load_channels(Path(path).parent / Path(file).expanduser(), **options)
+    return load_channels(as_path(path).parent / as_path(file), **options)

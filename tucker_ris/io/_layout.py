@@ -1,7 +1,7 @@
 """Bringing a file's axes into our order.
 
 A layout is a word with one letter for each axis: the paper's sizes, E for the two ends of the
-link, and B for the independent problems, which may take several axes.
+link, U for users, and B for the independent problems, which may take several axes.
 """
 
 import itertools
@@ -20,8 +20,11 @@ def check_axes(axes: Mapping[str, str] | None, layouts: Mapping[str, str]) -> di
     checked = {}
     for key, value in check_keys("axes", {} if axes is None else axes, layouts).items():
         word = str(value).upper().replace(",", "").replace(" ", "")
-        if sorted(word) not in (sorted(layouts[key]), sorted(layouts[key].replace("B", ""))):
+        optional = set("BUL" if "U" in word else "BU")  # Users may have a single antenna.
+        required = set(layouts[key]) - optional
+        if len(set(word)) < len(word) or not required <= set(word) <= set(layouts[key]):
             note = " (B, for realisations, may be left out)" * ("B" in layouts[key])
+            note += " (U, for users, too)" * ("U" in layouts[key])
             raise ValueError(
                 f"The axes of {key} must be an order of the letters {layouts[key]}{note}, "
                 f"got {value!r}."

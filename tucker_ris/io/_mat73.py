@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import require
-from ._variable import Variable
+from ._variable import UNREADABLE, Variable, list_cells
 
 
 def _class_of(node: Any) -> str:
@@ -51,15 +51,27 @@ def list_mat73(stream: BinaryIO, stack: ExitStack) -> dict[str, Variable]:
     h5py = require("h5py", "matlab", "Reading a MAT-file of version 7.3")
     file, variables = stack.enter_context(h5py.File(stream, "r")), {}
 
+    def describe(name: str, node: Any) -> dict[str, Variable]:
+        if "MATLAB_sparse" in node.attrs:
+            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            return {name: Variable("numeric", shape, partial(_read_sparse, node, shape))}
+        if not isinstance(node, h5py.Dataset):
+            return {}
+        if _class_of(node) != "cell" or not h5py.check_ref_dtype(node.dtype):
+            return {name: _variable(node)}
+        cells = [file[reference] for reference in node[()].ravel()]
+        parts = [_variable(x) if isinstance(x, h5py.Dataset) else UNREADABLE for x in cells]
+        shapes = [part.shape if part.kind == "numeric" else None for part in parts]
+        return list_cells(name, node.shape[::-1], shapes, lambda at: [_read(cells[i]) for i in at])
+
     def visit(path: str, node: Any) -> None:  # Links to other files are not followed.
         name = path.replace("/", ".")
         if path.startswith("#") or "MATLAB_sparse" in node.parent.attrs:
             return
-        if isinstance(node, h5py.Dataset):
-            variables[name] = _variable(node)
-        elif "MATLAB_sparse" in node.attrs:
-            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            variables[name] = Variable("numeric", shape, partial(_read_sparse, node, shape))
+        try:
+            variables.update(describe(name, node))
+        except (OSError, KeyError, TypeError, ValueError):
+            variables[name] = UNREADABLE
 
     file.visititems(visit)
     return variables

@@ -1,10 +1,12 @@
 """A variable of a file, known by its header before any of it is read."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import format_bytes
@@ -25,6 +27,7 @@ class Variable:
     shape: tuple[int, ...]
     read: Callable[[], NDArray[Any]] | None = None
     stored_bytes: int = 0
+    cell_axes: int = 0  # Leading axes that run over the cells of a cell array.
 
     @property
     def size(self) -> int:
@@ -33,7 +36,38 @@ class Variable:
 
     def __str__(self) -> str:
         shape = "x".join(map(str, self.shape)) or "scalar"
+        shape = f"cells, together {shape}" if self.cell_axes else shape
         return shape if self.kind == "numeric" else self.kind
+
+
+UNREADABLE = Variable("unreadable", ())
+
+
+def list_cells(
+    name: str,
+    shape: tuple[int, ...],
+    contents: Sequence[tuple[int, ...] | None],
+    read: Callable[[Sequence[int]], Sequence[NDArray[Any]]],
+) -> dict[str, Variable]:
+    """List a cell array. Numeric cells of one shape read as one array, with the cells first.
+
+    Other cells are listed one by one, as ``name{1}`` and so on. ``contents`` has each cell's
+    shape, or ``None`` if it is not numeric, in MATLAB's order; ``read`` takes such positions.
+    """
+    if not contents or contents[0] is None or len(set(contents)) > 1:
+        singly = {
+            f"{name}{{{at + 1}}}": Variable("numeric", inner, partial(lambda i: read([i])[0], at))
+            for at, inner in enumerate(contents)
+            if inner is not None
+        }
+        return {name: Variable("unequal cells", shape), **singly}
+    outer = tuple(n for n in shape if n > 1) or (1,)
+
+    def stack() -> NDArray[Any]:
+        cells = np.stack(read(range(len(contents))))
+        return cells[np.arange(len(cells)).reshape(outer, order="F")]
+
+    return {name: Variable("numeric", (*outer, *contents[0]), stack, cell_axes=len(outer))}
 
 
 def over_limit(size: int, limit: int) -> str:

@@ -1,1 +1,45 @@
-"""The protocol, channel models, simulation and filtering. Import them from ``tucker_ris``."""
+"""Protocols, channel models, simulation and filtering.
+
+This is what the layer offers to those above it. Users import from ``tucker_ris``.
+"""
+
+from ._channels import CHANNEL_LAYOUTS, Channels, admit_channels, matrices_of
+from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
+from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
+from ._patterns import design_protocol
+from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
+from ._protocol import PROTOCOL_LAYOUTS, Protocol, remember, signals_of, sizes_of
+from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_fdd, uplink_pilots
+
+__all__ = [
+    "CHANNEL_LAYOUTS",
+    "PROTOCOL_LAYOUTS",
+    "Capture",
+    "Channels",
+    "FddCapture",
+    "Geometry",
+    "Protocol",
+    "Snr",
+    "Variances",
+    "add_noise",
+    "admit_channels",
+    "admit_signal",
+    "admit_snr",
+    "admit_variances",
+    "apply_filters",
+    "design_protocol",
+    "geometric_channels",
+    "matched_filter",
+    "matrices_of",
+    "numerical_rank",
+    "rank_problems",
+    "rayleigh_channels",
+    "remember",
+    "rician_channels",
+    "rms",
+    "signals_of",
+    "simulate",
+    "simulate_fdd",
+    "sizes_of",
+    "uplink_pilots",
+]

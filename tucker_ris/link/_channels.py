@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import Array, check_array, check_arrays, check_finite, ops
+from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
 from ..tenalg import common_batch, khatri_rao, merge_batch
 from ._protocol import Protocol, sizes_of
 
@@ -38,6 +38,7 @@ class Channels:
     H_u: Array
     G_u: Array
 
+    @on_input_device
     def __post_init__(self) -> None:
         arrays = check_arrays({name: getattr(self, name) for name in CHANNEL_LAYOUTS}, 2)
         H_d, G_d, H_u, G_u = (tuple(x.shape[-2:]) for x in arrays.values())
@@ -57,15 +58,18 @@ class Channels:
         return tuple(self.H_d.shape[:-2])
 
     @property
+    @on_input_device
     def cascade_d(self) -> Array:
         r"""The cascaded downlink channel :math:`H_d \diamond G_d`, of shape (..., M L, N)."""
         return khatri_rao([self.H_d, self.G_d])
 
     @property
+    @on_input_device
     def cascade_u(self) -> Array:
         r"""The cascaded uplink channel :math:`H_u \diamond G_u`, of shape (..., M L, N)."""
         return khatri_rao([self.H_u, self.G_u])
 
+    @on_input_device
     def __getitem__(self, index: Any) -> "Channels":
         leading = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
         return Channels(*(getattr(self, name)[leading] for name in CHANNEL_LAYOUTS))

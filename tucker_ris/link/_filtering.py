@@ -2,7 +2,7 @@
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, on_input_device, ops
 from ..tenalg import pinv
 from ._protocol import Protocol, signals_of
 from ._simulation import admit_signal
@@ -37,6 +37,7 @@ def apply_filters(received: Array, X_inverse: Array, C_inverse: Array) -> Array:
     return tl.reshape(filtered, (*filtered.shape[:-1], received.shape[-2], -1))
 
 
+@on_input_device
 def matched_filter(received: Array, protocol: Protocol) -> Array:
     r"""Remove the code and the pilots, which leaves the Tucker-4 tensor.
 

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import tensorly as tl
 
-from ..backend import Array, check_array, check_arrays, check_finite, ops
+from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
 
 Value = TypeVar("Value")
 PROTOCOL_LAYOUTS = {"pilots": "MT", "code": "PL", "ris_downlink": "KN", "ris_uplink": "KN"}
@@ -42,6 +42,7 @@ class Protocol:
     ris_downlink: Array
     ris_uplink: Array
 
+    @on_input_device
     def __post_init__(self) -> None:
         for name, x in check_arrays(self._arrays(), 0).items():
             if x.ndim != 2:

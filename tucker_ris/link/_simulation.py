@@ -5,7 +5,16 @@ from typing import Any
 
 import tensorly as tl
 
-from ..backend import Array, RandomState, check_array, from_host, generator, ops, random_like
+from ..backend import (
+    Array,
+    RandomState,
+    check_array,
+    from_host,
+    generator,
+    on_input_device,
+    ops,
+    random_like,
+)
 from ..tenalg import map_chunks, split_batch
 from ._channels import Channels, admit_channels
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
@@ -54,6 +63,7 @@ class Capture:
     protocol: Protocol
     noise_variance: Variances | None = None
 
+    @on_input_device
     def __post_init__(self) -> None:
         received = admit_signal("received", self.received, self.protocol, "MTKP")
         object.__setattr__(self, "received", received)
@@ -95,6 +105,7 @@ def uplink_pilots(protocol: Protocol, like: Array) -> Array:
     return from_host(dft(protocol.n_ut, protocol.n_slots) / protocol.n_slots**0.5, like)
 
 
+@on_input_device
 def simulate(
     channels: Channels,
     protocol: Protocol,
@@ -169,6 +180,7 @@ def simulate(
     return Capture(received, protocol, variances)
 
 
+@on_input_device
 def simulate_fdd(
     channels: Channels, protocol: Protocol, snr_db: Snr = None, random_state: RandomState = None
 ) -> FddCapture:

@@ -10,11 +10,12 @@ from ._batch import (
     take,
     tree_map,
 )
-from ._least_squares import conjugate_gradients, leading_pair, pinv, solve_gram
+from ._least_squares import conjugate_gradients, leading_pair, leading_vector, pinv, solve_gram
 from ._products import (
     adjoint,
     expand,
     flatten,
+    gram,
     khatri_rao,
     kron,
     multi_mode_dot,
@@ -31,9 +32,11 @@ __all__ = [
     "conjugate_gradients",
     "expand",
     "flatten",
+    "gram",
     "khatri_rao",
     "kron",
     "leading_pair",
+    "leading_vector",
     "map_chunks",
     "merge_batch",
     "multi_mode_dot",

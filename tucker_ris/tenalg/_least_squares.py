@@ -6,6 +6,7 @@ from collections.abc import Callable
 import tensorly as tl
 
 from ..backend import Array, ops
+from ._batch import put
 from ._products import adjoint, squared_norm
 
 
@@ -16,9 +17,7 @@ def _reciprocal_above(values: Array, cutoff: Array) -> Array:
 
 def pinv(matrix: Array) -> Array:
     """Return the Moore-Penrose pseudo-inverse."""
-    left, values, right = ops.svd(matrix)
-    cutoff = 4 * math.sqrt(max(matrix.shape[-2:])) * ops.eps(matrix) * values[..., :1]
-    return (adjoint(right) * _reciprocal_above(values, cutoff)[..., None, :]) @ adjoint(left)
+    return ops.pinv(matrix, 4 * math.sqrt(max(matrix.shape[-2:])) * ops.eps(matrix))
 
 
 def solve_gram(gram: Array, rhs: Array) -> Array:
@@ -39,7 +38,8 @@ def solve_gram(gram: Array, rhs: Array) -> Array:
     if bool(singular.any()):
         values, vectors = tl.eigh(gram[singular])
         inverse = _reciprocal_above(values, cutoff * values[..., -1:])
-        solution[singular] = (vectors * inverse[..., None, :]) @ (adjoint(vectors) @ rhs[singular])
+        least = (vectors * inverse[..., None, :]) @ (adjoint(vectors) @ rhs[singular])
+        solution = put(solution, singular, least)
     return solution
 
 
@@ -47,6 +47,24 @@ def leading_pair(matrix: Array) -> tuple[Array, Array]:
     """Return the best rank-one approximation ``u v^T``, with ``u`` of unit norm."""
     left, values, right = ops.svd(matrix)
     return left[..., 0], values[..., :1] * right[..., 0, :]
+
+
+def leading_vector(matrix: Array) -> Array:
+    """Return the leading left singular vector, turned so that its largest entry is positive.
+
+    The derivative of an SVD is undefined where any two singular values are equal, as they are
+    for a matrix of rank one. So the SVD is taken as a constant, and a first-order correction,
+    whose value is rounding error, carries the derivative of this one vector.
+    """
+    left, values, _ = ops.svd(ops.detach(matrix))
+    u, top = left[..., :1], values[..., :1, None] ** 2
+    gap = _reciprocal_above(top - values[..., None] ** 2, ops.eps(top) ** 0.5 * top)
+    outside = _reciprocal_above(top, 0 * top)  # The gap to directions that a thin SVD leaves out.
+    defect = matrix @ (adjoint(matrix) @ u) - top * u
+    u = (u + outside * defect + left @ ((gap - outside) * (adjoint(left) @ defect)))[..., 0]
+    largest = tl.argmax(abs(u), -1)[..., None] == ops.arange(u.shape[-1], u)
+    pivot = (u * largest).sum(-1)[..., None]
+    return u * (abs(pivot) / pivot)
 
 
 def conjugate_gradients(

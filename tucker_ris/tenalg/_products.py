@@ -11,6 +11,11 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().swapaxes(-1, -2)
 
 
+def gram(rows: Array) -> Array:
+    """Return the inner products of a matrix's rows, ``X X^H``."""
+    return rows @ adjoint(rows)
+
+
 def flatten(x: Array, order: int) -> Array:
     """Merge the last ``order`` axes into one."""
     return x.reshape(*x.shape[: x.ndim - order], -1)

@@ -1,0 +1,124 @@
+"""Byte order, threads and tasks, and what GPUs do differently."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import tensorly as tl
+from helpers import MATRICES, SIGNALS, assert_close, cn, device, host, kr
+
+import tucker_ris as tr
+from tucker_ris.backend import ops
+from tucker_ris.decomposition import constrained_tucker, khatri_rao_factorization
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(">c16", 1e-9), (">c8", 1e-3), (np.clongdouble, 1e-9)])
+def test_byte_order_and_width_do_not_change_a_result(dtype, tol):
+    rng, native = np.random.default_rng(0), np.complex64 if dtype == ">c8" else np.complex128
+    A, B, core = cn(rng, 6, 3), cn(rng, 5, 3), cn(rng, 3, 3)
+    fit = khatri_rao_factorization(kr(A, B).astype(dtype), (6, 5))
+    assert fit.factors[0].dtype == native
+    assert_close(fit.to_tensor(), kr(A, B), tol)
+    matrix = A @ core @ B.T
+    fit = constrained_tucker(matrix.astype(dtype), core.astype(dtype), {0: A.astype(dtype)})
+    assert_close(fit.factors[1], B, tol)
+
+    truth, design = tr.rayleigh_channels(3, 2, 4, random_state=0), tr.design_protocol(3, 2, 4)
+    channels = tr.Channels(*(getattr(truth, name).astype(dtype) for name in MATRICES))
+    protocol = tr.Protocol(*(getattr(design, name).astype(dtype) for name in SIGNALS))
+    received = tr.simulate(truth, design).received
+    assert_close(tr.simulate(channels, protocol).received, received, tol)
+    result = tr.estimate(received.astype(dtype), protocol)
+    assert result.channels.H_d.dtype == native
+    assert max(tr.nmse(truth, result).values()) < tol**2
+
+
+@pytest.mark.parametrize("dtype", [">c8", ">f4", ">i2"])
+def test_big_endian_arrays_reach_every_backend(backend, dtype):
+    x = (np.arange(4) * (1 + 2j if "c" in dtype else 1)).astype(dtype)
+    assert_close(device(x), x, 0)
+
+
+@pytest.mark.torch
+def test_a_thread_follows_the_global_backend_again_after_a_context(torch, tmp_path):
+    with tr.config_context("numpy"):
+        capture = tr.simulate(tr.rayleigh_channels(2, 1, 2), tr.design_protocol(2, 1, 2), 10)
+        tr.save_capture(tmp_path / "c.npz", capture)
+    with ThreadPoolExecutor(1) as worker, ThreadPoolExecutor(1) as other:
+        worker.submit(tr.load_capture, tmp_path / "c.npz").result()
+        try:
+            other.submit(tl.set_backend, "pytorch").result()
+            assert worker.submit(tl.get_backend).result() == "pytorch"
+        finally:
+            other.submit(tl.set_backend, "numpy").result()
+
+
+@pytest.mark.torch
+def test_contexts_that_overlap_in_asyncio_tasks_keep_their_own_settings(torch):
+    async def work(backend, precision, turns):
+        with tr.config_context(backend, precision=precision):
+            seen = set()
+            for _ in range(turns):
+                await asyncio.sleep(0)
+                seen.add(str(tr.design_protocol(2, 1, 2).code.dtype))
+            return seen
+
+    async def both():  # The first block to open is the first to end.
+        return await asyncio.gather(work("torch", "single", 2), work("numpy", "double", 4))
+
+    def in_new_thread():
+        return asyncio.run(both()), tl.get_backend()
+
+    with ThreadPoolExecutor(1) as pool:
+        seen, after = pool.submit(in_new_thread).result()
+    assert (seen, after) == ([{"torch.complex64"}, {"complex128"}], "numpy")
+
+
+def test_cholesky_marks_only_the_matrix_that_is_not_definite(backend):
+    definite, indefinite = np.array([[4.0, 2], [2, 5]]), np.array([[1.0, 2], [2, 1]])
+    factors = host(ops.cholesky(device(np.stack([definite, indefinite, definite]))))
+    assert np.isnan(factors[1]).all()
+    assert_close(factors[2], np.array([[2.0, 0], [1, 2]]))
+
+
+def test_results_stay_on_the_gpu_of_their_input(backend):
+    if backend.backend != "cupy":
+        pytest.skip("for cupy and its double")
+    try:
+        with tr.config_context(device="cuda:1"):
+            protocol = tr.design_protocol(3, 2, 4)
+            channels = tr.rayleigh_channels(3, 2, 4, random_state=0)
+    except tr.BackendError:
+        pytest.skip("needs two GPUs")
+    assert device([1.0]).device.id == 0
+    capture = tr.simulate(channels, protocol, 20, 0)
+    result = tr.estimate(capture.received, protocol)
+    arrays = [
+        ops.zeros((2,), channels.H_d),
+        result.status,
+        tr.nmse(channels, result)["H_d"],
+        tr.cramer_rao_bound(channels, protocol, capture.noise_variance)["H_d"],
+        khatri_rao_factorization(channels.cascade_d, (3, 2)).to_tensor(),
+    ]
+    assert {x.device.id for x in arrays} == {1}
+    assert host(result.converged)
+
+
+@pytest.mark.torch
+def test_double_precision_on_mps_is_refused(torch):
+    with pytest.raises(tr.BackendError, match="MPS device has no double precision"):
+        tr.configure(device="mps", precision="double")
+
+    class OnMps:
+        device, dtype = torch.device("mps"), torch.float32
+
+    with pytest.raises(tr.BackendError, match="need device='cpu'"):
+        ops.to_double(OnMps())
+
+
+def test_memory_budget_may_be_text():
+    with tr.config_context(memory_budget="1G") as config:
+        assert config.memory_budget == 2**30
+    with pytest.raises(ValueError, match="such as 500M"):
+        tr.configure(memory_budget="plenty")

@@ -1,0 +1,36 @@
+"""The unit in which a study computes and stores: one column, for some runs of one grid point."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..estimation import QUANTITIES
+
+# A column is an estimator, under this prefix and its label, or else a reference.
+ESTIMATOR = "estimator "
+BOUND = "bound"
+
+
+class Scores(NamedTuple):
+    """Results on the host, with runs on the first axis; NaN where a quantity does not apply."""
+
+    nmse: NDArray[Any]  # (runs, alignments, quantities)
+    converged: NDArray[Any]  # (runs,)
+    rate: NDArray[Any]  # (runs, 2): downlink and uplink
+
+
+class Chunk(NamedTuple):
+    point: str  # The key of a protocol and an SNR.
+    column: str
+    runs: range
+    scores: Scores
+
+
+def empty_scores(shape: tuple[int, ...], n_alignments: int) -> Scores:
+    return Scores(
+        np.full((*shape, n_alignments, len(QUANTITIES)), math.nan),
+        np.ones(shape, bool),
+        np.full((*shape, 2), math.nan),
+    )

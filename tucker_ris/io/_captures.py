@@ -1,0 +1,132 @@
+"""Loading and saving captures."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._files import PathLike
+from ..backend import to_backend
+from ..link import PROTOCOL_LAYOUTS, Capture, Protocol
+from ._container import Container, Source, open_container, option, write_container
+from ._layout import arrange, check_axes, settle
+from ._records import Axes, Names, check_type, host_arrays, variances
+from ._variable import DEFAULT_MAX_BYTES
+
+_CAPTURE = {"received": "BMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB"}
+
+
+def _noise(
+    file: Container, x: NDArray[Any], word: str | None, batch: tuple[int, ...]
+) -> NDArray[Any]:
+    """Return the noise variances with the two ends on the first axis."""
+    if x.size == 2:
+        return x.reshape(2)
+    shape = tuple(n for n in (2, *batch) if n != 1)
+    fits = [
+        w
+        for w, y in (("EB", x), ("BE", np.moveaxis(np.atleast_1d(x), -1, 0)))
+        if y.squeeze().shape == shape
+    ]
+    # Two problems fit both ways. Only MATLAB's users are likely to mean the second.
+    if word is None and "EB" in fits and ("BE" not in fits or file.is_ours or not file.is_matlab):
+        word = "EB"
+    if word is None or word not in fits:
+        remedy = (
+            f"Give its layout, as in {option('axes', 'noise_variance', fits[-1])}."
+            if fits
+            else (f"To ignore it, use {option('names', 'noise_variance', '')}.")
+        )
+        raise file.error(
+            f"noise_variance must be [downlink, uplink], or of shape {(2, *batch)}.", remedy
+        )
+    return (x if word == "EB" else np.moveaxis(x, -1, 0)).reshape(2, *batch)
+
+
+def load_capture(
+    path: Source,
+    *,
+    names: Names = None,
+    axes: Axes = None,
+    max_bytes: float | str = DEFAULT_MAX_BYTES,
+) -> Capture:
+    """Read a capture from an ``.npz`` file, or a MAT-file of version 6, 7 or 7.3.
+
+    The file holds ``received``, ``pilots``, ``code``, ``ris_downlink``, ``ris_uplink`` and
+    optionally ``noise_variance``, at its top level or inside structs. Version 7.3 needs the
+    ``matlab`` extra.
+
+    Parameters
+    ----------
+    path : str, path-like or dict
+        Also a folder of ``.npy`` files, or a dict from names to arrays or to such files.
+    names : dict, optional
+        Maps our names to the file's, as in ``{"received": "trial.Y"}``. ``None`` ignores
+        ``noise_variance``.
+    axes : dict, optional
+        Maps our names to the order of the file's axes, in the letters M, T, K, P, L and N, with
+        B for realisations: ``{"received": "MTKPB", "pilots": "TM"}``.
+    max_bytes : int or str
+        Refuse, before reading them, arrays that take more as complex128; by default 2 GiB.
+
+    Returns
+    -------
+    Capture
+        On the configured backend and device, in the configured precision.
+
+    Raises
+    ------
+    FileFormatError
+
+    Examples
+    --------
+    >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol(), snr_db=20)
+    >>> tr.save_capture(folder / "capture.mat", capture)
+    >>> tr.load_capture(folder / "capture.mat").received.shape
+    (8, 16, 64, 8)
+    """
+    words = check_axes(axes, _CAPTURE)
+    with open_container(path, max_bytes) as file:
+        arrays = file.read(file.locate("capture", list(_CAPTURE)[:-1], ["noise_variance"], names))
+    X, C, S_d, S_u = (
+        arrange(file, key, arrays[key], words.get(key, layout), layout)
+        for key, layout in PROTOCOL_LAYOUTS.items()
+    )
+    if S_d.shape != S_u.shape:
+        remedy = f"If one is transposed, say so, as in {option('axes', 'ris_uplink', 'NK')}."
+        raise file.error("ris_downlink and ris_uplink must have one shape (K, N).", remedy)
+    received, sizes = arrays["received"], (*X.shape, len(S_d), len(C))
+    if "received" in words:
+        received = arrange(file, "received", received, words["received"], "BMTKP")
+    else:
+        received = settle(file, "received", received, "BMTKP", sizes)
+    noise = arrays.get("noise_variance", np.zeros(0))  # MATLAB's [] stands for none.
+    pair = (
+        variances(_noise(file, noise, words.get("noise_variance"), received.shape[:-4]))
+        if noise.size
+        else None
+    )
+    try:
+        return Capture(to_backend(received), Protocol(*map(to_backend, (X, C, S_d, S_u))), pair)
+    except ValueError as error:
+        raise file.error(str(error)) from None
+
+
+def save_capture(path: PathLike, capture: Capture) -> None:
+    """Write a capture atomically, as ``.npz`` or ``.mat`` by the name's ending.
+
+    Parameters
+    ----------
+    path : str or path-like
+    capture : Capture
+
+    Examples
+    --------
+    >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol())
+    >>> tr.save_capture(folder / "capture.npz", capture)
+    """
+    check_type("capture", capture, Capture)
+    arrays = host_arrays(capture, ("received", "noise_variance")) | host_arrays(
+        capture.protocol, PROTOCOL_LAYOUTS
+    )
+    write_container(path, arrays)

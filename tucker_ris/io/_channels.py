@@ -1,0 +1,150 @@
+"""Loading and saving channels, in the forms in which people publish them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._checks import check_keys
+from .._files import PathLike
+from ..backend import to_backend
+from ..link import CHANNEL_LAYOUTS, Channels
+from ._container import Container, Source, open_container, write_container
+from ._layout import arrange, check_axes
+from ._records import Axes, Names, check_type, host_arrays
+from ._variable import DEFAULT_MAX_BYTES
+
+_LAYOUTS = {"H": "BMN", "G": "BULN"}
+_HINT = (
+    'Give the layouts, as in axes={"H": "MNB", "G": "LNB"} for realisations last, '
+    '{"H": "NM"} for H transposed, or {"G": "ULN"} for an axis of users.'
+)
+
+
+def _for_both_links(name: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Spell out the keys, such as ``"H"``, that stand for a matrix of both links."""
+    given = check_keys(name, {} if options is None else options, [*_LAYOUTS, *CHANNEL_LAYOUTS])
+    both = {key: given[key[0]] for key in CHANNEL_LAYOUTS if key[0] in given}
+    return both | {key: value for key, value in given.items() if key in CHANNEL_LAYOUTS}
+
+
+def _arranged(file: Container, key: str, x: NDArray[Any], word: str) -> NDArray[Any]:
+    """Return a matrix in our layout. Users become further rows, user by user."""
+    x = arrange(file, key, x, word, _LAYOUTS[key[0]])
+    return x.reshape(*x.shape[:-3], -1, x.shape[-1]) if {"U", "L"} <= set(word) else x
+
+
+def _cell_layout(file: Container, name: str, word: str | None, standard: str) -> str:
+    """Return the layout of a cell array, whose cells come first."""
+    n_axes, word = file.variables[name].cell_axes, word or standard
+    word = word if word[0] in "BU" else "B" + word
+    if word[:n_axes] not in ("B", "U", "BU", "UB"):
+        raise file.error(
+            f"the cells of {name} run along {n_axes} axes.",
+            'Say which holds users and which realisations, as in axes={"G": "UBLN"}.',
+        )
+    return word
+
+
+def _check_shapes(file: Container, matrices: Mapping[str, NDArray[Any]]) -> None:
+    H_d, G_d, H_u, G_u = (matrices[key].shape for key in ("H_d", "G_d", "H_u", "G_u"))
+    batches = {x.shape[:-2] for x in matrices.values()} - {()}
+    if len(batches) > 1 or H_d[-1] != G_d[-1] or (H_d[-2:], G_d[-2:]) != (H_u[-2:], G_u[-2:]):
+        raise file.error("the channels do not have the shapes (..., M, N) and (..., L, N).", _HINT)
+
+
+def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
+    layouts = {key: _LAYOUTS[key[0]] for key in CHANNEL_LAYOUTS}
+    words = check_axes(_for_both_links("axes", axes), layouts)
+    hint = 'For one link that serves both directions, use names={"H": "NAME", "G": "NAME"}.'
+    found = file.locate("channels", CHANNEL_LAYOUTS, (), _for_both_links("names", names), hint)
+    arrays, matrices = file.read(found), {}
+    cells = {key for key, name in found.items() if file.variables[name].cell_axes}
+    if "G_d" in cells - set(words) and arrays["H_d"].ndim < 3:
+        raise file.error(
+            f"the cells of {found['G_d']} could be realisations or users.",
+            'Say which, with axes={"G": "BLN"} or {"G": "ULN"}.',
+        )
+    for key, x in arrays.items():
+        standard = CHANNEL_LAYOUTS[key]
+        if key in cells:
+            if (
+                words.get(key) in ("UN", "UBN", "BUN") and 1 in x.shape[-2:]
+            ):  # Each cell is one user's row or column vector.
+                x = x.reshape(*x.shape[: file.variables[found[key]].cell_axes], -1)
+            words[key] = _cell_layout(file, found[key], words.get(key), standard)
+        matrices[key] = _arranged(file, key, x, words.get(key, "B" * (x.ndim > 2) + standard))
+    _check_shapes(file, matrices)
+    H, G = matrices["H_d"], matrices["G_d"]
+    if (
+        any(key not in words and x.ndim > 2 for key, x in arrays.items())
+        and file.is_matlab
+        and not file.is_ours
+        and H.shape[-2] in (G.shape[-2], G.shape[-1])
+        and (H.shape == G.shape or H.ndim != G.ndim)
+    ):
+        raise file.error(
+            "the realisations could be on the first axis or the last.",
+            'Say which, with axes={"H": "BMN", "G": "BLN"} or {"H": "MNB", "G": "LNB"}.',
+        )
+    try:
+        return Channels(**{key: to_backend(x) for key, x in matrices.items()})
+    except ValueError as error:
+        raise file.error(str(error)) from None
+
+
+def channel_arrays(channels: Channels) -> dict[str, NDArray[Any]]:
+    return host_arrays(channels, CHANNEL_LAYOUTS)
+
+
+def load_channels(
+    path: Source,
+    *,
+    names: Names = None,
+    axes: Axes = None,
+    max_bytes: float | str = DEFAULT_MAX_BYTES,
+) -> Channels:
+    """Read ``H_d``, ``G_d``, ``H_u`` and ``G_u`` from an ``.npz`` file or a MAT-file.
+
+    Parameters
+    ----------
+    path, max_bytes
+        As in :func:`load_capture`.
+    names, axes : dict, optional
+        As in :func:`load_capture`. The keys ``"H"`` and ``"G"`` stand for both links. So
+        ``names={"H": "Hbr", "G": "Hru"}`` uses one link for both directions, and
+        ``axes={"H": "NMB", "G": "LNB"}`` reads H stored N×M, with realisations last. The letter
+        U marks an axis of users, which become further rows of G. The cells of a cell array
+        are its first axis.
+
+    Returns
+    -------
+    Channels
+
+    Examples
+    --------
+    >>> H, G = np.ones((16, 8, 5)), np.ones((4, 16, 5))
+    >>> np.savez(folder / "mine.npz", H_d=H, G_d=G, H_u=H, G_u=G)
+    >>> tr.load_channels(folder / "mine.npz", axes={"H": "NMB", "G": "LNB"})
+    Channels(M=8, L=4, N=16, batch_shape=(5,))
+    """
+    with open_container(path, max_bytes) as file:
+        return read_channels(file, names, axes)
+
+
+def save_channels(path: PathLike, channels: Channels) -> None:
+    """Write channels atomically, as ``.npz`` or ``.mat`` by the name's ending.
+
+    Parameters
+    ----------
+    path : str or path-like
+    channels : Channels
+
+    Examples
+    --------
+    >>> tr.save_channels(folder / "channels.mat", tr.rayleigh_channels(batch_shape=5))
+    >>> tr.load_channels(folder / "channels.mat").batch_shape
+    (5,)
+    """
+    check_type("channels", channels, Channels)
+    write_container(path, channel_arrays(channels))
