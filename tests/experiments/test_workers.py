@@ -64,7 +64,10 @@ def test_dask_cluster():
 
 @pytest.mark.slow
 def test_a_lost_worker_is_replaced(tmp_path):
+    parent = os.getpid()
+
     def mortal(received, protocol):
+        assert os.getpid() != parent
         if not (tmp_path / "died").exists():
             (tmp_path / "died").touch()
             os.kill(os.getpid(), signal.SIGKILL)
@@ -110,11 +113,16 @@ def test_a_stopped_study_resumes_to_the_same_result(tmp_path, how, n_jobs, statu
 
 
 def mortal_estimator():
-    return lambda received, protocol: (
-        os.kill(os.getpid(), signal.SIGKILL)
-        if len(received) == 1
-        else tr.estimate(received, protocol)
-    )
+    """Return an estimator that kills the worker which gives it a single run."""
+    parent = os.getpid()
+
+    def mortal(received, protocol):
+        assert os.getpid() != parent
+        if len(received) == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return tr.estimate(received, protocol)
+
+    return mortal
 
 
 @pytest.mark.slow

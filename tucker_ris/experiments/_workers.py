@@ -52,9 +52,10 @@ def _numbered(number: int, task: Task, n_threads: int | None) -> tuple[int, list
 def _run_locally(n_jobs: int, tasks: Sequence[Task], record: Record) -> None:
     """Run on joblib's processes, and replace them if one is lost."""
     remaining, fruitless = dict(enumerate(tasks)), 0
+    # Chosen once: with one worker, joblib would run a task that killed another in this process.
+    workers = min(joblib.effective_n_jobs(n_jobs), max(len(remaining), 1))
+    n_threads = None if workers == 1 else max(1, joblib.cpu_count() // workers)
     while remaining:
-        workers = min(joblib.effective_n_jobs(n_jobs), len(remaining))
-        n_threads = None if workers == 1 else max(1, joblib.cpu_count() // workers)
         calls = [joblib.delayed(_numbered)(*item, n_threads) for item in remaining.items()]
         parallel = joblib.Parallel(workers, "loky", "generator_unordered", batch_size=1)
         try:
