@@ -26,11 +26,18 @@ def data_file(name):
     return pytest.skip(f"{name} is not distributed with the project")
 
 
-def channel_sets():
-    for stem in CHANNEL_SETS:
-        paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{stem}.npz").exists()]
-        if paths:
-            yield stem, tr.load_channels(paths[0])
+def find_channels(source, count=None, seed=0):
+    """Return Rayleigh channels or the first of a stored set; None if that set is not here."""
+    if source == "rayleigh":
+        return tr.rayleigh_channels(batch_shape=count or 24, random_state=seed)
+    paths = [p for d in (DATA, OUTSIDE / "channels") if (p := d / f"{source}.npz").exists()]
+    return tr.load_channels(paths[0])[:count] if paths else None
+
+
+def channel_sets(stems=CHANNEL_SETS, count=None, seed=0):
+    for stem in stems:
+        if (channels := find_channels(stem, count, seed)) is not None:
+            yield stem, channels
 
 
 def db(x):

@@ -23,8 +23,9 @@ from .estimation import (
     cramer_rao_bound,
     estimate,
     estimate_fdd,
+    expected_nmse,
 )
-from .experiments import Study, WorkerError, draw_run, load_study, nmse, reproduce, sweep
+from .experiments import Study, WorkerError, align, draw_run, load_study, nmse, reproduce, sweep
 from .io import (
     FileFormatError,
     load_capture,
@@ -39,6 +40,7 @@ from .link import (
     Channels,
     FddCapture,
     Geometry,
+    Hardware,
     Protocol,
     design_protocol,
     geometric_channels,
@@ -47,6 +49,7 @@ from .link import (
     rician_channels,
     simulate,
     simulate_fdd,
+    with_direct_path,
 )
 
 __all__ = [
@@ -60,6 +63,7 @@ __all__ = [
     "FddEstimate",
     "FileFormatError",
     "Geometry",
+    "Hardware",
     "Identifiability",
     "IdentifiabilityError",
     "MemoryBudgetError",
@@ -68,6 +72,7 @@ __all__ = [
     "Study",
     "WorkerError",
     "__version__",
+    "align",
     "check_identifiability",
     "config_context",
     "configure",
@@ -77,6 +82,7 @@ __all__ = [
     "draw_run",
     "estimate",
     "estimate_fdd",
+    "expected_nmse",
     "geometric_channels",
     "get_config",
     "load_capture",
@@ -97,4 +103,5 @@ __all__ = [
     "sweep",
     "to_backend",
     "to_numpy",
+    "with_direct_path",
 ]

@@ -82,7 +82,7 @@ def test_home_folder_is_expanded(tmp_path, monkeypatch):
     assert tr.load_estimate("~/e.npz").converged
     tr.sweep("fdd_ls", n_runs=1, bound=False, out="~/s", progress=False)
     assert tr.load_study("~/s").converged.all()
-    assert {x.name for x in tmp_path.iterdir()} == {"c.npz", "c.toml", "e.npz", "s"}
+    assert {x.name for x in tmp_path.glob("[!.]*")} == {"c.npz", "c.toml", "e.npz", "s"}
 
 
 def test_one_link_serves_both_directions_from_a_folder_or_a_mapping(tmp_path):

@@ -24,9 +24,15 @@ from ._config import (
     load_config,
     read_config,
 )
-from ._memory import MemoryBudgetError, check_memory, chunk_length, format_bytes
+from ._memory import (
+    MemoryBudgetError,
+    check_machine_memory,
+    check_memory,
+    chunk_length,
+    format_bytes,
+)
 from ._random import RandomState, Streams, complex_normal, generator, random_like
-from ._threads import limit_threads
+from ._threads import limit_threads, threads_for
 from .ops import Array
 
 __all__ = [
@@ -40,6 +46,7 @@ __all__ = [
     "check_array",
     "check_arrays",
     "check_finite",
+    "check_machine_memory",
     "check_mask",
     "check_memory",
     "chunk_length",
@@ -56,6 +63,7 @@ __all__ = [
     "ops",
     "random_like",
     "read_config",
+    "threads_for",
     "to_backend",
     "to_numpy",
 ]

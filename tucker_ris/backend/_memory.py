@@ -1,5 +1,7 @@
 """Keeping a call within the memory budget."""
 
+import os
+
 from ._config import get_config
 from .ops import Array
 
@@ -27,6 +29,19 @@ def check_memory(what: str, size: float, alternative: str) -> None:
             f"{what} would need about {format_bytes(size)}, over the memory budget of "
             f"{format_bytes(budget)}. {alternative}, or raise the budget with "
             "tucker_ris.configure(memory_budget=...)."
+        )
+
+
+def check_machine_memory(what: str, size: float) -> None:
+    """Refuse a result that this machine cannot hold. The budget limits working memory only."""
+    try:
+        most = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows does not tell.
+        most = 2**40
+    if size > most:
+        raise MemoryBudgetError(
+            f"{what} would need about {format_bytes(size)}, more than this machine has. Use "
+            "smaller sizes."
         )
 
 

@@ -86,6 +86,15 @@ def to_double(x: Array) -> Array:
     return to_precision(x, single=False)
 
 
+def to_index(x: Array) -> Array:
+    """Return whole numbers as integers."""
+    return cast(x, library().int64)
+
+
+def angle(x: Array) -> Array:
+    return library().angle(x)
+
+
 def to_complex(x: Array) -> Array:
     return cast(x, dtype_of(single=is_single(x), complex_=True))
 
@@ -183,6 +192,15 @@ def energy(x: Array) -> Array:
         # torch's vecdot would make two copies of x.
         return library().linalg.vector_norm(_parts(x), dim=-1).square()
     return vecdot(x, x).real
+
+
+def column_energy(x: Array) -> Array:
+    """Return the sum of squared moduli along the second last axis."""
+    if tl.get_backend() != "numpy" or not is_complex(x) or x.strides[-1] != x.itemsize:
+        return abs2(x).sum(-2)
+    parts = x.view(x.real.dtype)  # One pass, and no copy.
+    both = np.einsum("...ik,...ik->...k", parts, parts)
+    return both[..., ::2] + both[..., 1::2]
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

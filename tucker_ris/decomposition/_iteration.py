@@ -1,6 +1,7 @@
 """The loop that every solver runs, and the stopping rule of the alternating ones."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
@@ -10,6 +11,9 @@ from ..tenalg import put, take
 
 Data = TypeVar("Data")
 State = TypeVar("State")
+
+# Called after every step of every solver, for a caller that shows progress.
+ON_STEP: ContextVar[Callable[[], object]] = ContextVar("tucker_ris_on_step", default=lambda: None)
 
 
 class Run(NamedTuple, Generic[State]):
@@ -40,6 +44,7 @@ def iterate(
     active, current = ops.arange(count, like), state
     for iteration in range(1, n_iter_max + 1):
         current, finished = step(data, current)
+        ON_STEP.get()()
         n_finished = int(finished.sum())
         if n_finished or observe or iteration == n_iter_max:
             state = current if active.shape[0] == count else put(state, active, current)

@@ -1,16 +1,40 @@
 """Tucker-4 with Khatri-Rao structure in its core and in its last two factors."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
 from .._checks import check_choice, check_count
-from ..backend import Array, RandomState, check_memory, generator, on_input_device, ops
+from ..backend import (
+    Array,
+    RandomState,
+    check_array,
+    check_finite,
+    check_mask,
+    check_memory,
+    generator,
+    on_input_device,
+    ops,
+    threads_for,
+)
 from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, squared_norm
-from ._arguments import Init, admit, admit_matrix, promote
+from ._arguments import Init, admit, admit_matrix, admit_terms, factors_of, promote
 from ._result import StructuredDecomposition
 from ._status import warn_unconverged
-from ._structured import Data, Model, Pair, generic_nullity, maximize_likelihood
+from ._structured.blocks import Pair, Roles, Terms, unit_columns
+from ._structured.model import Data, Family, Model
+from ._structured.rank import examine
+from ._structured.search import Guess, Search, maximize_likelihood
+
+
+class _Problems(NamedTuple):
+    tensor: Array
+    seen: Array | None
+    known: tuple[Array | None, Array | None]
+    start: Array | None
 
 
 def _admit_known(fixed_factors: Sequence[Array], tensor: Array) -> list[Array]:
@@ -25,26 +49,107 @@ def _admit_known(fixed_factors: Sequence[Array], tensor: Array) -> list[Array]:
     return known
 
 
-def _admit_start(init: Init, model: Model, batch: tuple[int, ...], like: Array) -> Array | None:
-    """Return a given start as the model's parameters."""
+def _admit_mask(mask: Any, tensor: Array) -> Array:
+    """Return which indices of the third mode were seen, as (..., K)."""
+    batch, K = tuple(tensor.shape[:-4]), tensor.shape[-2]
+    shape = tuple(mask.shape) if hasattr(mask, "shape") else (len(mask),)
+    if shape in ((K,), (*batch, K)):
+        return check_mask("mask", mask, (*batch, K), tensor)
+    entries = check_mask("mask", mask, tuple(tensor.shape), tensor)
+    if not bool((entries == entries[..., :1, :1, :, :1]).all()):
+        raise ValueError(
+            "mask must keep or drop all entries of one index k together. For any other mask, use "
+            "constrained_tucker."
+        )
+    return entries[..., 0, 0, :, 0]
+
+
+def _admit_matrices(
+    name: str, matrices: Sequence[Array | None], shapes: Sequence[tuple[int, int]], like: Array
+) -> list[Array]:
+    """Return factors with one batch axis, in the dtype of the tensor ``like``."""
+    admitted = []
+    for index, (x, shape) in enumerate(zip(matrices, shapes, strict=True)):
+        label = f"{name}[{index}]"
+        if x is not None:
+            x = merge_batch(label, admit_matrix(label, x, shape, like), like.shape[:-4], 2)
+            if ops.is_complex(x) and not ops.is_complex(like):
+                raise ValueError(
+                    f"{name} is complex, but the tensor and the fixed factors are real."
+                )
+            x = ops.cast(x, like.dtype)
+        admitted.append(x)
+    return admitted
+
+
+def _shapes(model: Model) -> list[tuple[int, int]]:
+    first, second = (side.rank for side in model.sides)
+    return [(model.I, first), (model.J, second), (model.L, first), (model.L, second)]
+
+
+def _admit_start(init: Init, model: Model, like: Array) -> tuple[Array | None, Terms]:
+    """Return a given start as parameters, and the terms of their model."""
     if isinstance(init, str):
         check_choice("init", init, ("auto", "random"))
-        return None
-    if not isinstance(init, Sequence) or len(init) != 4:
-        raise ValueError("init must be a name, or the four factors [A, B, G1, G2].")
-    first, second = model.sides
-    shapes = [
-        (rows, side.rank)
-        for rows, side in [(model.I, first), (model.J, second), (model.L, first), (model.L, second)]
+        return None, model.terms
+    factors = factors_of(init)
+    if factors is None or len(factors) != 4 or any(x is None for x in factors):
+        raise ValueError("init must be a name, an earlier result, or the factors [A, B, G1, G2].")
+    A, B, G1, G2 = _admit_matrices("init", factors, _shapes(model), like)
+    pairs = [
+        Pair(A * model.sides[0].scale[: A.shape[-1]], G1),
+        Pair(B * model.sides[1].scale[: B.shape[-1]], G2),
     ]
-    A, B, G1, G2 = (
-        merge_batch(f"init[{i}]", admit_matrix(f"init[{i}]", init[i], shape, like), batch, 2)
-        for i, shape in enumerate(shapes)
+    if (offsets := getattr(init, "offsets", None)) is not None:
+        shapes = [(model.I, model.L), (model.J, model.L)]
+        pairs = list(
+            map(Pair.with_offset, pairs, _admit_matrices("offsets", offsets, shapes, like))
+        )
+    return model.pack(*pairs), Terms(offsets is not None, getattr(init, "phases", None) is not None)
+
+
+def _require_determined(model: Model) -> None:
+    findings = examine(model)
+    if findings.hidden:
+        raise ValueError(
+            f"These sizes and fixed factors leave {model.n_scales + findings.hidden} directions "
+            f"free, where only {model.n_scales} scales should be. The fixed factors need more "
+            f"distinct rows{', and no constant column' * model.terms.offset}."
+        )
+    if findings.permutable and any(model.terms):
+        raise ValueError("With these terms, the fixed factors let their columns trade places.")
+
+
+def _solve(search: Search, start_terms: Terms, part: _Problems) -> tuple[Any, ...]:
+    slices, scale = normalize(ops.contiguous(tl.moveaxis(part.tensor, -1, 1)), 4)
+    rms = (squared_norm(slices, 4) / math.prod(slices.shape[1:])) ** 0.5
+    rms = rms + (rms == 0)
+    scale, count = scale * rms, slices.shape[0]
+    first, second = (None if H is None else unit_columns(H) for H in part.known)
+    data = Data(
+        slices=slices * expand(1 / rms, 4),
+        spare=None,
+        noise_energy=ops.zeros((count, slices.shape[-1]), rms),
+        stated=ops.zeros((count, 2), rms) + math.inf,
+        weights=None if part.seen is None else ops.cast(part.seen, rms.dtype),
+        known=(first, second),
     )
-    if any(map(ops.is_complex, (A, B, G1, G2))) and not ops.is_complex(like):
-        raise ValueError("init is complex, but the tensor and the fixed factors are real.")
-    theta = model.pack(Pair(A * first.scale, G1), Pair(B * second.scale, G2))
-    return ops.cast(theta, like.dtype)
+    guess = None
+    if part.start is not None:
+        guess = Guess(search.model.with_terms(start_terms).rescale(part.start, scale), start_terms)
+    solution = maximize_likelihood(search, data, guess)
+    model, fit = solution.model, solution.fit
+    theta, phases = solution.phases(data.weights)
+    sides = []
+    for (H, G), side, gain, known in zip(
+        model.unpack(theta), model.sides, (expand(scale, 2), 1), part.known, strict=True
+    ):
+        pair, D = Pair(H * gain / side.scale, G).split(side.rank)
+        D = ops.zeros((count, H.shape[1], model.L), H) if D is None else D
+        sides.append((*(pair if known is None else pair.rebased(known)), D))
+    variance = ops.to_double(fit.verdict.sigma2) * ops.to_double(scale) ** 2
+    verdict = fit.verdict.status, fit.n_iter, fit.verdict.misfit, variance
+    return *sides, phases, fit.terms, verdict
 
 
 @on_input_device
@@ -56,14 +161,18 @@ def khatri_rao_tucker(
     n_iter_max: int = 100,
     n_restarts: int | None = None,
     random_state: RandomState = None,
+    offset: bool | str = False,
+    phases: bool | str = False,
+    known_factors: Sequence[Array | None] = (None, None),
+    mask: Array | None = None,
 ) -> StructuredDecomposition:
     r"""Fit a Tucker-4 model whose last two factors are row-wise Kronecker products.
 
     With a :class:`KhatriRaoCore`, :math:`S^T = S_2^T \diamond S_1^T` and
     :math:`G^T = G_2^T \diamond G_1^T`, every slice has rank one:
 
-    .. math:: \mathcal{X}_{::kl} = a (b + v)^T + W, \quad
-       a = A (S_1[k] \circ G_1[l]), \quad b = B (S_2[k] \circ G_2[l]).
+    .. math:: \mathcal{X}_{::kl} = e^{j \phi_k} a (b + v)^T + W, \quad
+       a = D_1[:, l] + A (S_1[k] \circ G_1[l]), \quad b = D_2[:, l] + B (S_2[k] \circ G_2[l]).
 
     The fit is by maximum likelihood. :math:`W` and :math:`v` are white Gaussian noise, whose
     variances are estimated and may be zero. A step costs O(K L (I + J) (R1 + R2)). Fits that
@@ -75,13 +184,20 @@ def khatri_rao_tucker(
         Real or complex.
     fixed_factors : pair of arrays
         :math:`S_1` (K, R1) and :math:`S_2` (K, R2), shared by all problems.
-    init : "auto", "random" or list
-        A list holds the factors to try first, in the order of the result's.
+    init : "auto", "random", an earlier result, or a list of its factors
+        Factors that are given are tried first.
     n_iter_max : int
         For each start.
     n_restarts : int, optional
         By default 15, or 2 for a large model.
     random_state : int or numpy generator, optional
+    offset, phases : bool or "auto"
+        Whether the model has the offsets :math:`D_1, D_2`, and the phases :math:`\phi_k`.
+        ``"auto"`` leaves it to a likelihood-ratio test. Phases need complex data.
+    known_factors : pair of arrays or None
+        :math:`A` (..., I, R1) and :math:`B` (..., J, R2), each held fixed if it is given.
+    mask : bool array, shape (..., K) or that of the tensor
+        True for each index :math:`k` that was seen. The entries of the others may be NaN.
 
     Returns
     -------
@@ -102,39 +218,46 @@ def khatri_rao_tucker(
     check_count("n_iter_max", n_iter_max)
     if n_restarts is not None:
         check_count("n_restarts", n_restarts, 0)
-    tensor = admit("tensor", tensor, 4)
-    known = _admit_known(fixed_factors, tensor)
-    tensor = promote(tensor, *known)
+    required, optional = admit_terms(offset=offset, phases=phases)
+    tensor = ops.detach(check_array("tensor", tensor, min_ndim=4))
     batch, (I, J, K, L) = tuple(tensor.shape[:-4]), tensor.shape[-4:]
-
-    def model_in(like: Array) -> Model:
-        S1, S2 = (ops.cast(S, like.dtype) for S in known)
-        return Model((S1, S2), (I, J), ops.eye(L, like))
-
-    model = model_in(tensor)
+    seen = None if mask is None else _admit_mask(mask, tensor)
+    if seen is not None:
+        tensor, seen = tl.where(seen[..., None, None, :, None], tensor, 0.0), seen.reshape(-1, K)
+    check_finite("tensor", tensor)
+    fixed = _admit_known(fixed_factors, tensor)
+    tensor = promote(tensor, *fixed)
+    if (required.phases or optional.phases) and not ops.is_complex(tensor):
+        raise ValueError("phases need a complex tensor.")
+    if not isinstance(known_factors, Sequence) or len(known_factors) != 2:
+        raise ValueError("known_factors must be a pair (A, B), with None for one that is free.")
+    S1, S2 = (ops.cast(ops.detach(S), tensor.dtype) for S in fixed)
+    is_fixed = known_factors[0] is not None, known_factors[1] is not None
+    model = Family((S1, S2), (I, J), ops.eye(L, tensor)).model(Roles.of(required, is_fixed))
+    A, B = _admit_matrices("known_factors", known_factors, _shapes(model)[:2], tensor)
     check_memory("khatri_rao_tucker", model.problem_bytes(), "Use fewer slices")
-    nullity, _ = generic_nullity(model_in(ops.to_double(tensor[..., :1, :1, :1, :1])))
-    if nullity > model.n_scales:
-        raise ValueError(
-            f"These sizes and fixed factors leave {nullity} directions free, where only "
-            f"{model.n_scales} scales should be. The fixed factors need more distinct rows."
-        )
+    _require_determined(model)
+    start, start_terms = _admit_start(init, model, tensor)
+
     seed = int(generator(random_state, "start").integers(2**63))
-
-    def solve(part: tuple[Array, Array | None]) -> tuple[Array, ...]:
-        slices, scale = normalize(ops.contiguous(tl.moveaxis(part[0], -1, 1)), 4)
-        rms = (squared_norm(slices, 4) / (I * J * K * L)) ** 0.5
-        rms = rms + (rms == 0)
-        unknown = ops.zeros((rms.shape[0], 2), rms) + float("inf")
-        data = Data(slices * expand(1 / rms, 4), None, 0 * rms, unknown)
-        first = init if part[1] is None else model.balance(part[1], scale * rms)
-        fit = maximize_likelihood(model, data, first, seed, n_iter_max, n_restarts)
-        (A, G1), (B, G2) = model.unpack(fit.theta)
-        A, B = A * expand(scale * rms, 2) / model.sides[0].scale, B / model.sides[1].scale
-        variance = ops.to_double(fit.verdict.sigma2) * ops.to_double(scale * rms) ** 2
-        return A, B, G1, G2, fit.verdict.status, fit.n_iter, fit.verdict.misfit, variance
-
-    problems = (merge_batch("tensor", tensor, batch, 4), _admit_start(init, model, batch, tensor))
-    parts = split_batch(map_chunks(solve, problems, model.problem_bytes()), batch)
-    warn_unconverged(parts[4])
-    return StructuredDecomposition(list(parts[:4]), parts[4] == 0, *parts[4:])
+    random = isinstance(init, str) and init == "random"
+    solve = partial(
+        _solve, Search(model, optional, random, seed, n_iter_max, n_restarts), start_terms
+    )
+    problems = _Problems(merge_batch("tensor", tensor, batch, 4), seen, (A, B), start)
+    with threads_for(K * model.sides[0].rank):
+        solved = split_batch(map_chunks(solve, problems, model.problem_bytes()), batch)
+    (A, G1, D1), (B, G2, D2), angles, (has_offset, has_phases), verdict = solved
+    status, n_iter, misfit, variance = verdict
+    warn_unconverged(status)
+    return StructuredDecomposition(
+        [A, B, G1, G2],
+        status == 0,
+        status,
+        n_iter,
+        misfit,
+        variance,
+        fixed_factors=(S1, S2),
+        offsets=(D1, D2) if bool(has_offset.any()) else None,
+        phases=angles if bool(has_phases.any()) else None,
+    )

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import tensorly as tl
+
 from ..backend import Array, on_input_device, ops
-from ..tenalg import khatri_rao, multi_mode_dot
+from ..tenalg import flatten, khatri_rao, multi_mode_dot
 from ._core import KhatriRaoCore
+from ._structured.blocks import Pair
 
 
 class Unpackable:
@@ -99,8 +102,11 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
 
 
 @dataclass(frozen=True, eq=False)
-class StructuredDecomposition:
+class StructuredDecomposition(Unpackable):
     """The outcome of :func:`khatri_rao_tucker`, for each problem of a batch.
+
+    It unpacks as the ``core, factors`` of the Tucker-4 model, in which each offset is L more
+    components, and the phases are part of the third factor.
 
     Attributes
     ----------
@@ -116,6 +122,12 @@ class StructuredDecomposition:
         The residual over what noise explains; about 1 for a right fit.
     noise_variance : float64 array, shape (...)
         The estimated variance of the additive noise.
+    fixed_factors : pair of arrays
+        S1 and S2, as given.
+    offsets : pair of arrays or None
+        D1 (..., I, L) and D2 (..., J, L); zero for a problem that needs none.
+    phases : array of shape (..., K) or None
+        In radians, from the first index that was seen.
     """
 
     factors: list[Array]
@@ -124,3 +136,36 @@ class StructuredDecomposition:
     n_iter: Array
     misfit: Array
     noise_variance: Array
+    fixed_factors: tuple[Array, Array] | None = None
+    offsets: tuple[Array, Array] | None = None
+    phases: Array | None = None
+
+    def _sides(self) -> list[tuple[Array, Array, Array]]:
+        """Return each side's own factor, and its shares of the last two."""
+        if self.fixed_factors is None:
+            raise ValueError("This result does not hold the fixed factors.")
+        sides = []
+        for index, S in enumerate(self.fixed_factors):
+            pair = Pair(*self.factors[index::2])
+            if self.offsets is not None:
+                pair = pair.with_offset(self.offsets[index])
+                S = tl.concatenate([S, ops.zeros((S.shape[0], pair.G.shape[-2]), S) + 1], axis=1)
+            if self.phases is not None and index == 0:
+                S = S * tl.exp(1j * self.phases)[..., None]
+            sides.append((pair.H, S, pair.G))
+        return sides
+
+    @on_input_device
+    def _pair(self) -> tuple[Array, list[Array]]:
+        (A, S1, G1), (B, S2, G2) = self._sides()
+        S, G = (flatten(two[..., None] * one[..., None, :], 2) for one, two in ((S1, S2), (G1, G2)))
+        return KhatriRaoCore(A.shape[-1], B.shape[-1]).to_dense(A), [A, B, S, G]
+
+    @on_input_device
+    def to_tensor(self) -> Array:
+        """Return the fitted tensor, in the shape of the data."""
+        a, b = (
+            tl.moveaxis(Pair(H, G).columns() @ S.swapaxes(-1, -2)[..., None, :, :], -3, -1)
+            for H, S, G in self._sides()
+        )
+        return a[..., :, None, :, :] * b[..., None, :, :, :]

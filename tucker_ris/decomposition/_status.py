@@ -3,6 +3,7 @@
 import enum
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from contextvars import ContextVar
 
 from ..backend import Array, to_numpy
@@ -37,6 +38,14 @@ class Status(enum.IntEnum):
     UNVERIFIABLE = 8
     INVALID_DATA = 9
     INEFFICIENT = 10
+    INSEPARABLE_OFFSET = 11
+    AMBIGUOUS_PHASES = 12
+    CORRUPT_BLOCKS = 13
+    FIXED_FACTOR_MISFIT = 14
+    PATTERN_ERRORS = 15
+    PATTERN_DISTORTION = 16
+    OMITTED_OFFSET = 17
+    OMITTED_PHASES = 18
 
     @property
     def reason(self) -> str:
@@ -56,14 +65,24 @@ _REASONS = (
     "too few starts or too little redundancy to tell a right fit from a wrong one",
     "the data are all zero, or hold NaN or infinite values",
     "the estimate is far from the maximum-likelihood one, which these data allow",
+    "the data show an offset that the patterns cannot separate from the other components",
+    "the data show a phase for each block, which these patterns leave ambiguous",
+    "a few blocks are corrupt, and the others fit",
+    "the factors that were given as known do not fit these data",
+    "several starts agree on a near fit, but the true patterns differ from the stated ones",
+    "the true patterns are a nonlinear function of the stated ones",
+    "the data show an offset, which the model was not allowed",
+    "the data show a phase for each block, which the model was not allowed",
 )
 
 
-def warn_unconverged(status: Array, advice: str = "") -> None:
+def warn_unconverged(
+    status: Array, advice: str = "", describe: Callable[[Status], str] = lambda code: code.reason
+) -> None:
     """Warn of the failed problems, at the call of the decorated function that calls this."""
     counts = Counter(to_numpy(status).ravel().tolist())
     total, failed = counts.total(), counts.total() - counts.pop(0, 0)
     if failed and not WARNINGS_MUTED.get():
-        reasons = "; ".join(f"{Status(code).reason} ({n})" for code, n in counts.most_common())
+        reasons = "; ".join(f"{describe(Status(code))} ({n})" for code, n in counts.most_common())
         message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -3,20 +3,17 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._bound import ALIGNMENTS, QUANTITIES, bounds, check_bound_memory, cramer_rao_bound
-from ._estimate import admit_options, admit_request, estimate
+from ._bound import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, bounds, check_bound, cramer_rao_bound
+from ._estimate import estimate
+from ._expected import expected_nmse
 from ._fdd import FddEstimate, estimate_fdd, fdd_filters
-from ._identifiability import (
-    METHODS,
-    Identifiability,
-    IdentifiabilityError,
-    check_identifiability,
-    require_identifiable,
-)
+from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
+from ._request import admit_options, admit_request
 from ._result import Estimate
 
 __all__ = [
     "ALIGNMENTS",
+    "DIRECT_QUANTITIES",
     "METHODS",
     "QUANTITIES",
     "Estimate",
@@ -26,11 +23,11 @@ __all__ = [
     "admit_options",
     "admit_request",
     "bounds",
-    "check_bound_memory",
+    "check_bound",
     "check_identifiability",
     "cramer_rao_bound",
     "estimate",
     "estimate_fdd",
+    "expected_nmse",
     "fdd_filters",
-    "require_identifiable",
 ]

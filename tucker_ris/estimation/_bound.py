@@ -1,197 +1,199 @@
 """The Cramér-Rao bound, in the terms in which estimates are scored."""
 
+import itertools
+import math
+import warnings
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
-import tensorly as tl
-
-from .._checks import check_choice
-from ..backend import Array, check_memory, on_input_device, ops
-from ..decomposition._structured import Fit, Pair, information_at
-from ..link import (
-    Channels,
-    Protocol,
-    Variances,
-    admit_channels,
-    admit_variances,
-    rank_problems,
-    signals_of,
+from .._checks import check_choice, check_flag
+from ..backend import Array, check_mask, check_memory, get_config, on_input_device, ops, threads_for
+from ..decomposition import (
+    ConvergenceWarning,
+    Fit,
+    Model,
+    Terms,
+    across,
+    exact_errors,
+    sampled_errors,
+    site_at,
 )
+from ..link import Channels, Link, Protocol, Variances, admit_channels, admit_variances, signals_of
 from ..tenalg import (
     expand,
     flatten,
     map_chunks,
     normalize,
-    pinv,
+    peak,
     split_batch,
     squared_norm,
     tree_map,
+    update,
 )
-from ._identifiability import IdentifiabilityError, require_identifiable
+from . import _error_energy
+from ._error_energy import LinkErrors
+from ._identifiability import require_identifiable
 from ._receiver import Receiver, receiver_for
 
 ALIGNMENTS = ("best", "reference")
 QUANTITIES = ("H_d", "G_d", "H_u", "G_u", "cascade_d", "cascade_u")
+DIRECT_QUANTITIES = ("D_d", "D_u")
+# The additive noise over the forwarded one. Below this the information is singular to rounding.
+_LEAST_NOISE_RATIO = 1e-9
+
+Errors = tuple[tuple[LinkErrors, LinkErrors], ...]  # For each alignment, both directions.
 
 
-def _bound_bytes(protocol: Protocol) -> int:
-    model = receiver_for(protocol, single=False).model
-    return model.matrix_bytes() + 96 * model.size**2
+class Cases(NamedTuple):
+    """The problems to bound, with one batch axis."""
+
+    links: tuple[Link, Link]
+    noise_variance: Variances
+    valid_blocks: Array | None
+    has_direct: Array
+    has_block_phase: Array
 
 
-def check_bound_memory(protocol: Protocol) -> int:
-    """Return the working memory of one problem's bound, or refuse it."""
-    if problems := rank_problems(protocol):
-        raise IdentifiabilityError(" ".join(problems))
-    size, N = _bound_bytes(protocol), protocol.n_ris
-    order = 4 * N * (protocol.n_bs + protocol.n_ut)
-    alternative = (
-        "Bound a smaller surface with the same K / N, whose NMSE on Rayleigh channels is nearly "
-        "the same, or give a sweep bound=False"
-    )
+def check_bound(protocol: Protocol, terms: Terms, known_H: bool = False) -> None:
+    """Refuse a protocol that has no bound, or none within the memory budget."""
+    require_identifiable(protocol, "ml", terms, known_H)
+    size = receiver_for(protocol, single=False).model_for(terms, known_H).problem_bytes()
     check_memory(
-        f"The bound with N = {N}, whose Fisher matrix has order {order},", size, alternative
-    )
-    return size
-
-
-def _error_factor(receiver: Receiver, theta: Array, sigma2: Array, nu: Array) -> Array:
-    """Return (B, 2n, n) changes of the parameters whose outer products sum to their covariance.
-
-    A slight ridge gives the invisible scales a huge variance. It cancels in the alignment, which
-    is exact to rounding when applied to this factor, and would not be on the covariance itself.
-    """
-    model = receiver.model
-    a, _ = model.fibres(theta)
-    sigma2 = ops.at_least(sigma2, 1e-9 * (nu * ops.abs2(a).sum(2).mean(-1)).mean(-1))
-    F = information_at(model, theta, sigma2, expand(nu, 2)).real_matrix()
-    diagonal = ops.diagonal(F)
-    root = (diagonal + 1e-30 * ops.amax(diagonal)[:, None] + ops.tiny(F)) ** -0.5
-    F = F * (root[:, :, None] * root[:, None, :]) + 1e-12 * ops.eye(F.shape[-1], F)
-    lower = ops.cholesky(F)
-    if not bool(ops.isfinite(lower).all()):  # Rounding outweighed the ridge.
-        lack = ops.at_least(-ops.eigvalsh(ops.where_finite(F))[:, 0], 0.0)
-        lower = ops.cholesky(F + expand(2 * lack + 1e-13, 2) * ops.eye(F.shape[-1], F))
-    factor = ops.lower_inverse(lower) * (root[:, None, :] * 0.5**0.5)
-    return factor[..., : model.size] + 1j * factor[..., model.size :]
-
-
-def _without(direction: Array, change: Array) -> Array:
-    """Remove the part of ``change`` along ``direction``, on the last axis."""
-    share = ops.vecdot(direction, change) / (squared_norm(direction, 1) + ops.tiny(change))
-    return change - direction * share[..., None]
-
-
-def _cascade(truth: Pair, change: Pair) -> Pair:
-    """Split the change of a cascade into two orthogonal parts, of the shapes of H and G."""
-    H, G = truth
-    H_norm, G_norm = (ops.abs2(x).sum(-2)[..., None, :] ** 0.5 for x in truth)
-    along = (H.conj() * change.H).sum(-2)[..., None, :] / (H_norm**2 + ops.tiny(H))
-    return Pair((change.H - H * along) * G_norm, (change.G + G * along) * H_norm)
-
-
-def _energy(*parts: Array) -> Array:
-    return sum(squared_norm(x, x.ndim - 1) for x in parts)
-
-
-def _best(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
-    """Return the energy that the best scaling leaves of errors in H, G and their cascade."""
-    (H, G), (L, N) = truth, truth.G.shape[-2:]
-    by_row = ops.eye(L, G)[:, :, None] * G
-    by_column = ops.eye(N, G)[:, None, :] * G
-    scalings = flatten(tl.concatenate([by_row, by_column], axis=1), 2)
-    scalings = scalings * expand((squared_norm(scalings, 1) + ops.tiny(G)) ** -0.5, 1)
-    dG = flatten(change.G, 2)
-    across, along = _cascade(truth, change)
-    return (
-        _energy(_without(H.swapaxes(-1, -2), change.H.swapaxes(-1, -2))),
-        _energy(dG - (dG @ pinv(scalings)) @ scalings),
-        _energy(across, _without(G * ops.abs2(H).sum(-2)[..., None, :] ** 0.5, along)),
+        f"The bound with {protocol}", size, "Use fewer blocks, or give a sweep bound=False"
     )
 
 
-def _reference(truth: Pair, change: Pair) -> tuple[Array, Array, Array]:
-    """Return the same energies, when the first row of H and first column of G are known."""
-    H, G = truth
-    column = change.H[..., :1, :] / H[..., :1, :]
-    dH, dG = change.H - H * column, change.G + G * column
-    dG = dG - G * (dG[..., :1] / G[..., :1])
-    return _energy(dH), _energy(dG), _energy(*_cascade(truth, Pair(dH, dG)))
+def _errors_at(
+    receiver: Receiver,
+    model: Model,
+    alignments: Sequence[str],
+    exact: bool,
+    part: tuple[Array, Array, Array, Array | None],
+) -> Errors:
+    """Return the bounds for the model's parameters, its variances (B,) and (B, L), and weights."""
+    theta, sigma2, nu, weights = part
+    noisy = (nu.sum(-1) > 0) | (sigma2 > 0)
+    forwarded = (nu * ops.abs2(model.fibres(theta)[0]).sum(2).mean(-1)).mean(-1)
+    sigma2 = ops.at_least(sigma2 + 1.0 * ~noisy, _LEAST_NOISE_RATIO * forwarded)
+    site = site_at(model, theta, sigma2, expand(nu, 2), weights)
+    errors, reliable = (exact_errors(model, site), noisy) if exact else sampled_errors(model, site)
+    if not bool((reliable | ~noisy).all()):
+        warnings.warn(
+            "Some channels are so ill conditioned that their bound is only a lower limit.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    truth = tree_map(lambda x: x[:, None], receiver.to_pairs(model, theta))
+    changes = split_batch(
+        receiver.to_pairs(model, errors.reshape(-1, model.size)), errors.shape[:2]
+    )
+    found = tuple(
+        (
+            align(truth[0], changes[0], model.sides[0].rank),
+            align(truth[1], changes[1], model.sides[0].rank),
+        )
+        for align in (getattr(_error_energy, name) for name in alignments)
+    )
+    return tree_map(lambda x: x * expand(noisy, x.ndim - 1), found)
 
 
-def _bound_at(
-    receiver: Receiver, alignments: Sequence[str], theta: Array, sigma2: Array, nu: Array
-) -> tuple[tuple[Array, ...], ...]:
-    """Return the bounds for the model's parameters and its variances, (B,) and (B, L)."""
-    model, noisy = receiver.model, (nu.sum(-1) > 0) | (sigma2 > 0)
-    factor = _error_factor(receiver, theta, sigma2 + 1.0 * ~noisy, nu)
-    B = theta.shape[0]
-    truth = [x[:, None] for x in receiver.to_channels(theta)]
-    changes = [
-        x.reshape(B, -1, *x.shape[1:]) for x in receiver.to_channels(factor.reshape(-1, model.size))
-    ]
-
-    def link(alignment: str, index: slice) -> list[Array]:
-        pair = Pair(*truth[index])
-        errors = (_best if alignment == "best" else _reference)(pair, Pair(*changes[index]))
-        return [
-            noisy * error / _energy(x)
-            for error, x in zip(errors, (*pair, pair.columns()), strict=True)
-        ]
-
-    links = [(link(name, slice(0, 2)), link(name, slice(2, 4))) for name in alignments]
-    return tuple((*down[:2], *up[:2], down[2], up[2]) for down, up in links)
+def _bound_model(
+    receiver: Receiver, model: Model, alignments: Sequence[str], exact_up_to: float, cases: Cases
+) -> Errors:
+    theta, up, down = model.normalize(receiver.to_parameters(model, cases.links))
+    nu = ops.broadcast_to((cases.noise_variance[0] / down**2)[:, None], (len(theta), model.L))
+    weights = None if cases.valid_blocks is None else ops.cast(cases.valid_blocks, nu.dtype)
+    exact = model.size <= exact_up_to and model.matrix_bytes() <= get_config().memory_budget
+    return map_chunks(
+        partial(_errors_at, receiver, model, alignments, exact),
+        (theta, cases.noise_variance[1] / (up * down) ** 2, nu, weights),
+        model.matrix_bytes() if exact else model.problem_bytes(),
+    )
 
 
-def _bound(
-    receiver: Receiver, alignments: Sequence[str], matrices: tuple[Array, ...], variances: Variances
-) -> tuple[tuple[Array, ...], ...]:
-    model = receiver.model
-    first, second = model.unpack(receiver.to_parameters(matrices))
-    (H1, s0), (G1, s1), (H2, s2), (G2, s3) = (normalize(x, 2) for x in (*first, *second))
-    nu, sigma2 = variances[0] / (s2 * s3) ** 2, variances[1] / (s0 * s1 * s2 * s3) ** 2
-    theta, nu = model.pack(Pair(H1, G1), Pair(H2, G2)), ops.broadcast_to(nu[:, None], G1.shape[:2])
-    return _bound_at(receiver, alignments, theta, sigma2, nu)
+def bound_cases(
+    protocol: Protocol, cases: Cases, known_H: bool, alignments: Sequence[str], exact_up_to: float
+) -> Errors:
+    """Bound each problem in its own model; exactly if that has so few parameters, and fits."""
+    receiver, like = receiver_for(protocol, single=False), cases.links[0].G
+    unknown = ops.zeros(like.shape[:2], cases.noise_variance[0]) + math.nan
+    found: Errors = ((LinkErrors(*(unknown[:, 0],) * 4, unknown),) * 2,) * len(alignments)
+    with ops.quiet(), threads_for(protocol.n_blocks * protocol.n_ris**2):
+        for terms in itertools.starmap(Terms, itertools.product((False, True), repeat=2)):
+            where = (cases.has_direct == terms.offset) & (cases.has_block_phase == terms.phases)
+            bound = partial(
+                _bound_model, receiver, receiver.model_for(terms, known_H), alignments, exact_up_to
+            )
+            found = update(where, bound, tree_map(ops.detach, cases), found)
+    return tree_map(lambda x: ops.to_precision(x, single=ops.is_single(like)), found)
+
+
+def by_quantity(down: LinkErrors, up: LinkErrors, channels: Channels) -> dict[str, Array]:
+    """Name the errors as :func:`nmse` does."""
+    named = dict(
+        zip(QUANTITIES, (down.H, down.G, up.H, up.G, down.cascade, up.cascade), strict=True)
+    )
+    direct = zip(DIRECT_QUANTITIES, (down.D, up.D), strict=True)
+    return named | {name: x for name, x in direct if getattr(channels, name) is not None}
 
 
 def distance_over_bound(protocol: Protocol, theta: Array, reference: Fit) -> Array:
     """Return how far parameters are from a fit, in units of the bound there, on the worse link."""
     receiver, verdict = receiver_for(protocol, single=False), reference.verdict
+    model = receiver.model
 
     def measure(part: tuple[Array, ...]) -> Array:
         other, centre, sigma2, nu = map(ops.to_double, part)
-        ratios, (least,) = [], _bound_at(receiver, ("best",), centre, sigma2, nu)
-        for link, bound in zip((slice(0, 2), slice(2, 4)), least[4:], strict=True):
-            x, y = (
-                flatten(Pair(*receiver.to_channels(t)[link]).columns(), 2) for t in (other, centre)
-            )
-            x = normalize(x, 1)[0]
-            ratios.append(_energy(_without(x, y)) / (_energy(y) * bound))
+        (least,) = _errors_at(receiver, model, ("best",), True, (centre, sigma2, nu, None))
+        ratios = []
+        for *pairs, bound in zip(
+            *(receiver.to_pairs(model, x) for x in (other, centre)), least, strict=True
+        ):
+            x, y = (flatten(pair.columns(), 2) for pair in pairs)
+            left = squared_norm(across(normalize(x, 1)[0], y), 2)
+            ratios.append(left / (squared_norm(y, 2) * bound.cascade))
         return ops.at_least(*ratios)
 
     problems = (theta, reference.theta, verdict.sigma2, verdict.nu)
-    return map_chunks(measure, problems, _bound_bytes(protocol))
+    return map_chunks(measure, problems, model.matrix_bytes())
 
 
 def bounds(
-    channels: Channels, protocol: Protocol, noise_variance: Variances, alignments: Sequence[str]
+    channels: Channels,
+    protocol: Protocol,
+    noise_variance: Variances,
+    alignments: Sequence[str],
+    block_phase: bool = False,
+    valid_blocks: Array | None = None,
+    known_H: bool = False,
 ) -> list[dict[str, Array]]:
     """Return the bound under each alignment, from one Fisher matrix."""
-    matrices = tuple(ops.detach(x) for x in admit_channels(channels, protocol))
-    signals_of(protocol, matrices[0])
-    variances = admit_variances(noise_variance, channels.batch_shape, matrices[0])
-    size = check_bound_memory(protocol)
-    require_identifiable(protocol)
-    receiver, single = receiver_for(protocol, single=False), ops.is_single(matrices[0])
-    problems = (matrices, tree_map(ops.detach, variances))
-    with ops.quiet():
-        found = map_chunks(lambda part: _bound(receiver, alignments, *part), problems, size)
-    found = tree_map(lambda x: ops.to_precision(x, single=single), found)
-    return [dict(zip(QUANTITIES, x, strict=True)) for x in split_batch(found, channels.batch_shape)]
+    (down, up), batch = admit_channels(channels, protocol), channels.batch_shape
+    signals_of(protocol, down.H)
+    variances = admit_variances(noise_variance, batch, down.H)
+    if valid_blocks is not None:
+        K = protocol.n_blocks
+        valid_blocks = check_mask("valid_blocks", valid_blocks, (*batch, K), down.H).reshape(-1, K)
+    never = variances[0] < 0
+    direct = never if down.D is None else (peak(down.D, 2) > 0) | (peak(up.D, 2) > 0)
+    terms = Terms(bool(direct.any()), check_flag("block_phase", block_phase))
+    check_bound(protocol, terms, check_flag("known_H", known_H))
+    cases = Cases((down, up), variances, valid_blocks, direct, never | block_phase)
+    found = split_batch(bound_cases(protocol, cases, known_H, alignments, math.inf), batch)
+    return [by_quantity(*links, channels) for links in found]
 
 
 @on_input_device
 def cramer_rao_bound(
-    channels: Channels, protocol: Protocol, noise_variance: Variances, alignment: str = "best"
+    channels: Channels,
+    protocol: Protocol,
+    noise_variance: Variances,
+    alignment: str = "best",
+    *,
+    block_phase: bool = False,
+    valid_blocks: Array | None = None,
+    known_H: bool = False,
 ) -> dict[str, Array]:
     r"""Return the least NMSE that an unbiased estimator can reach on the filtered tensor.
 
@@ -201,15 +203,25 @@ def cramer_rao_bound(
 
     .. math:: \mathrm{NMSE}(\Omega) \ge \operatorname{tr}(A F^\dagger A^H) / \Vert\Omega\Vert^2.
 
-    The work is in double precision and grows as :math:`N^3`.
+    The work is in double precision. While :math:`F` fits the memory budget, by default up to
+    about N = 130, the trace is exact and costs :math:`N^3`. Above, it is the mean over eight
+    seeded errors of covariance :math:`F^\dagger`, each found without a matrix. That is within
+    about 0.3 dB, or 1 dB where a few directions hold most of the error.
 
     Parameters
     ----------
     channels : Channels
+        If they have a direct path, it is among the unknowns.
     protocol : Protocol
     noise_variance : (downlink, uplink) pair of floats or arrays of shape (...)
     alignment : {"best", "reference"}
         As in :func:`nmse`.
+    block_phase : bool
+        Whether each block has an unknown phase.
+    valid_blocks : bool array, shape (..., K), optional
+        False for each block that is lost.
+    known_H : bool
+        Whether H_d and H_u are known.
 
     Returns
     -------
@@ -229,6 +241,7 @@ def cramer_rao_bound(
     >>> bool(-35 < 10 * np.log10(bound["cascade_d"]) < -32)
     True
     """
+    alignments = [check_choice("alignment", alignment, ALIGNMENTS)]
     return bounds(
-        channels, protocol, noise_variance, [check_choice("alignment", alignment, ALIGNMENTS)]
+        channels, protocol, noise_variance, alignments, block_phase, valid_blocks, known_H
     )[0]

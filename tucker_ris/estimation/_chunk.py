@@ -1,38 +1,50 @@
-"""Estimating one chunk of problems: set invalid ones aside, filter, fit and calibrate."""
+"""Estimating one chunk of problems: set invalid ones aside, filter, fit and choose the scales."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition import Status, StoppingRule
-from ..decomposition._structured import maximize_likelihood
-from ..link import Channels, Protocol, Variances
-from ..tenalg import peak, put, take, tree_map
-from ._calibration import calibrate
-from ._receiver import receiver_for
+from ..decomposition import (
+    Guess,
+    Search,
+    Solution,
+    Status,
+    StoppingRule,
+    Terms,
+    maximize_likelihood,
+)
+from ..link import Link, Protocol, Variances
+from ..tenalg import either, peak, tree_map
+from ._receiver import Receiver
+from ._scales import choose_scales
 from ._two_stage import two_stage
 
 
-class Search(NamedTuple):
-    """The checked options of an estimate."""
+class Request(NamedTuple):
+    """What the problems of an estimate share."""
 
+    protocol: Protocol
+    receiver: Receiver
     method: str
-    init: str | Channels
-    seed: int
+    search: Search
     rule: StoppingRule
-    n_restarts: int | None
+    guess_terms: Terms
 
 
 class Problems(NamedTuple):
     received: Array
     noise_variance: Variances | None
-    guess: tuple[Array, ...] | None
+    guess: tuple[Link, Link] | None
+    valid_blocks: Array | None
+    known_H: tuple[Array, Array] | None
 
 
 class Solved(NamedTuple):
     """The arrays of an estimate."""
 
-    matrices: tuple[Array, ...]
+    links: tuple[Link, Link]
     status: Array
     n_iter: Array
     n_starts: Array
@@ -40,43 +52,96 @@ class Solved(NamedTuple):
     noise_variance: Variances
     snr_db: tuple[Array, Array]
     gain_error_db: Array
+    has_direct: Array
+    has_block_phase: Array
+    block_phase: Array
+    corrupt_blocks: Array
 
 
 def _invalid(protocol: Protocol, received: Array) -> Solved:
     """Return what is reported of problems with invalid data."""
     B, M, L, N = received.shape[0], protocol.n_bs, protocol.n_ut, protocol.n_ris
     count, unknown = ops.zeros((B,), received, "int64"), ops.zeros((B, L), received.real) + math.nan
-    matrices = tuple(ops.zeros((B, rows, N), received) for rows in (M, L, M, L))
-    level, variance = unknown[:, 0], ops.to_double(unknown[:, 0])
-    status = count + int(Status.INVALID_DATA)
-    return Solved(matrices, status, count, count, level, (variance,) * 2, (level,) * 2, unknown)
-
-
-def _solve(protocol: Protocol, search: Search, problems: Problems, largest: Array) -> Solved:
-    (received, stated, guess), (method, init, seed, rule, n_restarts) = problems, search
-    single = ops.is_single(received)
-    receiver = receiver_for(protocol, single)
-    data, scale = receiver.filter(received, stated, largest)
-    first: Any = init if guess is None else receiver.to_unit_parameters(guess, scale)
-    if method == "tals":
-        fit = two_stage(protocol, receiver, received, (data, scale), first, seed, rule, n_restarts)
-    else:
-        fit = maximize_likelihood(receiver.model, data, first, seed, rule.n_iter_max, n_restarts)
-    found, verdict = calibrate(receiver, fit, scale, stated), fit.verdict
-    matrices, snr_db, gain_error_db = tree_map(
-        lambda x: ops.to_precision(x, single=single),
-        (found.matrices, found.snr_db, found.gain_error_db),
+    link = Link(*(ops.zeros((B, *shape), received) for shape in ((M, N), (L, N), (M, L))))
+    level, phases = unknown[:, 0], ops.zeros((B, protocol.n_blocks), unknown)
+    return Solved(
+        links=(link, link),
+        status=count + int(Status.INVALID_DATA),
+        n_iter=count,
+        n_starts=count,
+        misfit=level,
+        noise_variance=(ops.to_double(level),) * 2,
+        snr_db=(level, level),
+        gain_error_db=unknown,
+        has_direct=count > 0,
+        has_block_phase=count > 0,
+        block_phase=phases,
+        corrupt_blocks=phases > 0,
     )
-    counts = verdict.status, fit.n_iter, fit.n_starts
-    return Solved(matrices, *counts, verdict.misfit, found.noise_variance, snr_db, gain_error_db)
 
 
-def solve_chunk(protocol: Protocol, search: Search, problems: Problems) -> Solved:
+def _solve(request: Request, problems: Problems, largest: Array) -> Solved:
+    receiver, search, received = request.receiver, request.search, problems.received
+    data, scale = receiver.filter(received, problems.noise_variance, largest)
+    if problems.valid_blocks is not None:
+        data = data._replace(weights=ops.cast(problems.valid_blocks, data.stated.dtype))
+    if problems.known_H is not None:
+        data = data._replace(known=receiver.fixed_factors(*problems.known_H))
+    guess = None
+    if problems.guess is not None:
+        model = search.model.with_terms(request.guess_terms)
+        guess = Guess(receiver.to_unit_parameters(model, problems.guess, scale), model.terms)
+
+    if request.method == "tals":
+        fit = two_stage(request.protocol, search, request.rule, received, (data, scale), guess)
+        solution = Solution(search.model, fit, data.noise_energy < 0)
+    else:
+        solution = maximize_likelihood(search, data, guess)
+
+    fit, (theta, phases) = solution.fit, solution.phases(data.weights)
+    found = choose_scales(
+        receiver,
+        solution.model,
+        theta,
+        fit.verdict,
+        scale,
+        problems.noise_variance,
+        problems.known_H,
+    )
+    links, snr_db, gain_error_db = tree_map(
+        lambda x: ops.to_precision(x, single=ops.is_single(received)),
+        (found.links, found.snr_db, found.gain_error_db),
+    )
+    return Solved(
+        links=links,
+        status=fit.verdict.status,
+        n_iter=fit.n_iter,
+        n_starts=fit.n_starts,
+        misfit=fit.verdict.misfit,
+        noise_variance=found.noise_variance,
+        snr_db=snr_db,
+        gain_error_db=gain_error_db,
+        has_direct=fit.terms[0],
+        has_block_phase=fit.terms[1],
+        block_phase=phases,
+        corrupt_blocks=solution.corrupt,
+    )
+
+
+def without_lost_blocks(received: Array, valid_blocks: Array | None) -> Array:
+    if valid_blocks is None:
+        return received
+    return tl.where(valid_blocks[..., None, None, :, None], received, 0.0)
+
+
+def solve_chunk(request: Request, problems: Problems) -> Solved:
+    problems = problems._replace(
+        received=without_lost_blocks(problems.received, problems.valid_blocks)
+    )
     largest = peak(problems.received, 4)
-    valid = ops.isfinite(largest) & ops.isfinite(1 / largest)
-    if bool(valid.all()):
-        return _solve(protocol, search, problems, largest)
-    solved = _invalid(protocol, problems.received)
-    if not bool(valid.any()):
-        return solved
-    return put(solved, valid, _solve(protocol, search, take(problems, valid), largest[valid]))
+    return either(
+        ops.isfinite(largest) & ops.isfinite(1 / largest),
+        lambda part: _solve(request, *part),
+        lambda part: _invalid(request.protocol, part[0].received),
+        (problems, largest),
+    )

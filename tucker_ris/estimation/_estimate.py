@@ -1,70 +1,47 @@
 """The front door of estimation: check the request, solve it in chunks, and report."""
 
-from functools import partial
+import math
 
 import tensorly as tl
 
-from .._checks import check_choice, check_count
-from ..backend import (
-    Array,
-    RandomState,
-    check_array,
-    check_finite,
-    check_memory,
-    generator,
-    on_input_device,
-    ops,
-)
-from ..decomposition import StoppingRule, warn_unconverged
-from ..link import (
-    Channels,
-    Protocol,
-    Variances,
-    admit_channels,
-    admit_signal,
-    admit_variances,
-    signals_of,
-)
-from ..tenalg import map_chunks, merge_batch, peak, split_batch, tree_map
-from ._chunk import Problems, Search, solve_chunk
-from ._identifiability import METHODS, require_identifiable
+from .._checks import check_flag
+from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
+from ..decomposition import Search, warn_unconverged
+from ..link import Channels, Protocol, Variances, admit_signal, admit_variances, channels_from
+from ..tenalg import map_chunks, merge_batch, split_batch, tree_map
+from ._chunk import Problems, Request, Solved, solve_chunk
+from ._identifiability import require_identifiable
+from ._progress import progress_bar
 from ._receiver import receiver_for
-from ._result import Estimate
-from ._two_stage import check_tals_memory
-
-# TALS's default: relative, where a further step would gain a thousandth of the error that noise
-# causes; and the paper's absolute one.
-_TOLERANCE = (1e-4, 1e-6)
-
-
-def admit_request(protocol: Protocol, method: str, like: Array) -> int:
-    """Refuse a protocol that ``method`` cannot serve; else return one problem's memory."""
-    signals_of(protocol, ops.zeros((), like))
-    size = check_tals_memory(protocol, like.dtype.itemsize) if method == "tals" else 0
-    require_identifiable(protocol, method)
-    size += receiver_for(protocol, ops.is_single(like)).problem_bytes()
-    check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
-    return size
+from ._request import (
+    KnownH,
+    admit_guess,
+    admit_known_H,
+    admit_options,
+    admit_request,
+    admit_valid_blocks,
+    check_single_problem,
+    refuse_for_tals,
+)
+from ._result import Estimate, describe
 
 
-def admit_options(
-    method: str,
-    init: str | Channels = "auto",
-    n_iter_max: int | None = None,
-    n_restarts: int | None = None,
-    tol: float | None = None,
-    stopping: str = "relative",
-) -> StoppingRule:
-    """Check the options of :func:`estimate` that do not depend on the data."""
-    check_choice("method", method, METHODS)
-    if not isinstance(init, Channels):
-        check_choice("init", init, ("auto", "random"))
-    if n_restarts is not None:
-        check_count("n_restarts", n_restarts, 0)
-    if method == "ml" and (tol is not None or stopping != "relative"):
-        raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
-    limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
-    return StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
+def _as_estimate(solved: Solved, method: str, valid: Array | None, known_H: bool) -> Estimate:
+    found = solved._asdict()
+    links = found.pop("links")
+    if not bool(solved.has_direct.any()):
+        links = [link._replace(D=None) for link in links]
+    used = ~solved.corrupt_blocks
+    used = used if valid is None else used & valid.reshape(used.shape)
+    converged = solved.status == 0
+    return Estimate(
+        channels_from(*links),
+        converged,
+        method=method,
+        valid_blocks=used,
+        has_known_H=known_H,
+        **found,
+    )
 
 
 @on_input_device
@@ -75,18 +52,25 @@ def estimate(
     noise_variance: Variances | None = None,
     random_state: RandomState = 0,
     *,
-    init: str | Channels = "auto",
+    init: str | Channels | Estimate = "auto",
     n_iter_max: int | None = None,
     n_restarts: int | None = None,
     tol: float | None = None,
     stopping: str = "relative",
+    direct: bool | str = "auto",
+    block_phase: bool | str = "auto",
+    valid_blocks: Array | None = None,
+    known_H: KnownH = None,
+    progress: bool = False,
 ) -> Estimate:
-    r"""Estimate the four channels from the closed-loop signal.
+    r"""Estimate the channels of both directions from the closed-loop signal.
 
     After the matched filters, every slice of the data has rank one:
 
-    .. math:: \mathcal{Q}_{::kl} = a (b + v)^T + W, \quad
-       a = H_u (S_u[k] \circ G_u[l]), \quad b = H_d (S_d[k] \circ G_d[l]),
+    .. math:: \mathcal{Q}_{::kl} = e^{j \phi_k} a (b + v)^T + W,
+
+    .. math:: a = D_u[:, l] + H_u (S_u[k] \circ G_u[l]), \quad
+       b = D_d[:, l] + H_d (S_d[k] \circ G_d[l]),
 
     where :math:`v` is the terminal's noise, forwarded, and :math:`W` the base station's.
     Each fit is judged against the noise level. Problems that fail are restarted, and those that
@@ -100,22 +84,32 @@ def estimate(
     method : {"ml", "tals"}
         ``"ml"`` is maximum likelihood for the model above. ``"tals"`` is the paper's
         Algorithm 1: least squares with an unstructured G, then its Khatri-Rao factorisation.
+        It assumes an ideal link.
     noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), optional
         For each received sample. The downlink's resolves the gain of each terminal antenna.
         A problem whose noise is over four times the uplink's does not converge.
     random_state : int or numpy generator, optional
         For the starts. Fixed by default, so that the same data give the same estimate.
-    init : "auto", "random" or Channels
-        ``"auto"`` is a spectral start. Channels, such as an earlier estimate, are tried first.
+    init : "auto", "random", Channels or Estimate
+        ``"auto"`` is a spectral start. Channels, or an earlier estimate, are tried first.
         The paper's algorithm to the letter is ``method="tals", init="random", n_restarts=0,
         stopping="absolute"``.
     n_iter_max : int, optional
         For each start: by default 100 for ``"ml"``, and 200 for ``"tals"``.
     n_restarts : int, optional
-        By default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800 parameters.
+        The most for each model: by default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800 parameters.
     tol, stopping : optional
         For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`. ``tol`` is 1e-4 by
         default, or the paper's 1e-6 with ``stopping="absolute"``.
+    direct, block_phase : "auto", True or False
+        Whether the model has the direct paths :math:`D`, and the phases :math:`\phi_k`. With
+        ``"auto"`` each enters only if a likelihood-ratio test asks for it; the result says which.
+    valid_blocks : bool array, shape (..., K), optional
+        False for each block that was lost. Its samples may be NaN.
+    known_H : (H_d, H_u) pair, Channels or Estimate, optional
+        Each column up to a scale. Only G and D are then estimated, from far fewer blocks.
+    progress : bool
+        Whether to show a progress bar once the work has taken two seconds.
 
     Returns
     -------
@@ -142,27 +136,50 @@ def estimate(
     True
     """
     received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
-    rule = admit_options(method, init, n_iter_max, n_restarts, tol, stopping)
+    rule, required, optional = admit_options(
+        method, init, n_iter_max, n_restarts, tol, stopping, direct, block_phase
+    )
     batch = tuple(received.shape[:-4])
     stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
-    guess = None
-    if isinstance(init, Channels):
-        matrices = admit_channels(init, protocol, "init", batch)
-        guess = tuple(ops.detach(check_array("init", x, like=received)) for x in matrices)
-    size = admit_request(protocol, method, received)
-    if not batch:
-        check_finite("received", received)
-        if not bool(peak(received, 4) > 0):
-            raise ValueError("received is all zero, so there is nothing to estimate.")
-
-    seed = int(generator(random_state, "start").integers(2**63))
-    solve = partial(solve_chunk, protocol, Search(method, init, seed, rule, n_restarts))
+    valid = admit_valid_blocks(valid_blocks, (*batch, protocol.n_blocks), received)
+    known = admit_known_H(known_H, protocol, received)
+    has_known_H = known is not None
+    refuse_for_tals(method, valid_blocks=valid is not None, known_H=has_known_H)
+    guess, guess_terms = admit_guess(init, protocol, method, received)
     problems = Problems(
-        merge_batch("received", received, batch, 4), tree_map(ops.detach, stated), guess
+        merge_batch("received", received, batch, 4),
+        tree_map(ops.detach, stated),
+        guess,
+        valid,
+        known,
     )
-    with ops.untracked():
-        solved = split_batch(map_chunks(solve, problems, size), batch)
-    found = tree_map(tl.copy, solved)._asdict()
-    warn_unconverged(found["status"], " See the result's converged and reason.")
-    channels = Channels(*found.pop("matrices"))
-    return Estimate(channels, found["status"] == 0, method=method, **found)
+
+    with threads_for(protocol.n_blocks * protocol.n_ris ** (2 if method == "tals" else 1)):
+        size = admit_request(protocol, method, received, required, has_known_H)
+        if not batch:
+            report = require_identifiable(protocol, method, required, has_known_H)
+            check_single_problem(received, valid, report.min_blocks)
+        receiver = receiver_for(protocol, ops.is_single(received))
+        search = Search(
+            model=receiver.model_for(required, has_known_H),
+            optional=optional,
+            random=isinstance(init, str) and init == "random",
+            seed=int(generator(random_state, "start").integers(2**63)),
+            n_iter_max=rule.n_iter_max,
+            n_restarts=n_restarts,
+        )
+        request = Request(protocol, receiver, method, search, rule, guess_terms)
+        with (
+            ops.untracked(),
+            progress_bar(math.prod(batch), check_flag("progress", progress)) as count,
+        ):
+
+            def solve(chunk: Problems) -> Solved:
+                solved = solve_chunk(request, chunk)
+                count(chunk.received.shape[0])
+                return solved
+
+            solved = split_batch(map_chunks(solve, problems, size), batch)
+    result = _as_estimate(tree_map(tl.copy, solved), method, valid, has_known_H)
+    warn_unconverged(result.status, " See the result's converged and reason.", describe)
+    return result

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._checks import check_choice
+import tensorly as tl
+
+from .._checks import check_choice, check_flag
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
 from ..decomposition import split_columns
 from ..link import (
@@ -33,34 +35,43 @@ class FddEstimate:
         Laid out as in :class:`Channels`.
     channels : Channels or None
         The factors, for ``"ls_krf"``.
+    D_d, D_u : array of shape (..., M, L), or None
+        The direct paths, if they were estimated.
     """
 
     cascade_d: Array
     cascade_u: Array
     channels: Channels | None
+    D_d: Array | None = None
+    D_u: Array | None = None
 
 
-def fdd_filters(protocol: Protocol, like: Array) -> list[Array]:
+def fdd_filters(protocol: Protocol, like: Array, direct: bool = False) -> list[Array]:
     """Return the pseudo-inverses of both links' pilots and patterns, or refuse the protocol."""
 
     def build() -> list[Array]:
         X, _, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
         M, L, N = protocol.n_bs, protocol.n_ut, protocol.n_ris
+        if direct:  # One more element, which is always on.
+            S_d, S_u = (tl.concatenate([S, 0 * S[:, :1] + 1], axis=1) for S in (S_d, S_u))
+        elements = ("N + 1", N + 1) if direct else ("N", N)
         needs = {
             "downlink pilots": (X, "M", M),
             "uplink pilots": (uplink_pilots(protocol, X), "L", L),
-            "ris_downlink": (S_d, "N", N),
-            "ris_uplink": (S_u, "N", N),
+            "ris_downlink": (S_d, *elements),
+            "ris_uplink": (S_u, *elements),
         }
         for name, (matrix, letter, need) in needs.items():
             if (rank := numerical_rank(matrix)) < need:
                 raise IdentifiabilityError(
                     f"FDD least squares needs {name} of rank {letter} = {need}, but the rank is "
-                    f"{rank}. It needs T >= M, T >= L and K >= N."
+                    f"{rank}. It needs T >= M, T >= L and K >= {elements[0]}."
+                    + " For a direct path, use design_protocol(direct=True)."
+                    * direct
                 )
         return [pinv(matrix) for matrix, _, _ in needs.values()]
 
-    return remember(protocol, ("fdd", ops.is_single(like)), build)
+    return remember(protocol, ("fdd", direct, ops.is_single(like)), build)
 
 
 def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
@@ -78,6 +89,8 @@ def estimate_fdd(
     method: str = "ls_krf",
     feedback_snr_db: Snr = None,
     random_state: RandomState = None,
+    *,
+    direct: bool = False,
 ) -> FddEstimate:
     r"""Estimate each link at its receiver, and feed the estimates back.
 
@@ -95,6 +108,8 @@ def estimate_fdd(
         default the feedback is ideal.
     random_state : int or numpy generator, optional
         For the feedback's noise.
+    direct : bool
+        Whether to estimate a direct path too, as one more element that is always on.
 
     Returns
     -------
@@ -118,7 +133,7 @@ def estimate_fdd(
     check_finite("capture.downlink", Y_d)
     check_finite("capture.uplink", Y_u)
     batch, M, L, N = tuple(Y_d.shape[:-3]), protocol.n_bs, protocol.n_ut, protocol.n_ris
-    X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d)
+    X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d, check_flag("direct", direct))
     down = (X_d.T @ merge_batch("capture.downlink", Y_d, batch, 3) @ S_d.T).swapaxes(1, 2)
     up = X_u.T @ merge_batch("capture.uplink", Y_u, batch, 3) @ S_u.T
 
@@ -126,10 +141,12 @@ def estimate_fdd(
         arrived = add_noise(x, ratio * rms(x), random_like(rng, x.shape, x)) if ratio else x
         return split_batch(arrived, batch)
 
-    cascades, factors = [], []
-    for cascade, ratio in zip((down, up), ratios, strict=True):
-        cascade = cascade.reshape(-1, M * L, N)
+    cascades, factors, paths = [], [], []
+    for columns, ratio in zip((down, up), ratios, strict=True):
+        cascade = columns[..., :N].reshape(-1, M * L, N)
         pair = _factorize(cascade, M, L) if method == "ls_krf" else ()
         cascades.append(feed_back(khatri_rao(pair) if pair else cascade, ratio))
         factors += [feed_back(factor, ratio) for factor in pair]
-    return FddEstimate(cascades[0], cascades[1], Channels(*factors) if factors else None)
+        paths.append(feed_back(columns[..., N], ratio) if direct else None)
+    channels = Channels(*factors, *paths) if factors else None
+    return FddEstimate(cascades[0], cascades[1], channels, *paths)

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from .._checks import check_choice
-from ..backend import Array, generator, on_input_device, ops, random_like, to_numpy
-from ..decomposition._structured import generic_nullity
+from .._checks import check_choice, check_flag
+from ..backend import Array, on_input_device, ops, to_numpy
+from ..decomposition import Terms, examine
 from ..link import Protocol, rank_problems, remember, signals_of, sizes_of
 from ._receiver import receiver_for
+from ._result import listing
 
 METHODS = ("ml", "tals")
 
@@ -36,7 +37,7 @@ class Identifiability:
         Of the model's Jacobian at random channels; ``None`` if the pilots or the code failed
         first. Above 1,600 parameters, a value that is too large is only an estimate.
     expected_null_dimension : int
-        2N + L, the scales that no protocol can show.
+        2N + L, or L with a known H: the scales that no protocol can show.
     """
 
     problems: tuple[str, ...]
@@ -59,18 +60,29 @@ class Identifiability:
         return "The protocol cannot identify the channels. " + " ".join(self.problems)
 
 
-def _counts(M: int, L: int, N: int, method: str) -> list[tuple[str, int, int]]:
-    """Return the conditions on K: each one's name, gain from a block, and requirement."""
+class _Count(NamedTuple):
+    """A condition ``K * gain >= need``."""
+
+    name: str
+    gain: float
+    need: float
+
+
+def _counts(M: int, L: int, N: int, method: str, terms: Terms, known_H: bool) -> list[_Count]:
+    direct, phase = 2 * M * terms.offset, terms.phases / 2
+    unknowns = 2 * N * (L if known_H else M + L - 1) - L + L * direct
+    ideal = not known_H and not any(terms)
+    formula = " K L (2M - 1) >= 2N (M + L - 1) - L" * ideal
     counts = [
-        ("L K M >= N", L * M, N),
-        (
-            "The parameter count K L (2M - 1) >= 2N (M + L - 1) - L",
-            L * (2 * M - 1),
-            2 * N * (M + L - 1) - L,
+        _Count("L K M >= N", L * M, N),
+        _Count(f"The parameter count{formula}", L * (2 * M - 1) - phase, unknowns - phase),
+        _Count(
+            f"The count for each UT antenna, K (2M - 1) >= 2N{' + 2M' * terms.offset} - 1,",
+            2 * M - 1,
+            2 * N - 1 + direct,
         ),
-        ("The count for each UT antenna, K (2M - 1) >= 2N - 1,", 2 * M - 1, 2 * N - 1),
     ]
-    return [*counts, ("K M^2 >= N^2", M * M, N * N)] if method == "tals" else counts
+    return [*counts, _Count("K M^2 >= N^2", M * M, N * N)] if method == "tals" else counts
 
 
 def _idle_elements(name: str, S: Array) -> list[str]:
@@ -78,83 +90,69 @@ def _idle_elements(name: str, S: Array) -> list[str]:
     idle = np.flatnonzero(strength <= 1e-12 * strength.max()).tolist()
     if not idle:
         return []
-    listing = ", ".join(map(str, idle[:8])) + (", ..." if len(idle) > 8 else "")
     return [
-        f"In {name}, element {listing} (counted from 0) is never on. Switch it on in some "
+        f"In {name}, element {listing(idle)} is never on. Switch it on in some "
         "blocks, or leave its column out."
     ]
 
 
-def _is_permutable(S_u: Array, S_d: Array) -> bool:
-    """Whether a gain for each block permutes the columns of S_u, and its inverse those of S_d.
-
-    The data then cannot tell which element is which. Such a gain is the ratio of two columns,
-    and leaves the sum of the columns unchanged, which finds the candidates in O(K N).
-    """
-    if not all(bool((S[0] != 0).all()) for S in (S_u, S_d)) or not bool((S_u != 0).all()):
-        return False
-    S_u, S_d = (ops.to_double(S) / ops.to_double(S[:1]) for S in (S_u, S_d))
-    gains, tol = S_u / S_u[:, :1], 1e-5 * S_u.shape[1]
-    change = abs(gains - 1)
-    weight = abs(S_u.sum(1)) + abs(S_d.sum(1))
-    candidates = (ops.amax(change * weight[:, None], 0) < tol) & (ops.amax(change, 0) > 1e-3)
-    probe = random_like(generator(0, "probe"), (S_u.shape[0],), S_u)
-
-    def permutes(gain: Array, S: Array) -> bool:
-        before, after = (tl.sort((w @ S).real, 0) for w in (probe, probe * gain))
-        return bool(abs(before - after).max() < 1e-5 * S.shape[0] ** 0.5)
-
-    return any(
-        permutes(gains[:, n], S_u) and permutes(1 / gains[:, n], S_d)
-        for n in np.flatnonzero(to_numpy(candidates))[:16].tolist()
+def _remedy(terms: Terms, least: int) -> str:
+    if terms.offset:
+        return "To separate a direct path, use K > N blocks from design_protocol(direct=True)."
+    return (
+        f"Use patterns that differ between blocks, elements and links (at least {least} distinct "
+        "blocks), such as design_protocol's default."
     )
 
 
-def _examine(protocol: Protocol, method: str) -> Identifiability:
+def _examine(protocol: Protocol, method: str, terms: Terms, known_H: bool) -> Identifiability:
     M, L, N, T, K, P = sizes_of(protocol).values()
     _, _, S_d, S_u = (ops.detach(x) for x in signals_of(protocol))
-    counts = _counts(M, L, N, method)
+    counts, n_scales = _counts(M, L, N, method, terms, known_H), L if known_H else 2 * N + L
     least = max(math.ceil(need / gain) for _, gain, need in counts)
-    problems = rank_problems(protocol)
-    nullity = (
-        None
-        if problems
-        else remember(
-            protocol, "nullity", lambda: generic_nullity(receiver_for(protocol, single=False).model)
-        )
-    )
+    problems, findings = rank_problems(protocol), None
+    if not problems:
+        findings = examine(receiver_for(protocol, single=False).model_for(terms, known_H))
     short = [
-        f"{name} fails: {K * gain} < {need}." for name, gain, need in counts if K * gain < need
+        f"{name} fails: {K * gain:.10g} < {need:.10g}."
+        for name, gain, need in counts
+        if K * gain < need
     ]
     if short:
         short[-1] += f" Use at least K = {least} blocks, not {K}."
         if method == "tals" and all(K * gain >= need for _, gain, need in counts[:-1]):
             short[-1] += " Or use method='ml', which does not need this condition."
     flaws = short + _idle_elements("ris_downlink", S_d) + _idle_elements("ris_uplink", S_u)
-    remedy = (
-        f"Use patterns that differ between blocks, elements and links (at least {least} distinct "
-        "blocks), such as design_protocol's default."
-    )
-    if not flaws and nullity and nullity[0] > 2 * N + L:
+    if not flaws and findings and findings.hidden:
         flaws.append(
-            f"The rank test fails: the patterns leave {'' if nullity[1] else 'about '}{nullity[0]} "
-            f"directions free, where 2N + L = {2 * N + L} scales should be. {remedy}"
+            f"The rank test fails: the patterns leave {'about ' * (not findings.counted)}"
+            f"{n_scales + findings.hidden} directions free, where {'2N + ' * (not known_H)}L = "
+            f"{n_scales} scales should be. {_remedy(terms, least)}"
         )
-    if not flaws and _is_permutable(S_u, S_d):
-        flaws.append(f"The patterns share a symmetry that lets the elements trade places. {remedy}")
+    if not flaws and findings and findings.permutable:
+        flaws.append(
+            "The patterns share a symmetry that lets the elements trade places. "
+            + _remedy(Terms(), least)
+        )
     paper = {
         "T >= M": T >= M,
         "P >= L": P >= L,
         "L K M >= N": L * K * M >= N,
         "K M^2 >= N^2": K * M * M >= N * N,
     }
-    return Identifiability(
-        (*problems, *flaws), paper, least, nullity[0] if nullity else None, 2 * N + L
-    )
+    nullity = n_scales + findings.hidden if findings else None
+    return Identifiability((*problems, *flaws), paper, least, nullity, n_scales)
 
 
 @on_input_device
-def check_identifiability(protocol: Protocol, method: str = "ml") -> Identifiability:
+def check_identifiability(
+    protocol: Protocol,
+    method: str = "ml",
+    *,
+    direct: bool = False,
+    block_phase: bool = False,
+    known_H: bool = False,
+) -> Identifiability:
     r"""Test whether a protocol determines generic channels, up to the scales that always remain.
 
     The tests are the paper's conditions, the parameter count
@@ -166,6 +164,8 @@ def check_identifiability(protocol: Protocol, method: str = "ml") -> Identifiabi
     protocol : Protocol
     method : {"ml", "tals"}
         ``"tals"`` also needs :math:`KM^2 \ge N^2`, for its unstructured factor.
+    direct, block_phase, known_H : bool
+        Whether the model has direct paths, a phase for each block, and a known H.
 
     Returns
     -------
@@ -180,10 +180,20 @@ def check_identifiability(protocol: Protocol, method: str = "ml") -> Identifiabi
     (False, 6, 144)
     """
     check_choice("method", method, METHODS)
+    terms = Terms(check_flag("direct", direct), check_flag("block_phase", block_phase))
+    request = method, terms, check_flag("known_H", known_H)
     with ops.quiet():
-        return remember(protocol, ("identifiability", method), lambda: _examine(protocol, method))
+        return remember(
+            protocol, ("identifiability", request), lambda: _examine(protocol, *request)
+        )
 
 
-def require_identifiable(protocol: Protocol, method: str = "ml") -> None:
-    if not (report := check_identifiability(protocol, method)):
+def require_identifiable(
+    protocol: Protocol, method: str, terms: Terms, known_H: bool
+) -> Identifiability:
+    report = check_identifiability(
+        protocol, method, direct=terms.offset, block_phase=terms.phases, known_H=known_H
+    )
+    if not report:
         raise IdentifiabilityError(str(report))
+    return report

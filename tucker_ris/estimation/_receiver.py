@@ -11,11 +11,9 @@ import math
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition._structured import Data, Model, Pair
-from ..link import Protocol, Variances, remember, signals_of
-from ..tenalg import adjoint, expand, flatten, pinv, squared_norm
-
-Matrices = tuple[Array, Array, Array, Array]  # H_d, G_d, H_u, G_u
+from ..decomposition import Data, Family, Model, Pair, Roles, Terms, unit_columns
+from ..link import Link, Protocol, Variances, remember, signals_of
+from ..tenalg import adjoint, expand, flatten, pinv, squared_norm, tree_map
 
 
 def _complement(basis: Array, count: int) -> Array:
@@ -34,7 +32,7 @@ class Receiver:
     def __init__(self, protocol: Protocol, single: bool) -> None:
         X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol))
         X, C = ops.to_double(X), ops.to_double(C)
-        (M, T), (P, L), K = X.shape, C.shape, S_d.shape[0]
+        (M, T), (P, L) = X.shape, C.shape
         left, values, rows = ops.svd(X)
         self.pilot_gain = float(values[0])
         self.code_gains = ops.abs2(C).sum(0)[:, None] ** 0.5
@@ -48,9 +46,14 @@ class Receiver:
             ops.contiguous(ops.to_precision(x, single=single))
             for x in (code_filter, slot_filter, S_d, S_u, adjoint(C) @ C)
         )
-        n_noise = (code_filter.shape[0] - L) * M * T * K
-        self.model = Model((S_u, S_d), (M, M), precision, n_noise)
+        n_noise = (code_filter.shape[0] - L) * M * T
+        self.family = Family((S_u, S_d), (M, M), precision, n_noise)
+        self.model = self.family.model(Roles())  # That of the ideal link.
         self.n_slots, self.n_codes = T, P
+
+    def model_for(self, terms: Terms, known_H: bool) -> Model:
+        """The uplink is the first side, a direct path the offset, and a known H a fixed one."""
+        return self.family.model(Roles.of(terms, (known_H, known_H)))
 
     def problem_bytes(self) -> int:
         model = self.model
@@ -73,7 +76,9 @@ class Receiver:
         slices, spare = filtered[:, :, :, :M], filtered[:, :, :, M:]
         power = flatten(squared_norm(slices, 2), 2).sum(-1) / (L * M * M * K)
         gain = expand(ops.at_least(power, ops.eps(power) ** 2) ** -0.5, 4)
-        noise = squared_norm(decoded[:, L:], 2) if self.model.noise_count else 0 * power
+        noise = ops.zeros((B, K), power)
+        if self.model.n_noise:
+            noise = ops.column_energy(decoded[:, L:].reshape(B, -1, K))
         scale = ops.to_double(largest) / ops.to_double(flatten(gain, 5))
         stated = ops.zeros((B, 2), power) + math.inf
         if variances is not None:
@@ -81,25 +86,32 @@ class Receiver:
             stated[:, 1] = tl.where(variances[0] > 0, stated[:, 1], 0.0)
         factor = ops.cast(gain, slices.dtype)
         spare = spare * factor if T > M else None
-        return Data(slices * factor, spare, noise * flatten(gain, 5) ** 2, stated), scale
+        return Data(slices * factor, spare, noise * flatten(gain, 4) ** 2, stated), scale
 
-    def to_channels(self, theta: Array) -> Matrices:
-        """Return the channels of the model's parameters, in double precision. This is linear."""
-        (H_u, G_u), (H_d, G_d) = self.model.unpack(ops.to_double(theta))
-        up, down = (ops.to_double(side.scale) for side in self.model.sides)
-        return self._unmix @ H_d / (down * self.pilot_gain), G_d, H_u / up, G_u / self.code_gains
+    def fixed_factors(self, H_d: Array, H_u: Array) -> tuple[Array, Array]:
+        """Return the model's two factors H, for known channels."""
+        first, second = (unit_columns(ops.to_double(H)) for H in (H_u, H_d))
+        dtype = self.model.like.dtype
+        return ops.cast(first, dtype), ops.cast(unit_columns(self._mix @ second), dtype)
 
-    def to_parameters(self, matrices: tuple[Array, ...]) -> Array:
-        """Invert :meth:`to_channels`."""
-        H_d, G_d, H_u, G_u = map(ops.to_double, matrices)
-        up, down = (ops.to_double(side.scale) for side in self.model.sides)
+    def to_pairs(self, model: Model, theta: Array) -> tuple[Pair, Pair]:
+        """Return the physical downlink and uplink, in double precision. This map is linear."""
+        (H_u, G_u), (H_d, G_d) = model.unpack(ops.to_double(theta))
+        up, down = (ops.to_double(side.scale) for side in model.sides)
+        downlink = Pair(self._unmix @ H_d / (down * self.pilot_gain), G_d)
+        return downlink, Pair(H_u / up, G_u / self.code_gains)
+
+    def to_parameters(self, model: Model, links: tuple[Link, Link]) -> Array:
+        """Invert :meth:`to_pairs`, with the direct paths as the model has them."""
+        pairs = [(Pair(H, G), D) for H, G, D in tree_map(ops.to_double, links)]
+        (H_d, G_d), (H_u, G_u) = (x.with_offset(D) if model.terms.offset else x for x, D in pairs)
+        up, down = (ops.to_double(side.scale) for side in model.sides)
         second = Pair(self._mix @ H_d * (down * self.pilot_gain), G_d)
-        return self.model.pack(Pair(H_u * up, G_u * self.code_gains), second)
+        return model.pack(Pair(H_u * up, G_u * self.code_gains), second)
 
-    def to_unit_parameters(self, matrices: tuple[Array, ...], scale: Array) -> Array:
+    def to_unit_parameters(self, model: Model, links: tuple[Link, Link], scale: Array) -> Array:
         """Return parameters of moderate size for data that were divided by ``scale``."""
-        theta = self.model.balance(self.to_parameters(matrices), scale)
-        return ops.cast(theta, self._code_filter.dtype)
+        return ops.cast(model.rescale(self.to_parameters(model, links), scale), model.like.dtype)
 
 
 def receiver_for(protocol: Protocol, single: bool) -> Receiver:

@@ -1,13 +1,48 @@
 """What an estimate holds."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_numpy
+from ..backend import Array, ops, to_numpy
 from ..decomposition import Status
 from ..link import Channels
+
+# The solver's reasons in the words of radio, with the remedy.
+_REASONS = {
+    Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate "
+    "from the surface; measure again with design_protocol(direct=True)",
+    Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that lets "
+    "elements trade places; measure again with design_protocol's default patterns",
+    Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in "
+    "valid_blocks",
+    Status.FIXED_FACTOR_MISFIT: "known_H no longer fits the data; estimate H again, from more "
+    "blocks",
+    Status.PATTERN_ERRORS: "several starts agree on a near fit, but the surface does not apply the "
+    "stated patterns: its elements may have phase errors",
+    Status.PATTERN_DISTORTION: "the elements' response is not linear in the stated patterns, as "
+    "when their amplitude depends on the phase; state the measured response, or use one-bit "
+    "patterns",
+    Status.OMITTED_OFFSET: "the data show a direct path that the model lacks; use direct=True, "
+    "with enough blocks for it",
+    Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
+    "block_phase=True, with enough blocks for it",
+}
+_UNCHECKED = (
+    "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
+)
+_LISTED = 8
+
+
+def describe(status: Status) -> str:
+    return _REASONS.get(status, status.reason)
+
+
+def listing(indices: Iterable[int]) -> str:
+    words = [str(index) for index in indices]
+    return ", ".join(words[:_LISTED]) + ", ..." * (len(words) > _LISTED) + " (counted from 0)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +64,7 @@ class Estimate:
         Iterations over all starts, and the starts that were tried.
     misfit : array
         The residual over what noise explains; about 1 for a right fit, and 0 for an exact one.
+        It is NaN where nothing shows the noise, as with M = T = 1, so the fit was not checked.
     noise_variance : pair of float64 arrays
         Estimates for the downlink and the uplink. The downlink's is in the scale of
         ``channels``, so it is physical only where the gains are resolved.
@@ -37,6 +73,20 @@ class Estimate:
     gain_error_db : array, shape (..., L)
         The standard error of each terminal antenna's gain; infinite where it is unresolved.
     method : str
+    has_direct, has_block_phase : bool arrays
+        Whether the model has a direct path, and a phase for each block. If only some problems
+        of a batch have a direct path, that of the others is zero.
+    block_phase : array, shape (..., K)
+        In radians, from the first block that was used. Zero where none was estimated.
+    valid_blocks : bool array, shape (..., K)
+        The blocks that were used.
+    corrupt_blocks : bool array, shape (..., K)
+        Those that nobody marked as lost, but that had to be left out. With ``block_phase`` and
+        ``valid_blocks``, it is ``None`` in an estimate from a file of format 1.
+    has_known_H : bool
+        Whether H was given.
+    calibrated : bool
+        Whether :func:`calibrate` has removed the ambiguity of each terminal antenna.
     """
 
     channels: Channels
@@ -49,20 +99,41 @@ class Estimate:
     snr_db: tuple[Array, Array]
     gain_error_db: Array
     method: str
+    has_direct: Array = None
+    has_block_phase: Array = None
+    block_phase: Array = None
+    valid_blocks: Array = None
+    corrupt_blocks: Array = None
+    has_known_H: bool = False
+    calibrated: bool = False
+
+    def __post_init__(self) -> None:
+        for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
+            if getattr(self, name) is None:
+                flags = ops.zeros(self.channels.batch_shape, self.channels.H_d, "bool") | flag
+                object.__setattr__(self, name, flags)
 
     @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
-        reasons = np.array([status.reason for status in Status], dtype=object)
-        return reasons[to_numpy(self.status)]
+        status = to_numpy(self.status)
+        words = np.array([describe(code) for code in Status], dtype=object)
+        reasons = words[status.ravel()]
+        reasons[(status.ravel() == 0) & np.isnan(to_numpy(self.misfit).ravel())] = _UNCHECKED
+        if self.corrupt_blocks is not None:
+            corrupt = to_numpy(self.corrupt_blocks).reshape(status.size, -1)
+            for at in np.flatnonzero(corrupt.any(1)):
+                reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
+        return reasons.reshape(status.shape)[()]
 
     @property
     def ambiguities(self) -> tuple[str, str]:
         """What the data leave open, in words. For a batch, the worst case of its problems."""
         resolved = np.isfinite(to_numpy(self.gain_error_db)).all()
+        what = "nothing" if self.calibrated else "a phase" if resolved else "a complex gain"
         return (
             "a complex scale for each RIS element, between H and G of each link",
-            f"a {'phase' if resolved else 'complex gain'} for each UT antenna, between G_d and G_u",
+            f"{what} for each UT antenna, between G_d and G_u",
         )
 
     def __repr__(self) -> str:

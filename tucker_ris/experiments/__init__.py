@@ -3,7 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._metrics import nmse
+from ._metrics import align, nmse
 from ._study import Study, load_study
 from ._sweep import can_plot, draw_run, reproduce, sweep
 from ._workers import WorkerError
@@ -11,6 +11,7 @@ from ._workers import WorkerError
 __all__ = [
     "Study",
     "WorkerError",
+    "align",
     "can_plot",
     "draw_run",
     "load_study",

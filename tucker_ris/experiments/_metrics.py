@@ -1,14 +1,15 @@
 """Scoring estimates against the true channels."""
 
 import math
+from typing import NamedTuple
 
 import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import ALIGNMENTS, QUANTITIES, Estimate, FddEstimate
-from ..link import Channels, matrices_of
-from ..tenalg import common_batch, flatten, khatri_rao, normalize, squared_norm
+from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate
+from ..link import Channels, Link, channels_from, links_of
+from ..tenalg import common_batch, expand, flatten, khatri_rao, normalize, squared_norm, tree_map
 
 # The best scaling of G alternates between rows and columns, from the cascade's best gains.
 _ROUNDS = 30
@@ -29,37 +30,59 @@ def _by_antenna(cascade: Array, L: int) -> Array:
 
 
 def _error(truth: Array, guess: Array) -> Array:
-    return squared_norm(truth - guess, 2) / squared_norm(truth, 2)
+    """Return the NMSE; infinite for a guess that is not finite, and NaN for a truth of zeros."""
+    error, energy = squared_norm(truth - guess, 2), squared_norm(truth, 2)
+    return tl.where(energy > 0, tl.where(ops.isfinite(error), error / energy, math.inf), math.nan)
 
 
-def _cascade_error(truth: Array, guess: Array, L: int) -> Array:
-    truth, guess = _by_antenna(truth, L), _by_antenna(guess, L)
-    return _error(truth, guess * _gain(truth, guess, -1))
+def _antenna_gains(truth: Link, cascade: Array, D: Array | None) -> Array:
+    """Return the (..., L, 1) gains that bring a cascade and a direct path nearest to the truth."""
+    L = truth.G.shape[-2]
+    true, guess = _by_antenna(khatri_rao([truth.H, truth.G]), L), _by_antenna(cascade, L)
+    match, energy = ops.vecdot(guess, true), squared_norm(guess, 1)
+    if D is not None:
+        energy = energy + ops.abs2(D).sum(-2)
+        match = match if truth.D is None else match + (D.conj() * truth.D).sum(-2)
+    return (match / (energy + (energy == 0)))[..., None]
 
 
-def _best(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array, Array]:
-    L = G.shape[-2]
-    cascade, cascade_hat = khatri_rao([H, G]), khatri_rao([H_hat, G_hat])
-    rows = _gain(_by_antenna(cascade, L), _by_antenna(cascade_hat, L), -1)
-    G_hat = G_hat * tl.where(rows == 0, 1.0, rows)
-    for _ in range(_ROUNDS):
-        G_hat = G_hat * _gain(G, G_hat, -2)
-        G_hat = G_hat * _gain(G, G_hat, -1)
-    H_hat = H_hat * _gain(H, H_hat, -2)
-    return _error(H, H_hat), _error(G, G_hat), _cascade_error(cascade, cascade_hat, L)
-
-
-def _reference(H: Array, G: Array, H_hat: Array, G_hat: Array) -> tuple[Array, Array, Array]:
-    if not bool((H[..., 0, :] != 0).all()) or not bool((G[..., 0] != 0).all()):
-        raise ValueError("alignment='reference' needs a nonzero row 0 of H and column 0 of G.")
-    columns = _gain(H[..., :1, :], H_hat[..., :1, :], -2)
-    H_hat, G_hat = H_hat * columns, G_hat / tl.where(columns == 0, 1.0, columns)
-    G_hat = G_hat * _gain(G[..., :1], G_hat[..., :1], -1)
-    return (
-        _error(H, H_hat),
-        _error(G, G_hat),
-        _error(khatri_rao([H, G]), khatri_rao([H_hat, G_hat])),
+def _scaled(link: Link, columns: Array, rows: Array) -> Link:
+    """Move ``columns`` from G to H, and give the antennas the gains ``rows``."""
+    G = link.G / tl.where(columns == 0, 1.0, columns)
+    return Link(
+        link.H * columns, G * rows, None if link.D is None else link.D * rows.swapaxes(-1, -2)
     )
+
+
+def _aligned(truth: Link, guess: Link, alignment: str) -> Link:
+    if alignment == "best":
+        rows = _antenna_gains(truth, khatri_rao([guess.H, guess.G]), guess.D)
+        return _scaled(guess, _gain(truth.H, guess.H, -2), rows)
+    if not bool((truth.H[..., 0, :] != 0).all()) or not bool((truth.G[..., 0] != 0).all()):
+        raise ValueError("alignment='reference' needs a nonzero row 0 of H and column 0 of G.")
+    columns = _gain(truth.H[..., :1, :], guess.H[..., :1, :], -2)
+    first = guess.G[..., :1] / tl.where(columns == 0, 1.0, columns)[..., :1]
+    return _scaled(guess, columns, _gain(truth.G[..., :1], first, -1))
+
+
+def _best_G(G: Array, guess: Array) -> Array:
+    for _ in range(_ROUNDS):
+        guess = guess * _gain(G, guess, -2)
+        guess = guess * _gain(G, guess, -1)
+    return guess
+
+
+class _Unit(NamedTuple):
+    """A link in double precision, whose H and G were divided by these scales against underflow."""
+
+    link: Link
+    H_scale: Array
+    G_scale: Array
+
+
+def _unit(link: Link) -> _Unit:
+    (H, one), (G, two) = (normalize(ops.to_double(x), 2) for x in link[:2])
+    return _Unit(Link(H, G, None if link.D is None else link.D / expand(one * two, 2)), one, two)
 
 
 def _admit(name: str, guess: Array, truth: Array) -> Array:
@@ -72,16 +95,90 @@ def _admit(name: str, guess: Array, truth: Array) -> Array:
     return ops.to_complex(guess)
 
 
+def _unit_truth(truth: Channels) -> list[_Unit]:
+    units = [_unit(link) for link in links_of(truth, "truth")]
+    if not all(bool((squared_norm(x, 2) > 0).all()) for unit in units for x in unit.link[:2]):
+        raise ValueError("The NMSE needs true channels that are finite and not all zero.")
+    return units
+
+
+def _align_links(true: list[_Unit], estimate: object, alignment: str) -> list[Link]:
+    """Return both links of an estimate, aligned to the truth in its unit scale."""
+    aligned = []
+    for end, (link, _, _), (H, G, D) in zip(
+        "du", true, links_of(estimate, "estimate"), strict=True
+    ):
+        D = None if D is None else check_array(f"estimate.D_{end}", D, like=link.H)
+        guess = Link(_admit(f"H_{end}", H, link.H), _admit(f"G_{end}", G, link.G), D)
+        aligned.append(_aligned(link, _unit(guess).link, alignment))
+    return aligned
+
+
+def _fdd_errors(true: _Unit, estimate: FddEstimate, end: str, alignment: str) -> dict[str, Array]:
+    """Score the cascade and the direct path as they were fed back."""
+    link, scale = true.link, expand(true.H_scale * true.G_scale, 2)
+    exact, L, D = khatri_rao([link.H, link.G]), link.G.shape[-2], getattr(estimate, f"D_{end}")
+    cascade = _admit(f"cascade_{end}", getattr(estimate, f"cascade_{end}"), exact) / scale
+    D = None if D is None else ops.to_double(D) / scale
+    rows = _antenna_gains(link, cascade, D) if alignment == "best" else 0 * link.G[..., :1] + 1
+    errors = {f"cascade_{end}": _error(_by_antenna(exact, L), _by_antenna(cascade, L) * rows)}
+    if link.D is not None:
+        errors[f"D_{end}"] = _error(link.D, 0 if D is None else D * rows.swapaxes(-1, -2))
+    return errors
+
+
+@on_input_device
+def align(truth: Channels, estimate: Channels | Estimate, alignment: str = "best") -> Channels:
+    """Return an estimate with its ambiguities removed, for a metric of your own.
+
+    Its H, cascades and direct paths are those that :func:`nmse` scores. Its G is the one that
+    goes with them; for the error of G alone, ``"best"`` rescales G once more on its own.
+
+    Parameters
+    ----------
+    truth, estimate, alignment
+        As in :func:`nmse`. The two links are aligned separately.
+
+    Returns
+    -------
+    Channels
+
+    Examples
+    --------
+    >>> truth = tr.rayleigh_channels(random_state=0)
+    >>> scaled = tr.Channels(2j * truth.H_d, truth.G_d, truth.H_u, truth.G_u / 2j)
+    >>> np.allclose(tr.align(truth, scaled).G_u, truth.G_u)
+    True
+    """
+    check_choice("alignment", alignment, ALIGNMENTS)
+    true, links = _unit_truth(truth), []
+    channels = estimate.channels if isinstance(estimate, Estimate | FddEstimate) else estimate
+    with ops.quiet():
+        for (H, G, D), (_, one, two) in zip(
+            _align_links(true, channels, alignment), true, strict=True
+        ):
+            links.append(
+                Link(
+                    H * expand(one, 2),
+                    G * expand(two, 2),
+                    None if D is None else D * expand(one * two, 2),
+                )
+            )
+    single = ops.is_single(truth.H_d)
+    return channels_from(*tree_map(lambda x: ops.to_precision(x, single=single), tuple(links)))
+
+
 @on_input_device
 def nmse(
     truth: Channels, estimate: Channels | Estimate | FddEstimate, alignment: str = "best"
 ) -> dict[str, Array]:
-    r"""Return the normalised mean squared error of the four channels and both cascades.
+    r"""Return the normalised mean squared error of each channel and both cascades.
 
     .. math:: \mathrm{NMSE}(\Omega) = \Vert \Omega - \hat\Omega \Vert_F^2 / \Vert \Omega \Vert_F^2
 
     The ambiguities are removed first, on each link separately: a scale for each element between
-    H and G, and a gain for each terminal antenna.
+    H and G, and a gain for each terminal antenna, which is one for its cascade and its direct
+    path together. :func:`align` returns the result.
 
     Parameters
     ----------
@@ -97,8 +194,8 @@ def nmse(
     -------
     dict of str to arrays of shape (...)
         Linear ratios under ``"H_d"``, ``"G_d"``, ``"H_u"``, ``"G_u"``, ``"cascade_d"`` and
-        ``"cascade_u"``; plain least squares has the cascades only. An estimate that is not
-        finite has an infinite error.
+        ``"cascade_u"``, and ``"D_d"`` and ``"D_u"`` if the truth has them. Plain least squares
+        has no H and G. An estimate that is not finite has an infinite error.
 
     Examples
     --------
@@ -108,31 +205,23 @@ def nmse(
     True
     """
     check_choice("alignment", alignment, ALIGNMENTS)
-    matrices = dict(zip(QUANTITIES, matrices_of(truth, "truth"), strict=False))
-    true = {name: normalize(ops.to_double(x), 2)[0] for name, x in matrices.items()}
-    if not all(bool((squared_norm(x, 2) > 0).all()) for x in true.values()):
-        raise ValueError("The NMSE needs true channels that are finite and not all zero.")
+    true, errors = _unit_truth(truth), {}
     channels = estimate.channels if isinstance(estimate, Estimate | FddEstimate) else estimate
-    errors = {}
     with ops.quiet():
         if channels is not None or not isinstance(estimate, FddEstimate):
-            guesses = zip(true, matrices_of(channels, "estimate"), strict=True)
-            hat = {k: normalize(_admit(k, x, true[k]), 2)[0] for k, x in guesses}
-            for H, G, cascade in (("H_d", "G_d", "cascade_d"), ("H_u", "G_u", "cascade_u")):
-                score = _best if alignment == "best" else _reference
-                errors[H], errors[G], errors[cascade] = score(true[H], true[G], hat[H], hat[G])
-        if isinstance(estimate, FddEstimate):
-            for name in ("cascade_d", "cascade_u"):
-                exact = ops.to_double(getattr(truth, name))
-                guess, L = _admit(name, getattr(estimate, name), exact), truth.G_d.shape[-2]
-                errors[name] = (
-                    _cascade_error(exact, guess, L) if alignment == "best" else _error(exact, guess)
+            for end, (link, _, _), (H, G, D) in zip(
+                "du", true, _align_links(true, channels, alignment), strict=True
+            ):
+                errors[f"H_{end}"] = _error(link.H, H)
+                errors[f"G_{end}"] = _error(
+                    link.G, _best_G(link.G, G) if alignment == "best" else G
                 )
+                errors[f"cascade_{end}"] = _error(khatri_rao(link[:2]), khatri_rao([H, G]))
+                if link.D is not None:
+                    errors[f"D_{end}"] = _error(link.D, 0 * H[..., :1] if D is None else D)
+        if isinstance(estimate, FddEstimate):
+            for end, unit in zip("du", true, strict=True):
+                errors |= _fdd_errors(unit, estimate, end, alignment)
+    names = [*QUANTITIES, *(name for name in DIRECT_QUANTITIES if getattr(truth, name) is not None)]
     single = ops.is_single(truth.H_d)
-    return {
-        name: ops.to_precision(
-            tl.where(ops.isfinite(errors[name]), errors[name], math.inf), single=single
-        )
-        for name in QUANTITIES
-        if name in errors
-    }
+    return {name: ops.to_precision(errors[name], single=single) for name in names if name in errors}

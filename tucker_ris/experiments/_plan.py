@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
 from ..backend import check_memory, get_config, to_backend, to_numpy
-from ..estimation import ALIGNMENTS, check_bound_memory, require_identifiable
+from ..decomposition import Terms
+from ..estimation import ALIGNMENTS, check_bound
 from ..link import PROTOCOL_LAYOUTS, Protocol, admit_channels, design_protocol
 from ._estimators import Estimator
 from ._scores import BOUND, ESTIMATOR
@@ -98,8 +99,7 @@ def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Sou
     admit_channels(source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)]), protocol)
     try:
         if recipe.bound:
-            check_bound_memory(protocol)
-            require_identifiable(protocol)
+            check_bound(protocol, Terms(source.has_direct))
         for estimator in recipe.estimators.values():
             estimator.check(protocol)
     except ValueError as error:
@@ -132,7 +132,7 @@ def make_plan(
     ]
     source = admit_source(channels)
     if n_runs is None:
-        n_runs = len(source.matrices[0]) if isinstance(source, ArraySource) else 100
+        n_runs = source.count if isinstance(source, ArraySource) else 100
     n_runs = check_count("n_runs", n_runs)
     designs = [_admit_design(p, name, recipe, source) for p, name in _protocols(protocol, source)]
     # Designed signals may differ in their last bit between machines, so their names stand for them.

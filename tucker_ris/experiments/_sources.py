@@ -14,11 +14,12 @@ from .._checks import check_choice, check_keys
 from ..backend import from_host, to_numpy
 from ..link import (
     CHANNEL_LAYOUTS,
+    DIRECT_LAYOUTS,
     Channels,
     Geometry,
     Protocol,
+    arrays_of,
     geometric_channels,
-    matrices_of,
     rayleigh_channels,
     rician_channels,
 )
@@ -47,6 +48,10 @@ class ModelSource:
     name: str
     options: dict[str, Any]
 
+    @property
+    def has_direct(self) -> bool:
+        return self.options.get("direct_db") is not None
+
     def describe(self) -> dict[str, Any]:
         return {"model": self.name, **self.options}
 
@@ -58,44 +63,54 @@ class ModelSource:
         if layout := {k: v for k, v in self.options.items() if k in _GEOMETRY}:
             options["geometry"] = Geometry(**layout)
         sizes = protocol.n_bs, protocol.n_ut, protocol.n_ris
-        draws = [matrices_of(_MODELS[self.name](*sizes, **options, random_state=s)) for s in seeds]
-        return Channels(*(tl.stack(list(matrices)) for matrices in zip(*draws, strict=True)))
+        draws = [arrays_of(_MODELS[self.name](*sizes, **options, random_state=s)) for s in seeds]
+        return Channels(**{name: tl.stack([draw[name] for draw in draws]) for name in draws[0]})
 
 
 @dataclass(frozen=True)
 class ArraySource:
-    matrices: tuple[NDArray[Any], ...]  # On the host, with one batch axis.
+    matrices: dict[str, NDArray[Any]]  # On the host, with one batch axis.
+
+    @property
+    def has_direct(self) -> bool:
+        return len(self.matrices) > len(CHANNEL_LAYOUTS)
+
+    @property
+    def count(self) -> int:
+        return len(self.matrices["H_d"])
 
     @property
     def sizes(self) -> dict[str, int]:
-        (_, M, N), L = self.matrices[0].shape, self.matrices[1].shape[1]
+        (_, M, N), L = self.matrices["H_d"].shape, self.matrices["G_d"].shape[1]
         return {"n_bs": M, "n_ut": L, "n_ris": N}
 
     def describe(self) -> dict[str, Any]:
-        return {"realisations": len(self.matrices[0]), "sha256": digest(self.matrices)}
+        return {"realisations": self.count, "sha256": digest(self.matrices.values())}
 
     def for_runs(self, runs: range) -> "ArraySource":
         """Keep what these runs need; the realisations repeat if there are more runs."""
-        return ArraySource(tuple(x[np.array(runs) % len(x)] for x in self.matrices))
+        return ArraySource({k: x[np.array(runs) % len(x)] for k, x in self.matrices.items()})
 
     def draw(self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]) -> Channels:
-        return Channels(*map(from_host, self.matrices))
+        return Channels(**{name: from_host(x) for name, x in self.matrices.items()})
 
 
 Source: TypeAlias = ModelSource | ArraySource
 
 
 def _from_arrays(channels: Channels) -> ArraySource:
-    matrices = []
-    for name in CHANNEL_LAYOUTS:
+    matrices = {}
+    for name in (*CHANNEL_LAYOUTS, *DIRECT_LAYOUTS):
+        if getattr(channels, name) is None:
+            continue
         x = to_numpy(getattr(channels, name))
-        matrices.append(x.reshape(-1, *x.shape[-2:]))
-        usable = np.isfinite(matrices[-1]).all((1, 2)) & matrices[-1].any((1, 2))
+        matrices[name] = x = x.reshape(-1, *x.shape[-2:])
+        usable = np.isfinite(x).all((1, 2)) & (x.any((1, 2)) | (name in DIRECT_LAYOUTS))
         if not usable.all():
             raise ValueError(
                 f"Realisation {usable.argmin()} of channels.{name} is all zero or not finite."
             )
-    return ArraySource(tuple(matrices))
+    return ArraySource(matrices)
 
 
 def admit_source(channels: ChannelSpec) -> Source:

@@ -3,8 +3,19 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._channels import CHANNEL_LAYOUTS, Channels, admit_channels, matrices_of
+from ._channels import (
+    CHANNEL_LAYOUTS,
+    DIRECT_LAYOUTS,
+    Channels,
+    Link,
+    admit_channels,
+    arrays_of,
+    channels_from,
+    links_of,
+)
+from ._direct import with_direct_path
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
+from ._hardware import Hardware
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
 from ._patterns import design_protocol
 from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
@@ -13,11 +24,14 @@ from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_f
 
 __all__ = [
     "CHANNEL_LAYOUTS",
+    "DIRECT_LAYOUTS",
     "PROTOCOL_LAYOUTS",
     "Capture",
     "Channels",
     "FddCapture",
     "Geometry",
+    "Hardware",
+    "Link",
     "Protocol",
     "Snr",
     "Variances",
@@ -27,10 +41,12 @@ __all__ = [
     "admit_snr",
     "admit_variances",
     "apply_filters",
+    "arrays_of",
+    "channels_from",
     "design_protocol",
     "geometric_channels",
+    "links_of",
     "matched_filter",
-    "matrices_of",
     "numerical_rank",
     "rank_problems",
     "rayleigh_channels",
@@ -42,4 +58,5 @@ __all__ = [
     "simulate_fdd",
     "sizes_of",
     "uplink_pilots",
+    "with_direct_path",
 ]

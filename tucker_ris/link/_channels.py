@@ -1,13 +1,14 @@
-"""The four channels of a link."""
+"""The channels of a link."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
-from ..tenalg import common_batch, khatri_rao, merge_batch
+from ..tenalg import common_batch, khatri_rao, merge_batch, tree_map
 from ._protocol import Protocol, sizes_of
 
 CHANNEL_LAYOUTS = {"H_d": "MN", "G_d": "LN", "H_u": "MN", "G_u": "LN"}
+DIRECT_LAYOUTS = {"D_d": "ML", "D_u": "ML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +23,8 @@ class Channels:
         Between the base station and the surface.
     G_d, G_u : array, shape (..., L, N)
         Between the surface and the terminal.
+    D_d, D_u : array, shape (..., M, L), optional
+        The direct path, between the base station and the terminal. ``None`` is a blocked one.
 
     Examples
     --------
@@ -37,15 +40,22 @@ class Channels:
     G_d: Array
     H_u: Array
     G_u: Array
+    D_d: Array | None = None
+    D_u: Array | None = None
+
+    def _arrays(self) -> dict[str, Array]:
+        arrays = {name: getattr(self, name) for name in CHANNEL_LAYOUTS}
+        return arrays | {k: x for k in DIRECT_LAYOUTS if (x := getattr(self, k)) is not None}
 
     @on_input_device
     def __post_init__(self) -> None:
-        arrays = check_arrays({name: getattr(self, name) for name in CHANNEL_LAYOUTS}, 2)
-        H_d, G_d, H_u, G_u = (tuple(x.shape[-2:]) for x in arrays.values())
-        if H_d != H_u or G_d != G_u or H_d[1] != G_d[1]:
+        arrays = check_arrays(self._arrays(), 2)
+        H_d, G_d, H_u, G_u, *direct = (tuple(x.shape[-2:]) for x in arrays.values())
+        if H_d != H_u or G_d != G_u or H_d[1] != G_d[1] or set(direct) - {(H_d[0], G_d[0])}:
             shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in arrays.items())
             raise ValueError(
-                f"H_d and H_u must have shape (..., M, N), G_d and G_u (..., L, N); got {shapes}."
+                "H_d and H_u must have shape (..., M, N), G_d and G_u (..., L, N)"
+                f"{', D_d and D_u (..., M, L)' * bool(direct)}; got {shapes}."
             )
         batch = common_batch({name: tuple(x.shape[:-2]) for name, x in arrays.items()})
         for name, x in arrays.items():
@@ -56,6 +66,11 @@ class Channels:
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes."""
         return tuple(self.H_d.shape[:-2])
+
+    @property
+    def has_direct(self) -> bool:
+        """Whether either link has a direct path."""
+        return self.D_d is not None or self.D_u is not None
 
     @property
     @on_input_device
@@ -72,18 +87,54 @@ class Channels:
     @on_input_device
     def __getitem__(self, index: Any) -> "Channels":
         leading = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
-        return Channels(*(getattr(self, name)[leading] for name in CHANNEL_LAYOUTS))
+        return Channels(**{name: x[leading] for name, x in self._arrays().items()})
 
     def __repr__(self) -> str:
         (M, N), L = self.H_d.shape[-2:], self.G_d.shape[-2]
-        return f"Channels(M={M}, L={L}, N={N}, batch_shape={self.batch_shape})"
+        direct = ", with a direct path" * self.has_direct
+        return f"Channels(M={M}, L={L}, N={N}, batch_shape={self.batch_shape}{direct})"
 
 
-def matrices_of(channels: object, name: str = "channels") -> list[Array]:
-    """Return H_d, G_d, H_u and G_u, checked against the backend."""
+class Link(NamedTuple):
+    """The channels of one direction."""
+
+    H: Array
+    G: Array
+    D: Array | None
+
+    def through(self, ris: Array) -> Array:
+        """Return ``D + H diag(ris) G^T``, the (..., M, L) channel for one setting of the surface."""
+        A = (self.H * ris[..., None, :]) @ self.G.swapaxes(-1, -2)
+        return A if self.D is None else A + self.D
+
+
+def channels_from(down: Link, up: Link) -> Channels:
+    return Channels(down.H, down.G, up.H, up.G, down.D, up.D)
+
+
+def arrays_of(channels: object, name: str = "channels") -> dict[str, Array]:
+    """Return the matrices that are there, checked against the backend."""
     if not isinstance(channels, Channels):
         raise ValueError(f"{name} must be a Channels, got {type(channels).__name__}.")
-    return [check_array(f"{name}.{key}", getattr(channels, key)) for key in CHANNEL_LAYOUTS]
+    return {key: check_array(f"{name}.{key}", x) for key, x in channels._arrays().items()}
+
+
+def links_of(channels: object, name: str = "channels") -> tuple[Link, Link]:
+    """Return the downlink and the uplink. If one lacks the other's direct path, it is zero."""
+    x = arrays_of(channels, name)
+    direct = next((ops.zeros(x[key].shape, x[key]) for key in DIRECT_LAYOUTS if key in x), None)
+    down, up = (Link(x[f"H_{s}"], x[f"G_{s}"], x.get(f"D_{s}", direct)) for s in "du")
+    return down, up
+
+
+def admit_links(
+    channels: Channels, name: str = "channels", batch: tuple[int, ...] | None = None
+) -> tuple[Link, Link]:
+    """Return both links, finite and with one batch axis."""
+    for key, x in arrays_of(channels, name).items():
+        check_finite(f"{name}.{key}", ops.detach(x))
+    shape = channels.batch_shape if batch is None else batch
+    return tree_map(lambda x: merge_batch(name, x, shape, 2), links_of(channels, name))
 
 
 def admit_channels(
@@ -91,16 +142,14 @@ def admit_channels(
     protocol: Protocol,
     name: str = "channels",
     batch: tuple[int, ...] | None = None,
-) -> tuple[Array, ...]:
-    """Return finite H_d, G_d, H_u and G_u of the protocol's sizes, with one batch axis."""
-    matrices, sizes = matrices_of(channels, name), sizes_of(protocol)
-    for (key, layout), x in zip(CHANNEL_LAYOUTS.items(), matrices, strict=True):
+) -> tuple[Link, Link]:
+    """Return :func:`admit_links`, if they have the protocol's sizes."""
+    arrays, sizes = arrays_of(channels, name), sizes_of(protocol)
+    for key, layout in CHANNEL_LAYOUTS.items():
         expected = tuple(sizes[letter] for letter in layout)
-        if tuple(x.shape[-2:]) != expected:
+        if tuple(arrays[key].shape[-2:]) != expected:
             raise ValueError(
-                f"{name}.{key} has shape {tuple(x.shape)}, but the protocol needs "
+                f"{name}.{key} has shape {tuple(arrays[key].shape)}, but the protocol needs "
                 f"(..., {', '.join(layout)}) = (..., {expected[0]}, {expected[1]})."
             )
-        check_finite(f"{name}.{key}", ops.detach(x))
-    batch = channels.batch_shape if batch is None else batch
-    return tuple(merge_batch(name, x, batch, 2) for x in matrices)
+    return admit_links(channels, name, batch)

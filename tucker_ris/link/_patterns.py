@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_choice, check_count
-from ..backend import Array, RandomState, check_array, from_host, generator
+from .._checks import check_choice, check_count, check_flag
+from ..backend import Array, RandomState, check_array, check_machine_memory, from_host, generator
 from ._protocol import Protocol
 
 PATTERN_KINDS = (
@@ -20,6 +20,8 @@ PATTERN_KINDS = (
     "on_off",
 )
 DESIGNS = ("auto", "paper", *PATTERN_KINDS)
+_DRAWS = 100  # The worst case, N + 1 blocks of one bit, succeeds in a third of the draws.
+_BYTES_FOR_A_SETTING = 100  # Both patterns, and what it takes to draw and check them.
 
 
 def _fourier(rows: NDArray[Any], columns: NDArray[Any], size: int) -> NDArray[Any]:
@@ -32,22 +34,36 @@ def dft(rows: int, columns: int) -> NDArray[Any]:
     return _fourier(np.arange(rows), np.arange(columns), max(rows, columns))
 
 
-def _draw(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> Any:
+def _draw(kind: str, K: int, N: int, bits: int, direct: bool, rng: np.random.Generator) -> Any:
+    """With ``direct``, a structured kind leaves out its constant column, the first."""
     if kind == "dft":
-        return dft(K, N)
+        return dft(K, N + direct)[:, direct:]
     if kind == "hadamard":
-        return 1.0 - 2 * (np.bitwise_count(np.arange(K)[:, None] & np.arange(N)) % 2)
+        return 1.0 - 2 * (np.bitwise_count(np.arange(K)[:, None] & (np.arange(N) + direct)) % 2)
     if kind == "shuffled_dft":
-        return dft(K, N)[rng.permutation(K)]
+        return dft(K, N + direct)[rng.permutation(K), direct:]
     if kind == "scrambled_dft":
-        size = max(K, N)
-        return _fourier(rng.permutation(size)[:K], rng.permutation(size)[:N], size)
+        size = max(K, N + direct)
+        return _fourier(
+            rng.permutation(size)[:K], rng.permutation(size - direct)[:N] + direct, size
+        )
     if kind == "random_phase":
         return np.exp(2j * np.pi * rng.random((K, N)))
     if kind == "quantized":
         return np.exp(2j * np.pi * rng.integers(2**bits, size=(K, N)) / 2**bits)
     # Each element is on in half the blocks, so that none is left out by chance.
     return 1.0 * rng.permuted(np.tile(np.arange(K)[:, None] < (K + 1) // 2, N), axis=0)
+
+
+def _separating(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) -> Any:
+    """Draw patterns that are independent of a constant. Few levels may depend on it by chance."""
+    for _ in range(_DRAWS):
+        S = _draw(kind, K, N, bits, True, rng)
+        if kind not in ("quantized", "on_off") or np.linalg.matrix_rank(
+            np.c_[S, np.ones(K)]
+        ) == min(K, N + 1):
+            break
+    return S
 
 
 def _kinds(patterns: str | Sequence[str | Array], K: int, N: int) -> Sequence[str | Array]:
@@ -73,6 +89,7 @@ def design_protocol(
     patterns: str | Sequence[str | Array] = "auto",
     bits: int = 1,
     random_state: RandomState = 0,
+    direct: bool = False,
 ) -> Protocol:
     r"""Design a protocol with DFT pilots and code, :math:`X X^H = I` and :math:`C^H C = I`.
 
@@ -100,6 +117,9 @@ def design_protocol(
         :math:`b`, for ``"quantized"``.
     random_state : int or numpy generator, optional
         Fixed by default, so that the same call gives the same protocol.
+    direct : bool
+        Whether the patterns must separate a direct path, which acts as one more element that
+        is always on. No element then keeps one setting throughout. It takes K > N.
 
     Returns
     -------
@@ -117,10 +137,14 @@ def design_protocol(
     P = check_count("n_codes", 2 * L if n_codes is None else n_codes)
     if check_count("bits", bits) > 32:
         raise ValueError(f"bits must be at most 32, got {bits}. Use patterns='random_phase'.")
+    check_flag("direct", direct)
+    size = _BYTES_FOR_A_SETTING * (K * N + M * T + P * L)
+    check_machine_memory(f"A protocol with M={M}, L={L}, N={N}, T={T}, K={K}, P={P}", size)
     rng, pilots, responses = generator(random_state, "patterns"), from_host(dft(M, T) / T**0.5), []
-    for kind in _kinds(patterns, K, N):
+    for kind in _kinds(patterns, K, N + direct):
         if isinstance(kind, str):
-            S = from_host(_draw(check_choice("patterns", kind, PATTERN_KINDS), K, N, bits, rng))
+            request = check_choice("patterns", kind, PATTERN_KINDS), K, N, bits
+            S = from_host(_separating(*request, rng) if direct else _draw(*request, False, rng))
         elif tuple((S := check_array("patterns", kind, like=pilots)).shape) != (K, N):
             raise ValueError(f"patterns must have shape (K, N) = {K, N}, got {tuple(S.shape)}.")
         responses.append(S)

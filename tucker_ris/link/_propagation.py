@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from scipy.constants import speed_of_light
 
 from .._checks import check_count, check_number
-from ..backend import RandomState, complex_normal, from_host, generator
+from ..backend import RandomState, check_machine_memory, complex_normal, from_host, generator
 from ._channels import Channels
 
 Shape = int | Sequence[int]
+_BYTES_FOR_AN_ENTRY = 64  # Both links, as drawn and on the backend.
 
 
 def _check_pair(name: str, value: Any) -> tuple[Any, Any]:
@@ -70,7 +71,15 @@ def _check_sizes(n_bs: int, n_ut: int, n_ris: int, batch_shape: Shape) -> tuple[
     for name, size in {"n_bs": n_bs, "n_ut": n_ut, "n_ris": n_ris}.items():
         check_count(name, size)
     lengths = batch_shape if isinstance(batch_shape, Sequence) else [batch_shape]
-    return tuple(check_count("batch_shape", length) for length in lengths)
+    batch = tuple(check_count("batch_shape", length) for length in lengths)
+    size = _BYTES_FOR_AN_ENTRY * math.prod(batch) * (int(n_bs) + int(n_ut)) * int(n_ris)
+    check_machine_memory(f"Channels with n_ris={n_ris} and batch_shape={batch}", size)
+    return batch
+
+
+def _direct_power(direct_db: float, n_ris: int) -> float:
+    """Return the direct path's mean power, over the product of the two hops'."""
+    return float(n_ris * 10 ** (check_number("direct_db", direct_db) / 10))
 
 
 def _grid(geometry: Geometry, n_ris: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -100,6 +109,12 @@ def _rays(
     )
 
 
+def _loss(geometry: Geometry, distance: float) -> NDArray[Any]:
+    """Return a hop's amplitude gain at the two carriers."""
+    wavelengths = speed_of_light / (4 * np.pi * np.array(geometry.carriers))
+    return np.asarray(wavelengths * distance ** (-geometry.path_loss_exponent / 2))
+
+
 def _hop(
     rng: np.random.Generator,
     geometry: Geometry,
@@ -108,7 +123,7 @@ def _hop(
     k_factor_db: float | None,
     multipath: tuple[int, float, float] | None,
 ) -> NDArray[Any]:
-    """Draw one hop at both carriers: a direct ray, and either rays or diffuse scattering."""
+    """Draw one hop at both carriers: a line-of-sight ray, and either rays or diffuse scattering."""
     *batch, n_antennas, n_ris = shape
     carriers = np.reshape(geometry.carriers, (2, *(1,) * (len(batch) + 1)))
     direct = np.moveaxis(rng.uniform(-1, 1, (*batch, 1, 3)) * np.radians([60, 60, 30]), -1, 0)
@@ -120,11 +135,11 @@ def _hop(
         delays = delay_spread * rng.exponential(size=(*batch, n_paths))
         gains = complex_normal(rng, (*batch, n_paths)) * np.exp(-2j * np.pi * carriers * delays)
         scattered = _rays(geometry, n_antennas, n_ris, angles, gains / math.sqrt(n_paths))
-    # The position is known to a wavelength only, so the direct ray has a random phase.
+    # The position is known to a wavelength only, so the line-of-sight ray has a random phase.
     turns = rng.random((*batch, 1)) + carriers * distance / speed_of_light
     sight = _rays(geometry, n_antennas, n_ris, direct, np.exp(-2j * np.pi * turns))
     share = 0.0 if k_factor_db is None else 1 / (1 + 10 ** (-k_factor_db / 10))
-    loss = speed_of_light / (4 * np.pi * carriers) * distance ** (-geometry.path_loss_exponent / 2)
+    loss = _loss(geometry, distance).reshape(carriers.shape)
     return np.asarray(
         loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered)
     )
@@ -136,6 +151,7 @@ def _link(
     geometry: Geometry | None,
     k_factor_db: float | None,
     multipath: tuple[int, float, float] | None,
+    direct_db: float | None,
     random_state: RandomState,
 ) -> Channels:
     batch, rng = _check_sizes(*sizes, batch_shape), generator(random_state, "channels")
@@ -148,7 +164,14 @@ def _link(
         from_host(_hop(rng, geometry, distance, (*batch, rows, sizes[2]), k_factor_db, multipath))
         for distance, rows in zip(geometry.distances, sizes[:2], strict=True)
     )
-    return Channels(H[0], G[0], H[1], G[1])
+    if direct_db is None:
+        return Channels(H[0], G[0], H[1], G[1])
+    # One more hop of the same kind, whose far end is the terminal's linear array.
+    line, (first, second) = replace(geometry, surface_shape=(1, sizes[1])), geometry.distances
+    D = _hop(rng, line, first, (*batch, *sizes[:2]), k_factor_db, multipath)
+    loss = _loss(geometry, second).reshape(2, *(1,) * (D.ndim - 1))
+    D = from_host(D * loss * _direct_power(direct_db, sizes[2]) ** 0.5)
+    return Channels(H[0], G[0], H[1], G[1], D[0], D[1])
 
 
 def rayleigh_channels(
@@ -159,6 +182,7 @@ def rayleigh_channels(
     *,
     path_loss_db: float = 0.0,
     random_state: RandomState = None,
+    direct_db: float | None = None,
 ) -> Channels:
     r"""Draw four independent channels with entries from :math:`\mathcal{CN}(0, 10^{-PL/10})`.
 
@@ -171,6 +195,9 @@ def rayleigh_channels(
     path_loss_db : float
         :math:`PL`, for each hop.
     random_state : int or numpy generator, optional
+    direct_db : float, optional
+        Adds a direct path of the same kind as the hops. This is its mean power over that through
+        the surface, with random phases.
 
     Returns
     -------
@@ -183,8 +210,11 @@ def rayleigh_channels(
     """
     batch, rng = _check_sizes(n_bs, n_ut, n_ris, batch_shape), generator(random_state, "channels")
     gain = 10 ** (-check_number("path_loss_db", path_loss_db) / 20)
-    draws = (complex_normal(rng, (*batch, rows, n_ris)) for rows in (n_bs, n_ut, n_bs, n_ut))
-    return Channels(*(from_host(gain * draw) for draw in draws))
+    draws = [gain * complex_normal(rng, (*batch, rows, n_ris)) for rows in (n_bs, n_ut, n_bs, n_ut)]
+    if direct_db is not None:
+        level = gain**2 * _direct_power(direct_db, n_ris) ** 0.5
+        draws += list(level * complex_normal(rng, (2, *batch, n_bs, n_ut)))
+    return Channels(*map(from_host, draws))
 
 
 def rician_channels(
@@ -196,8 +226,9 @@ def rician_channels(
     k_factor_db: float = 10.0,
     geometry: Geometry | None = None,
     random_state: RandomState = None,
+    direct_db: float | None = None,
 ) -> Channels:
-    r"""Draw channels with a direct ray and diffuse scattering, with path loss.
+    r"""Draw channels with a line-of-sight ray and diffuse scattering, with path loss.
 
     .. math:: H = \sqrt{\beta} \left( \sqrt{\tfrac{\kappa}{\kappa + 1}}\, e^{j\phi} a\, r^T
        + \sqrt{\tfrac{1}{\kappa + 1}}\, W \right)
@@ -208,10 +239,10 @@ def rician_channels(
 
     Parameters
     ----------
-    n_bs, n_ut, n_ris, batch_shape, random_state
+    n_bs, n_ut, n_ris, batch_shape, random_state, direct_db
         As in :func:`rayleigh_channels`.
     k_factor_db : float
-        :math:`\kappa`, the power of the direct ray over that of the scattering.
+        :math:`\kappa`, the power of the line-of-sight ray over that of the scattering.
     geometry : Geometry, optional
         Carriers, distances and the surface's shape, which give :math:`\beta`.
 
@@ -226,7 +257,9 @@ def rician_channels(
     -77
     """
     k_factor_db = check_number("k_factor_db", k_factor_db)
-    return _link((n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, None, random_state)
+    return _link(
+        (n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, None, direct_db, random_state
+    )
 
 
 def geometric_channels(
@@ -241,6 +274,7 @@ def geometric_channels(
     delay_spread: float = 100e-9,
     geometry: Geometry | None = None,
     random_state: RandomState = None,
+    direct_db: float | None = None,
 ) -> Channels:
     r"""Draw sparse multipath channels, with path loss.
 
@@ -252,14 +286,14 @@ def geometric_channels(
 
     Parameters
     ----------
-    n_bs, n_ut, n_ris, batch_shape, random_state
+    n_bs, n_ut, n_ris, batch_shape, random_state, direct_db
         As in :func:`rayleigh_channels`.
     n_paths : int
         :math:`Q`, for each hop.
     k_factor_db : float, optional
-        Adds a direct ray, as in :func:`rician_channels`.
+        Adds a line-of-sight ray, as in :func:`rician_channels`.
     angle_spread : float
-        The standard deviation of the paths' angles about the direct ray's, in degrees.
+        The standard deviation of the paths' angles about the line of sight, in degrees.
     delay_spread : float
         The mean of the exponential delays, in seconds.
     geometry : Geometry, optional
@@ -278,4 +312,6 @@ def geometric_channels(
         check_number("angle_spread", angle_spread, 0),
         check_number("delay_spread", delay_spread, 0),
     )
-    return _link((n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, multipath, random_state)
+    return _link(
+        (n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, multipath, direct_db, random_state
+    )

@@ -9,17 +9,29 @@ from ..backend import (
     Array,
     RandomState,
     check_array,
+    check_mask,
     from_host,
     generator,
     on_input_device,
     ops,
     random_like,
 )
-from ..tenalg import map_chunks, split_batch
-from ._channels import Channels, admit_channels
+from ..tenalg import khatri_rao, map_chunks, split_batch
+from ._channels import Channels, Link, admit_channels
+from ._hardware import Faults, Hardware, admit_hardware, draw_faults, response
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
 from ._patterns import dft
-from ._protocol import Protocol, signals_of, sizes_of
+from ._protocol import PROTOCOL_LAYOUTS, Protocol, signals_of, sizes_of
+
+
+def _transposition_hint(actual: dict[str, int], sizes: dict[str, int]) -> str:
+    """Name the protocol's arrays that would fit the signal if they were transposed."""
+    transposed = [
+        f" Is {name} transposed? It must be {rows} x {columns}."
+        for name, (rows, columns) in PROTOCOL_LAYOUTS.items()
+        if sizes[rows] != sizes[columns] == actual.get(rows)
+    ]
+    return "".join(transposed)
 
 
 def admit_signal(name: str, signal: Any, protocol: Protocol, layout: str) -> Array:
@@ -33,6 +45,7 @@ def admit_signal(name: str, signal: Any, protocol: Protocol, layout: str) -> Arr
         elif len(actual) == len(expected):
             wrong = zip(layout, actual, expected, strict=True)
             hint = "".join(f" It has {k} = {a}, not {e}." for k, a, e in wrong if a != e)
+            hint += _transposition_hint(dict(zip(layout, actual, strict=True)), sizes)
         raise ValueError(
             f"{name} has shape {tuple(x.shape)}, but the protocol needs (..., {', '.join(layout)}) "
             f"= (..., {', '.join(map(str, expected))}).{hint}"
@@ -52,6 +65,8 @@ class Capture:
     noise_variance : pair of float64 arrays of shape (...), optional
         For each sample received at the terminal (downlink) and at the base station (uplink).
         They stay in double precision, because at physical scale they would underflow in single.
+    valid_blocks : bool array, shape (..., K), optional
+        False for each block that was lost. Its samples may be NaN.
 
     Examples
     --------
@@ -62,13 +77,18 @@ class Capture:
     received: Array
     protocol: Protocol
     noise_variance: Variances | None = None
+    valid_blocks: Array | None = None
 
     @on_input_device
     def __post_init__(self) -> None:
         received = admit_signal("received", self.received, self.protocol, "MTKP")
         object.__setattr__(self, "received", received)
+        batch = tuple(received.shape[:-4])
+        if self.valid_blocks is not None:
+            shape = (*batch, self.protocol.n_blocks)
+            valid = check_mask("valid_blocks", self.valid_blocks, shape, received)
+            object.__setattr__(self, "valid_blocks", valid)
         if self.noise_variance is not None:
-            batch = tuple(received.shape[:-4])
             pair = admit_variances(self.noise_variance, batch, received)
             object.__setattr__(self, "noise_variance", split_batch(pair, batch))
 
@@ -94,10 +114,12 @@ class FddCapture:
     noise_variance: Variances
 
 
-def _through_surface(receive: Array, S: Array, send: Array) -> Array:
-    """Return ``receive diag(S[k]) send^T`` for every k, as (B, rows, rows, K)."""
-    pairs = receive[:, :, None, :] * send[:, None, :, :]
-    return (pairs.reshape(-1, S.shape[1]) @ S.T).reshape(*pairs.shape[:3], -1)
+def _through_surface(link: Link, S: Array, turn: Array | None) -> Array:
+    """Return ``turn[k] (D + H diag(S[k]) G^T)`` for every k, as (B, M, L, K)."""
+    A = khatri_rao([link.H, link.G]) @ S.swapaxes(-1, -2)
+    A = A.reshape(A.shape[0], link.H.shape[1], link.G.shape[1], -1)
+    A = A if link.D is None else A + link.D[..., None]
+    return A if turn is None else A * turn[:, None, None]
 
 
 def uplink_pilots(protocol: Protocol, like: Array) -> Array:
@@ -113,15 +135,17 @@ def simulate(
     random_state: RandomState = None,
     *,
     noise_variance: Variances | None = None,
+    hardware: Hardware | None = None,
 ) -> Capture:
     r"""Run the three-phase protocol.
 
     In block :math:`k` the terminal hears :math:`Y_k`, and returns it once with each row of the
     code:
 
-    .. math:: Y_k = G_d D_k(S_d) H_d^T X + V_{d,k}, \qquad
-       \bar Q_{kp} = H_u D_k(S_u) G_u^T D_p(C) Y_k + V_{u,kp}.
+    .. math:: Y_k = A_{d,k}^T X + V_{d,k}, \qquad
+       \bar Q_{kp} = e^{j \phi_k} A_{u,k} \operatorname{diag}(C[p]) Y_k + V_{u,kp},
 
+    where each direction's channel is :math:`A_k = D + H \operatorname{diag}(S[k]) G^T`.
     Under torch, the result is differentiable in the channels and the protocol.
 
     Parameters
@@ -134,6 +158,8 @@ def simulate(
     random_state : int or numpy generator, optional
     noise_variance : (downlink, uplink) pair, optional
         Fixed variances, in place of ``snr_db``.
+    hardware : Hardware, optional
+        The phases :math:`\phi_k`, and errors of the surface. By default there are none.
 
     Returns
     -------
@@ -146,8 +172,9 @@ def simulate(
     >>> tr.simulate(channels, tr.design_protocol(), snr_db=20, random_state=0).received.shape
     (3, 8, 16, 64, 8)
     """
-    matrices = admit_channels(channels, protocol)
-    X, C, S_d, S_u = signals_of(protocol, matrices[0])
+    links, hardware = admit_channels(channels, protocol), admit_hardware(hardware)
+    X, C, S_d, S_u = signals_of(protocol, links[0].H)
+    faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state)
     M, L, _, T, K, P = sizes_of(protocol).values()
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
     batch, fixed = channels.batch_shape, None
@@ -156,10 +183,11 @@ def simulate(
             raise ValueError("Give snr_db or noise_variance, not both.")
         fixed = admit_variances(noise_variance, batch, X)
 
-    def send(part: tuple[tuple[Array, ...], Variances | None]) -> tuple[Array, Variances]:
-        (H_d, G_d, H_u, G_u), variances = part
-        Y = X.T @ _through_surface(G_d, S_d, H_d)  # (B, L, T, K)
-        a = tl.moveaxis(_through_surface(H_u, S_u, G_u), 2, -1)  # (B, M, K, L)
+    def send(part: tuple[tuple[Link, Link], Faults, Variances | None]) -> tuple[Array, Variances]:
+        (downlink, uplink), faults, variances = part
+        A_d = _through_surface(downlink, response(hardware, S_d, faults.down), None)
+        A_u = _through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
+        Y, a = X.T @ A_d.swapaxes(1, 2), tl.moveaxis(A_u, 2, -1)  # (B, L, T, K), (B, M, K, L)
 
         def echo(heard: Array) -> Array:
             returned = a[:, :, None] * tl.moveaxis(heard, 1, -1)[:, None]
@@ -176,26 +204,30 @@ def simulate(
         return add_noise(echo(heard), up, noise[:, L * T * K :]), (down**2, up**2)
 
     size = 8 * M * T * K * max(P, L) * X.dtype.itemsize
-    received, variances = split_batch(map_chunks(send, (matrices, fixed), size), batch)
+    received, variances = split_batch(map_chunks(send, (links, faults, fixed), size), batch)
     return Capture(received, protocol, variances)
 
 
 @on_input_device
 def simulate_fdd(
-    channels: Channels, protocol: Protocol, snr_db: Snr = None, random_state: RandomState = None
+    channels: Channels,
+    protocol: Protocol,
+    snr_db: Snr = None,
+    random_state: RandomState = None,
+    *,
+    hardware: Hardware | None = None,
 ) -> FddCapture:
     r"""Send pilots in each direction separately, as the paper's benchmarks do.
 
-    .. math:: Y_{d,k} = G_d D_k(S_d) H_d^T X + V_{d,k}, \qquad
-       Y_{u,k} = H_u D_k(S_u) G_u^T X_u + V_{u,k}
+    .. math:: Y_{d,k} = A_{d,k}^T X + V_{d,k}, \qquad Y_{u,k} = A_{u,k} X_u + V_{u,k}
 
     :math:`X_u` holds orthonormal DFT pilots of shape (L, T). This takes :math:`2KT` slots and
     feedback, where the closed loop takes :math:`KT(1 + P)`.
 
     Parameters
     ----------
-    channels, protocol, snr_db, random_state
-        As in :func:`simulate`. The code is not used.
+    channels, protocol, snr_db, random_state, hardware
+        As in :func:`simulate`. The code is not used, and both directions get the blocks' phases.
 
     Returns
     -------
@@ -206,13 +238,13 @@ def simulate_fdd(
     >>> tr.simulate_fdd(tr.rayleigh_channels(), tr.design_protocol(), 20).downlink.shape
     (4, 16, 64)
     """
-    H_d, G_d, H_u, G_u = admit_channels(channels, protocol)
-    X, _, S_d, S_u = signals_of(protocol, H_d)
+    (downlink, uplink), hardware = admit_channels(channels, protocol), admit_hardware(hardware)
+    X, _, S_d, S_u = signals_of(protocol, downlink.H)
+    faults = draw_faults(hardware, downlink.H.shape[0], S_d, random_state)
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "FDD noise")
-    clean = (
-        X.T @ _through_surface(G_d, S_d, H_d),
-        uplink_pilots(protocol, X).T @ _through_surface(H_u, S_u, G_u),
-    )
+    A_d = _through_surface(downlink, response(hardware, S_d, faults.down), faults.turn)
+    A_u = _through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
+    clean = X.T @ A_d.swapaxes(1, 2), uplink_pilots(protocol, X).T @ A_u
     down, up = (ratio * rms(Y) for ratio, Y in zip(ratios, clean, strict=True))
     noisy = tuple(
         add_noise(Y, deviation, random_like(rng, Y.shape, Y))

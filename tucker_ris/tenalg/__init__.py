@@ -3,12 +3,14 @@
 from ._batch import (
     choose,
     common_batch,
+    either,
     map_chunks,
     merge_batch,
     put,
     split_batch,
     take,
     tree_map,
+    update,
 )
 from ._least_squares import conjugate_gradients, leading_pair, leading_vector, pinv, solve_gram
 from ._products import (
@@ -30,6 +32,7 @@ __all__ = [
     "choose",
     "common_batch",
     "conjugate_gradients",
+    "either",
     "expand",
     "flatten",
     "gram",
@@ -50,4 +53,5 @@ __all__ = [
     "take",
     "tree_map",
     "unfold",
+    "update",
 ]

@@ -50,6 +50,26 @@ def choose(mask: Array, if_true: Tree, if_false: Tree) -> Tree:
     )
 
 
+def update(mask: Array, function: Callable[[Tree], Result], tree: Tree, result: Result) -> Result:
+    """Return ``result``, with the problems in ``mask`` replaced by ``function`` of their tree."""
+    count = int(mask.sum())
+    if count == mask.shape[0]:
+        return function(tree)
+    return put(result, mask, function(take(tree, mask))) if count else result
+
+
+def either(
+    mask: Array, if_true: Callable[[Tree], Result], if_false: Callable[[Tree], Result], tree: Tree
+) -> Result:
+    """Apply one of two functions to each problem."""
+    count = int(mask.sum())
+    if count in (0, mask.shape[0]):
+        return if_true(tree) if count else if_false(tree)
+    part = if_true(take(tree, mask))
+    whole = tree_map(lambda x: ops.zeros((mask.shape[0], *x.shape[1:]), x), part)
+    return update(~mask, if_false, tree, put(whole, mask, part))
+
+
 def map_chunks(function: Callable[[Tree], Result], tree: Tree, size: float) -> Result:
     """Apply ``function`` to chunks that fit in memory, when one problem takes ``size`` bytes."""
     first: Any = tree

@@ -30,16 +30,28 @@ class Uncoupled:
         """Apply ``Gamma`` to (B, L, I, J, K)."""
         return slices if self._white else self.gamma[..., None] * slices
 
+    def colour(self, white: Array) -> Array:
+        """Give white (B, L, I, J, K) noise the covariance ``Gamma^-1``."""
+        return white * self.variance[..., None] ** 0.5
+
     def mul(self, matrix: Array, x: Array) -> Array:
         """Multiply fibres, or another matrix, from the left."""
         return matrix * x
 
     def outer(self, x: Array, y: Array) -> Array:
         """Return ``x y^H`` of two sets of fibres."""
-        return (x * y.conj()).sum(-2)[..., None, :]
+        return self.product(x, y.conj())
+
+    def product(self, x: Array, y: Array) -> Array:
+        """Return ``x y^T``."""
+        return (x * y).sum(-2)[..., None, :]
 
     def transpose(self, matrix: Array) -> Array:
         return matrix
+
+    def trace(self, left: Array, right: Array) -> Array:
+        """Return the trace of a product, for each ``k``."""
+        return (left * self.transpose(right)).sum(-2).sum(-2)
 
     def inv(self, matrix: Array) -> Array:
         return 1 / matrix
@@ -75,11 +87,15 @@ class Coupled(Uncoupled):
     def mix(self, slices: Array) -> Array:
         return (self.gamma[..., 0] @ flatten(slices, 3)).reshape(slices.shape)
 
+    def colour(self, white: Array) -> Array:
+        root = ops.cholesky(ops.inv(self.gamma[None, :, :, 0]))
+        return (root @ flatten(white, 3)).reshape(white.shape)
+
     def mul(self, matrix: Array, x: Array) -> Array:
         return (matrix[..., :, :, None, :] * x[..., None, :, :, :]).sum(-3)
 
-    def outer(self, x: Array, y: Array) -> Array:
-        return (x[..., :, None, :, :] * y.conj()[..., None, :, :, :]).sum(-2)
+    def product(self, x: Array, y: Array) -> Array:
+        return (x[..., :, None, :, :] * y[..., None, :, :, :]).sum(-2)
 
     def transpose(self, matrix: Array) -> Array:
         return matrix.swapaxes(-3, -2)

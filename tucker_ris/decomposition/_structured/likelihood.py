@@ -7,8 +7,9 @@ with precision ``Omega = (sigma2 Phi^-1 + diag(nu))^-1``, and independent of the
 
     L J (I - 1) log sigma2 + |R|^2 / sigma2 + |z - b|^2_Omega + J log det(Phi Omega^-1)
 
-The variances are estimated anew at each point. In the last term ``J`` gives way to
-``Model.columns``, which discounts the fitted degrees of freedom.
+The variances and the phases are estimated anew at each point; ``z`` is taken with its block's
+phase removed. In the last term ``J`` gives way to ``Counts.columns``, which discounts the
+fitted degrees of freedom.
 """
 
 from typing import NamedTuple
@@ -17,31 +18,32 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...tenalg import expand, flatten, squared_norm
-from .model import Model
+from . import thresholds
+from .counts import Count, Counts, counts_of, widen
+from .model import Data, Model
 
 
-class Data(NamedTuple):
-    """Slices of about unit power, and what else is known of their noise."""
+class Site(NamedTuple):
+    """Parameters and variances, with all that the Fisher information there needs."""
 
-    slices: Array  # (B, L, I, J, K)
-    spare: Array | None  # (B, L, I, J', K) more columns, in which b is zero
-    noise_energy: Array  # (B,) of the Model.noise_count samples of additive noise alone
-    stated: Array  # (B, 2) sigma2 as the caller states it, and 0 if nu is; infinite if unknown
+    theta: Array  # (B, size)
+    sigma2: Array  # (B,)
+    nu: Array  # (B, L, 1, 1)
+    weights: Array | None
+    a: Array
+    b: Array
+    Phi_inv: Array
+    Omega: Array
 
 
 class Point(NamedTuple):
-    """Parameters, with the cost and all that its derivatives need."""
+    """A site, and how the data fit there."""
 
-    theta: Array  # (B, n)
+    site: Site
+    turn: Array | None  # (B, 1, 1, K) exp(j phase), if the phases are free
     cost: Array  # (B,)
-    sigma2: Array  # (B,)
-    nu: Array  # (B, L, 1, 1)
-    a: Array
-    b: Array
-    Phi: Array
-    Phi_inv: Array
-    Omega: Array
-    gradient: Array  # (B, n), minus the derivative with respect to conj(theta)
+    spread: Array  # (B,) what each counted column adds to the cost
+    gradient: Array  # (B, size), minus the derivative with respect to conj(theta)
 
 
 def inner(x: Array, y: Array, order: int) -> Array:
@@ -50,21 +52,17 @@ def inner(x: Array, y: Array, order: int) -> Array:
     return ops.vecdot(flatten(x, order), flatten(y, order)).real
 
 
+def unit_modulus(x: Array) -> Array:
+    """Return ``x / |x|``, and one for zero."""
+    x = x + (x == 0)
+    return x / abs(x)
+
+
 def residual(slices: Array, a: Array, z: Array) -> Array:
     """Return ``X - a z^T`` in one new array: fresh memory of this size costs more than the sums."""
     R = a[:, :, :, None] * -z[:, :, None]
     R += slices
     return R
-
-
-def rounding_level(x: Array) -> float:
-    """Return the variance below which a residual of unit-power data is rounding error."""
-    return (50 * ops.eps(x)) ** 2
-
-
-def noise_ratio_limit(x: Array) -> float:
-    """Return the least ratio of additive to fibre noise that the precision can resolve."""
-    return float(ops.eps(x) ** 0.6)
 
 
 def overlap(model: Model, a: Array) -> Array:
@@ -77,19 +75,50 @@ def precision(model: Model, Phi_inv: Array, sigma2: Array, nu: Array) -> Array:
     return model.coupling.inv(expand(sigma2, 3) * Phi_inv + nu * model.coupling.identity)
 
 
-def _update_nu(model: Model, Phi_inv: Array, sigma2: Array, nu: Array, error: Array) -> Array:
+def _weigh(matrix: Array, weights: Array | None) -> Array:
+    return matrix if weights is None else matrix * weights[:, None, None]
+
+
+def site_at(model: Model, theta: Array, sigma2: Array, nu: Array, weights: Array | None) -> Site:
+    """Return the site of given parameters and variances, (B,) and (B, L, 1, 1)."""
+    a, b = model.fibres(theta, weights)
+    Phi_inv = model.coupling.inv(overlap(model, a))
+    Omega = _weigh(precision(model, Phi_inv, sigma2, nu), weights)
+    return Site(theta, sigma2, nu, weights, a, b, Phi_inv, Omega)
+
+
+def regress_on_first(model: Model, slices: Array, a: Array, Phi_inv: Array) -> tuple[Array, Array]:
+    """Return ``z`` and ``R``."""
+    algebra = model.coupling
+    z = algebra.mul(Phi_inv, (algebra.mix(slices) * a.conj()[:, :, :, None]).sum(2))
+    return z, residual(slices, a, z)
+
+
+def score(
+    model: Model, site: Site, mixed: Array, f: Array, turn: Array | None, columns: Count
+) -> Array:
+    """Return the gradient from ``mixed = Gamma R``, which is spent, and ``f = Omega (z - b)``."""
+    algebra, nu = model.coupling, site.nu
+    x = site.b + nu * f  # The posterior mean of b + v.
+    along = algebra.outer(f, x) - widen(columns, 3) * algebra.mul(site.Omega, nu * algebra.identity)
+    x = x if turn is None else x * turn
+    mixed *= (x.conj() * expand(1 / site.sigma2, 3))[:, :, None]
+    for_a = mixed.sum(3) + algebra.lift(algebra.mul(site.Phi_inv, along), site.a)
+    return model.pull_back(model.unpack(site.theta), for_a, f)
+
+
+def _update_nu(model: Model, Omega: Array, nu: Array, error: Array, columns: Count) -> Array:
     """Take one scoring step for the variances of the fibre noise."""
     algebra = model.coupling
-    Omega = precision(model, Phi_inv, sigma2, nu)
     weight = algebra.diagonal(Omega)
     peak = ops.amax(weight)[..., None]  # Keeps the squares within single precision.
-    seen = algebra.diagonal(algebra.mul(Omega / peak, algebra.mul(error, Omega))) / model.columns
+    seen = algebra.diagonal(algebra.mul(Omega / peak, algebra.mul(error, Omega)))
     weight = weight / peak
-    step = (seen - weight).sum(-1) / (weight * weight).sum(-1)
+    step = (seen / widen(columns, 3) - weight).sum(-1) / (weight * weight).sum(-1)
     return ops.at_least(nu + step[..., None] / peak, 0.0)
 
 
-def _least_nu(model: Model, data: Data, a: Array, sigma2: Array) -> Array | float:
+def _least_nu(model: Model, data: Data, n: Counts, a: Array, sigma2: Array) -> Array | float:
     """Return a floor for ``nu``, well below what the spare columns show.
 
     Where a few slices hold most of the energy, a wrong fit can interpolate them, and would gain
@@ -97,55 +126,57 @@ def _least_nu(model: Model, data: Data, a: Array, sigma2: Array) -> Array | floa
     """
     if data.spare is None or not model.fibre_noise:
         return 0.0
-    additive = model.K * model.I * model.coupling.variance[:, 0, 0] * sigma2[:, None]
-    excess = squared_norm(data.spare, 3) / data.spare.shape[3] - 1.3 * additive
-    return expand(0.5 * ops.at_least(excess, 0.0) / (squared_norm(a, 2) + ops.tiny(a)), 2)
+    additive = model.I * model.coupling.variance[:, 0, 0] * (n.blocks * sigma2)[:, None]
+    heard = squared_norm(data.spare, 3) / data.spare.shape[3]
+    excess = ops.at_least(heard - thresholds.NU_FLOOR_ADDITIVE_MARGIN * additive, 0.0)
+    return expand(thresholds.NU_FLOOR_SHARE * excess / (squared_norm(a, 2) + ops.tiny(a)), 2)
 
 
 def evaluate(
-    model: Model, data: Data, theta: Array, nu: Array | None = None, *, last: bool = False
+    model: Model, data: Data, theta: Array, earlier: Site | None = None, *, last: bool = False
 ) -> Point:
-    """Return the point at ``theta``; ``nu`` is an earlier estimate to refine.
+    """Return the point at ``theta``; the variances at an ``earlier`` site are refined.
 
     No step will start from a ``last`` point, so its gradient is left at zero.
     """
-    algebra = model.coupling
-    a, b = model.fibres(theta)
+    algebra, n = model.coupling, counts_of(model, data.weights)
+    a, b = model.fibres(theta, data.weights)
     Phi = overlap(model, a)
     Phi_inv = algebra.inv(Phi)
-    z = algebra.mul(Phi_inv, (algebra.mix(data.slices) * a.conj()[:, :, :, None]).sum(2))
-    R = residual(data.slices, a, z)
+    z, R = regress_on_first(model, data.slices, a, Phi_inv)
     mixed = algebra.mix(R)
+    energy = inner(R, mixed, 4) + data.noise_energy.sum(-1)
 
-    energy = inner(R, mixed, 4) + data.noise_energy
-    count = model.n_slices * model.J * (model.I - 1) + model.noise_count
-    error = algebra.outer(z - b, z - b)
+    turn = None
+    if model.terms.phases:
+        weight = Phi if earlier is None else precision(model, Phi_inv, earlier.sigma2, earlier.nu)
+        turn = unit_modulus(algebra.trace(weight, algebra.outer(z, b)))[:, None, None]
+        z = z * turn.conj()
+    difference = z - b
+    error = algebra.outer(difference, difference)
+
     if model.fibre_noise:
-        sigma2 = energy / count
+        sigma2 = energy / n.additive
     else:
-        sigma2 = (energy + inner(Phi, error, 3)) / (count + model.n_slices * model.J)
-    sigma2 = ops.at_least(sigma2, rounding_level(theta))
-    rounds = (1 if nu is not None else 3) * model.fibre_noise
-    if nu is None:
-        nu = ops.zeros((theta.shape[0], model.L, 1, 1), sigma2)
-    for _ in range(rounds):
-        nu = _update_nu(model, Phi_inv, sigma2, nu, error)
-    nu = ops.at_least(nu, _least_nu(model, data, a, sigma2))
+        sigma2 = (energy + inner(Phi, error, 3)) / (n.additive + n.slices * model.J)
+    sigma2 = ops.at_least(sigma2, thresholds.rounding_level(theta))
+    nu = ops.zeros((theta.shape[0], model.L, 1, 1), sigma2) if earlier is None else earlier.nu
+    for _ in range((3 if earlier is None else 1) * model.fibre_noise):
+        Omega = _weigh(precision(model, Phi_inv, sigma2, nu), data.weights)
+        nu = _update_nu(model, Omega, nu, error, n.columns)
+    nu = ops.at_least(nu, _least_nu(model, data, n, a, sigma2))
     fibre_power = flatten(nu * algebra.diagonal(Phi), 3).mean(-1)
-    sigma2 = ops.at_least(sigma2, noise_ratio_limit(theta) * fibre_power)
+    sigma2 = ops.at_least(sigma2, thresholds.least_noise_ratio(theta) * fibre_power)
 
     Omega = precision(model, Phi_inv, sigma2, nu)
-    f = algebra.mul(Omega, z - b)
-    cost = (count + model.n_slices * (model.J - model.columns)) * tl.log(sigma2) + energy / sigma2
-    cost = cost + inner(Omega, error, 3)
-    cost = cost + model.columns * (algebra.logdet(Phi) - algebra.logdet(Omega))
+    log_sigma2 = tl.log(sigma2)
+    spread = algebra.logdet(Phi) - algebra.logdet(Omega) - model.K * model.L * log_sigma2
+    Omega = _weigh(Omega, data.weights)
+    cost = (n.additive + n.slices * model.J) * log_sigma2 + n.columns * spread
+    cost = cost + energy / sigma2 + inner(Omega, error, 3)
 
+    site = Site(theta, sigma2, nu, data.weights, a, b, Phi_inv, Omega)
     if last:
-        return Point(theta, cost, sigma2, nu, a, b, Phi, Phi_inv, Omega, 0 * theta)
-
-    x = b + nu * f  # The posterior mean of b + v.
-    along = algebra.outer(f, x) - model.columns * algebra.mul(Omega, nu * algebra.identity)
-    mixed *= (x.conj() * expand(1 / sigma2, 3))[:, :, None]
-    gradient_a = mixed.sum(3) + algebra.lift(algebra.mul(Phi_inv, along), a)
-    gradient = model.pull_back(model.unpack(theta), gradient_a, f)
-    return Point(theta, cost, sigma2, nu, a, b, Phi, Phi_inv, Omega, gradient)
+        return Point(site, turn, cost, spread, 0 * theta)
+    f = algebra.mul(Omega, difference)
+    return Point(site, turn, cost, spread, score(model, site, mixed, f, turn, n.columns))

@@ -1,153 +1,143 @@
-"""The map from factors to fibres, its derivative, and the constants of a problem."""
+"""The model that the fit, the bound and the rank test share: from parameters to fibres."""
 
-from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import tensorly as tl
 
-from ...backend import Array, generator, ops, random_like
-from ...tenalg import adjoint, expand, flatten, normalize, pinv, squared_norm
-from .coupling import coupling_of
+from ...backend import Array, ops
+from ...tenalg import expand, flatten, normalize
+from .blocks import Pair, Role, Roles, Terms
+from .coupling import Uncoupled, coupling_of
+from .side import Side
 
 
-class Pair(NamedTuple):
-    """The free factors of one side, or a change of them."""
+class Data(NamedTuple):
+    """What differs between the problems of a batch. A block is all that has one ``k``."""
 
-    H: Array  # (B, I, N)
-    G: Array  # (B, L, N)
+    slices: Array  # (B, L, I, J, K), of about unit power
+    spare: Array | None  # (B, L, I, J', K) more columns, in which b is zero
+    noise_energy: Array  # (B, K) of the samples that hold additive noise alone
+    stated: Array  # (B, 2) sigma2 as the caller states it, and 0 if nu is; infinite if unknown
+    weights: Array | None = None  # (B, K) ones, and zeros for lost blocks, whose data are zero
+    known: tuple[Array | None, Array | None] = (None, None)  # (B, I, N) for each fixed H
 
-    def columns(self) -> Array:
-        """Return ``H diag(G[l])`` for each ``l``, as (B, L, I, N)."""
-        return self.G[..., :, None, :] * self.H[..., None, :, :]
-
-    def tangent(self, change: "Pair") -> Array:
-        """Return the first-order change of :meth:`columns`."""
-        return Pair(change.H, self.G).columns() + Pair(self.H, change.G).columns()
-
-    def pull_back(self, columns: Array) -> "Pair":
-        """Apply the adjoint of :meth:`tangent`."""
-        return Pair(
-            (columns * self.G.conj()[:, :, None, :]).sum(1),
-            (columns * self.H.conj()[:, None, :, :]).sum(2),
+    def without(self, blocks: Array) -> "Data":
+        """Return the data with these (B, K) blocks lost too."""
+        keep = ops.cast(~blocks, self.noise_energy.dtype)
+        return self._replace(
+            slices=self.slices * keep[:, None, None, None],
+            spare=None if self.spare is None else self.spare * keep[:, None, None, None],
+            noise_energy=self.noise_energy * keep,
+            weights=keep if self.weights is None else keep * self.weights,
         )
 
 
-def _times(x: Array, matrix: Array) -> Array:
-    """Multiply the last axis by a matrix, as one large product."""
-    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
+class Family:
+    """The constants that models share whatever the roles of their blocks.
 
-
-class Side:
-    """One known (K, N) factor S, and what follows from it alone."""
-
-    def __init__(self, S: Array, rows: int) -> None:
-        self.rows, self.rank = rows, S.shape[1]
-        # Columns of unit mean power; the caller gives ``scale`` back to the fitted H.
-        peak = ops.amax(abs(S), 0)
-        peak = peak + (peak == 0)
-        norm = ops.abs2(S / peak).mean(0) ** 0.5
-        self.scale = peak * (norm + (norm == 0))
-        self.S = S / self.scale
-        self._conjugate = ops.contiguous(self.S.conj())
-        self._power = ops.contiguous(ops.abs2(self.S))
-
-    def synthesize(self, columns: Array) -> Array:
-        """Turn (..., N) columns into (..., K) fibres."""
-        return _times(columns, self.S.T)
-
-    def analyze(self, fibres: Array) -> Array:
-        """Apply the adjoint of :meth:`synthesize`."""
-        return _times(fibres, self._conjugate)
-
-    def curvature(self, weights: Array) -> Array:
-        """Return the diagonal of ``S^H diag(weights) S`` for real (..., K) weights."""
-        return _times(weights, self._power)
-
-    def regress(self, fibres: Array) -> Array:
-        """Return the columns whose fibres are nearest to the given ones."""
-        if self.is_orthogonal:
-            return self.analyze(fibres) * (1 / self.S.shape[0])
-        return _times(fibres, self._inverse)
-
-    @cached_property
-    def is_orthogonal(self) -> bool:
-        """Whether the columns are orthogonal, by a probe that costs O(K N)."""
-        probe = random_like(generator(0, "probe"), (4, self.rank), self.S)
-        defect = self.analyze(self.synthesize(probe)) / self.S.shape[0] - probe
-        return float(squared_norm(defect, 2)) < 1e-8
-
-    @cached_property
-    def projector(self) -> Array:
-        """The (K, K) matrix that, from the right, projects fibres on the span of S."""
-        return self.synthesize(self.regress(ops.eye(self.S.shape[0], self.S)))
-
-    @cached_property
-    def _inverse(self) -> Array:
-        if self.rank > 128 and self.S.shape[0] > self.rank:  # Far cheaper than an SVD.
-            gram = adjoint(self.S) @ self.S
-            ridge = 10 * ops.eps(gram) * self.S.shape[0] * ops.eye(self.rank, gram)
-            return ops.solve(gram + ridge, adjoint(self.S)).T
-        return pinv(self.S).T
-
-
-class Model:
-    """Sizes, known factors and noise structure: all that problems of a batch share.
-
-    The unknowns of a problem are one vector ``theta``: H1, G1, H2 and G2, row by row.
-    ``precision`` is that of the additive noise across ``l``, over ``sigma2``. ``noise_count`` is
-    the number of further samples that hold additive noise alone.
+    ``precision`` is that of the additive noise across ``l``, over ``sigma2``. Each block has
+    ``n_noise`` further samples that hold additive noise alone.
     """
 
     def __init__(
-        self,
-        known: tuple[Array, Array],
-        rows: tuple[int, int],
-        precision: Array,
-        noise_count: int = 0,
-        fibre_noise: bool = True,
+        self, known: tuple[Array, Array], rows: tuple[int, int], precision: Array, n_noise: int = 0
     ) -> None:
-        self.sides = (Side(known[0], rows[0]), Side(known[1], rows[1]))
-        self.coupling = coupling_of(precision)
-        (self.I, self.J), self.K, self.L = rows, known[0].shape[0], precision.shape[0]
-        self.n_slices, self.noise_count = self.K * self.L, noise_count
-        # With no sample of the additive noise alone, the two kinds cannot be told apart.
-        self.fibre_noise = fibre_noise and (self.I > 1 or noise_count > 0)
-        # With so few slices, their directions alone hardly determine the factors.
-        self.is_scarce = any(2 * side.rank > self.K for side in self.sides)
-        self.sizes = tuple((side.rows + self.L) * side.rank for side in self.sides)
-        self.size = sum(self.sizes)
-        # Scales that the data cannot show: one for each column of each side, and one for each l.
-        self.n_scales = sum(side.rank for side in self.sides) + self.L
-        self.n_free = self.size - self.n_scales
-        # What the rank-one slices hold beyond the free parameters.
-        self.n_redundant = self.n_slices * (self.I + self.J - 1) - self.n_free
-        # The first fibres' directions take up the first side's parameters, as far as they can.
-        # The rest are fitted to the second fibres. Counting only the degrees of freedom that
-        # this leaves there removes the bias of nu.
-        seen = min(self.sizes[0] - self.sides[0].rank - self.L, self.n_slices * (self.I - 1))
-        self.columns = max(self.J - (self.n_free - seen) / self.n_slices, 0.1 * self.J)
+        self.known, self.rows, self.n_noise, self.L = known, rows, n_noise, precision.shape[0]
+        self.coupling: Uncoupled = coupling_of(precision)
+        self._precision = precision
+        self._sides: dict[bool, tuple[Side, Side]] = {}
+        self._models: dict[Roles, Model] = {}
 
-    def without_fibre_noise(self) -> "Model":
-        """Return the model of plain least squares."""
-        plain = copy(self)
-        plain.fibre_noise = False
-        return plain
+    @cached_property
+    def in_double(self) -> "Family":
+        if not ops.is_single(self.known[0]):
+            return self
+        first, second, precision = map(ops.to_double, (*self.known, self._precision))
+        return Family((first, second), self.rows, precision, self.n_noise)
+
+    def sides(self, offset: bool) -> tuple[Side, Side]:
+        if offset not in self._sides:
+            first, second = (Side(S, self.L * offset) for S in self.known)
+            self._sides[offset] = first, second
+        return self._sides[offset]
+
+    def model(self, roles: Roles) -> "Model":
+        if roles not in self._models:
+            self._models[roles] = Model(self, roles)
+        return self._models[roles]
+
+
+class Model:
+    """One choice of roles.
+
+    The factors of a problem are one vector ``theta``: H1, G1, H2 and G2, row by row, fixed
+    entries included. Phases and variances are not in it, since they follow from the rest.
+    """
+
+    def __init__(self, family: Family, roles: Roles) -> None:
+        self.family, self.roles, self.coupling = family, roles, family.coupling
+        self.terms = Terms(roles.offset is Role.FREE, roles.phases is Role.FREE)
+        self.sides = family.sides(self.terms.offset)
+        self.like = self.sides[0].S
+        (self.I, self.J), self.K, self.L = family.rows, self.like.shape[0], family.L
+        self.n_noise = family.n_noise
+        self.parts = 2 if ops.is_complex(self.like) else 1  # The real numbers in a sample.
+        # With no sample of the additive noise alone, the two kinds cannot be told apart.
+        self.fibre_noise = roles.fibre_noise is Role.FREE and (self.I > 1 or self.n_noise > 0)
+        self.is_fixed = roles.H[0] is Role.FIXED, roles.H[1] is Role.FIXED
+
+        sides = list(zip(self.sides, family.rows, self.is_fixed, strict=True))
+        self.sizes = tuple((rows + self.L) * side.width for side, rows, _ in sides)
+        self.size = sum(self.sizes)
+        # Each component whose H is free trades a scale with its G, and each l one between sides.
+        traded = [side.rank * (not fixed) for side, _, fixed in sides]
+        self.n_scales = sum(traded) + self.L
+        self.side_unknowns = tuple(
+            self.L * side.rank + (rows - 1) * n_traded + rows * side.n_ones
+            for (side, rows, _), n_traded in zip(sides, traded, strict=True)
+        )
+        self.n_unknowns = sum(self.side_unknowns) - self.L
+        # From this many blocks on, the slices' directions alone determine each side well.
+        self.ample_blocks = max(
+            2 * side.span.width / (rows if fixed else 1) for side, rows, fixed in sides
+        )
+
+    def with_terms(self, terms: Terms) -> "Model":
+        return self.family.model(Roles.of(terms, self.is_fixed))
+
+    def least_squares(self) -> "Model":
+        """Return the model without fibre noise."""
+        return self.family.model(self.roles._replace(fibre_noise=Role.ABSENT))
+
+    @cached_property
+    def free(self) -> Array | None:
+        """A (1, size) mask of the entries of ``theta`` that a step may change; None for all."""
+        if not self.terms.offset and not any(self.is_fixed):
+            return None
+        pairs = []
+        for side, rows, fixed in zip(self.sides, self.family.rows, self.is_fixed, strict=True):
+            H, G = (ops.zeros((1, n, side.rank), self.like.real) + 1 for n in (rows, self.L))
+            pair = Pair(H * (not fixed), G)
+            D = ops.zeros((1, rows, self.L), H) + 1
+            pairs.append(pair.with_offset(D) if self.terms.offset else pair)
+        return self.pack(*pairs)
 
     def problem_bytes(self) -> int:
         """Return the working memory of one problem, when no Fisher matrix is formed."""
-        fibres = self.L * (self.I + self.J + self.coupling.width * (self.I + self.J))
-        entries = 7 * self.n_slices * self.I * self.J + 8 * fibres * max(self.K, self.sides[0].rank)
-        return int(entries * self.sides[0].S.dtype.itemsize)
+        fibres = self.L * (self.I + self.J) * (1 + self.coupling.width)
+        length = max(self.K, *(side.width for side in self.sides))
+        entries = 7 * self.K * self.L * self.I * self.J + 8 * fibres * length
+        return int(entries * self.like.dtype.itemsize)
 
     def matrix_bytes(self) -> int:
-        """Return the working memory of one problem's Fisher matrix."""
-        jacobian = self.size * self.n_slices * self.coupling.width**2
-        return int((5 * self.size**2 + 4 * jacobian) * self.sides[0].S.dtype.itemsize)
+        """Return the working memory of one problem's Fisher matrix and its factorisation."""
+        jacobian = self.size * self.K * self.L * self.coupling.width**2
+        return int((11 * self.size**2 + 4 * jacobian) * self.like.dtype.itemsize)
 
     def unpack(self, theta: Array) -> tuple[Pair, Pair]:
-        first = theta[:, : self.sizes[0]].reshape(-1, self.I + self.L, self.sides[0].rank)
-        second = theta[:, self.sizes[0] :].reshape(-1, self.J + self.L, self.sides[1].rank)
+        first = theta[:, : self.sizes[0]].reshape(-1, self.I + self.L, self.sides[0].width)
+        second = theta[:, self.sizes[0] :].reshape(-1, self.J + self.L, self.sides[1].width)
         return (
             Pair(first[:, : self.I], first[:, self.I :]),
             Pair(second[:, : self.J], second[:, self.J :]),
@@ -156,21 +146,47 @@ class Model:
     def pack(self, first: Pair, second: Pair) -> Array:
         return tl.concatenate([flatten(factor, 2) for factor in (*first, *second)], axis=-1)
 
-    def balance(self, theta: Array, scale: Array) -> Array:
-        """Rescale the factors to moderate sizes, and their tensor by ``1 / scale``."""
-        (H1, G1), (H2, G2) = self.unpack(theta)
-        (G1, s1), (H2, s2), (G2, s3) = (normalize(x, 2) for x in (G1, H2, G2))
-        H1, s0 = normalize(H1, 2)
-        H2 = H2 * expand(s0 * s1 * s2 / scale * s3, 2)
-        return self.pack(Pair(H1, G1), Pair(H2, G2))
+    def adopt(self, theta: Array, source: "Model") -> Array:
+        """Convert another model's parameters, by dropping the offset or adding one of zeros."""
+        if source.terms.offset == self.terms.offset:
+            return theta
+        pairs = zip(source.unpack(theta), self.sides, strict=True)
+        if self.terms.offset:
+            return self.pack(*(pair.with_offset(None) for pair, _ in pairs))
+        return self.pack(*(pair.split(side.rank)[0] for pair, side in pairs))
 
-    def fibres(self, theta: Array) -> tuple[Array, Array]:
+    def impose(self, theta: Array, data: Data) -> Array:
+        """Return the nearest parameters that have the fixed H."""
+        pairs = zip(self.unpack(theta), data.known, strict=True)
+        return self.pack(*(pair if H is None else pair.rebased(H) for pair, H in pairs))
+
+    def normalize(self, theta: Array) -> tuple[Array, Array, Array]:
+        """Give the factors moderate sizes. Also return by how much each side's fibres shrank."""
+        pairs, shrinkage = [], []
+        for H, G in self.unpack(theta):
+            peak = ops.amax(abs(G), -2)[:, None]
+            peak = peak + (peak == 0)
+            H, scale = normalize(H * peak, 2)
+            pairs.append(Pair(H, G / peak))
+            shrinkage.append(scale)
+        return self.pack(*pairs), shrinkage[0], shrinkage[1]
+
+    def rescale(self, theta: Array, scale: Array) -> Array:
+        """Return factors of moderate size, whose tensor is divided by ``scale``."""
+        theta, one, two = self.normalize(theta)
+        first, (H, G) = self.unpack(theta)
+        return self.pack(first, Pair(H * expand(one / scale * two, 2), G))
+
+    def fibres(self, theta: Array, weights: Array | None = None) -> tuple[Array, Array]:
+        """Return ``a``, which carries the blocks' weights, and ``b``, without their phases."""
         first, second = self.unpack(theta)
-        return self.sides[0].synthesize(first.columns()), self.sides[1].synthesize(second.columns())
+        a, b = self.sides[0].synthesize(first.columns()), self.sides[1].synthesize(second.columns())
+        return a if weights is None else a * weights[:, None, None], b
 
     def pull_back(self, pairs: tuple[Pair, Pair], a: Array, b: Array) -> Array:
-        """Turn derivatives with respect to the fibres into those with respect to ``theta``."""
-        return self.pack(
+        """Turn derivatives with respect to the fibres into those for the free parameters."""
+        whole = self.pack(
             pairs[0].pull_back(self.sides[0].analyze(a)),
             pairs[1].pull_back(self.sides[1].analyze(b)),
         )
+        return whole if self.free is None else whole * self.free

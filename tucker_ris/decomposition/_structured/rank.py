@@ -1,100 +1,128 @@
-"""Which changes of the factors the data cannot see, beyond the scales that never show."""
+"""Whether the known factors determine generic parameters: the rank test, and symmetries."""
 
+import math
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
 import tensorly as tl
 
-from ...backend import Array, generator, get_config, ops, random_like
-from ...tenalg import conjugate_gradients, expand, flatten, squared_norm, tree_map
+from ...backend import Array, generator, ops, random_like, to_numpy
+from .._status import Status
+from . import thresholds
+from .blocks import Terms
 from .fisher import Fisher
-from .likelihood import overlap, precision
-from .model import Model, Pair
+from .fisher_matrix import fisher_matrix, for_both_parts
+from .likelihood import site_at
+from .model import Model
+from .preconditioner import solve
+from .uncertainty import visible
 
-# Up to this many parameters, a Fisher matrix is cheap enough to form and factorise.
-DENSE_SIZE = 800
-
-
-def is_small(model: Model) -> bool:
-    return model.size <= DENSE_SIZE and model.matrix_bytes() <= get_config().memory_budget
-
-
-def information_at(model: Model, theta: Array, sigma2: Array, nu: Array) -> Fisher:
-    """Return the information at given parameters and variances, (B,) and (B, L, 1, 1)."""
-    a, b = model.fibres(theta)
-    Phi_inv = model.coupling.inv(overlap(model, a))
-    Omega = precision(model, Phi_inv, sigma2, nu)
-    return Fisher(model, theta, a, b, Phi_inv, Omega, sigma2, nu, model.J)
+_RIDGE = 7e-11  # Over the diagonal; safely above rounding.
+_ZERO = 1e-11  # An eigenvalue of the scaled information, over the largest.
+_RESOLVED = 1e-4  # Of one direction: a probe that leaves less proves that none is hidden.
+_PROBE_STEPS = (40, 400)  # With and without the eigenvalues to fall back on.
+_CANDIDATES = 16  # Symmetries to try. They form a group, so the first is almost always one.
 
 
-def _across(direction: Array, x: Array, reference: Array) -> Array:
-    """Return the energy of (B, L, n) rows off ``direction``, relative to that of ``reference``."""
-    share = ops.vecdot(direction, x) / (squared_norm(direction, 1) + ops.tiny(x))
-    energy = squared_norm(x - direction * share[..., None], 1)
-    return (energy / (squared_norm(reference, 1) + ops.tiny(x))).mean(-1)
+class Findings(NamedTuple):
+    hidden: int  # Directions that the data cannot show, beyond the scales.
+    counted: bool  # Whether that number is exact, or estimated.
+    permutable: bool  # Whether components can trade places.
+
+    @property
+    def identifiable(self) -> bool:
+        return not self.hidden and not self.permutable
 
 
-def _visible(pairs: tuple[Pair, Pair], changes: tuple[Pair, Pair]) -> Array:
-    """Return the relative change of both sides' products, less any gain for each ``l``."""
-    products = [flatten(pair.columns(), 2) for pair in pairs]
-    moved = [flatten(pair.tangent(change), 2) for pair, change in zip(pairs, changes, strict=True)]
-    return sum(_across(x, dx, x) for x, dx in zip(products, moved, strict=True))
-
-
-def distance(model: Model, theta: Array, other: Array) -> Array:
-    """Return the squared relative distance of two solutions, whatever their scales."""
-    ones, twos = ([flatten(p.columns(), 2) for p in model.unpack(x)] for x in (theta, other))
-    return sum(_across(two, one, one) for one, two in zip(ones, twos, strict=True))
-
-
-def _mean_power(factor: Array) -> Array:
-    power = flatten(ops.abs2(factor), 2).mean(-1) + ops.tiny(factor)
-    return ops.broadcast_to(expand(power, 2), factor.shape)
-
-
-def unresolved(
-    model: Model, fisher: Fisher, *, dense: bool, prior: bool, n_iter: int = 300
-) -> Array:
-    """Return the share of a random change of the factors that the data would not reveal.
-
-    With ``prior``, a direction counts as unresolved if noise moves it by as much as the factors'
-    own size. Without, only if the information along it is zero.
-    """
-    power = model.pack(*tree_map(_mean_power, fisher.pairs))
-    change = random_like(generator(0, "probe"), (model.size,), fisher.a) * power**0.5
-    scaling = fisher.scaling()
-    ridge = (4e-6 if ops.is_single(power) else 7e-11) * scaling  # Safely above rounding.
-    ridge = ops.at_least(ridge, 1 / power) if prior else ridge
-    if dense:
-        hidden = fisher.solve(ridge, ridge * change)
-    else:
-        seen, _ = conjugate_gradients(
-            lambda x: fisher.apply(x) + ridge * x,
-            lambda x: x / scaling,
-            fisher.apply(change),
-            reduction=1e-7 if prior else 1e-8 / model.size,
-            n_iter_max=n_iter,
-        )
-        hidden = change - seen
-    share = _visible(fisher.pairs, model.unpack(hidden))
-    return share / (_visible(fisher.pairs, model.unpack(change)) + ops.tiny(power))
-
-
-def generic_nullity(model: Model) -> tuple[int, bool]:
-    """Return the dimension of the Jacobian's null space at random factors, and if it is exact.
+def _hidden_directions(model: Model) -> tuple[int, bool]:
+    """Find the Jacobian's null space at random factors.
 
     A short probe in O(K N) proves the usual case, in which only the scales are left. Otherwise
     the eigenvalues are counted, or for a large model estimated from a longer probe.
     """
-    like = model.sides[0].S
-    theta = random_like(generator(0, "generic factors"), (1, model.size), like)
-    one = ops.zeros((1,), like.real) + 1
-    fisher = information_at(model, theta, one, ops.zeros((1, model.L, 1, 1), one))
-    small = model.size <= 2 * DENSE_SIZE
-    share = float(
-        unresolved(model, fisher, dense=False, prior=False, n_iter=40 if small else 400)[0]
+    rng = generator(0, "generic factors")
+    theta, change = (random_like(rng, (1, model.size), model.like) for _ in range(2))
+    if model.terms.offset:
+        pairs = zip(model.unpack(theta), model.sides, strict=True)
+        parts = [pair.split(side.rank) for pair, side in pairs]
+        theta = model.pack(*(pair.with_offset(D) for pair, D in parts))
+    change = change if model.free is None else change * model.free
+    one = ops.zeros((1,), model.like.real) + 1
+    fisher = Fisher(model, site_at(model, theta, one, ops.zeros((1, model.L, 1, 1), one), None), 1)
+    small = model.size <= 2 * thresholds.SMALL_MODEL
+    seen, _ = solve(
+        fisher,
+        _RIDGE * fisher.diagonal,
+        fisher.apply(change),
+        blocks=False,
+        reduction=_RESOLVED**2 / model.size,
+        n_iter_max=_PROBE_STEPS[not small],
     )
-    if share * model.size < 1e-4:
-        return model.n_scales, True
+    left, whole = (float(visible(model, theta, x)[0]) for x in (change - seen, change))
+    share = left / whole if whole > _RIDGE else 0.0
+    if share * model.size < _RESOLVED:
+        return 0, True
     if not small:
-        return model.n_scales + round(share * model.n_free + 0.49), False
-    root = fisher.scaling() ** -0.5
-    values = ops.eigvalsh(fisher.matrix() * (root[:, :, None] * root[:, None, :]))[0]
-    return int(tl.sum(values < 1e-11 * values[-1])), True
+        return math.ceil(share * model.n_unknowns), False
+    root = for_both_parts(fisher.diagonal, theta) ** -0.5
+    values = ops.eigvalsh(fisher_matrix(fisher) * (root[:, :, None] * root[:, None, :]))[0]
+    rank = int(tl.sum(values > _ZERO * values[-1])) + model.terms.phases
+    return math.ceil(model.n_unknowns - rank / model.parts), True
+
+
+def _permutes(gain: Array, S: Array) -> bool:
+    probe = random_like(generator(0, "probe"), (S.shape[0],), S)
+    before, after = (tl.sort((w @ S).real, 0) for w in (probe, probe * gain))
+    return bool(abs(before - after).max() < 1e-5 * S.shape[0] ** 0.5)
+
+
+def _symmetries(S: Array) -> list[Array]:
+    """Return gains, one for each block, that permute the columns of S, whose first row is ones.
+
+    Such a gain is the ratio of two columns, and leaves the sum of the columns unchanged, which
+    finds the candidates in O(K N).
+    """
+    if not bool((S != 0).all()):
+        return []
+    gains = S / S[:, :1]
+    change = abs(gains - 1)
+    keeps_sum = ops.amax(change * abs(S.sum(1))[:, None], 0) < 1e-5 * S.shape[1]
+    candidates = np.flatnonzero(to_numpy(keeps_sum & (ops.amax(change, 0) > 1e-3))).tolist()
+    return [gains[:, n] for n in candidates[:_CANDIDATES] if _permutes(gains[:, n], S)]
+
+
+def _is_permutable(model: Model) -> bool:
+    """Whether a gain for each block permutes one side's components, unseen.
+
+    Free phases hide it; without them, its inverse must permute the other side's.
+    """
+    spans = [side.span.S for side in model.sides]
+    if not all(bool((S[0] != 0).all()) for S in spans):
+        return False
+    first, second = (S / S[:1] for S in spans)
+    if model.terms.phases:
+        sides = zip((first, second), model.is_fixed, strict=True)
+        return any(_symmetries(S) for S, fixed in sides if not fixed)
+    return not any(model.is_fixed) and any(_permutes(1 / x, second) for x in _symmetries(first))
+
+
+_FINDINGS: WeakKeyDictionary[Model, Findings] = WeakKeyDictionary()
+
+
+def examine(model: Model) -> Findings:
+    """Return what the known factors leave open; computed once, in double precision."""
+    model = model.family.in_double.model(model.roles)
+    if model not in _FINDINGS:
+        with ops.quiet():
+            _FINDINGS[model] = Findings(*_hidden_directions(model), _is_permutable(model))
+    return _FINDINGS[model]
+
+
+def flaw_of(model: Model) -> Status | None:
+    """Name the optional term that the known factors cannot tell from the rest, if there is one."""
+    if not any(model.terms) or examine(model).identifiable:
+        return None
+    if model.terms.offset and not examine(model.with_terms(Terms(offset=True))).identifiable:
+        return Status.INSEPARABLE_OFFSET
+    return Status.AMBIGUOUS_PHASES

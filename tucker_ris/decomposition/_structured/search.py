@@ -1,121 +1,176 @@
-"""From data to a judged optimum: a quick attempt, then careful ones for what is left."""
+"""From data to a judged optimum. This file holds the order of the attempts, and nothing else."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from itertools import count, islice
+from itertools import islice
+from typing import NamedTuple
 
-import numpy as np
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import map_chunks, put, take
+from ...tenalg import choose, update
 from .._status import Status
-from .judge import judge
-from .likelihood import Data, Point, rounding_level
-from .model import Model
-from .rank import DENSE_SIZE, is_small
-from .scoring import Schedule, State, begin, refine
-from .selection import Fit, best_of, conclude
-from .start import Recipe, random_start, spectral_start
-
-Start = Callable[[Data], Array]
-
-_ROUND = 8
+from . import thresholds as t
+from .attempt import Start, quick_attempt, starts
+from .blocks import Pair, Terms
+from .causes import name_cause, outlying_blocks
+from .model import Data, Model
+from .restarts import close, default_restarts, is_pending, retry
+from .terms import Candidates, has_terms
+from .trust import Fit
 
 
-def _quick(model: Model, start: Start, n_iter_max: int, data: Data) -> Fit:
-    """Solve a well-conditioned problem in a few steps, and give up early on any other."""
-    schedule = Schedule(min(n_iter_max, 40), tol=0.2, inner_max=15, patient=False)
-    (point, _, settled), n_iter = refine(model, data, begin(model, data, start(data)), schedule)
-    settled = settled | (point.sigma2 <= rounding_level(point.a))
-    return conclude(model, data, point, settled, n_iter, rough=True)
+class Guess(NamedTuple):
+    """Parameters to try first, for the model with these terms."""
+
+    theta: Array
+    terms: Terms
 
 
-def _is_promising(model: Model, data: Data, before: Point, after: Point) -> Array:
-    """Whether a fit passes the residual tests, or gains fast enough that it may come to."""
-    verdict = judge(model, data, after, stopped=after.sigma2 > 0)
-    samples = model.n_slices * model.J * (model.I - 1) + model.noise_count
-    excess = samples * tl.log(after.sigma2 / verdict.sigma2)
-    pace = ops.at_least(0.1 * ops.where_finite(excess), model.size / 8)
-    return (verdict.status == int(Status.CONVERGED)) | (before.cost - after.cost > pace)
+class Search(NamedTuple):
+    model: Model  # With the terms that every fit has.
+    optional: Terms  # Those that are added if the data ask for them.
+    random: bool  # Whether every start is random.
+    seed: int
+    n_iter_max: int
+    n_restarts: int | None
 
 
-def _round(model: Model, schedule: Schedule, part: tuple[Data, State]) -> tuple[State, Array]:
-    return refine(model, *part, schedule)
+class Solution(NamedTuple):
+    model: Model  # The one that lays out ``fit.theta``.
+    fit: Fit
+    corrupt: Array  # (B, K) blocks that were found to be corrupt, and left out.
+
+    def phases(self, weights: Array | None) -> tuple[Array, Array]:
+        """Return ``theta`` and the (B, K) phases, counted from the first block that is used."""
+        used = ~self.corrupt if weights is None else ~self.corrupt & (weights > 0)
+        turn, count = self.fit.turn, ops.cast(used, self.fit.cost.dtype)
+        first = (turn * (used & (tl.cumsum(count, 1) == 1))).sum(-1)
+        first = ops.where_finite(first) + (first == 0)
+        (H, G), second = self.model.unpack(self.fit.theta)
+        phases = ops.where_finite(ops.angle(turn * first.conj()[:, None])) * used
+        return self.model.pack(Pair(H, G * first[:, None, None]), second), phases
 
 
-def _careful(model: Model, start: Start, n_iter_max: int, data: Data) -> Fit:
-    """Fit by least squares, whose basins are wider, and then by maximum likelihood.
-
-    The likelihood is climbed in rounds, between which hopeless fits are dropped. After the first
-    round, a small model's steps are solved by elimination.
-    """
-    plain, (steps, inner) = model.without_fibre_noise(), (40, 30) if model.is_scarce else (15, 10)
-    rough = Schedule(min(n_iter_max, steps), 0.1, inner)
-    state, n_iter = refine(plain, data, begin(plain, data, start(data)), rough)
-    state = begin(model, data, state.point.theta)
-    active = ~state.settled
-    for done in range(0, n_iter_max, _ROUND):
-        direct = done > 0 and is_small(model)
-        schedule = Schedule(
-            min(_ROUND, n_iter_max - done), 3e-4, None if direct else 100 if done else 30
-        )
-        part, before = take((data, state), active)
-        size = model.matrix_bytes() if direct else 1
-        after, more = map_chunks(partial(_round, model, schedule), (part, before), size)
-        going = ~after.settled & _is_promising(model, part, before.point, after.point)
-        state, n_iter, active = put(
-            (state, n_iter, active), active, (after, n_iter[active] + more, going)
-        )
-        if not bool(active.any()):
-            break
-    return conclude(model, data, state.point, state.settled, n_iter)
+def _rounds(n_restarts: int) -> Iterator[int]:
+    """Yield the sizes of the rounds, so that with the first start they end on its multiples."""
+    for done in range(0, n_restarts + 1, t.ROUND):
+        if size := min(done + t.ROUND, n_restarts + 1) - max(done, 1):
+            yield size
 
 
-def starts(model: Model, seed: int, init: str | Array) -> Iterator[Start]:
-    """Yield varied starts without end. Every problem gets the same random numbers."""
-    always_random = any(side.rank >= model.K for side in model.sides)
-    if not isinstance(init, str):
-        yield lambda _: init
-    elif init == "random":
-        always_random = True
+def _widen(candidates: Candidates, seed: int, data: Data, best: Fit) -> Fit:
+    """Try the optional terms on the fits that fail: from where they ended, and from afresh."""
+    widest, model = candidates.widest, candidates.models[-1]
 
-    def start(index: int, data: Data) -> Array:
-        rng = np.random.default_rng([seed, index])
-        if always_random or index % 3 == 2:
-            return random_start(model, data.slices, rng)
-        # Later starts take fewer power steps, so that their random vector still matters.
-        varied = Recipe((6, 12)[index % 2], 6, (3e-2, 1e-3)[index % 3])
-        recipe = varied if index else Recipe(20, 3, 1e-2)
-        return spectral_start(model, data.slices, rng, recipe)
+    def from_best(part: tuple[Data, Array]) -> Fit:
+        return candidates.attempt(model, [lambda _: model.adopt(part[1], widest)], part[0])
 
-    yield from (partial(start, index) for index in count())
+    afresh = partial(candidates.attempt, model, [next(starts(model, seed))])
+    best = retry(widest, afresh, best.misfits, data, best)
+    return retry(widest, from_best, best.misfits & (best.votes < 2), (data, best.theta), best)
 
 
-def quick_start(model: Model, seed: int, data: Data) -> Array:
-    recipe = Recipe(linear=20, weighted=3)
-    return spectral_start(model, data.slices, np.random.default_rng(seed), recipe)
-
-
-def maximize_likelihood(
-    model: Model,
-    data: Data,
-    init: str | Array,
-    seed: int,
-    n_iter_max: int,
-    n_restarts: int | None,
-) -> Fit:
-    """Return the judged maximum-likelihood fit of each problem.
-
-    ``init`` is ``"auto"``, ``"random"``, or the parameters to try first.
-    """
-    if n_restarts is None:  # As many as a hopeless problem of this size can afford.
-        n_restarts = 15 if model.size <= DENSE_SIZE else 2
-    varied = starts(model, seed, init)
-    attempts: list[Callable[[Data], Fit]] = [
-        partial(_careful, model, start, n_iter_max) for start in islice(varied, n_restarts + 1)
+def _restart(search: Search, candidates: Candidates, data: Data, best: Fit) -> Fit:
+    """Give the pending problems rounds of starts, in the models that could still win."""
+    base, widest, n_restarts = candidates.base, candidates.widest, search.n_restarts
+    queues = [
+        (m, islice(starts(m, search.seed, random=search.random), 1, None))
+        for m in candidates.models
     ]
-    if isinstance(init, str) and init == "auto" and not model.is_scarce:
-        attempts.insert(0, partial(_quick, model, partial(quick_start, model, seed), n_iter_max))
+    for number, size in enumerate(
+        _rounds(default_restarts(base) if n_restarts is None else n_restarts)
+    ):
+        if not bool(is_pending(best).any()):
+            break
+        for model, queue in queues:
+            batch: list[Start] = list(islice(queue, size))
+            own, unexplained = has_terms(best, model.terms), best.misfits
+            if model is base:  # It may have failed in a local minimum, which a term then hides.
+                wanted = own | ~best.has(Status.CONVERGED) | (best.radius > t.WIDE_RADIUS)
+            else:
+                wanted = own | (unexplained & (number % t.ROUNDS_FOR_OTHER_TERMS == 1))
+            attempt = partial(candidates.attempt, model, batch)
+            best = retry(widest, attempt, wanted & is_pending(best), data, best)
+    return best
+
+
+def _explore(
+    search: Search, candidates: Candidates, data: Data, guess: Guess | None, best: Fit | None
+) -> Fit:
+    """Make the careful attempts, after the quick one's ``best`` if there was any."""
+    model, first = candidates.base, next(starts(candidates.base, search.seed, random=search.random))
+    if guess is not None:
+        given = model.with_terms(guess.terms)
+        model = given if given in candidates.models else model
+        first = partial(lambda theta, _: theta, model.adopt(guess.theta, given))
+    attempt = partial(candidates.attempt, model, [first])
+    best = (
+        attempt(data)
+        if best is None
+        else retry(candidates.widest, attempt, is_pending(best), data, best)
+    )
+    if len(candidates.models) > 1:
+        best = _widen(candidates, search.seed, data, best)
+    return close(_restart(search, candidates, data, best))
+
+
+def _outliers(candidates: Candidates, data: Data, fit: Fit) -> Array:
+    found = ops.zeros(fit.turn.shape, fit.turn, "bool")
+    for model in candidates.models:
+        problems = (data, model.adopt(fit.theta, candidates.widest))
+        found = update(
+            has_terms(fit, model.terms), lambda x, m=model: outlying_blocks(m, *x), problems, found
+        )
+    return found
+
+
+def _without_corrupt_blocks(
+    search: Search, candidates: Candidates, part: tuple[Data, Fit]
+) -> tuple[Fit, Array]:
+    """Call the blocks that stand out corrupt, if the other blocks can then be fitted."""
+    data, fit = part
+    suspects, trial = ops.zeros(fit.turn.shape, fit.turn, "bool"), fit
+    brief = search._replace(n_restarts=t.VOTES - 1)
+    for _ in range(t.OUTLIER_ROUNDS):
+        more = (
+            _outliers(candidates, data.without(suspects), trial)
+            & ~trial.has(Status.CONVERGED)[:, None]
+        )
+        suspects = suspects | more
+        refit = partial(_explore, brief, candidates, guess=None, best=None)
+        trial = update(more.sum(-1) > 0, refit, data.without(suspects), trial)
+    # Blocks that stood out only because the corrupt ones bent the fit are cleared now.
+    corrupt = suspects & _outliers(candidates, data, trial) & trial.has(Status.CONVERGED)[:, None]
+    found = corrupt.sum(-1) > 0
+    trial = trial._replace(n_iter=fit.n_iter + trial.n_iter, n_starts=fit.n_starts + trial.n_starts)
+    return choose(found, trial, fit).flagged(found, Status.CORRUPT_BLOCKS), corrupt
+
+
+def _explain(
+    search: Search, candidates: Candidates, data: Data, fit: Fit, corrupt: Array
+) -> tuple[Fit, Array]:
+    """Look for the causes of the failures."""
+    misfitting = fit.misfits | fit.has(Status.MODEL_MISMATCH)
+    cleaned = partial(_without_corrupt_blocks, search, candidates)
+    fit, corrupt = update(misfitting, cleaned, (data, fit), (fit, corrupt))
+    for model in candidates.models:
+        problems = (data, fit, model.adopt(fit.theta, candidates.widest))
+        poor = fit.has(Status.POOR_FIT) & has_terms(fit, model.terms)
+        fit = update(poor, lambda x, m=model: name_cause(m, *x), problems, fit)
+    return fit, corrupt
+
+
+def maximize_likelihood(search: Search, data: Data, guess: Guess | None = None) -> Solution:
+    """Return the judged maximum-likelihood fit of each problem."""
+    base, best = search.model, None
+    corrupt = ops.zeros(data.noise_energy.shape, data.slices, "bool")
     with ops.quiet():
-        return best_of(model, data, attempts)
+        if guess is None and not search.random and base.ample_blocks <= base.K:
+            best = quick_attempt(base, data, search.seed, search.n_iter_max)
+            if bool(best.has(Status.CONVERGED).all()):
+                return Solution(base, best, corrupt)
+        candidates = Candidates(base, search.optional, search.n_iter_max)
+        best = None if best is None else candidates.admit(base, data, best)
+        fit = _explore(search, candidates, data, guess, best)
+        return Solution(candidates.widest, *_explain(search, candidates, data, fit, corrupt))

@@ -2,8 +2,8 @@
 
 A slice shows the directions ``u`` and ``v`` of its fibres and their product of lengths, but not
 how the product splits: ``a = c u`` and ``b = (sigma / c) v``. The right coefficients ``c`` are
-those for which ``a`` lies in the span of S1 and ``b`` in that of S2. Projecting on each span in
-turn is a power iteration for them, at O(K N L (I + J)) a step.
+those for which ``a`` lies in the span of S1 and ``b`` in that of S2. Each start finds one side
+in its own way, and fits the other to the data by least squares.
 """
 
 from typing import NamedTuple
@@ -12,61 +12,147 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, ops, random_like
-from ...tenalg import adjoint, expand, squared_norm
-from .model import Model, Pair, Side
+from ...tenalg import adjoint, conjugate_gradients, expand, flatten, squared_norm
+from . import thresholds
+from .blocks import Pair
+from .likelihood import unit_modulus
+from .model import Data, Model
+from .regression import factorize, regression, regularized, unit
+from .side import Side
 
-# Up to this rank, a start may solve (N, N) systems.
-_DIRECT_RANK = 64
-# Up to this K, it may form (K, K) matrices.
-_SHORT = 64
+_SHORT = 64  # Up to this K, one (K, K) matrix is faster than two projections in each power step.
+_MOMENTUM = 0.15  # As in Chebyshev's iteration, for a second eigenvalue near 0.77.
+_INVERSE_STEPS = 3  # Of inverse iteration; each gains the ratio of the two least eigenvalues.
+_INNER_STEPS = 15  # Of conjugate gradients, for each of those, where no matrix is formed.
+_SHIFT = 1e-5  # Keeps inverse iteration defined on exact data.
+_FADE = 0.02  # A fibre under this share of the mean energy is not divided by.
+_WHITENING = 1e-3  # Directions down to this share of the strongest are lifted.
 
 
 class Recipe(NamedTuple):
-    """One variant of the spectral start."""
+    """One variant of :func:`two_sided_start`."""
 
     linear: int  # Power steps, which use the directions alone.
     weighted: int  # Steps that use the lengths too.
-    whitening: float = 0  # Lift directions down to this fraction of the strongest; 0 for none.
-
-
-def _unit(x: Array, axis: int) -> tuple[Array, Array]:
-    """Return the vectors along ``axis`` at unit length, and their lengths."""
-    shape = (*x.shape[:axis], 1, *x.shape[axis + 1 :])
-    length = ops.abs2(x).sum(axis).reshape(shape) ** 0.5
-    return x * ops.cast(1 / ops.at_least(length, ops.tiny(x)), x.dtype), length
+    whitening: float = 0  # Lift directions down to this share of the strongest; 0 for none.
 
 
 def _directions(slices: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Approximate each slice by ``sigma u v^T``."""
     u = random_like(rng, (slices.shape[3],), slices) @ slices
-    v, _ = _unit((slices * u.conj()[:, :, :, None]).sum(2), 2)
-    u, _ = _unit((slices * v.conj()[:, :, None]).sum(3), 2)
-    v, sigma = _unit((slices * u.conj()[:, :, :, None]).sum(2), 2)
+    v, _ = unit((slices * u.conj()[:, :, :, None]).sum(2), 2)
+    u, _ = unit((slices * v.conj()[:, :, None]).sum(3), 2)
+    v, sigma = unit((slices * u.conj()[:, :, :, None]).sum(2), 2)
     return u, v, sigma
 
 
-def _whiten(u: Array, sigma: Array, floor: float) -> tuple[Array, Array, Array]:
-    """Even out the fibres' covariance. Returns directions, lengths and the inverse map.
+def _whitener(covariance: Array, floor: float) -> tuple[Array, Array]:
+    """Return the map that evens out fibres of this covariance, and its inverse.
 
     Where H is nearly of rank one, all directions look alike, and only its weak components tell
     the slices apart.
     """
+    values, vectors = tl.eigh(covariance)
+    root = (abs(values) / (values[..., -1:] + ops.tiny(values)) + floor) ** 0.5
+    return adjoint(vectors) / root[..., :, None], vectors * root[..., None, :]
+
+
+def _whiten(u: Array, sigma: Array, floor: float) -> tuple[Array, Array, Array]:
+    """Whiten all ``l`` alike. Returns directions, lengths and the inverse map."""
     fibres = u * sigma
-    values, vectors = tl.eigh((fibres @ adjoint(fibres)).sum(1))
-    root = (abs(values) / (values[:, -1:] + ops.tiny(u)) + floor) ** 0.5
-    white, length = _unit((adjoint(vectors) / root[:, :, None])[:, None] @ fibres, 2)
-    return white, length, vectors * root[:, None, :]
+    whitener, colour = _whitener((fibres @ adjoint(fibres)).sum(1), floor)
+    return *unit(whitener[:, None] @ fibres, 2), colour
 
 
-def _project(side: Side, directions: Array, coefficients: Array) -> Array:
-    return side.synthesize(side.regress(directions * coefficients[:, :, None]))
+def _is_small(model: Model) -> bool:
+    """Whether a start may form (K, K) and (N, N) matrices for each ``l``."""
+    return model.K <= thresholds.DENSE_START_BLOCKS or any(model.is_fixed)
+
+
+def _least_misfit(explained: Array, energy: Array, rng: np.random.Generator) -> Array:
+    """Return the ``c`` that maximises ``c^H explained c / sum(energy |c|^2)``, at most 1."""
+    root = (energy + (ops.eps(energy) * energy.mean(-1)[..., None] + ops.tiny(energy))) ** -0.5
+    misfit = ops.eye(energy.shape[-1], explained) - explained * (
+        root[..., None] * root[..., None, :]
+    )
+    inverse = ops.inv(regularized(misfit, _SHIFT))
+    c = random_like(rng, (energy.shape[-1], 1), explained)
+    for _ in range(_INVERSE_STEPS):
+        c = inverse @ c
+        c = c * expand((squared_norm(c, 2) + ops.tiny(c)) ** -0.5, 2)
+    return c[..., 0] * root
+
+
+def _least_misfit_unweighted(side: Side, fibres: Array, rng: np.random.Generator) -> Array:
+    """Return the (B, L, K) ``c`` that bring ``c[k] fibres`` nearest to the span, in O(K N)."""
+    directions, length = unit(fibres.reshape(-1, *fibres.shape[2:]), 1)
+    conjugates = directions.conj()
+
+    def misfit(c: Array) -> Array:
+        return (1 + _SHIFT) * c - (conjugates * side.project(directions * c[:, None])).sum(1)
+
+    c = random_like(rng, (fibres.shape[-1],), fibres) * (length[:, 0] > 0)
+    for _ in range(_INVERSE_STEPS):
+        c, _ = conjugate_gradients(misfit, tl.copy, c, reduction=0, n_iter_max=_INNER_STEPS)
+        c, _ = unit(c, 1)
+    return (c / (length[:, 0] + ops.tiny(c))).reshape(*fibres.shape[:2], -1)
+
+
+def _complete(
+    model: Model, data: Data, index: int, pair: Pair, rng: np.random.Generator, *, exact: bool
+) -> Array:
+    """Given the side ``index``, fit the other to the data, and return all parameters."""
+    other, slices = 1 - index, data.slices if index == 0 else data.slices.swapaxes(2, 3)
+    side = model.sides[other].span
+    x = model.sides[index].synthesize(pair.columns())
+    x = x if data.weights is None else x * data.weights[:, None, None]
+    weight = ops.abs2(x).sum(2)[:, :, None]
+    gain = (weight.mean(-1)[..., None] + ops.tiny(x)) ** -0.5
+    weight, pair = weight * gain**2, Pair(pair.H, pair.G * gain[..., 0])
+    matched = (slices * (x.conj() * gain)[:, :, :, None]).sum(2)
+    if exact and _is_small(model):
+        fit = regression(model, data, other, weight[:, :, 0], thresholds.START_RIDGE)
+        if model.terms.phases:
+            energy = (ops.abs2(matched) / (weight + ops.tiny(x))).sum(2).sum(1)
+            back = _least_misfit(fit.explained(matched).sum(1), energy, rng)
+            matched = matched * unit_modulus(back)[:, None, None]
+        fitted = fit.factors(matched)
+    else:
+        fibres = matched * (1 / (weight + _FADE / 2))
+        if model.terms.phases:
+            back = _least_misfit_unweighted(side, fibres.reshape(len(x), 1, -1, model.K), rng)
+            fibres = fibres * unit_modulus(back)[:, None]
+        fitted = factorize(side.regress(fibres), side.rank)
+    return model.pack(pair, fitted) if index == 0 else model.pack(fitted, pair)
+
+
+def one_sided_start(
+    model: Model, index: int, jitter: float, data: Data, rng: np.random.Generator
+) -> Array:
+    """Find the side ``index`` from its directions alone, which no phase of a block changes.
+
+    ``jitter`` is the spread of random log-weights on the slices, which makes starts differ.
+    """
+    *both, sigma = _directions(data.slices, rng)
+    u, side = both[index], model.sides[index].span
+    if _is_small(model):
+        random = random_like(rng, (model.L, model.K), sigma)
+        weights = sigma[:, :, 0] ** 2 * tl.exp(jitter * random)
+        fit, weighted = regression(model, data, index, weights), u * weights[:, :, None]
+        c = _least_misfit(fit.explained(weighted), weights, rng)
+        pair = fit.factors(weighted * c[:, :, None])
+    else:
+        whitener, _ = _whitener(u @ adjoint(u), _WHITENING)
+        c = _least_misfit_unweighted(side, whitener @ u, rng)
+        pair = factorize(side.regress(u * unit(c, 2)[0][:, :, None]), side.rank)
+    return _complete(model, data, index, pair, rng, exact=True)
 
 
 def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> Array:
     """Return the coefficients that survive projection on both spans."""
-    first, second = model.sides
+    first, second = (side.span for side in model.sides)
     u_conj, v_conj, matrix = u.conj(), v.conj(), None
-    if model.K <= _SHORT:  # Both projections fit in one (K, K) matrix.
+    if model.K <= _SHORT:
         one, two = u.swapaxes(-1, -2) @ u_conj, v_conj.swapaxes(-1, -2) @ v
         one *= first.projector
         two *= second.projector.conj()
@@ -74,72 +160,61 @@ def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> 
     previous = 0 * c
     for step in range(steps):
         if matrix is None:
-            x = (u_conj * _project(first, u, c)).sum(2)
-            y = (v_conj * _project(second, v, x.conj())).sum(2).conj()
+            x = (u_conj * first.project(u * c[:, :, None])).sum(2)
+            y = (v_conj * second.project(v * x.conj()[:, :, None])).sum(2).conj()
         else:
             y = (c[:, :, None] @ matrix)[:, :, 0]
         if step % 4 == 0:  # Keep both the iterate and the leading eigenvalue near one.
             shrink, gain = (expand((squared_norm(z, 1) + ops.tiny(z)) ** -0.5, 1) for z in (c, y))
             c, previous, y, gain = c * shrink, previous * shrink, y * shrink, gain / shrink
-        c, previous = y * gain - 0.15 * previous, c  # Momentum, as in Chebyshev's iteration.
+        c, previous = y * gain - _MOMENTUM * previous, c
     return c
 
 
 def _divide(sigma: Array, conjugates: Array, fibres: Array) -> Array:
-    """Return the coefficients that the other side needs, given these fibres."""
+    """Return the (B, L, 1, K) coefficients that the other side needs, given these fibres."""
     energy = ops.abs2(fibres).sum(2)
-    energy = energy + (0.02 * energy.mean(-1)[..., None] + ops.tiny(energy))
-    return (conjugates * fibres).sum(2).conj() * (sigma[:, :, 0] / energy)
+    energy = energy + (_FADE * energy.mean(-1)[..., None] + ops.tiny(energy))
+    return ((conjugates * fibres).sum(2).conj() * (sigma[:, :, 0] / energy))[:, :, None]
 
 
-def _rank_one(columns: Array) -> Pair:
-    """Approximate (B, L, I, N) by ``G[l, n] H[i, n]``, by the power method."""
-    H = columns[:, 0] + 0.1 * columns.sum(1)
-    for _ in range(3):
-        G, _ = _unit((columns * _unit(H, 1)[0].conj()[:, None]).sum(2), 1)
-        H = (columns * G.conj()[:, :, None]).sum(1)
-    return Pair(H, G)
-
-
-def _complete(model: Model, slices: Array, first: Pair, exact: bool) -> Array:
-    """Fit the second side to the data, given the first."""
-    side = model.sides[1]
-    a = model.sides[0].synthesize(first.columns())
-    weight = ops.abs2(a).sum(2)[:, :, None]
-    gain = (weight.mean(-1)[..., None] + ops.tiny(a)) ** -0.5
-    weight, first = weight * gain**2, Pair(first.H, first.G * gain[..., 0])
-    matched = (slices * (a.conj() * gain)[:, :, :, None]).sum(2)
-    if exact and side.rank <= _DIRECT_RANK:
-        gram = (adjoint(side.S) * weight) @ side.S + 1e-3 * model.K * ops.eye(side.rank, a)
-        columns = ops.solve(gram, side.analyze(matched).swapaxes(-1, -2)).swapaxes(-1, -2)
-    else:
-        columns = side.regress(matched * (1 / (weight + 0.01)))
-    return model.pack(first, _rank_one(columns))
-
-
-def spectral_start(model: Model, slices: Array, rng: np.random.Generator, recipe: Recipe) -> Array:
-    """Return parameters near the optimum, where K is well above N."""
-    first, second = model.sides
-    u, v, sigma = _directions(slices, rng)
+def two_sided_start(model: Model, recipe: Recipe, data: Data, rng: np.random.Generator) -> Array:
+    """Project on each span in turn, at O(K N L (I + J)) a step. It needs K well above N."""
+    first, second = (side.span for side in model.sides)
+    u, v, sigma = _directions(data.slices, rng)
     if recipe.whitening:
         u, length, colour = _whiten(u, sigma, recipe.whitening)
         v, other, _ = _whiten(v, sigma, recipe.whitening)
         sigma = length * other / (sigma + ops.tiny(u))
     u_conj, v_conj = u.conj(), v.conj()
     c = _power_iteration(model, u, v, random_like(rng, (1, model.L, model.K), u), recipe.linear)
+    c = c[:, :, None]
     for _ in range(recipe.weighted):
-        b = _project(second, v, _divide(sigma, u_conj, _project(first, u, c)))
+        b = second.project(v * _divide(sigma, u_conj, first.project(u * c)))
         c = _divide(sigma, v_conj, b)
-    H, G = _rank_one(first.regress(u * _unit(c, 2)[0][:, :, None]))
-    return _complete(
-        model, slices, Pair(colour @ H if recipe.whitening else H, G), recipe.whitening > 0
-    )
+    H, G = factorize(first.regress(u * unit(c, 3)[0]), first.rank)
+    pair = Pair(colour @ H if recipe.whitening else H, G)
+    return _complete(model, data, 0, pair, rng, exact=recipe.whitening > 0)
 
 
-def random_start(model: Model, slices: Array, rng: np.random.Generator) -> Array:
+def random_start(model: Model, data: Data, rng: np.random.Generator) -> Array:
     """Return random parameters whose first fibres have the data's covariance."""
-    u, _, sigma = _directions(slices, rng)
-    rank = model.sides[0].rank
-    H = _whiten(u, sigma, 1e-3)[2] @ random_like(rng, (model.I, rank), slices)
-    G = ops.broadcast_to(random_like(rng, (model.L, rank), slices), (H.shape[0], model.L, rank))
-    return _complete(model, slices, Pair(H, G), exact=True)
+    u, _, sigma = _directions(data.slices, rng)
+    rank, count = model.sides[0].rank, u.shape[0]
+    H = data.known[0]
+    if H is None:
+        H = _whiten(u, sigma, _WHITENING)[2] @ random_like(rng, (model.I, rank), u)
+    pair = Pair(H, ops.broadcast_to(random_like(rng, (model.L, rank), u), (count, model.L, rank)))
+    if model.terms.offset:  # An offset is the direction that the slices of one l have in common.
+        common = tl.eigh(u @ adjoint(u))[1][..., -1].swapaxes(1, 2)
+        pair = pair.with_offset(common * expand(squared_norm(H, 2) ** 0.5, 2))
+    return _complete(model, data, 0, pair, rng, exact=True)
+
+
+def effective_rank(rows: Array) -> Array:
+    """Return how many equal singular values would give a matrix its two lowest even moments."""
+    covariance = flatten(rows, rows.ndim - 2)
+    covariance = covariance @ adjoint(covariance)
+    return ops.diagonal(covariance).real.sum(-1) ** 2 / (
+        squared_norm(covariance, 2) + ops.tiny(rows)
+    )

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition._structured import Fit
-from ..link import Variances
+from ..decomposition import Model, Pair, Verdict
+from ..link import Link, Variances
 from ..tenalg import expand, flatten
-from ._receiver import Matrices, Receiver
+from ._receiver import Receiver
 
 _GUARD = 1e-300
 
 
 class Calibrated(NamedTuple):
-    matrices: Matrices
+    links: tuple[Link, Link]  # With direct paths, of zeros if the model has none.
     noise_variance: Variances
     snr_db: tuple[Array, Array]
     gain_error_db: Array
@@ -30,21 +30,33 @@ def _row_energy(H: Array, G: Array) -> Array:
     return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + _GUARD**0.5
 
 
-def _even_out(H: Array, G: Array) -> tuple[Array, Array]:
-    """Share each column's scale so that the entries of H and G have one mean power."""
+def _as_link(pair: Pair, rank: int, known_H: Array | None) -> Link:
+    """Share each column's scale so that H is the known one, or has the mean power of G."""
+    pair, D = pair.split(rank)
+    H, G = pair
+    D = ops.zeros((*H.shape[:2], G.shape[1]), H) if D is None else D
+    if known_H is not None:
+        return Link(*pair.rebased(ops.to_double(known_H)), D)
     ratio = ((ops.abs2(G).mean(1) + _GUARD**0.5) / (ops.abs2(H).mean(1) + _GUARD**0.5)) ** 0.25
-    return H * ratio[:, None], G / ratio[:, None]
+    return Link(H * ratio[:, None], G / ratio[:, None], D)
 
 
 def _decibels(signal: Array, noise: Array) -> Array:
     return 10 / math.log(10) * (tl.log(signal) - tl.log(noise))
 
 
-def calibrate(receiver: Receiver, fit: Fit, scale: Array, stated: Variances | None) -> Calibrated:
+def choose_scales(
+    receiver: Receiver,
+    model: Model,
+    theta: Array,
+    verdict: Verdict,
+    scale: Array,
+    stated: Variances | None,
+    known_H: tuple[Array, Array] | None,
+) -> Calibrated:
     """Choose the remaining scales, in double precision; ``scale`` is that of the data."""
-    model, verdict = receiver.model, fit.verdict
-    theta = ops.where_finite(fit.theta)
-    H_d, G_d, H_u, G_u = receiver.to_channels(theta)
+    theta = ops.where_finite(theta)
+    (H_d, G_d), (H_u, G_u) = receiver.to_pairs(model, theta)
     H_u = H_u * expand(scale, 2)
     nu, error, sigma2 = map(ops.to_double, (verdict.nu, verdict.nu_error, verdict.sigma2))
     seen = (nu > 3 * error) & ~verdict.exact[:, None]
@@ -68,8 +80,9 @@ def calibrate(receiver: Receiver, fit: Fit, scale: Array, stated: Variances | No
     up = ops.to_double(flatten(echo.real, 3).mean(-1)) * model.L * model.coupling.width
     down = (ops.to_double(ops.abs2(b).sum(2).mean(-1)) * gain2).mean(-1)
     variance = (nu * gain2).mean(-1)
+    N, (known_d, known_u) = model.sides[0].rank, known_H or (None, None)
     return Calibrated(
-        (*_even_out(H_d, G_d * gain), *_even_out(H_u, G_u / gain)),
+        (_as_link(Pair(H_d, G_d * gain), N, known_d), _as_link(Pair(H_u, G_u / gain), N, known_u)),
         (variance, sigma2 * scale**2),
         (
             _decibels(down / receiver.n_slots, variance),

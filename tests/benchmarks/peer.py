@@ -1,0 +1,26 @@
+"""Release 0.1, taken from the repository's history and imported beside the present package."""
+
+import importlib.util
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+COMMIT = "6b11127"
+_FOLDER = tempfile.TemporaryDirectory()
+
+
+def load():
+    command = ["git", "-C", Path(__file__).parents[2], "archive", COMMIT, "tucker_ris"]
+    done = subprocess.run(command, capture_output=True)
+    if done.returncode:
+        sys.exit(f"The peer needs a clone with the commit {COMMIT}: {done.stderr.decode()}")
+    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(_FOLDER.name, filter="data")
+    source = Path(_FOLDER.name, "tucker_ris", "__init__.py")
+    spec = importlib.util.spec_from_file_location("tucker_ris_peer", source)
+    sys.modules[spec.name] = package = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(package)
+    return package

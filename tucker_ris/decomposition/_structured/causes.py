@@ -1,0 +1,82 @@
+"""Naming why a fit failed, as far as the data allow."""
+
+import tensorly as tl
+
+from ...backend import Array, ops
+from ...tenalg import expand, flatten
+from .._status import Status
+from . import thresholds as t
+from .counts import look_up, widen
+from .diagnosis import TESTS, Null
+from .likelihood import evaluate
+from .model import Data, Model
+from .residual import Residual, total
+from .trust import Fit
+
+# If these tests pass, the slices have rank one and the noise is even: only the fibres are wrong.
+_OF_THE_SLICES = [
+    at for at, test in enumerate(TESTS) if test.name in ("rank one", "quiet block", "empty block")
+]
+
+
+def _over_median(energy: Array, r: Residual) -> Array:
+    """Return each block's (B, K) energy over the median of the valid ones."""
+    lost = r.model.K - r.counts.blocks
+    place = ops.to_index(0 * energy[:, :1] + widen(lost + (r.counts.blocks - 1) / 2, 1))
+    median = (tl.sort(energy, -1) * (ops.arange(r.model.K, energy) == place)).sum(-1)
+    return energy / expand(median + ops.tiny(energy), 1)
+
+
+def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
+    """Return the (B, K) blocks whose residual stands out; none if too many do."""
+    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    chance = look_up(model, data.weights, lambda n: Null(model, data, n, 0).f(model.L * model.J))
+    limit = widen(t.OUTLIER + (chance > t.OUTLIER) * (chance - t.OUTLIER), 1)
+    rounding = expand(r.resolution, 1) * model.L * model.I * model.J
+    outside = r.valid(r.outside.sum(1) + data.noise_energy + rounding)
+    along = r.white_energy if r.spare is None else r.white_energy + r.spare * r.precision
+    along = r.valid(along.sum(1) + ops.eps(along))
+    outlying = (_over_median(outside, r) > limit) | (_over_median(along, r) > limit)
+    return outlying & (outlying.sum(-1) <= t.MOST_OUTLIERS * r.counts.blocks)[:, None]
+
+
+def _distortion_score(r: Residual) -> Array:
+    """Return the nats that ``S + c S^2`` in place of each S would gain, to first order.
+
+    The square is the first trace of a response whose modulus depends on its phase.
+    """
+    slopes = (r.across / expand(r.level, 3), r.error * r.precision[:, :, None])
+    weights = (r.across_spread / expand(r.level, 2), r.precision)
+    gain = 0 * r.level
+    for side, pair, slope, weight in zip(
+        r.model.sides, r.model.unpack(r.site.theta), slopes, weights, strict=True
+    ):
+        change = pair.columns()[..., : side.rank] @ (side.S[:, : side.rank] ** 2).T
+        curvature = total(ops.abs2(change).sum(2) * weight) + ops.tiny(gain)
+        gain = gain + ops.abs2(ops.vecdot(flatten(change, 3), flatten(slope, 3))) / curvature
+    return gain
+
+
+def name_cause(model: Model, data: Data, fit: Fit, theta: Array) -> Fit:
+    """Give a poor fit a more telling status, where its residual points to one cause."""
+    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    misfit = r.first_energy / r.level + total(r.white_energy)
+    excess = ops.at_least(misfit - r.counts.redundant, 0.0)
+    left = r.first_energy + r.second_energy
+    # More starts could still find a better fit, unless several have ended at this one.
+    slight = (fit.votes >= t.VOTES) & (left < t.NEAR_FIT * r.held.sum(-1))
+    of_fibres = fit.verdict.failed[:, _OF_THE_SLICES].sum(-1) == 0
+    if any(model.is_fixed):
+        fit = fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
+    else:
+        fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
+    scores = {Status.PATTERN_DISTORTION: slight * _distortion_score(r)}
+    if not model.terms.offset:
+        scores[Status.OMITTED_OFFSET] = r.offset_score()
+    if not model.terms.phases and model.parts == 2:
+        scores[Status.OMITTED_PHASES] = r.phase_score()
+    strongest = t.CAUSE_SHARE * excess
+    for status, score in scores.items():
+        fit = fit.flagged(of_fibres & (score > strongest), status)
+        strongest = ops.at_least(strongest, score)
+    return fit

@@ -1,0 +1,59 @@
+"""Degrees of freedom. Problems that lost different numbers of blocks have different ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...backend import Array, from_host, ops
+from ...tenalg import expand
+from .model import Model
+
+Count = Any  # A number, or an array with one for each problem or for each number of blocks.
+
+
+def smaller(x: Count, y: Count) -> Count:
+    return (x + y - abs(x - y)) / 2
+
+
+def larger(x: Count, y: Count) -> Count:
+    return (x + y + abs(x - y)) / 2
+
+
+def widen(count: Count, n_axes: int) -> Count:
+    """Let a count broadcast against arrays that have ``n_axes`` axes after the batch's."""
+    return expand(count, n_axes) if hasattr(count, "shape") else count
+
+
+class Counts:
+    """The samples and unknowns of a model with so many valid blocks, in complex numbers."""
+
+    def __init__(self, model: Model, blocks: Count) -> None:
+        I, J = model.I, model.J
+        self.blocks = larger(blocks, 1)
+        self.slices = self.blocks * model.L
+        self.noise_samples = self.blocks * model.n_noise
+        # A phase is half a complex number, and one of them is a convention.
+        self.unknowns = model.n_unknowns + model.terms.phases * (self.blocks - 1) / 2
+        # What the rank-one slices hold beyond the unknowns.
+        self.redundant = self.slices * (I + J - 1) - self.unknowns
+        # The samples that show the additive noise, given the first fibres.
+        self.additive = self.slices * J * (I - 1) + self.noise_samples
+        # The first fibres' directions take up the first side's unknowns, as far as they can.
+        # The rest are fitted to the second fibres. Counting only the columns of a slice that
+        # this leaves there removes the bias of nu.
+        first = smaller(model.side_unknowns[0] - model.L, self.slices * (I - 1))
+        self.columns = larger(J - (self.unknowns - first) / self.slices, 0.1 * J)
+
+
+def counts_of(model: Model, weights: Array | None) -> Counts:
+    return Counts(model, model.K if weights is None else weights.sum(-1))
+
+
+def look_up(model: Model, weights: Array | None, formula: Callable[[Counts], Count]) -> Count:
+    """Return for each problem a constant, such as a quantile, that only the host can compute."""
+    if weights is None:
+        return float(formula(Counts(model, model.K)))
+    blocks = np.arange(model.K + 1.0)
+    table = from_host(formula(Counts(model, blocks)) + 0 * blocks, weights)
+    return table[ops.to_index(weights.sum(-1))]

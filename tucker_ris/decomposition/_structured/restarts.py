@@ -1,0 +1,85 @@
+"""The restart policy: how attempts are compared, and when more cannot change the verdict."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import tensorly as tl
+
+from ...backend import Array, ops
+from ...tenalg import choose, update
+from .._status import Status
+from . import thresholds as t
+from .model import Model
+from .trust import Fit
+from .uncertainty import distance
+
+Tree = TypeVar("Tree")
+
+
+def default_restarts(model: Model) -> int:
+    return t.RESTARTS if model.size <= t.SMALL_MODEL else t.RESTARTS_IF_LARGE
+
+
+def _agree(model: Model, best: Fit, other: Fit) -> Array:
+    """Whether two attempts found the same optimum."""
+    apart = distance(model, best.theta, other.theta)
+    passing = other.settled & (apart <= ops.at_least(best.radius, other.radius))
+    failing = (apart < t.SAME_DISTANCE) | (
+        abs(other.cost - best.cost) < t.SAME_COST * model.n_unknowns
+    )
+    return tl.where(best.has(Status.CONVERGED, Status.UNDETERMINED), passing, failing)
+
+
+def merge(model: Model, old: Fit, new: Fit) -> Fit:
+    """Keep the better fit of each problem, and count the other as a vote or as a rival."""
+    lead = 1.0 * new.has(Status.CONVERGED) - 1.0 * old.has(Status.CONVERGED)
+    margin = (t.TIE_FOR_AN_UNKNOWN * model.n_unknowns + t.TIE_CONSTANT) * lead
+    wins = (new.cost < old.cost + margin) | (new.verdict.exact & new.has(Status.CONVERGED))
+    best, other = choose(wins, new, old), choose(wins, old, new)
+    # A fit with other terms is neither: the likelihood ratio has decided between them.
+    alike = (best.terms[0] == other.terms[0]) & (best.terms[1] == other.terms[1])
+    agree = alike & _agree(model, best, other)
+    distant = alike & other.settled & ~agree
+    rival = ops.at_most(best.rival, tl.where(alike, other.rival, math.inf))
+    return best._replace(
+        n_iter=old.n_iter + new.n_iter,
+        n_starts=old.n_starts + new.n_starts,
+        votes=best.votes + other.votes * agree,
+        dissent=best.dissent | (alike & other.dissent) | distant,
+        rival=tl.where(distant, ops.at_most(rival, other.cost), rival),
+    )
+
+
+def is_pending(fit: Fit) -> Array:
+    """Whether another start could change the verdict."""
+    voted, thorough = fit.votes >= t.VOTES, fit.n_starts >= t.THOROUGH_STARTS
+    unanimous = (fit.votes >= t.UNANIMOUS_VOTES) & ~fit.dissent
+    searched = (fit.radius < t.WIDE_RADIUS) | unanimous | thorough
+    trusted = fit.has(Status.CONVERGED) & ((fit.radius == 0) | (voted & searched))
+    # A term that the known factors cannot separate can also mimic a local minimum's way out.
+    flawed = fit.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
+    same_failure = voted & ~fit.has(Status.CONVERGED, Status.ITERATION_LIMIT) & (~flawed | thorough)
+    return ~(trusted | same_failure | fit.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH))
+
+
+def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree, best: Fit) -> Fit:
+    """Make an attempt at some problems, and merge it with their best so far."""
+    return update(where, lambda part: merge(model, part[1], attempt(part[0])), (data, best), best)
+
+
+def close(best: Fit) -> Fit:
+    """Fail the fits that needed confirming, and have a close rival or no second vote."""
+    doubtful = best.has(Status.CONVERGED) & (best.radius > 0)
+    alone = doubtful & (best.votes < 2) & (best.n_starts < t.MANY_STARTS)
+    contested = doubtful & (best.rival < best.cost + t.RIVAL_LEAD)
+    return best.flagged(alone, Status.UNVERIFIABLE).flagged(contested, Status.UNDETERMINED)
+
+
+def best_of(model: Model, data: Tree, attempts: Iterable[Callable[[Tree], Fit]]) -> Fit:
+    """Make attempts at the problems that are still pending, and keep the best fit of each."""
+    first, *others = attempts
+    best = first(data)
+    for attempt in others:
+        best = retry(model, attempt, is_pending(best), data, best)
+    return close(best)

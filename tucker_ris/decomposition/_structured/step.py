@@ -1,0 +1,85 @@
+"""The step and the stop: damped Fisher scoring, until a step promises too little."""
+
+from functools import partial
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ...backend import Array, ops
+from ...tenalg import choose, squared_norm
+from .._iteration import iterate
+from . import thresholds
+from .blocks import Pair
+from .counts import counts_of
+from .fisher import Fisher
+from .likelihood import Point, evaluate
+from .model import Data, Model
+from .preconditioner import solve
+from .thresholds import Effort
+
+
+class State(NamedTuple):
+    point: Point
+    damping: Array
+    settled: Array  # Whether the last step met the tolerance.
+
+
+def _advance(model: Model, theta: Array, step: Array) -> Array:
+    """Add a step, less its part that only trades the scale of a row between G1 and G2."""
+    (first, second), (d_first, d_second) = model.unpack(theta), model.unpack(step)
+    trade = ops.vecdot(first.G, d_first.G) / ops.at_least(squared_norm(first.G, 1), ops.tiny(theta))
+    trade = trade[..., None]
+    return model.pack(
+        Pair(first.H + d_first.H, (1 - trade) * first.G + d_first.G),
+        Pair(second.H + d_second.H, (1 + trade) * second.G + d_second.G),
+    )
+
+
+def _next_damping(damping: Array, gain: Array) -> Array:
+    """Apply Marquardt's rule to ``gain``, the drop of the cost over the promised one."""
+    factor = tl.where(gain > 0.75, 0.2, tl.where(gain > 0.25, 1.0, tl.where(gain > 0, 2.0, 8.0)))
+    return ops.at_least(
+        damping * ops.cast(factor, damping.dtype), thresholds.least_damping(damping)
+    )
+
+
+def scoring_step(model: Model, effort: Effort, data: Data, state: State) -> tuple[State, Array]:
+    """Return the next state, and which problems are finished."""
+    point, damping = state.point, state.damping
+    fisher = Fisher(model, point.site, counts_of(model, data.weights).columns)
+    ridge = damping[:, None] * fisher.diagonal
+    step, solved = solve(
+        fisher,
+        ridge,
+        point.gradient,
+        blocks=effort.blocks,
+        reduction=thresholds.STEP_RESIDUAL,
+        n_iter_max=effort.inner_max,
+    )
+    promised = ops.vecdot(step, point.gradient + ridge * step).real
+    small = promised < effort.tol * model.n_unknowns
+    last = bool((small & solved).all())
+    trial = evaluate(model, data, _advance(model, point.site.theta, step), point.site, last=last)
+    gain = (point.cost - trial.cost) / ops.at_least(promised, ops.tiny(promised))
+    better = (gain > 0) | (small & ops.isfinite(trial.cost))
+
+    settled = (small & solved) | (damping > thresholds.STALLED_DAMPING)
+    finished = settled | ~ops.isfinite(promised)
+    if not effort.patient:
+        finished = finished | ~solved | ~better
+    return State(choose(better, trial, point), _next_damping(damping, gain), settled), finished
+
+
+def begin(model: Model, data: Data, theta: Array) -> State:
+    point = evaluate(model, data, theta)
+    never = point.site.sigma2 < 0
+    return State(point, 0 * point.site.sigma2 + thresholds.FIRST_DAMPING, never)
+
+
+def climb(
+    model: Model, data: Data, state: State, effort: Effort, limit: int
+) -> tuple[State, Array]:
+    """Climb the likelihood by at most ``limit`` steps; return the state and the steps taken."""
+    step, n_iter_max = partial(scoring_step, model, effort), min(limit, effort.steps)
+    run = iterate(step, data, state, like=state.damping, n_iter_max=n_iter_max)
+    return run.state, run.n_iter

@@ -1,0 +1,99 @@
+"""Choosing among the models with and without the optional terms, by their likelihood ratio."""
+
+import itertools
+
+import tensorly as tl
+from scipy.special import chdtri
+
+from ...backend import Array, ops
+from ...tenalg import choose, map_chunks, take, tree_map, update
+from . import thresholds as t
+from .attempt import Start, careful_attempt
+from .blocks import Terms
+from .counts import Count, Counts, larger, look_up
+from .model import Data, Model
+from .restarts import merge
+from .trust import Fit
+
+
+def has_terms(fit: Fit, terms: Terms) -> Array:
+    return (fit.terms[0] == terms.offset) & (fit.terms[1] == terms.phases)
+
+
+class Candidates:
+    """The models of one search: ``base``, and those that add some of the ``optional`` terms.
+
+    Their fits all hold ``theta`` as the model ``widest`` does, and a cost that includes the
+    likelihood ratio's limit for each optional term. The least cost is then the test's choice.
+    """
+
+    def __init__(self, base: Model, optional: Terms, n_iter_max: int) -> None:
+        self.base, self.n_iter_max = base, n_iter_max
+        choices = [
+            (True,) if has else (False, True)[: 1 + may]
+            for has, may in zip(base.terms, optional, strict=True)
+        ]
+        least = t.REDUNDANCY_KEPT * Counts(base, base.K).redundant
+        models = [base.with_terms(Terms(*terms)) for terms in itertools.product(*choices)]
+        self.models = [m for m in models if m is base or Counts(m, m.K).redundant > max(least, 0)]
+        self.widest = base.with_terms(
+            Terms(*map(any, zip(*(m.terms for m in self.models), strict=True)))
+        )
+
+    def _price(self, model: Model, n: Counts) -> Count:
+        """Return by how much the optional terms of a model must lower the cost."""
+        added = [has and not had for has, had in zip(model.terms, self.base.terms, strict=True)]
+        unknowns = (model.L * (model.I + model.J), larger(n.blocks - 1, 1) / 2)
+        return sum(
+            chdtri(model.parts * count, t.TERM_FALSE_ALARM) / model.parts
+            for count in itertools.compress(unknowns, added)
+        )
+
+    def _slack(self, model: Model, smaller: Model, data: Data, fit: Fit) -> Array:
+        """Raise a term's price by the misfit: errors that no term models make any term gain."""
+        price = look_up(
+            model, data.weights, lambda n: self._price(model, n) - self._price(smaller, n)
+        )
+        excess = (
+            ops.at_most(ops.at_least(ops.where_finite(fit.verdict.misfit), 1.0), t.MOST_INFLATION)
+            - 1
+        )
+        return fit.misfits * excess * price
+
+    def admit(self, model: Model, data: Data, fit: Fit) -> Fit:
+        """Bring a model's fit to the common form."""
+        price = look_up(model, data.weights, lambda n: self._price(model, n))
+        return fit._replace(theta=self.widest.adopt(fit.theta, model), cost=fit.cost + price)
+
+    def fit(self, model: Model, data: Data, theta: Array, *, near: bool = False) -> Fit:
+        fit = careful_attempt(model, self.base, data, theta, self.n_iter_max, near=near)
+        return self.admit(model, data, fit)
+
+    def prune(self, model: Model, data: Data, fit: Fit) -> Fit:
+        """Drop from a model's fit each optional term that the data do not ask for."""
+        for smaller in self.models:
+            dropped = [has - kept for has, kept in zip(model.terms, smaller.terms, strict=True)]
+            if sorted(dropped) != [0, 1]:
+                continue
+
+            def drop(part: tuple[Data, Fit], smaller: Model = smaller) -> Fit:
+                data, fit = part
+                reduced = self.fit(smaller, data, smaller.adopt(fit.theta, self.widest), near=True)
+                slack = self._slack(model, smaller, data, fit)
+                wins = (reduced.cost < fit.cost + slack) | reduced.verdict.exact
+                reduced = update(wins, lambda x: self.prune(smaller, *x), (data, reduced), reduced)
+                return choose(wins, reduced, fit)._replace(n_iter=fit.n_iter + reduced.n_iter)
+
+            fit = update(has_terms(fit, model.terms), drop, (data, fit), fit)
+        return fit
+
+    def attempt(self, model: Model, starts: list[Start], data: Data) -> Fit:
+        """Solve a model from several starts as one batch, and return the pruned best."""
+        count = data.slices.shape[0]
+        theta = tl.concatenate([model.impose(start(data), data) for start in starts])
+        repeated = tree_map(lambda x: tl.concatenate([x] * len(starts)), data)
+        fits = map_chunks(lambda x: self.fit(model, *x), (repeated, theta), model.problem_bytes())
+        best = take(fits, slice(0, count))
+        for first in range(count, len(theta), count):
+            best = merge(self.widest, best, take(fits, slice(first, first + count)))
+        return self.prune(model, data, best)

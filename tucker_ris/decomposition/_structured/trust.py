@@ -1,0 +1,146 @@
+"""Whether a fit that passes the tests can be trusted at once.
+
+It can if its problem is well conditioned. Otherwise distant optima may fit almost equally well,
+and the fit needs confirming by other starts; or the data do not determine the factors at all.
+"""
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ...backend import Array, ops
+from ...tenalg import put, squared_norm, take
+from .._status import Status
+from . import thresholds as t
+from .counts import counts_of
+from .diagnosis import TESTS, Verdict, diagnose
+from .likelihood import Point, Site
+from .model import Data, Model
+from .rank import flaw_of
+from .start import effective_rank
+from .uncertainty import products, uncertainty
+
+_OF_THE_RESIDUAL = [at for at, test in enumerate(TESTS) if test.status is Status.POOR_FIT]
+
+
+class Fit(NamedTuple):
+    """The best attempt at each problem."""
+
+    theta: Array
+    turn: Array  # (B, K) exp(j phase); ones without phases.
+    terms: tuple[Array, Array]  # Whether it has an offset, and phases.
+    cost: Array
+    verdict: Verdict
+    settled: Array  # Whether the solver stopped.
+    radius: Array  # Solutions this near agree; zero unless the fit needs confirming.
+    n_iter: Array  # Over all attempts.
+    n_starts: Array
+    votes: Array  # Starts that led here.
+    dissent: Array  # Whether any start settled elsewhere.
+    rival: Array  # The least cost of a distant optimum.
+
+    def has(self, *codes: Status) -> Array:
+        return sum(self.verdict.status == int(code) for code in codes) > 0
+
+    @property
+    def misfits(self) -> Array:
+        """Whether the residual is too large, even if the status reports something graver."""
+        return self.verdict.failed[:, _OF_THE_RESIDUAL].sum(-1) > 0
+
+    def flagged(self, where: Array, code: Status) -> "Fit":
+        status = tl.where(where, int(code), self.verdict.status)
+        return self._replace(verdict=self.verdict._replace(status=status))
+
+
+def is_plain(model: Model, data: Data, theta: Array) -> Array:
+    """Whether a problem is of the kind that is known to be well conditioned.
+
+    That is, both H have a high rank, all of many blocks are there, and there is no optional term.
+    """
+    plain = ops.isfinite(theta[:, 0]) & (model.ample_blocks <= model.K and not any(model.terms))
+    plain = plain & (counts_of(model, data.weights).blocks == model.K)
+    for H, _ in model.unpack(theta):
+        plain = plain & (effective_rank(H) > t.FULL_RANK)
+    return plain
+
+
+def _tests_are_weak(model: Model, data: Data, verdict: Verdict, plain: Array) -> Array:
+    """Whether a wrong optimum could fit within the tests' margin of chance."""
+    n, signal, noisy = counts_of(model, data.weights), verdict.explained.sum(-1), ~verdict.exact
+    low_snr = signal < t.LOW_SNR_FOR_AN_UNKNOWN * n.unknowns + t.LOW_SNR_CONSTANT
+    weak = ~plain & (low_snr | (noisy & (n.redundant < t.FEW_REDUNDANT)))
+    if data.spare is not None:
+        return weak | (signal < t.VERY_LOW_SNR_WITH_SPARE * n.unknowns)
+    few = (model.J == 1) | (n.slices * n.columns < t.FEW_FIBRE_SAMPLES)
+    return weak | (signal < t.VERY_LOW_SNR * n.unknowns) | (noisy & few)
+
+
+def _ideal_variance(model: Model, site: Site, verdict: Verdict) -> Array:
+    """Return the products' relative error if every unknown were measured on its own."""
+    variance = model.n_unknowns / model.L / (verdict.explained + 1)
+    if model.terms.offset:  # Part of the explained signal is then not the products'.
+        both = zip(model.unpack(site.theta), products(model, site.theta), strict=True)
+        shares = [squared_norm(x, 1) / squared_norm(pair.columns(), 2) for pair, x in both]
+        variance = variance / (ops.at_most(*shares) + ops.tiny(variance))
+    return variance.mean(-1)
+
+
+def _probe(model: Model, site: Site, verdict: Verdict, weak: Array) -> tuple[Array, Array, Array]:
+    """Return which fits need confirming, which are undetermined, and their radius."""
+    unresolved, reliable = uncertainty(model, site)
+    error = unresolved**0.5
+    if_exact = unresolved < t.UNDETERMINED_IF_EXACT
+    noise_gain = error / _ideal_variance(model, site, verdict)
+    conditioned = reliable & tl.where(verdict.exact, if_exact, noise_gain < t.NOISE_GAIN)
+    doubtful = weak | ~conditioned
+    determined = tl.where(verdict.exact, if_exact, unresolved < t.UNDETERMINED)
+    radius = (doubtful & ~verdict.exact) * (2 * ops.where_finite(error) + 1e-6)
+    return doubtful, doubtful & ~determined, radius
+
+
+def conclude(
+    model: Model,
+    data: Data,
+    point: Point,
+    settled: Array,
+    n_iter: Array,
+    *,
+    leeway: float = 0,
+    rough: bool = False,
+) -> Fit:
+    """Judge an attempt: its residual first, then whether the data pin its factors down.
+
+    A ``rough`` attempt stopped at a tolerance that suits well-conditioned problems only.
+    """
+    site, verdict = point.site, diagnose(model, data, point, settled, leeway)
+    passed, one = verdict.status == int(Status.CONVERGED), 0 * n_iter + 1
+    never, zero = one < 0, ops.zeros(one.shape, site.sigma2)
+    fit = Fit(
+        theta=site.theta,
+        turn=ops.zeros((len(one), model.K), site.a) + 1
+        if point.turn is None
+        else point.turn[:, 0, 0],
+        terms=(never | model.terms.offset, never | model.terms.phases),
+        cost=tl.where(ops.isfinite(point.cost), point.cost, math.inf),
+        verdict=verdict,
+        settled=settled,
+        radius=zero,
+        n_iter=n_iter,
+        n_starts=one,
+        votes=one,
+        dissent=never,
+        rival=zero + math.inf,
+    )
+    plain = is_plain(model, data, site.theta)
+    weak = _tests_are_weak(model, data, verdict, plain)
+    probed = passed & (weak | ~plain)
+    if not bool(probed.any()):
+        return fit
+    if flaw := flaw_of(model):
+        return fit.flagged(passed, flaw)
+    found = _probe(model, *take((site, verdict, weak), probed))
+    doubtful, undetermined, radius = put((never, never, zero), probed, found)
+    if rough:
+        return fit._replace(settled=settled & ~doubtful).flagged(doubtful, Status.ITERATION_LIMIT)
+    return fit._replace(radius=radius).flagged(undetermined, Status.UNDETERMINED)

@@ -1,0 +1,96 @@
+"""How far the data pin the factors down, beyond the scales that never show."""
+
+from typing import NamedTuple
+
+from ...backend import Array, generator, ops, random_like
+from ...tenalg import expand, flatten, squared_norm
+from .blocks import Pair
+from .fisher import Fisher
+from .likelihood import Site, site_at
+from .model import Model
+from .preconditioner import solve
+
+_PROBE_STEPS = 300
+# Of the squared residual, times the unknowns: one direction that the data hide keeps it above.
+_PROBE_RESIDUAL = 3e-3
+_LEAST_NOISE = (1e-8, 1e-4)  # In double and single precision. Exact data are probed at this level.
+
+
+def _products(model: Model, columns: list[Array]) -> list[Array]:
+    """Return each side's (B, L, I N) products of H and G, without the offset."""
+    return [flatten(x[..., : side.rank], 2) for x, side in zip(columns, model.sides, strict=True)]
+
+
+def products(model: Model, theta: Array) -> list[Array]:
+    return _products(model, [pair.columns() for pair in model.unpack(theta)])
+
+
+def across(direction: Array, x: Array) -> Array:
+    """Remove the part of ``x`` along ``direction``, on the last axis."""
+    share = ops.vecdot(direction, x) / (squared_norm(direction, 1) + ops.tiny(x))
+    return x - direction * share[..., None]
+
+
+def _relative(x: Array, reference: Array) -> Array:
+    return (squared_norm(x, 1) / (squared_norm(reference, 1) + ops.tiny(x))).mean(-1)
+
+
+def visible(model: Model, theta: Array, change: Array) -> Array:
+    """Return the squared relative change of both sides' products, less any gain for each ``l``."""
+    pairs = zip(model.unpack(theta), model.unpack(change), strict=True)
+    moved = _products(model, [pair.tangent(step) for pair, step in pairs])
+    return sum(
+        _relative(across(x, dx), x) for x, dx in zip(products(model, theta), moved, strict=True)
+    )
+
+
+def distance(model: Model, theta: Array, other: Array) -> Array:
+    """Return the squared relative distance of two solutions, whatever their scales."""
+    both = zip(products(model, theta), products(model, other), strict=True)
+    return sum(_relative(across(two, one), one) for one, two in both)
+
+
+def own_variance(model: Model, theta: Array) -> Array:
+    """Return for each parameter the mean power of its H, or of its row of G."""
+    parts = []
+    for (H, G), side in zip(model.unpack(theta), model.sides, strict=True):
+        of_H = flatten(ops.abs2(H[..., : side.rank]), 2).mean(-1)
+        of_G = ops.abs2(G[..., : side.rank]).mean(-1)
+        # An offset may be far stronger than the other components.
+        of_H = ops.at_least(ops.abs2(H), expand(of_H, 2)) if side.n_ones else expand(of_H, 2)
+        parts.append(
+            Pair(ops.broadcast_to(of_H, H.shape), ops.broadcast_to(of_G[..., None], G.shape))
+        )
+    return model.pack(*parts) + ops.tiny(theta)
+
+
+class Uncertainty(NamedTuple):
+    # The mean square, over the directions, of their variance relative to the factors' own power.
+    unresolved: Array
+    reliable: Array  # Otherwise that is only a lower limit.
+
+
+def uncertainty(model: Model, site: Site) -> Uncertainty:
+    """Probe the inverse of the information with one random change of the products."""
+    rng, theta = generator(0, "probe"), site.theta
+    sigma2 = ops.at_least(site.sigma2, _LEAST_NOISE[ops.is_single(theta)])
+    fisher = Fisher(model, site_at(model, theta, sigma2, site.nu, site.weights), model.J)
+    pulled = []
+    for pair, x, side in zip(fisher.pairs, products(model, theta), model.sides, strict=True):
+        y = across(x, random_like(rng, x.shape[1:], x))
+        y = y * expand((model.L * squared_norm(x, 1) + ops.tiny(x)) ** -0.5, 1)
+        columns = ops.zeros((*x.shape[:2], pair.H.shape[1], side.width), x)
+        columns[..., : side.rank] = y.reshape(*columns.shape[:3], side.rank)
+        pulled.append(pair.pull_back(columns))
+    rhs = model.pack(*pulled) * (1 if model.free is None else model.free)
+    response, solved = solve(
+        fisher,
+        1 / own_variance(model, theta),
+        rhs,
+        blocks=True,
+        reduction=_PROBE_RESIDUAL / model.n_unknowns,
+        n_iter_max=_PROBE_STEPS,
+    )
+    # With no data, each free factor would be wrong by its own size.
+    without_data = 4 - sum(model.is_fixed)
+    return Uncertainty(visible(model, theta, response) * model.n_unknowns / without_data**2, solved)
