@@ -12,8 +12,8 @@ from helpers import MATRICES, assert_close, cn, device, host, random_link
 
 import tucker_ris as tr
 from tucker_ris.backend import ops
-from tucker_ris.decomposition import _tals
-from tucker_ris.decomposition._structured import evaluate, scoring
+from tucker_ris.decomposition import Terms, _tals, evaluate
+from tucker_ris.decomposition._structured import step, thresholds
 from tucker_ris.estimation._receiver import receiver_for
 
 
@@ -139,7 +139,8 @@ def test_forward_model_gradients(torch, snr_db):
 
 
 @pytest.mark.torch
-def test_solver_steps_stay_on_their_device(torch, monkeypatch):
+@pytest.mark.parametrize("real_link", [False, True])
+def test_solver_steps_stay_on_their_device(torch, monkeypatch, real_link):
     """On fake ``meta`` tensors, a mixed device or a hidden transfer raises. Not a GPU run."""
     from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -151,7 +152,11 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch):
     data, _ = receiver.filter(
         tr.simulate(channels, protocol, 20).received, None, device([1.0, 1.0])
     )
-    model, theta = receiver.model, device(cn(rng, 2, receiver.model.size))
+    model = receiver.model_for(Terms(real_link, real_link), known_H=real_link)
+    theta = device(cn(rng, 2, model.size))
+    if real_link:
+        data = data.without(data.noise_energy < 0)
+        assert model.free is not None
     known = _tals.FixedFactor(device(cn(rng, 5, 4)), tr.decomposition.KhatriRaoCore(2, 2))
     operands = tuple(
         device(cn(rng, *s))
@@ -165,16 +170,17 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch):
         def move(x):
             return torch.empty(x.shape, dtype=x.dtype, device="meta")
 
-        for part in (*model.sides, model.coupling, known):
+        for part in (model, *model.sides, model.coupling, known):
             vars(part).update({k: move(x) for k, x in vars(part).items() if torch.is_tensor(x)})
         data, theta, (X, SHX, *factors) = tree_map(move, (data, theta, operands))
-        state = scoring.begin(model, data, theta)
-        for inner_max in (2, None):
-            state, finished = scoring.scoring_step(
-                model, scoring.Schedule(1, 0.1, inner_max), data, state
-            )
+        state = step.begin(model, data, theta)
+        for blocks in (False, True):
+            effort = thresholds.Effort(1, 0.1, 2, blocks)
+            state, finished = step.scoring_step(model, effort, data, state)
         factors, error = _tals._sweep(known, (X, SHX), tuple(factors))
-        assert {x.device.type for x in (*state.point, finished, *factors, error)} == {"meta"}
+        devices = set()
+        tree_map(lambda x: devices.add(x.device.type), (state, finished, *factors, error))
+        assert devices == {"meta"}
         with pytest.raises(RuntimeError, match="device"):
             evaluate(model, data, torch.empty(theta.shape, dtype=theta.dtype))
 

@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import MATRICES, SIGNALS, assert_close, cn, device, host, random_link, unpack
+from helpers import (
+    CASCADES,
+    MATRICES,
+    SIGNALS,
+    assert_close,
+    cn,
+    db,
+    device,
+    find_channels,
+    host,
+    random_link,
+    unpack,
+)
 
 import tucker_ris as tr
 
@@ -15,14 +27,21 @@ def as_matrices(x, like):
 
 
 def moments(matrices, X, C, S_d, S_u, variances):
-    """Return the mean and covariance of each block's filtered samples, from the raw signal."""
-    H_d, G_d, H_u, G_u = matrices
+    """Return the mean and covariance of each block's filtered samples, from the raw signal.
+
+    The four channels may be followed by the direct paths, and then by the blocks' phases.
+    """
+    H_d, G_d, H_u, G_u, D_d, D_u, phases = [
+        *matrices,
+        *(0, 0, np.zeros(len(S_d)))[len(matrices) - 4 :],
+    ]
     M, T = X.shape
     filters = np.kron(np.kron(np.linalg.pinv(C), np.linalg.pinv(X).T), np.eye(M))
     means, covariances = [], []
-    for s_d, s_u in zip(S_d, S_u, strict=True):
-        echo = np.vstack([np.kron(np.eye(T), H_u @ np.diag(s_u) @ G_u.T @ np.diag(c)) for c in C])
-        means.append(filters @ echo @ (G_d @ np.diag(s_d) @ H_d.T @ X).ravel("F"))
+    for s_d, s_u, phase in zip(S_d, S_u, phases.real, strict=True):
+        A_d, A_u = D_d + H_d @ np.diag(s_d) @ G_d.T, D_u + H_u @ np.diag(s_u) @ G_u.T
+        echo = np.exp(1j * phase) * np.vstack([np.kron(np.eye(T), A_u @ np.diag(c)) for c in C])
+        means.append(filters @ echo @ (A_d.T @ X).ravel("F"))
         raw = variances[0] * echo @ echo.conj().T + variances[1] * np.eye(len(echo))
         covariances.append(filters @ raw @ filters.conj().T)
     return np.array(means), np.array(covariances)
@@ -66,6 +85,65 @@ def test_bound_is_the_inverse_of_a_numerical_fisher_matrix(backend, alignment, o
     assert list(bound) == list(scores)
     for key, score in scores.items():
         assert_close(bound[key], 1e12 * host(score).sum(), 1e-4)
+
+
+@pytest.mark.parametrize("alignment", ["best", "reference"])
+@pytest.mark.parametrize("case", ["direct", "phase", "lost", "known", "direct phase lost known"])
+def test_bound_of_a_real_link_is_that_of_a_numerical_fisher_matrix(alignment, case):
+    (M, L, N, K), variances, rng = (3, 2, 3, 10), (2.0, 0.7), np.random.default_rng(0)
+    channels, protocol = random_link(rng, M, L, N, 4, K, 3)
+    *matrices, X, C, S_d, S_u = unpack(channels, protocol)
+    valid = np.arange(K) != (4 if "lost" in case else -1)
+    matrices += [*("direct" in case) * cn(rng, 2, M, L), rng.normal(size=valid.sum()) + 0j]
+    x, fisher = numerical_fisher(matrices, (X, C, S_d[valid], S_u[valid]), variances)
+    is_free = ["known" not in case, True] * 2 + ["direct" in case] * 2 + ["phase" in case]
+    free = np.tile(np.repeat(is_free, [m.size for m in matrices]), 2)
+    values, vectors = np.linalg.eigh(fisher * np.outer(free, free))
+    seen = values > 1e-9 * values[-1]
+    errors = 1e-6 * (vectors[:, seen] / np.sqrt(values[seen])).T
+    kept = 6 if "direct" in case else 4
+    moved = zip(*(as_matrices(x + error, matrices)[:kept] for error in errors), strict=True)
+    truth = tr.Channels(*matrices[:kept])
+    scores = tr.nmse(truth, tr.Channels(*map(np.array, moved)), alignment)
+    model = {"block_phase": "phase" in case, "known_H": "known" in case, "valid_blocks": valid}
+    bound = tr.cramer_rao_bound(truth, protocol, variances, alignment, **model)
+    assert list(bound) == list(scores)
+    for key, score in scores.items():
+        assert bound[key] == pytest.approx(1e12 * score.sum(), rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("source", ["rayleigh", "cdl_d_los"])
+@pytest.mark.parametrize("real_link", [False, True])
+def test_the_bound_without_a_matrix_is_near_the_exact_one(backend, source, real_link):
+    channels, protocol, options = find_channels(source, 1), tr.design_protocol(), {}
+    if real_link:  # With a code that couples the antennas, too.
+        code = protocol.code + 0.2 * device(cn(np.random.default_rng(0), 8, 4))
+        protocol = tr.Protocol(protocol.pilots, code, protocol.ris_downlink, protocol.ris_uplink)
+        channels = tr.with_direct_path(channels, 0, random_state=0)
+        options = {"block_phase": True, "valid_blocks": np.arange(64) > 3}
+    variances = tr.simulate(channels, protocol, 10).noise_variance
+    exact = tr.cramer_rao_bound(channels, protocol, variances, **options)
+    with tr.config_context(memory_budget="10M"):
+        sampled = tr.cramer_rao_bound(channels, protocol, variances, **options)
+    for key in exact:
+        assert 0 < abs(db(sampled[key]) - db(exact[key])) < (0.4 if key in CASCADES else 1)
+
+
+@pytest.mark.parametrize("N", [8, 15, 16])
+@pytest.mark.parametrize(
+    "patterns", ["auto", "paper", "shuffled_dft", "random_phase", "quantized", "on_off"]
+)
+def test_patterns_of_any_kind_can_separate_a_direct_path(patterns, N):
+    protocol = tr.design_protocol(4, 2, N, patterns=patterns, direct=True)
+    assert tr.check_identifiability(protocol, direct=True)
+    for S in (protocol.ris_downlink, protocol.ris_uplink):
+        assert np.linalg.matrix_rank(np.c_[S, np.ones(len(S))]) == N + 1
+
+
+def test_a_known_H_needs_three_blocks():
+    for K in (2, 3):
+        report = tr.check_identifiability(tr.design_protocol(n_blocks=K), known_H=True)
+        assert (bool(report), report.min_blocks, report.expected_null_dimension) == (K == 3, 3, 4)
 
 
 def test_bound_ignores_scale_and_keeps_precision(precision):

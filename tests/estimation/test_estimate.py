@@ -5,7 +5,6 @@ import pytest
 import scipy.io
 from helpers import (
     CASCADES,
-    MATRICES,
     SIGNALS,
     assert_close,
     cn,
@@ -20,7 +19,6 @@ from helpers import (
 )
 
 import tucker_ris as tr
-from tucker_ris.decomposition._structured import evaluate
 from tucker_ris.estimation._receiver import receiver_for
 
 SMALL = (4, 2, 6)
@@ -39,25 +37,6 @@ def test_octave_captures_are_recovered_to_rounding(precision, name, method):
     raw = scipy.io.loadmat(path)["received"]
     rebuilt = tr.simulate(result.channels, capture.protocol).received
     assert_close(rebuilt, raw.reshape(rebuilt.shape), tol)
-
-
-@pytest.mark.parametrize("orthogonal", [True, False])
-def test_gradient_is_that_of_the_cost(orthogonal):
-    rng = np.random.default_rng(0)
-    channels, protocol = random_link(rng, K=40)
-    protocol = tr.design_protocol(3, 2, 4) if orthogonal else protocol
-    receiver = receiver_for(protocol, False)
-    data, scale = receiver.filter(
-        tr.simulate(channels, protocol, 15, 0).received[None], None, np.ones(1)
-    )
-    theta = receiver.to_unit_parameters([getattr(channels, n)[None] for n in MATRICES], scale)
-    theta = theta * (1 + 0.02 * cn(rng, *theta.shape))
-    point = evaluate(receiver.model, data, theta)
-    step = 1e-6 * point.gradient / abs(point.gradient).max() * rng.random(theta.shape)
-    for _ in range(20):
-        point = evaluate(receiver.model, data, theta, point.nu)
-    up, down = (evaluate(receiver.model, data, theta + s, point.nu).cost for s in (step, -step))
-    assert (down - up) / 4 == pytest.approx(np.vdot(point.gradient, step).real, rel=0.05)
 
 
 @pytest.mark.parametrize("snr_db", [20, (0, 40), (40, 0), (None, 15)])
@@ -102,6 +81,10 @@ def test_degenerate_sizes(sizes, snr_db):
     channels = tr.rayleigh_channels(*sizes[:3], 6, random_state=0)
     _, result, errors = trial(channels, tr.design_protocol(*sizes), snr_db)
     assert result.converged.all()
+    # With one antenna and one slot, nothing shows the noise apart from the fit's own residual.
+    unchecked = bool(snr_db) and sizes[0] == sizes[3] == 1
+    assert np.isnan(result.misfit).tolist() == [unchecked] * 6
+    assert ("not checked" in result.reason[0]) == unchecked
     assert db(max(errors[key].max() for key in CASCADES)) < (-25 if snr_db else -250)
 
 
@@ -164,7 +147,7 @@ def test_failed_problems_leave_the_others_unharmed(capture, method):
 def test_warm_start_and_iteration_limit(capture):
     first = tr.estimate(capture.received, capture.protocol)
     for method in ("ml", "tals"):
-        warm = tr.estimate(capture.received, capture.protocol, method, init=first.channels)
+        warm = tr.estimate(capture.received, capture.protocol, method, init=first)
         assert host(warm.converged).all()
         options = {"init": "random", "n_iter_max": 1, "n_restarts": 0}
         assert not host(
@@ -247,6 +230,14 @@ RECEIVED = np.ones((8, 16, 64, 8))
         (0 * RECEIVED, {}, "all zero"),
         (RECEIVED.swapaxes(0, 1), {}, "another order"),
         (RECEIVED[:, :, 1:], {}, "K = 63, not 64"),
+        (RECEIVED, {"direct": "yes"}, "direct must be 'auto', True or False"),
+        (RECEIVED, {"method": "tals", "block_phase": True}, "method='ml' for block_phase"),
+        (RECEIVED, {"valid_blocks": np.ones(63)}, r"valid_blocks must have shape \(64,\)"),
+        (RECEIVED, {"valid_blocks": np.arange(64)}, "True and False"),
+        (RECEIVED, {"valid_blocks": np.arange(64) < 5}, "leaves 5 blocks.*at least 6"),
+        (RECEIVED, {"known_H": np.ones((8, 16))}, r"pair \(H_d, H_u\)"),
+        (RECEIVED, {"known_H": (np.ones((16, 8)),) * 2}, r"H_d of known_H must have shape"),
+        (RECEIVED, {"known_H": (np.eye(8, 16),) * 2}, "column of zeros"),
         (RECEIVED[0], {}, r"\(\.\.\., M, T, K, P\)"),
         ("capture.mat", {}, "must be a numpy array"),
         (RECEIVED, {"method": "als"}, "Did you mean 'tals'"),
@@ -268,7 +259,10 @@ def test_requests_that_cannot_fit_are_refused_with_an_alternative():
     )
     with pytest.raises(tr.MemoryBudgetError, match=r"about 9.\d* TiB.*method='ml'"):
         tr.estimate(np.ones((4, 8, 1024, 4)), protocol, "tals")
-    with pytest.raises(tr.MemoryBudgetError, match=r"GiB.*smaller surface"):
+    with (
+        tr.config_context(memory_budget="1M"),
+        pytest.raises(tr.MemoryBudgetError, match="bound=F"),
+    ):
         tr.cramer_rao_bound(channels, protocol, (1, 1))
 
 

@@ -97,7 +97,8 @@ def estimate(
     n_iter_max : int, optional
         For each start: by default 100 for ``"ml"``, and 200 for ``"tals"``.
     n_restarts : int, optional
-        The most for each model: by default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800 parameters.
+        The most for each model: by default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800
+        parameters. They stop once more cannot change the verdict.
     tol, stopping : optional
         For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`. ``tol`` is 1e-4 by
         default, or the paper's 1e-6 with ``stopping="absolute"``.

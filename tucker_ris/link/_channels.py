@@ -120,7 +120,7 @@ def arrays_of(channels: object, name: str = "channels") -> dict[str, Array]:
 
 
 def links_of(channels: object, name: str = "channels") -> tuple[Link, Link]:
-    """Return the downlink and the uplink. If one lacks the other's direct path, it is zero."""
+    """Return the downlink and the uplink. If only one has a direct path, both get one."""
     x = arrays_of(channels, name)
     direct = next((ops.zeros(x[key].shape, x[key]) for key in DIRECT_LAYOUTS if key in x), None)
     down, up = (Link(x[f"H_{s}"], x[f"G_{s}"], x.get(f"D_{s}", direct)) for s in "du")
