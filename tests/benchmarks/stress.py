@@ -1,12 +1,13 @@
 """Whether ``converged`` can be believed on random small links, most of them badly conditioned.
 
-The arguments are the number of links and the first seed. Each link is solved four times.
+The arguments are the number of links and the first seed. Each link is solved four times, first as
+an ideal one, and then with a direct path, drift, lost blocks or a known H.
 """
 
 import sys
 
 import numpy as np
-from helpers import over_bound, trial
+from helpers import CASCADES, db, over_bound, quietly, trial
 from joblib import Parallel, delayed
 
 import tucker_ris as tr
@@ -20,6 +21,47 @@ MODELS = (
     ("geometric", {"n_paths": 3}),
     ("geometric", {"n_paths": 4, "k_factor_db": 15}),
 )
+
+
+def real_case(seed):
+    """Return a description, the channels, a capture, and the options of a link that is not ideal."""
+    label, channels, protocol, snr_db, _ = random_case(seed)
+    rng, K = np.random.default_rng([seed, 1]), protocol.n_blocks
+    has_direct, drifts, loses, knows = rng.random(4) < (0.6, 0.5, 0.3, 0.25)
+    power_db, walk_deg = rng.choice([-20, -10, 0, 10, 20]), drifts * rng.choice([1, 10, 60])
+    if has_direct:
+        channels = tr.with_direct_path(channels, float(power_db), rng.choice([None, 1]), seed)
+    capture = tr.simulate(
+        channels, protocol, snr_db, seed, hardware=tr.Hardware(phase_walk_deg=float(walk_deg))
+    )
+    options = {
+        "valid_blocks": rng.random(K) > 0.1 if loses else None,
+        "known_H": channels if knows else None,
+    }
+    label += f", direct {power_db} dB" * int(has_direct) + f", walk {walk_deg}" * int(drifts)
+    label += ", lost blocks" * int(loses) + ", known H" * int(knows)
+    return label.replace("tals", "ml"), channels, capture, options, bool(drifts)
+
+
+def run_real(seed):
+    """As :func:`run`, against the bound of the true model; none if that has no bound."""
+    label, channels, capture, options, drifts = real_case(seed)
+    model = options | {"block_phase": drifts, "known_H": options["known_H"] is not None}
+    try:
+        result = quietly(tr.estimate, capture.received, capture.protocol, **options)
+        bound = quietly(
+            tr.cramer_rao_bound, channels, capture.protocol, capture.noise_variance, **model
+        )
+    except tr.IdentifiabilityError:
+        return []
+    errors = tr.nmse(channels, result)
+    return judged(label, result, np.max([db(errors[k] / bound[k]) for k in CASCADES], axis=0))
+
+
+def judged(label, result, excess):
+    for value in excess[result.converged & ~(excess < 10)]:
+        print(f"  {value:+.1f} dB, {label}", flush=True)
+    return list(zip(result.converged, excess, strict=True))
 
 
 def random_case(seed):
@@ -46,22 +88,24 @@ def run(seed):
         capture, result, errors = trial(channels, protocol, snr_db, seed, method=method)
     except tr.IdentifiabilityError:
         return []
-    excess = over_bound(channels, capture, errors).max(0)
-    for value in excess[result.converged & ~(excess < 10)]:
-        print(f"  {value:+.1f} dB, {label}", flush=True)
-    return list(zip(result.converged, excess, strict=True))
+    return judged(label, result, over_bound(channels, capture, errors).max(0))
 
 
-def main(n_links=150, first=0):
+def report(kind, run, n_links, first):
     links = Parallel(n_jobs=-1)(delayed(run)(seed) for seed in range(first, first + n_links))
     converged, excess = (
         np.array(x) for x in zip(*(x for link in links for x in link), strict=True)
     )
     far = ~(excess < 10)
     print(
-        f"{links.count([])} of {n_links} links refused. Of {len(far)} runs, {converged.sum()} "
+        f"{links.count([])} of {n_links} {kind} links refused. Of {len(far)} runs, {converged.sum()} "
         f"converged and {far.sum()} were 10 dB over the bound; {(far & converged).sum()} did both."
     )
+
+
+def main(n_links=150, first=0):
+    report("ideal", run, n_links, first)
+    report("real", run_real, n_links, first)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,8 @@ def test_gradient_is_that_of_the_cost(offset, phases, fixed, coupled):
         point = evaluate(model, data, theta, point.site)
     step = 1e-7 * point.gradient / abs(point.gradient).max() * rng.random(theta.shape)
     up, down = (evaluate(model, data, theta + s, point.site).cost for s in (step, -step))
-    assert (down - up) / 4 == pytest.approx(np.vdot(point.gradient, step).real, rel=0.02)
+    # The cost counts nu's degrees of freedom but not sigma2's, so sigma2 is not quite stationary.
+    assert (down - up) / 4 == pytest.approx(np.vdot(point.gradient, step).real, rel=0.05)
 
 
 @EVERY_MODEL

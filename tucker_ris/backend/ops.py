@@ -86,6 +86,10 @@ def to_double(x: Array) -> Array:
     return to_precision(x, single=False)
 
 
+def to_single(x: Array) -> Array:
+    return to_precision(x, single=True)
+
+
 def to_index(x: Array) -> Array:
     """Return whole numbers as integers."""
     return cast(x, library().int64)
@@ -142,7 +146,7 @@ def where_finite(x: Array) -> Array:
 
 
 def amax(x: Array, axis: int = -1) -> Array:
-    return library().amax(x, axis)
+    return x.amax(axis) if _is_torch() else x.max(axis)
 
 
 def _parts(x: Array) -> Array:

@@ -10,9 +10,7 @@ from ..decomposition import Search, warn_unconverged
 from ..link import Channels, Protocol, Variances, admit_signal, admit_variances, channels_from
 from ..tenalg import map_chunks, merge_batch, split_batch, tree_map
 from ._chunk import Problems, Request, Solved, solve_chunk
-from ._identifiability import require_identifiable
 from ._progress import progress_bar
-from ._receiver import receiver_for
 from ._request import (
     KnownH,
     admit_guess,
@@ -156,11 +154,11 @@ def estimate(
     )
 
     with threads_for(protocol.n_blocks * protocol.n_ris ** (2 if method == "tals" else 1)):
-        size = admit_request(protocol, method, received, required, has_known_H)
+        receiver, min_blocks, size = admit_request(
+            protocol, method, received, required, has_known_H
+        )
         if not batch:
-            report = require_identifiable(protocol, method, required, has_known_H)
-            check_single_problem(received, valid, report.min_blocks)
-        receiver = receiver_for(protocol, ops.is_single(received))
+            check_single_problem(received, valid, min_blocks)
         search = Search(
             model=receiver.model_for(required, has_known_H),
             optional=optional,

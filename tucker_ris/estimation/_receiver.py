@@ -72,9 +72,9 @@ class Receiver:
         decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(
             1, 2
         )
-        filtered = self._slot_filter @ decoded[:, :L].reshape(B, L, M, T, K)
-        slices, spare = filtered[:, :, :, :M], filtered[:, :, :, M:]
-        power = flatten(squared_norm(slices, 2), 2).sum(-1) / (L * M * M * K)
+        signal = decoded[:, :L].reshape(B, L, M, T, K)
+        slices = self._slot_filter[:M] @ signal
+        power = squared_norm(slices, 4) / (L * M * M * K)
         gain = expand(ops.at_least(power, ops.eps(power) ** 2) ** -0.5, 4)
         noise = ops.zeros((B, K), power)
         if self.model.n_noise:
@@ -85,8 +85,9 @@ class Receiver:
             stated[:, 0] = ops.cast(ops.at_most(variances[1] / scale**2, 1e30), power.dtype)
             stated[:, 1] = tl.where(variances[0] > 0, stated[:, 1], 0.0)
         factor = ops.cast(gain, slices.dtype)
-        spare = spare * factor if T > M else None
-        return Data(slices * factor, spare, noise * flatten(gain, 4) ** 2, stated), scale
+        spare = (self._slot_filter[M:] * factor) @ signal if T > M else None
+        slices *= factor
+        return Data(slices, spare, noise * flatten(gain, 4) ** 2, stated), scale
 
     def fixed_factors(self, H_d: Array, H_u: Array) -> tuple[Array, Array]:
         """Return the model's two factors H, for known channels."""

@@ -1,7 +1,8 @@
 """Checking what is asked of :func:`estimate`, before any work starts."""
 
+import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ..link import Channels, Link, Protocol, admit_channels, signals_of
 from ..tenalg import merge_batch, peak, tree_map
 from ._chunk import without_lost_blocks
 from ._identifiability import METHODS, IdentifiabilityError, require_identifiable
-from ._receiver import receiver_for
+from ._receiver import Receiver, receiver_for
 from ._result import Estimate, listing
 from ._two_stage import check_tals_memory
 
@@ -23,16 +24,23 @@ KnownH: TypeAlias = tuple[Array, Array] | Channels | Estimate | None
 _TOLERANCE = (1e-4, 1e-6)
 
 
+class Admitted(NamedTuple):
+    receiver: Receiver
+    min_blocks: int
+    problem_bytes: int
+
+
 def admit_request(
     protocol: Protocol, method: str, like: Array, terms: Terms | None = None, known_H: bool = False
-) -> int:
-    """Refuse a protocol that ``method`` cannot serve; else return one problem's memory."""
+) -> Admitted:
+    """Refuse a protocol that ``method`` cannot serve."""
     signals_of(protocol, ops.zeros((), like))
     size = check_tals_memory(protocol, like.dtype.itemsize) if method == "tals" else 0
-    require_identifiable(protocol, method, terms or Terms(), known_H)
-    size += receiver_for(protocol, ops.is_single(like)).problem_bytes()
+    report = require_identifiable(protocol, method, terms or Terms(), known_H)
+    receiver = receiver_for(protocol, ops.is_single(like))
+    size += receiver.problem_bytes()
     check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
-    return size
+    return Admitted(receiver, report.min_blocks, size)
 
 
 def admit_options(
@@ -125,6 +133,8 @@ def check_single_problem(received: Array, valid: Array | None, min_blocks: int) 
             f"valid_blocks leaves {count} blocks, but the channels need at least {min_blocks}."
         )
     received = without_lost_blocks(received, None if valid is None else valid[0])
+    if 0 < float(peak(received, 4)) < math.inf:
+        return
     try:
         check_finite("received", received)
     except ValueError as error:
@@ -132,5 +142,4 @@ def check_single_problem(received: Array, valid: Array | None, min_blocks: int) 
         raise ValueError(
             f"{error} They are in block {listing(blocks)}; mark lost blocks with valid_blocks."
         ) from None
-    if not bool(peak(received, 4) > 0):
-        raise ValueError("received is all zero, so there is nothing to estimate.")
+    raise ValueError("received is all zero, so there is nothing to estimate.")

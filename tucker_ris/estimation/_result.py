@@ -18,8 +18,8 @@ _REASONS = {
     "elements trade places; measure again with design_protocol's default patterns",
     Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in "
     "valid_blocks",
-    Status.FIXED_FACTOR_MISFIT: "known_H no longer fits the data; estimate H again, from more "
-    "blocks",
+    Status.FIXED_FACTOR_MISFIT: "known_H no longer fits the data, or there are too few blocks for "
+    "a direct path or drift; estimate H again, from more blocks",
     Status.PATTERN_ERRORS: "several starts agree on a near fit, but the surface does not apply the "
     "stated patterns: its elements may have phase errors",
     Status.PATTERN_DISTORTION: "the elements' response is not linear in the stated patterns, as "

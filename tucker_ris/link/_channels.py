@@ -103,7 +103,7 @@ class Link(NamedTuple):
     D: Array | None
 
     def through(self, ris: Array) -> Array:
-        """Return ``D + H diag(ris) G^T``, the (..., M, L) channel for one setting of the surface."""
+        """Return ``D + H diag(ris) G^T``, the (..., M, L) channel with this surface."""
         A = (self.H * ris[..., None, :]) @ self.G.swapaxes(-1, -2)
         return A if self.D is None else A + self.D
 

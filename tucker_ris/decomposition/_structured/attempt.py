@@ -8,7 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import either, put, take
+from ...tenalg import either, put, take, tree_map
 from .._status import Status
 from . import thresholds as t
 from .counts import counts_of
@@ -41,7 +41,7 @@ def _method(model: Model, index: int) -> _Method:
     if not _has_two_sided_start(model):
         return partial(one_sided_start, model, index % 3, min(turn, 2))
     if index in (1, 4):
-        return partial(one_sided_start, model, turn, 0)
+        return partial(one_sided_start, model, 1 - turn, turn)
     # Later starts take fewer power steps, so that their random vector still matters.
     varied = Recipe((6, 12)[index % 2], 6, (3e-2, 1e-3)[index % 3])
     return partial(two_sided_start, model, varied if index else Recipe(20, 3, 1e-2))
@@ -54,29 +54,38 @@ def starts(model: Model, seed: int, *, random: bool = False) -> Iterator[Start]:
         yield _seeded(method, [seed, index])
 
 
+def _in_single(method: Callable[[Model, Data], Array], model: Model, data: Data) -> Array:
+    """Find a start in single precision, whose rounding is far below a start's own error."""
+    theta = method(model.in_single(), tree_map(ops.to_single, data._replace(spare=None)))
+    return ops.cast(theta, data.slices.dtype)
+
+
 def quick_start(model: Model, seed: int) -> Start:
     """Return the cheapest start, which serves where both H have full rank."""
-    return _seeded(partial(two_sided_start, model, Recipe(linear=20, weighted=3)), [seed])
+    recipe = Recipe(linear=20, weighted=3)
+    return partial(
+        _in_single, lambda m, x: two_sided_start(m, recipe, x, np.random.default_rng([seed])), model
+    )
+
+
+def _low_rank_start(model: Model, seed: int) -> Start:
+    return partial(
+        _in_single, lambda m, x: one_sided_start(m, 0, 0, x, np.random.default_rng([seed])), model
+    )
 
 
 def _quick(model: Model, data: Data, start: Start, effort: t.Effort, n_iter_max: int) -> Fit:
     state, n_iter = climb(model, data, begin(model, data, start(data)), effort, n_iter_max)
-    site = state.point.site
-    settled = state.settled | (site.sigma2 <= t.rounding_level(site.a))
-    return conclude(model, data, state.point, settled, n_iter, rough=True)
+    return conclude(model, data, state.point, state.settled, n_iter, rough=True)
 
 
 def quick_attempt(model: Model, data: Data, seed: int, n_iter_max: int) -> Fit:
     """Solve a well-conditioned problem in a few steps, and give up early on any other."""
-    one_sided = _seeded(partial(one_sided_start, model, 0, 0), [seed])
-    low_rank = partial(
-        _quick, model, start=one_sided, effort=t.QUICK_LOW_RANK, n_iter_max=n_iter_max
-    )
+    attempt = partial(_quick, model, n_iter_max=n_iter_max)
+    low_rank = partial(attempt, start=_low_rank_start(model, seed), effort=t.QUICK_LOW_RANK)
     if not _has_two_sided_start(model):
         return low_rank(data)
-    full_rank = partial(
-        _quick, model, start=quick_start(model, seed), effort=t.QUICK, n_iter_max=n_iter_max
-    )
+    full_rank = partial(attempt, start=quick_start(model, seed), effort=t.QUICK)
     # One column of each slice shows the rank of the first H.
     full = effective_rank(data.slices[:, :, :, 0].swapaxes(1, 2)) > t.FULL_RANK
     return either(full, full_rank, low_rank, data)

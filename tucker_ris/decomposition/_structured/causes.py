@@ -36,7 +36,8 @@ def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
     outside = r.valid(r.outside.sum(1) + data.noise_energy + rounding)
     along = r.white_energy if r.spare is None else r.white_energy + r.spare * r.precision
     along = r.valid(along.sum(1) + ops.eps(along))
-    outlying = (_over_median(outside, r) > limit) | (_over_median(along, r) > limit)
+    inflation = ops.at_most(ops.at_least(r.first_misfit, 1.0), t.OUTLIER_INFLATION)[:, None]
+    outlying = (_over_median(outside, r) > limit) | (_over_median(along, r) > inflation * limit)
     return outlying & (outlying.sum(-1) <= t.MOST_OUTLIERS * r.counts.blocks)[:, None]
 
 
@@ -66,15 +67,15 @@ def name_cause(model: Model, data: Data, fit: Fit, theta: Array) -> Fit:
     # More starts could still find a better fit, unless several have ended at this one.
     slight = (fit.votes >= t.VOTES) & (left < t.NEAR_FIT * r.held.sum(-1))
     of_fibres = fit.verdict.failed[:, _OF_THE_SLICES].sum(-1) == 0
-    if any(model.is_fixed):
-        fit = fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
-    else:
-        fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
+    if any(model.is_fixed):  # Blocks are then few, and any term would explain much by chance.
+        return fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
+    fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
     scores = {Status.PATTERN_DISTORTION: slight * _distortion_score(r)}
     if not model.terms.offset:
         scores[Status.OMITTED_OFFSET] = r.offset_score()
     if not model.terms.phases and model.parts == 2:
-        scores[Status.OMITTED_PHASES] = r.phase_score()
+        modulus, phase = r.gain_scores()  # Errors of the patterns change both alike.
+        scores[Status.OMITTED_PHASES] = phase * (phase > t.GAIN_OVER_SCORE * modulus)
     strongest = t.CAUSE_SHARE * excess
     for status, score in scores.items():
         fit = fit.flagged(of_fibres & (score > strongest), status)

@@ -1,6 +1,6 @@
 """Degrees of freedom. Problems that lost different numbers of blocks have different ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -50,10 +50,18 @@ def counts_of(model: Model, weights: Array | None) -> Counts:
     return Counts(model, model.K if weights is None else weights.sum(-1))
 
 
-def look_up(model: Model, weights: Array | None, formula: Callable[[Counts], Count]) -> Count:
-    """Return for each problem a constant, such as a quantile, that only the host can compute."""
-    if weights is None:
-        return float(formula(Counts(model, model.K)))
-    blocks = np.arange(model.K + 1.0)
-    table = from_host(formula(Counts(model, blocks)) + 0 * blocks, weights)
-    return table[ops.to_index(weights.sum(-1))]
+def look_up(
+    model: Model, weights: Array | None, formula: Callable[[Counts], Count], key: Hashable = None
+) -> Count:
+    """Return for each problem a constant, such as a quantile, that only the host can compute.
+
+    With a ``key`` that names the formula, the value for all blocks is computed once.
+    """
+    if weights is not None:
+        blocks = np.arange(model.K + 1.0)
+        table = from_host(formula(Counts(model, blocks)) + 0 * blocks, weights)
+        return table[ops.to_index(weights.sum(-1))]
+    if key is None or key not in model.limits:
+        value = float(formula(Counts(model, model.K)))
+        return value if key is None else model.limits.setdefault(key, value)
+    return model.limits[key]

@@ -250,7 +250,10 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
     def fails(test: Test) -> Array:
         if not test.applies(null):
             return never
-        limit = look_up(model, data.weights, lambda n: test.limit(Null(model, data, n, leeway)))
+        key = test.name, leeway, None if data.spare is None else data.spare.shape[3]
+        limit = look_up(
+            model, data.weights, lambda n: test.limit(Null(model, data, n, leeway)), key
+        )
         return noisy & ~(test.statistic(r) <= limit)
 
     failed = [fails(test) for test in TESTS]
@@ -258,9 +261,9 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
     noise_alone = t.SIGNAL_OVER_NOISE * r.level * r.n.slices * model.I * model.J
     applies = {
         Status.UNVERIFIABLE: never | (r.counts.redundant <= 0),
-        Status.ITERATION_LIMIT: noisy & ~stopped,
+        Status.ITERATION_LIMIT: ~stopped & (point.site.sigma2 > t.rounding_level(r.level)),
         Status.WEAK_SIGNAL: weak,
-        Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone),
+        Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone) & null.has_level,
     }
     for test, result in zip(TESTS, failed, strict=True):
         applies[test.status] = applies.get(test.status, never) | result

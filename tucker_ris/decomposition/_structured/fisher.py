@@ -13,9 +13,10 @@ the reals only, so all inner products with it are real ones.
 
 from functools import cached_property
 
+import tensorly as tl
+
 from ...backend import Array, ops
-from ...tenalg import expand
-from .blocks import Pair
+from ...tenalg import expand, flatten
 from .counts import Count, widen
 from .likelihood import Site
 from .model import Model
@@ -90,8 +91,7 @@ class Fisher:
             curvature = side.curvature(weight)
             for_H = (ops.abs2(G) * curvature).sum(1)[:, None]
             for_G = ops.abs2(H).sum(1)[:, None] * curvature
-            for_H, for_G = (
-                x + (_FADED * x.mean(-1)[..., None] + ops.tiny(x)) for x in (for_H, for_G)
-            )
-            parts.append(Pair(ops.broadcast_to(for_H, H.shape), for_G))
-        return self.model.pack(*parts)
+            rows = tl.concatenate([for_H] * H.shape[1] + [for_G], axis=1)
+            rows += (_FADED / side.width) * rows.sum(-1)[..., None] + ops.tiny(rows)
+            parts.append(flatten(rows, 2))
+        return tl.concatenate(parts, axis=-1)

@@ -46,6 +46,11 @@ class Point(NamedTuple):
     gradient: Array  # (B, size), minus the derivative with respect to conj(theta)
 
 
+def suits_single(site: Site) -> bool:
+    """Whether single precision resolves the information at these sites."""
+    return bool((site.sigma2 > thresholds.SINGLE_PRECISION_NOISE).all())
+
+
 def inner(x: Array, y: Array, order: int) -> Array:
     if x is y:
         return squared_norm(x, order)
@@ -165,7 +170,7 @@ def evaluate(
         Omega = _weigh(precision(model, Phi_inv, sigma2, nu), data.weights)
         nu = _update_nu(model, Omega, nu, error, n.columns)
     nu = ops.at_least(nu, _least_nu(model, data, n, a, sigma2))
-    fibre_power = flatten(nu * algebra.diagonal(Phi), 3).mean(-1)
+    fibre_power = flatten(nu * algebra.diagonal(Phi), 3).sum(-1) / (model.L * model.K)
     sigma2 = ops.at_least(sigma2, thresholds.least_noise_ratio(theta) * fibre_power)
 
     Omega = precision(model, Phi_inv, sigma2, nu)

@@ -1,7 +1,8 @@
 """The model that the fit, the bound and the rank test share: from parameters to fibres."""
 
+from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
 
@@ -49,12 +50,20 @@ class Family:
         self._sides: dict[bool, tuple[Side, Side]] = {}
         self._models: dict[Roles, Model] = {}
 
+    def _converted(self, *, single: bool) -> "Family":
+        if ops.is_single(self.known[0]) == single:
+            return self
+        arrays = (*self.known, self._precision)
+        first, second, precision = (ops.to_precision(x, single=single) for x in arrays)
+        return Family((first, second), self.rows, precision, self.n_noise)
+
     @cached_property
     def in_double(self) -> "Family":
-        if not ops.is_single(self.known[0]):
-            return self
-        first, second, precision = map(ops.to_double, (*self.known, self._precision))
-        return Family((first, second), self.rows, precision, self.n_noise)
+        return self._converted(single=False)
+
+    @cached_property
+    def in_single(self) -> "Family":
+        return self._converted(single=True)
 
     def sides(self, offset: bool) -> tuple[Side, Side]:
         if offset not in self._sides:
@@ -90,6 +99,7 @@ class Model:
         sides = list(zip(self.sides, family.rows, self.is_fixed, strict=True))
         self.sizes = tuple((rows + self.L) * side.width for side, rows, _ in sides)
         self.size = sum(self.sizes)
+        self.limits: dict[Hashable, Any] = {}  # Of the tests, kept because quantiles are slow.
         # Each component whose H is free trades a scale with its G, and each l one between sides.
         traded = [side.rank * (not fixed) for side, _, fixed in sides]
         self.n_scales = sum(traded) + self.L
@@ -105,6 +115,10 @@ class Model:
 
     def with_terms(self, terms: Terms) -> "Model":
         return self.family.model(Roles.of(terms, self.is_fixed))
+
+    def in_single(self) -> "Model":
+        """Return the model in single precision, for work that later steps will correct."""
+        return self.family.in_single.model(self.roles)
 
     def least_squares(self) -> "Model":
         """Return the model without fibre noise."""
@@ -161,13 +175,16 @@ class Model:
         return self.pack(*(pair if H is None else pair.rebased(H) for pair, H in pairs))
 
     def normalize(self, theta: Array) -> tuple[Array, Array, Array]:
-        """Give the factors moderate sizes. Also return by how much each side's fibres shrank."""
+        """Give the factors moderate sizes. Also return by how much each side's fibres shrank.
+
+        The components keep their proportions, on which the errors of H and of G depend.
+        """
         pairs, shrinkage = [], []
-        for H, G in self.unpack(theta):
-            peak = ops.amax(abs(G), -2)[:, None]
-            peak = peak + (peak == 0)
-            H, scale = normalize(H * peak, 2)
-            pairs.append(Pair(H, G / peak))
+        for pair, side in zip(self.unpack(theta), self.sides, strict=True):
+            moved = ops.zeros((len(theta), 1, side.width), theta.real) + 1
+            moved[..., : side.rank] = expand(normalize(pair.G[..., : side.rank], 2)[1], 2)
+            H, scale = normalize(pair.H * moved, 2)
+            pairs.append(Pair(H, pair.G / moved))
             shrinkage.append(scale)
         return self.pack(*pairs), shrinkage[0], shrinkage[1]
 

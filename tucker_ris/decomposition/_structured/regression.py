@@ -27,9 +27,9 @@ def regularized(gram: Array, ridge: float) -> Array:
 def factorize(columns: Array, rank: int) -> Pair:
     """Approximate (B, L, I, N) by ``G[l, n] H[i, n]``; a further column is the offset."""
     part = columns[..., :rank]
-    H = part[:, 0] + 0.1 * part.sum(1)
+    H, _ = unit(part[:, 0] + 0.1 * part.sum(1), 1)
     for _ in range(_POWER_STEPS):
-        G, _ = unit((part * unit(H, 1)[0].conj()[:, None]).sum(2), 1)
+        G, _ = unit((part * H.conj()[:, None]).sum(2), 1)
         H = (part * G.conj()[:, :, None]).sum(1)
     if columns.shape[-1] == rank:
         return Pair(H, G)

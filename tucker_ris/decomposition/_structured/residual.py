@@ -169,7 +169,11 @@ class Residual:
         first = first / (self.across_spread @ ops.abs2(one) + ops.tiny(first))
         return total(first + second / (self.precision @ ops.abs2(two) + ops.tiny(first)))
 
+    def gain_scores(self) -> tuple[Array, Array]:
+        """Return the nats that a modulus for each block would gain, and a phase; likewise."""
+        slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
+        curvature = (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
+        return total(slope.real**2 / curvature), total(slope.imag**2 / curvature)
+
     def phase_score(self) -> Array:
-        """Return the nats that a phase for each block would gain, likewise."""
-        slope = ((self.error * self.site.b.conj()).sum(2).imag * self.precision).sum(1)
-        return total(slope**2 / ((self.b_energy * self.precision).sum(1) + ops.tiny(slope)))
+        return self.gain_scores()[1]

@@ -11,11 +11,11 @@ from ...backend import Array, ops
 from ...tenalg import choose, update
 from .._status import Status
 from . import thresholds as t
-from .attempt import Start, quick_attempt, starts
+from .attempt import quick_attempt, starts
 from .blocks import Pair, Terms
 from .causes import name_cause, outlying_blocks
 from .model import Data, Model
-from .restarts import close, default_restarts, is_pending, retry
+from .restarts import close, default_restarts, is_pending
 from .terms import Candidates, has_terms
 from .trust import Fit
 
@@ -60,22 +60,27 @@ def _rounds(n_restarts: int) -> Iterator[int]:
 
 
 def _widen(candidates: Candidates, seed: int, data: Data, best: Fit) -> Fit:
-    """Try the optional terms on the fits that fail: from where they ended, and from afresh."""
-    widest, model = candidates.widest, candidates.models[-1]
+    """Try the optional terms on the fits that fail: afresh, and from where they ended."""
+    model, base = candidates.models[-1], candidates.base
 
-    def from_best(part: tuple[Data, Array]) -> Fit:
-        return candidates.attempt(model, [lambda _: model.adopt(part[1], widest)], part[0])
+    def from_best(part: tuple[Data, Fit]) -> Fit:
+        theta = model.adopt(part[1].theta, candidates.widest)
+        return candidates.challenge(model, [lambda _: theta], part)
 
-    afresh = partial(candidates.attempt, model, [next(starts(model, seed))])
-    best = retry(widest, afresh, best.misfits, data, best)
-    return retry(widest, from_best, best.misfits & (best.votes < 2), (data, best.theta), best)
+    afresh = partial(candidates.challenge, model, [next(starts(model, seed))])
+    best = update(best.misfits, afresh, (data, best), best)
+    unmoved = best.misfits & has_terms(best, base.terms) & (best.votes < 2)
+    return update(unmoved, from_best, (data, best), best)
 
 
-def _restart(search: Search, candidates: Candidates, data: Data, best: Fit) -> Fit:
-    """Give the pending problems rounds of starts, in the models that could still win."""
-    base, widest, n_restarts = candidates.base, candidates.widest, search.n_restarts
+def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip: int) -> Fit:
+    """Give the pending problems rounds of starts, in the models that could still win.
+
+    The first ``skip`` starts of the base model have been tried.
+    """
+    base, n_restarts = candidates.base, search.n_restarts
     queues = [
-        (m, islice(starts(m, search.seed, random=search.random), 1, None))
+        (m, islice(starts(m, search.seed, random=search.random), skip if m is base else 1, None))
         for m in candidates.models
     ]
     for number, size in enumerate(
@@ -84,35 +89,43 @@ def _restart(search: Search, candidates: Candidates, data: Data, best: Fit) -> F
         if not bool(is_pending(best).any()):
             break
         for model, queue in queues:
-            batch: list[Start] = list(islice(queue, size))
-            own, unexplained = has_terms(best, model.terms), best.misfits
+            wanted, turn = has_terms(best, model.terms), number % t.ROUNDS_FOR_OTHER_TERMS
             if model is base:  # It may have failed in a local minimum, which a term then hides.
-                wanted = own | ~best.has(Status.CONVERGED) | (best.radius > t.WIDE_RADIUS)
-            else:
-                wanted = own | (unexplained & (number % t.ROUNDS_FOR_OTHER_TERMS == 1))
-            attempt = partial(candidates.attempt, model, batch)
-            best = retry(widest, attempt, wanted & is_pending(best), data, best)
+                doubtful = ~best.has(Status.CONVERGED) | (best.radius > t.WIDE_RADIUS)
+                wanted = wanted | (doubtful & (~best.misfits | (turn != 1)))
+            elif model is candidates.models[-1]:
+                wanted = wanted | (best.misfits & (turn == 1))
+            challenge = partial(candidates.challenge, model, list(islice(queue, size)))
+            best = update(wanted & is_pending(best), challenge, (data, best), best)
     return best
 
 
+def _resume(candidates: Candidates, part: tuple[Data, Fit]) -> Fit:
+    """Carry a quick attempt on to its optimum."""
+    data, quick = part
+    theta = candidates.base.adopt(quick.theta, candidates.widest)
+    fit = candidates.attempt(candidates.base, lambda _: theta, data, near=True)
+    return fit._replace(n_iter=quick.n_iter + fit.n_iter)
+
+
 def _explore(
-    search: Search, candidates: Candidates, data: Data, guess: Guess | None, best: Fit | None
+    search: Search, candidates: Candidates, data: Data, guess: Guess | None, quick: Fit | None
 ) -> Fit:
-    """Make the careful attempts, after the quick one's ``best`` if there was any."""
-    model, first = candidates.base, next(starts(candidates.base, search.seed, random=search.random))
-    if guess is not None:
+    """Make the careful attempts. The first is from the quick one or the guess, if there is one."""
+    model = candidates.base
+    if quick is not None:
+        best = update(is_pending(quick), partial(_resume, candidates), (data, quick), quick)
+    elif guess is not None:
         given = model.with_terms(guess.terms)
         model = given if given in candidates.models else model
-        first = partial(lambda theta, _: theta, model.adopt(guess.theta, given))
-    attempt = partial(candidates.attempt, model, [first])
-    best = (
-        attempt(data)
-        if best is None
-        else retry(candidates.widest, attempt, is_pending(best), data, best)
-    )
+        best = candidates.attempt(model, lambda _: model.adopt(guess.theta, given), data)
+    else:
+        first = next(starts(model, search.seed, random=search.random))
+        best = candidates.attempt(model, first, data)
     if len(candidates.models) > 1:
         best = _widen(candidates, search.seed, data, best)
-    return close(_restart(search, candidates, data, best))
+    skip = int(quick is None and guess is None)
+    return close(_restart(search, candidates, data, best, skip))
 
 
 def _outliers(candidates: Candidates, data: Data, fit: Fit) -> Array:
@@ -138,7 +151,7 @@ def _without_corrupt_blocks(
             & ~trial.has(Status.CONVERGED)[:, None]
         )
         suspects = suspects | more
-        refit = partial(_explore, brief, candidates, guess=None, best=None)
+        refit = partial(_explore, brief, candidates, guess=None, quick=None)
         trial = update(more.sum(-1) > 0, refit, data.without(suspects), trial)
     # Blocks that stood out only because the corrupt ones bent the fit are cleared now.
     corrupt = suspects & _outliers(candidates, data, trial) & trial.has(Status.CONVERGED)[:, None]

@@ -174,7 +174,7 @@ def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> 
 def _divide(sigma: Array, conjugates: Array, fibres: Array) -> Array:
     """Return the (B, L, 1, K) coefficients that the other side needs, given these fibres."""
     energy = ops.abs2(fibres).sum(2)
-    energy = energy + (_FADE * energy.mean(-1)[..., None] + ops.tiny(energy))
+    energy += _FADE / energy.shape[-1] * energy.sum(-1)[..., None] + ops.tiny(energy)
     return ((conjugates * fibres).sum(2).conj() * (sigma[:, :, 0] / energy))[:, :, None]
 
 

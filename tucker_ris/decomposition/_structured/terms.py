@@ -1,6 +1,7 @@
 """Choosing among the models with and without the optional terms, by their likelihood ratio."""
 
 import itertools
+from functools import partial
 
 import tensorly as tl
 from scipy.special import chdtri
@@ -11,7 +12,9 @@ from . import thresholds as t
 from .attempt import Start, careful_attempt
 from .blocks import Terms
 from .counts import Count, Counts, larger, look_up
+from .likelihood import evaluate
 from .model import Data, Model
+from .residual import Residual
 from .restarts import merge
 from .trust import Fit
 
@@ -49,16 +52,25 @@ class Candidates:
             for count in itertools.compress(unknowns, added)
         )
 
+    def _inflation(self, model: Model, part: tuple[Data, Fit]) -> Array:
+        """Return how many times its due any term gains from errors that no term models.
+
+        A modulus for each block is in no model, so what it would gain is the measure.
+        """
+        data, fit = part
+        point = evaluate(model, data, model.adopt(fit.theta, self.widest), last=True)
+        r = Residual(model, data, point)
+        gain = t.GAIN_OVER_SCORE * r.gain_scores()[0] / (r.counts.blocks / 2)
+        seen = ops.at_least(gain, fit.verdict.misfit)
+        return ops.at_most(ops.at_least(ops.where_finite(seen), 1.0), t.MOST_INFLATION)
+
     def _slack(self, model: Model, smaller: Model, data: Data, fit: Fit) -> Array:
-        """Raise a term's price by the misfit: errors that no term models make any term gain."""
+        """Return by how much a term's price rises where the fit fails even with it."""
         price = look_up(
             model, data.weights, lambda n: self._price(model, n) - self._price(smaller, n)
         )
-        excess = (
-            ops.at_most(ops.at_least(ops.where_finite(fit.verdict.misfit), 1.0), t.MOST_INFLATION)
-            - 1
-        )
-        return fit.misfits * excess * price
+        one = ops.zeros(fit.cost.shape, fit.cost) + 1
+        return (update(fit.misfits, partial(self._inflation, model), (data, fit), one) - 1) * price
 
     def admit(self, model: Model, data: Data, fit: Fit) -> Fit:
         """Bring a model's fit to the common form."""
@@ -87,13 +99,32 @@ class Candidates:
             fit = update(has_terms(fit, model.terms), drop, (data, fit), fit)
         return fit
 
-    def attempt(self, model: Model, starts: list[Start], data: Data) -> Fit:
-        """Solve a model from several starts as one batch, and return the pruned best."""
+    def _best_of(self, model: Model, starts: list[Start], data: Data, near: bool) -> Fit:
+        """Solve a model from several starts as one batch."""
         count = data.slices.shape[0]
         theta = tl.concatenate([model.impose(start(data), data) for start in starts])
         repeated = tree_map(lambda x: tl.concatenate([x] * len(starts)), data)
-        fits = map_chunks(lambda x: self.fit(model, *x), (repeated, theta), model.problem_bytes())
+        fits = map_chunks(
+            lambda x: self.fit(model, *x, near=near), (repeated, theta), model.problem_bytes()
+        )
         best = take(fits, slice(0, count))
         for first in range(count, len(theta), count):
             best = merge(self.widest, best, take(fits, slice(first, first + count)))
-        return self.prune(model, data, best)
+        return best
+
+    def attempt(self, model: Model, start: Start, data: Data, *, near: bool = False) -> Fit:
+        """Return the pruned fit from one start."""
+        return self.prune(model, data, self._best_of(model, [start], data, near))
+
+    def challenge(self, model: Model, starts: list[Start], part: tuple[Data, Fit]) -> Fit:
+        """Try more starts against the best fit so far, and return the better."""
+        data, best = part
+        new = self._best_of(model, starts, data, near=False)
+        # Pruning gains a fit the price of its terms at most, and the best has been pruned already.
+        price = look_up(model, data.weights, lambda n: self._price(model, n))
+        lead = tl.where(
+            has_terms(best, model.terms), -t.SAME_COST * model.n_unknowns, price + 0 * new.cost
+        )
+        hopeful = new.cost < best.cost + lead
+        new = update(hopeful, lambda x: self.prune(model, *x), (data, new), new)
+        return merge(self.widest, best, new)

@@ -9,6 +9,8 @@ from ...backend import Array, ops
 
 # --- Precision ---
 
+SINGLE_PRECISION_NOISE = 1e-4  # With less noise, single precision cannot resolve the information.
+
 
 def rounding_level(x: Array) -> float:
     """Return the variance below which a residual of unit-power data is rounding error."""
@@ -53,6 +55,7 @@ class Effort(NamedTuple):
     inner_max: int  # Conjugate-gradient iterations for one step.
     blocks: bool  # Whether to use the block preconditioner.
     patient: bool = True  # Otherwise give up at the first step that is hard to solve or fails.
+    single: bool = False  # Whether steps may be solved for in single precision.
 
 
 FIRST_DAMPING = 1e-3  # Marquardt's usual value.
@@ -61,8 +64,8 @@ STEP_RESIDUAL = 1e-2  # Of the squared residual. A more exact step saves no late
 BLOCK_PRECONDITIONER_RANK = 256  # Above this N, its N^3 cost outweighs the iterations saved.
 
 # On well-conditioned problems the last step, which is still taken, leaves far less than `tol`.
-QUICK = Effort(steps=40, tol=0.2, inner_max=15, blocks=False, patient=False)
-QUICK_LOW_RANK = Effort(steps=6, tol=0.05, inner_max=15, blocks=True, patient=False)
+QUICK = Effort(steps=40, tol=0.2, inner_max=15, blocks=False, patient=False, single=True)
+QUICK_LOW_RANK = Effort(steps=6, tol=0.05, inner_max=15, blocks=True, patient=False, single=True)
 # Least squares only has to find the basin. With few blocks the way there is longer.
 LEAST_SQUARES = Effort(steps=15, tol=0.1, inner_max=10, blocks=False)
 LEAST_SQUARES_FEW_BLOCKS = Effort(steps=40, tol=0.1, inner_max=30, blocks=False)
@@ -132,11 +135,14 @@ SAME_COST = 0.01
 
 # A term is tried only if it leaves this share of the redundancy. Else it could absorb any fault.
 REDUNDANCY_KEPT = 0.5
-# The likelihood rescales itself to a misfit, except for the share of the samples that show it.
-MOST_INFLATION = 16
+# A misfit raises a term's price at most so many times. Beyond that it is a wrong optimum, which
+# says nothing against the term.
+MOST_INFLATION = 100
+GAIN_OVER_SCORE = 3  # A score holds all else fixed. Refitting gained up to 3 times as much.
 ROUNDS_FOR_OTHER_TERMS = 3  # One round in so many also tries the terms that a failing fit lacks.
 OUTLIER_ROUNDS = 2  # A very corrupt block can hide a less corrupt one.
 OUTLIER = 3  # A corrupt block's residual over the median. Chance gives 2.1 in the paper's sizes.
+OUTLIER_INFLATION = 2  # Where all blocks misfit, they differ more: the limit rises up to so much.
 MOST_OUTLIERS = 0.25  # The share of the blocks that may be called corrupt.
 CAUSE_SHARE = 0.2  # A cause is named if its first-order term explains this much of the excess.
 NEAR_FIT = 0.2  # A fit that leaves more than this share of the signal is no slight mismatch.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import put, squared_norm, take
+from ...tenalg import put, squared_norm, take, tree_map
 from .._status import Status
 from . import thresholds as t
 from .counts import counts_of
 from .diagnosis import TESTS, Verdict, diagnose
-from .likelihood import Point, Site
+from .likelihood import Point, Site, suits_single
 from .model import Data, Model
 from .rank import flaw_of
 from .start import effective_rank
@@ -86,9 +86,13 @@ def _ideal_variance(model: Model, site: Site, verdict: Verdict) -> Array:
     return variance.mean(-1)
 
 
-def _probe(model: Model, site: Site, verdict: Verdict, weak: Array) -> tuple[Array, Array, Array]:
+def _probe(
+    model: Model, site: Site, verdict: Verdict, weak: Array, *, single: bool
+) -> tuple[Array, Array, Array]:
     """Return which fits need confirming, which are undetermined, and their radius."""
-    unresolved, reliable = uncertainty(model, site)
+    where = (model.in_single(), tree_map(ops.to_single, site)) if single else (model, site)
+    unresolved, reliable = uncertainty(*where)
+    unresolved = ops.cast(unresolved, site.sigma2.dtype)
     error = unresolved**0.5
     if_exact = unresolved < t.UNDETERMINED_IF_EXACT
     noise_gain = error / _ideal_variance(model, site, verdict)
@@ -139,7 +143,9 @@ def conclude(
         return fit
     if flaw := flaw_of(model):
         return fit.flagged(passed, flaw)
-    found = _probe(model, *take((site, verdict, weak), probed))
+    site, verdict, weak = take((site, verdict, weak), probed)
+    # If single precision fails to settle a rough fit's probe, the careful attempt repeats it.
+    found = _probe(model, site, verdict, weak, single=rough and suits_single(site))
     doubtful, undetermined, radius = put((never, never, zero), probed, found)
     if rough:
         return fit._replace(settled=settled & ~doubtful).flagged(doubtful, Status.ITERATION_LIMIT)

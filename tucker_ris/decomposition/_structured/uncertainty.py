@@ -74,7 +74,9 @@ def uncertainty(model: Model, site: Site) -> Uncertainty:
     """Probe the inverse of the information with one random change of the products."""
     rng, theta = generator(0, "probe"), site.theta
     sigma2 = ops.at_least(site.sigma2, _LEAST_NOISE[ops.is_single(theta)])
-    fisher = Fisher(model, site_at(model, theta, sigma2, site.nu, site.weights), model.J)
+    if bool((sigma2 > site.sigma2).any()):
+        site = site_at(model, theta, sigma2, site.nu, site.weights)
+    fisher = Fisher(model, site, model.J)
     pulled = []
     for pair, x, side in zip(fisher.pairs, products(model, theta), model.sides, strict=True):
         y = across(x, random_like(rng, x.shape[1:], x))
