@@ -13,12 +13,14 @@ from .backend import (
     to_backend,
     to_numpy,
 )
+from .beamforming import Beams, achievable_rate, beamform
 from .decomposition import ConvergenceWarning, Status
 from .estimation import (
     Estimate,
     FddEstimate,
     Identifiability,
     IdentifiabilityError,
+    calibrate,
     check_identifiability,
     cramer_rao_bound,
     estimate,
@@ -42,6 +44,7 @@ from .link import (
     Geometry,
     Hardware,
     Protocol,
+    Sounding,
     design_protocol,
     geometric_channels,
     matched_filter,
@@ -49,11 +52,13 @@ from .link import (
     rician_channels,
     simulate,
     simulate_fdd,
+    simulate_sounding,
     with_direct_path,
 )
 
 __all__ = [
     "BackendError",
+    "Beams",
     "Capture",
     "Channels",
     "Config",
@@ -68,11 +73,15 @@ __all__ = [
     "IdentifiabilityError",
     "MemoryBudgetError",
     "Protocol",
+    "Sounding",
     "Status",
     "Study",
     "WorkerError",
     "__version__",
+    "achievable_rate",
     "align",
+    "beamform",
+    "calibrate",
     "check_identifiability",
     "config_context",
     "configure",
@@ -100,6 +109,7 @@ __all__ = [
     "save_estimate",
     "simulate",
     "simulate_fdd",
+    "simulate_sounding",
     "sweep",
     "to_backend",
     "to_numpy",

@@ -24,7 +24,7 @@ MODELS = (
 
 
 def real_case(seed):
-    """Return a description, the channels, a capture, and the options of a link that is not ideal."""
+    """Return a description, the channels, a capture, and the options of a real link."""
     label, channels, protocol, snr_db, _ = random_case(seed)
     rng, K = np.random.default_rng([seed, 1]), protocol.n_blocks
     has_direct, drifts, loses, knows = rng.random(4) < (0.6, 0.5, 0.3, 0.25)
@@ -98,8 +98,9 @@ def report(kind, run, n_links, first):
     )
     far = ~(excess < 10)
     print(
-        f"{links.count([])} of {n_links} {kind} links refused. Of {len(far)} runs, {converged.sum()} "
-        f"converged and {far.sum()} were 10 dB over the bound; {(far & converged).sum()} did both."
+        f"{links.count([])} of {n_links} {kind} links refused. Of {len(far)} runs, "
+        f"{converged.sum()} converged and {far.sum()} were 10 dB over the bound; "
+        f"{(far & converged).sum()} did both."
     )
 
 

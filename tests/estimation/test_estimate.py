@@ -279,3 +279,14 @@ def test_a_batch_is_solved_in_chunks_that_the_budget_allows(monkeypatch):
     with tr.config_context(memory_budget=3.5 * receiver_for(protocol, False).problem_bytes()):
         assert tr.estimate(received, protocol).converged.all()
     assert lengths == [3, 3, 1]
+
+
+@pytest.mark.parametrize("model", [tr.rayleigh_channels, tr.rician_channels])
+@pytest.mark.parametrize("snr_db", [20, 34])
+def test_a_problem_does_not_depend_on_its_batch(model, snr_db):
+    """Early steps are in single precision, so any difference in their rounding would show."""
+    capture = tr.simulate(model(batch_shape=20, random_state=0), tr.design_protocol(), snr_db, 0)
+    together = tr.estimate(capture.received, capture.protocol).channels
+    for run in (0, 7, 19):
+        alone = tr.estimate(capture.received[run], capture.protocol).channels
+        assert_close(alone.cascade_d, together[run].cascade_d, 1e-9)

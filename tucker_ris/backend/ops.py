@@ -95,6 +95,15 @@ def to_index(x: Array) -> Array:
     return cast(x, library().int64)
 
 
+def nearest(x: Array) -> Array:
+    """Round to whole numbers."""
+    return library().round(x)
+
+
+def log1p(x: Array) -> Array:
+    return library().log1p(x)
+
+
 def angle(x: Array) -> Array:
     return library().angle(x)
 

@@ -18,6 +18,7 @@ from ._tals import tals
 from ._alternating import random_starts as random_starts
 from ._arguments import admit_terms as admit_terms
 from ._iteration import ON_STEP as ON_STEP
+from ._iteration import Run as Run
 from ._iteration import StoppingRule as StoppingRule
 from ._iteration import iterate as iterate
 from ._khatri_rao import split_columns as split_columns

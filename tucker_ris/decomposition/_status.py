@@ -46,6 +46,8 @@ class Status(enum.IntEnum):
     PATTERN_DISTORTION = 16
     OMITTED_OFFSET = 17
     OMITTED_PHASES = 18
+    UNCALIBRATED = 19
+    FAILED_ESTIMATE = 20
 
     @property
     def reason(self) -> str:
@@ -73,6 +75,8 @@ _REASONS = (
     "the true patterns are a nonlinear function of the stated ones",
     "the data show an offset, which the model was not allowed",
     "the data show a phase for each block, which the model was not allowed",
+    "the reference measurement cannot determine every scale",
+    "the estimate that this was computed from did not converge",
 )
 
 

@@ -4,6 +4,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._bound import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, bounds, check_bound, cramer_rao_bound
+from ._calibrate import calibrate
 from ._estimate import estimate
 from ._expected import expected_nmse
 from ._fdd import FddEstimate, estimate_fdd, fdd_filters
@@ -23,6 +24,7 @@ __all__ = [
     "admit_options",
     "admit_request",
     "bounds",
+    "calibrate",
     "check_bound",
     "check_identifiability",
     "cramer_rao_bound",

@@ -29,6 +29,8 @@ _REASONS = {
     "with enough blocks for it",
     Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
     "block_phase=True, with enough blocks for it",
+    Status.UNCALIBRATED: "the sounding cannot determine the gain of every antenna: it is too weak, "
+    "or its pilots or surface are not the stated ones",
 }
 _UNCHECKED = (
     "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
@@ -127,10 +129,16 @@ class Estimate:
         return reasons.reshape(status.shape)[()]
 
     @property
+    def gains_resolved(self) -> bool:
+        """Whether the gain of every terminal antenna is physical, in every problem."""
+        return bool(np.isfinite(to_numpy(self.gain_error_db)).all())
+
+    @property
     def ambiguities(self) -> tuple[str, str]:
         """What the data leave open, in words. For a batch, the worst case of its problems."""
-        resolved = np.isfinite(to_numpy(self.gain_error_db)).all()
-        what = "nothing" if self.calibrated else "a phase" if resolved else "a complex gain"
+        what = "a phase" if self.gains_resolved else "a complex gain"
+        if self.calibrated and not (to_numpy(self.status) == Status.UNCALIBRATED).any():
+            what = "nothing"
         return (
             "a complex scale for each RIS element, between H and G of each link",
             f"{what} for each UT antenna, between G_d and G_u",

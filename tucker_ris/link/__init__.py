@@ -9,6 +9,7 @@ from ._channels import (
     Channels,
     Link,
     admit_channels,
+    admit_links,
     arrays_of,
     channels_from,
     links_of,
@@ -21,6 +22,7 @@ from ._patterns import design_protocol
 from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
 from ._protocol import PROTOCOL_LAYOUTS, Protocol, remember, signals_of, sizes_of
 from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_fdd, uplink_pilots
+from ._sounding import Sounding, simulate_sounding
 
 __all__ = [
     "CHANNEL_LAYOUTS",
@@ -34,9 +36,11 @@ __all__ = [
     "Link",
     "Protocol",
     "Snr",
+    "Sounding",
     "Variances",
     "add_noise",
     "admit_channels",
+    "admit_links",
     "admit_signal",
     "admit_snr",
     "admit_variances",
@@ -56,6 +60,7 @@ __all__ = [
     "signals_of",
     "simulate",
     "simulate_fdd",
+    "simulate_sounding",
     "sizes_of",
     "uplink_pilots",
     "with_direct_path",

@@ -29,20 +29,22 @@ def admit_snr(name: str, snr_db: Any) -> tuple[float, float]:
     return 10 ** (-float(values[0]) / 20), 10 ** (-float(values[1]) / 20)
 
 
-def admit_variances(noise_variance: Any, batch: tuple[int, ...], like: Array) -> Variances:
-    """Return the downlink and uplink variances, in double precision, with one batch axis."""
+def admit_variances(
+    noise_variance: Any, batch: tuple[int, ...], like: Array, what: str = "noise_variance"
+) -> Variances:
+    """Return the downlink and uplink variances or powers in double precision, as (B,)."""
     if (
         not hasattr(noise_variance, "__len__")
         or getattr(noise_variance, "ndim", 1) == 0
         or len(noise_variance) != 2
     ):
         raise ValueError(
-            "noise_variance must be a (downlink, uplink) pair of numbers, or of arrays with one "
+            f"{what} must be a (downlink, uplink) pair of numbers, or of arrays with one "
             "entry for each problem."
         )
     double, pair = ops.to_double(ops.zeros((), like)), []
     for link, value in zip(("downlink", "uplink"), noise_variance, strict=True):
-        name = f"The {link} noise_variance"
+        name = f"The {link} {what}"
         variance = check_array(name, value, like=double)
         if ops.is_complex(variance) or not bool((ops.isfinite(variance) & (variance >= 0)).all()):
             raise ValueError(f"{name} must be real, finite and not negative.")

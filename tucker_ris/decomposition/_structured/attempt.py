@@ -8,12 +8,12 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import either, put, take, tree_map
+from ...tenalg import either, flatten, put, take, tree_map, update
 from .._status import Status
 from . import thresholds as t
 from .counts import counts_of
 from .diagnosis import diagnose
-from .likelihood import Point
+from .likelihood import Point, Site
 from .model import Data, Model
 from .start import Recipe, effective_rank, one_sided_start, random_start, two_sided_start
 from .step import State, begin, climb
@@ -54,38 +54,37 @@ def starts(model: Model, seed: int, *, random: bool = False) -> Iterator[Start]:
         yield _seeded(method, [seed, index])
 
 
-def _in_single(method: Callable[[Model, Data], Array], model: Model, data: Data) -> Array:
+def _in_single(method: Callable[[Model], Start], model: Model, data: Data) -> Array:
     """Find a start in single precision, whose rounding is far below a start's own error."""
-    theta = method(model.in_single(), tree_map(ops.to_single, data._replace(spare=None)))
+    theta = method(model.in_single())(tree_map(ops.to_single, data._replace(spare=None)))
     return ops.cast(theta, data.slices.dtype)
 
 
 def quick_start(model: Model, seed: int) -> Start:
     """Return the cheapest start, which serves where both H have full rank."""
-    recipe = Recipe(linear=20, weighted=3)
-    return partial(
-        _in_single, lambda m, x: two_sided_start(m, recipe, x, np.random.default_rng([seed])), model
-    )
+    return _seeded(partial(two_sided_start, model, Recipe(linear=20, weighted=3)), [seed])
 
 
 def _low_rank_start(model: Model, seed: int) -> Start:
-    return partial(
-        _in_single, lambda m, x: one_sided_start(m, 0, 0, x, np.random.default_rng([seed])), model
-    )
+    return _seeded(partial(one_sided_start, model, 0, 0), [seed])
 
 
-def _quick(model: Model, data: Data, start: Start, effort: t.Effort, n_iter_max: int) -> Fit:
-    state, n_iter = climb(model, data, begin(model, data, start(data)), effort, n_iter_max)
+def _quick(
+    model: Model, start: Callable[[Model], Start], effort: t.Effort, n_iter_max: int, data: Data
+) -> Fit:
+    state = begin(model, data, model.impose(_in_single(start, model, data), data))
+    state, n_iter = climb(model, data, state, effort, n_iter_max)
     return conclude(model, data, state.point, state.settled, n_iter, rough=True)
 
 
 def quick_attempt(model: Model, data: Data, seed: int, n_iter_max: int) -> Fit:
     """Solve a well-conditioned problem in a few steps, and give up early on any other."""
-    attempt = partial(_quick, model, n_iter_max=n_iter_max)
-    low_rank = partial(attempt, start=_low_rank_start(model, seed), effort=t.QUICK_LOW_RANK)
+    full_rank, low_rank = (
+        partial(_quick, model, partial(start, seed=seed), effort, n_iter_max)
+        for start, effort in ((quick_start, t.QUICK), (_low_rank_start, t.QUICK_LOW_RANK))
+    )
     if not _has_two_sided_start(model):
         return low_rank(data)
-    full_rank = partial(attempt, start=quick_start(model, seed), effort=t.QUICK)
     # One column of each slice shows the rank of the first H.
     full = effective_rank(data.slices[:, :, :, 0].swapaxes(1, 2)) > t.FULL_RANK
     return either(full, full_rank, low_rank, data)
@@ -122,6 +121,22 @@ def _climb_carefully(
     return state, n_iter
 
 
+def _is_nearly_exact(site: Site) -> Array:
+    """Whether so little is left that it may all be the fit's own error, and no noise."""
+    nu = ops.amax(flatten(site.nu, 3))
+    return (site.sigma2 < t.SINGLE_ROUNDING) & (nu < t.SINGLE_ROUNDING) & (nu > 0)
+
+
+def _polish(model: Model, n_iter_max: int, part: tuple[Data, State]) -> State:
+    """Finish by least squares. Without noise to weigh by, the likelihood's steps can stall."""
+    (data, state), plain = part, model.least_squares()
+    polished, _ = climb(
+        plain, data, begin(plain, data, state.point.site.theta), t.CAREFUL, n_iter_max
+    )
+    final = begin(model, data, polished.point.site.theta)
+    return final._replace(settled=state.settled | polished.settled)
+
+
 def careful_attempt(
     model: Model, base: Model, data: Data, theta: Array, n_iter_max: int, *, near: bool = False
 ) -> Fit:
@@ -136,7 +151,9 @@ def careful_attempt(
         effort = t.LEAST_SQUARES if ample else t.LEAST_SQUARES_FEW_BLOCKS
         state, first = climb(plain, data, begin(plain, data, theta), effort, n_iter_max)
         theta = state.point.site.theta
-    (point, _, settled), n_iter = _climb_carefully(model, data, theta, n_iter_max)
+    state, n_iter = _climb_carefully(model, data, theta, n_iter_max)
+    polish = partial(_polish, model, n_iter_max)
+    point, _, settled = update(_is_nearly_exact(state.point.site), polish, (data, state), state)
     uncounted = counts_of(base, data.weights).columns - counts_of(model, data.weights).columns
     point = point._replace(cost=point.cost + uncounted * point.spread)
     return conclude(model, data, point, settled, first + n_iter)

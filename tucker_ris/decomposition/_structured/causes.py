@@ -1,11 +1,10 @@
 """Naming why a fit failed, as far as the data allow."""
 
-import tensorly as tl
-
 from ...backend import Array, ops
 from ...tenalg import expand, flatten
 from .._status import Status
 from . import thresholds as t
+from .blocks import Terms
 from .counts import look_up, widen
 from .diagnosis import TESTS, Null
 from .likelihood import evaluate
@@ -21,10 +20,7 @@ _OF_THE_SLICES = [
 
 def _over_median(energy: Array, r: Residual) -> Array:
     """Return each block's (B, K) energy over the median of the valid ones."""
-    lost = r.model.K - r.counts.blocks
-    place = ops.to_index(0 * energy[:, :1] + widen(lost + (r.counts.blocks - 1) / 2, 1))
-    median = (tl.sort(energy, -1) * (ops.arange(r.model.K, energy) == place)).sum(-1)
-    return energy / expand(median + ops.tiny(energy), 1)
+    return energy / expand(r.median(energy) + ops.tiny(energy), 1)
 
 
 def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
@@ -58,8 +54,11 @@ def _distortion_score(r: Residual) -> Array:
     return gain
 
 
-def name_cause(model: Model, data: Data, fit: Fit, theta: Array) -> Fit:
-    """Give a poor fit a more telling status, where its residual points to one cause."""
+def name_cause(model: Model, tried: Terms, data: Data, fit: Fit, theta: Array) -> Fit:
+    """Give a poor fit a more telling status, where its residual points to one cause.
+
+    A term that was ``tried`` is not the cause.
+    """
     r = Residual(model, data, evaluate(model, data, theta, last=True))
     misfit = r.first_energy / r.level + total(r.white_energy)
     excess = ops.at_least(misfit - r.counts.redundant, 0.0)
@@ -71,10 +70,10 @@ def name_cause(model: Model, data: Data, fit: Fit, theta: Array) -> Fit:
         return fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
     fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
     scores = {Status.PATTERN_DISTORTION: slight * _distortion_score(r)}
-    if not model.terms.offset:
+    if not model.terms.offset and not tried.offset:
         scores[Status.OMITTED_OFFSET] = r.offset_score()
-    if not model.terms.phases and model.parts == 2:
-        modulus, phase = r.gain_scores()  # Errors of the patterns change both alike.
+    if not model.terms.phases and not tried.phases and model.parts == 2:
+        modulus, phase = map(total, r.gain_scores())  # Errors of the patterns change both alike.
         scores[Status.OMITTED_PHASES] = phase * (phase > t.GAIN_OVER_SCORE * modulus)
     strongest = t.CAUSE_SHARE * excess
     for status, score in scores.items():

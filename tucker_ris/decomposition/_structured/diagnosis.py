@@ -261,7 +261,7 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
     noise_alone = t.SIGNAL_OVER_NOISE * r.level * r.n.slices * model.I * model.J
     applies = {
         Status.UNVERIFIABLE: never | (r.counts.redundant <= 0),
-        Status.ITERATION_LIMIT: ~stopped & (point.site.sigma2 > t.rounding_level(r.level)),
+        Status.ITERATION_LIMIT: ~stopped & ~r.at_rounding,
         Status.WEAK_SIGNAL: weak,
         Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone) & null.has_level,
     }

@@ -12,15 +12,20 @@ phase removed. In the last term ``J`` gives way to ``Counts.columns``, which dis
 fitted degrees of freedom.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import expand, flatten, squared_norm
+from ...tenalg import either, expand, flatten, squared_norm, tree_map
 from . import thresholds
 from .counts import Count, Counts, counts_of, widen
 from .model import Data, Model
+
+Rest = TypeVar("Rest")
+Result = TypeVar("Result")
 
 
 class Site(NamedTuple):
@@ -46,9 +51,20 @@ class Point(NamedTuple):
     gradient: Array  # (B, size), minus the derivative with respect to conj(theta)
 
 
-def suits_single(site: Site) -> bool:
-    """Whether single precision resolves the information at these sites."""
-    return bool((site.sigma2 > thresholds.SINGLE_PRECISION_NOISE).all())
+def in_single_if_it_serves(
+    function: Callable[[Model, Site, Rest], Result], model: Model, site: Site, rest: Rest
+) -> Result:
+    """Apply a function of the information, in single precision where that can resolve it."""
+
+    def convert(single: bool, x: Array) -> Array:
+        return x if x.dtype.itemsize == 1 else ops.to_precision(x, single=single)  # Flags stay.
+
+    def cheaply(part: tuple[Site, Rest]) -> Result:
+        result = function(model.in_single(), *tree_map(ops.to_single, part))
+        return tree_map(partial(convert, ops.is_single(site.a)), result)
+
+    serves = site.sigma2 > thresholds.SINGLE_PRECISION_NOISE
+    return either(serves, cheaply, lambda part: function(model, *part), (site, rest))
 
 
 def inner(x: Array, y: Array, order: int) -> Array:

@@ -49,7 +49,8 @@ class FreeRegression:
     def explained(self, weighted: Array) -> Array:
         """Return the (B, L, K, K) form of the energy that the fit to ``c[k]`` fibres explains."""
         hat = self.side.S @ self.inverse @ adjoint(self.side.S)
-        return hat * (adjoint(weighted) @ weighted)
+        hat *= adjoint(weighted) @ weighted  # In place: numpy would swap large operands.
+        return hat
 
     def factors(self, weighted: Array) -> Pair:
         columns = self.side.analyze(weighted) @ self.inverse.swapaxes(-1, -2)

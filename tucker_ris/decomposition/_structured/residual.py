@@ -7,6 +7,8 @@ that is correlated across ``l`` only lowers the degrees of freedom.
 
 from functools import cached_property
 
+import tensorly as tl
+
 from ...backend import Array, ops
 from ...tenalg import adjoint, expand
 from . import thresholds
@@ -60,6 +62,12 @@ class Residual:
         weights = self.data.weights
         return x if weights is None else x * weights.reshape(-1, *(1,) * (x.ndim - 2), x.shape[-1])
 
+    def median(self, x: Array) -> Array:
+        """Return the median over the valid blocks of (B, K) energies, which are zero elsewhere."""
+        lost = self.model.K - self.counts.blocks
+        place = ops.to_index(0 * x[:, :1] + widen(lost + (self.counts.blocks - 1) / 2, 1))
+        return (tl.sort(x, -1) * (ops.arange(self.model.K, x) == place)).sum(-1)
+
     def _split(self, point: Point) -> None:
         site, data, variance = point.site, self.data, self.model.coupling.variance
         a, b = site.a if point.turn is None else site.a * point.turn, site.b
@@ -93,7 +101,10 @@ class Residual:
         self.noise_energy = self.data.noise_energy.sum(-1)
         noise = total(self.rest) + self.noise_energy
         everything = noise + self.first_energy + self.second_energy
-        self.exact = everything <= 10 * floor * n.slices * model.I * model.J
+        mean_square = everything / (n.slices * model.I * model.J)
+        self.exact = mean_square <= 10 * floor
+        # No step can gain any more, in the precision of the fit.
+        self.at_rounding = mean_square <= thresholds.rounding_level(site.a)
         self.sigma2 = noise / n.level if n.has_level else site.sigma2
         level = ops.at_least(self.sigma2, floor)
         self.nu, self.nu_error = self._fibre_noise(level)
@@ -170,10 +181,10 @@ class Residual:
         return total(first + second / (self.precision @ ops.abs2(two) + ops.tiny(first)))
 
     def gain_scores(self) -> tuple[Array, Array]:
-        """Return the nats that a modulus for each block would gain, and a phase; likewise."""
+        """Return the (B, K) nats that a modulus for each block would gain, and a phase."""
         slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
         curvature = (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
-        return total(slope.real**2 / curvature), total(slope.imag**2 / curvature)
+        return slope.real**2 / curvature, slope.imag**2 / curvature
 
     def phase_score(self) -> Array:
-        return self.gain_scores()[1]
+        return total(self.gain_scores()[1])

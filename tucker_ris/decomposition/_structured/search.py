@@ -8,7 +8,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import choose, update
+from ...tenalg import choose, either, update
 from .._status import Status
 from . import thresholds as t
 from .attempt import quick_attempt, starts
@@ -101,11 +101,16 @@ def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip
 
 
 def _resume(candidates: Candidates, part: tuple[Data, Fit]) -> Fit:
-    """Carry a quick attempt on to its optimum."""
-    data, quick = part
-    theta = candidates.base.adopt(quick.theta, candidates.widest)
-    fit = candidates.attempt(candidates.base, lambda _: theta, data, near=True)
-    return fit._replace(n_iter=quick.n_iter + fit.n_iter)
+    """Carry a quick attempt on to its optimum; by way of least squares, if it is still far."""
+
+    def carry_on(near: bool, part: tuple[Data, Fit]) -> Fit:
+        data, quick = part
+        theta = candidates.base.adopt(quick.theta, candidates.widest)
+        fit = candidates.attempt(candidates.base, lambda _: theta, data, near=near)
+        return fit._replace(n_iter=quick.n_iter + fit.n_iter)
+
+    near = part[1].settled | part[1].has(Status.ITERATION_LIMIT)
+    return either(near, partial(carry_on, True), partial(carry_on, False), part)
 
 
 def _explore(
@@ -170,7 +175,9 @@ def _explain(
     for model in candidates.models:
         problems = (data, fit, model.adopt(fit.theta, candidates.widest))
         poor = fit.has(Status.POOR_FIT) & has_terms(fit, model.terms)
-        fit = update(poor, lambda x, m=model: name_cause(m, *x), problems, fit)
+        fit = update(
+            poor, lambda x, m=model: name_cause(m, candidates.widest.terms, *x), problems, fit
+        )
     return fit, corrupt
 
 

@@ -11,8 +11,12 @@ _SVD_RANK = 128  # Above this the normal equations are far cheaper than a pseudo
 
 
 def _times(x: Array, matrix: Array) -> Array:
-    """Multiply the last axis by a matrix, as one large product."""
-    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
+    """Multiply the last axis by a matrix, in one product for each problem.
+
+    A single product for all would round each problem by its place in the batch.
+    """
+    rows = x.reshape(x.shape[0] if x.ndim > 2 else 1, -1, x.shape[-1])
+    return (rows @ matrix).reshape(*x.shape[:-1], -1)
 
 
 class Side:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import choose, squared_norm, tree_map
+from ...tenalg import choose, squared_norm
 from .._iteration import iterate
 from . import thresholds
 from .blocks import Pair
 from .counts import counts_of
 from .fisher import Fisher
-from .likelihood import Point, evaluate, suits_single
+from .likelihood import Point, Site, evaluate, in_single_if_it_serves
 from .model import Data, Model
 from .preconditioner import solve
 from .thresholds import Effort
@@ -43,12 +43,11 @@ def _next_damping(damping: Array, gain: Array) -> Array:
     )
 
 
-def _propose(model: Model, effort: Effort, state: State) -> tuple[Array, Array, Array]:
+def _propose(
+    effort: Effort, model: Model, site: Site, rest: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
     """Return the step, the drop of the cost that it promises, and where it was solved for."""
-    site, gradient, damping = state.point.site, state.point.gradient, state.damping
-    if effort.single and suits_single(site):
-        model = model.in_single()
-        site, gradient, damping = tree_map(ops.to_single, (site, gradient, damping))
+    gradient, damping = rest
     fisher = Fisher(model, site, counts_of(model, site.weights).columns)
     ridge = damping[:, None] * fisher.diagonal
     step, solved = solve(
@@ -60,13 +59,16 @@ def _propose(model: Model, effort: Effort, state: State) -> tuple[Array, Array, 
         n_iter_max=effort.inner_max,
     )
     promised = ops.vecdot(step, gradient + ridge * step).real
-    return ops.cast(step, state.point.gradient.dtype), promised, solved
+    return step, promised, solved
 
 
 def scoring_step(model: Model, effort: Effort, data: Data, state: State) -> tuple[State, Array]:
     """Return the next state, and which problems are finished."""
     point, damping = state.point, state.damping
-    step, promised, solved = _propose(model, effort, state)
+    propose, where = partial(_propose, effort), (model, point.site, (point.gradient, damping))
+    step, promised, solved = (
+        in_single_if_it_serves(propose, *where) if effort.single else propose(*where)
+    )
     small = promised < effort.tol * model.n_unknowns
     last = bool((small & solved).all())
     trial = evaluate(model, data, _advance(model, point.site.theta, step), point.site, last=last)

@@ -18,6 +18,8 @@ from .residual import Residual
 from .restarts import merge
 from .trust import Fit
 
+_MEDIAN_SCORE = chdtri(1, 0.5) / 2  # Of one real unknown, when the model holds.
+
 
 def has_terms(fit: Fit, terms: Terms) -> Array:
     return (fit.terms[0] == terms.offset) & (fit.terms[1] == terms.phases)
@@ -52,25 +54,26 @@ class Candidates:
             for count in itertools.compress(unknowns, added)
         )
 
-    def _inflation(self, model: Model, part: tuple[Data, Fit]) -> Array:
-        """Return how many times its due any term gains from errors that no term models.
+    def _inflation(self, model: Model, smaller: Model, part: tuple[Data, Fit]) -> Array:
+        """Return how many times its due a term gains from errors that no term models.
 
-        A modulus for each block is in no model, so what it would gain is the measure.
+        For phases the measure is what a modulus for each block would gain, which is in no model.
         """
         data, fit = part
-        point = evaluate(model, data, model.adopt(fit.theta, self.widest), last=True)
-        r = Residual(model, data, point)
-        gain = t.GAIN_OVER_SCORE * r.gain_scores()[0] / (r.counts.blocks / 2)
-        seen = ops.at_least(gain, fit.verdict.misfit)
-        return ops.at_most(ops.at_least(ops.where_finite(seen), 1.0), t.MOST_INFLATION)
+        seen = ops.where_finite(fit.verdict.misfit)
+        if model.terms.phases != smaller.terms.phases:
+            point = evaluate(model, data, model.adopt(fit.theta, self.widest), last=True)
+            r = Residual(model, data, point)
+            seen = ops.at_least(seen, r.median(r.gain_scores()[0]) / _MEDIAN_SCORE)
+        return ops.at_most(ops.at_least(t.GAIN_OVER_SCORE * seen, 1.0), t.MOST_INFLATION)
 
     def _slack(self, model: Model, smaller: Model, data: Data, fit: Fit) -> Array:
         """Return by how much a term's price rises where the fit fails even with it."""
         price = look_up(
             model, data.weights, lambda n: self._price(model, n) - self._price(smaller, n)
         )
-        one = ops.zeros(fit.cost.shape, fit.cost) + 1
-        return (update(fit.misfits, partial(self._inflation, model), (data, fit), one) - 1) * price
+        inflation, one = partial(self._inflation, model, smaller), 0 * fit.radius + 1
+        return (update(fit.misfits, inflation, (data, fit), one) - 1) * price
 
     def admit(self, model: Model, data: Data, fit: Fit) -> Fit:
         """Bring a model's fit to the common form."""

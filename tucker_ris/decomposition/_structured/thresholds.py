@@ -104,6 +104,8 @@ FEW_REDUNDANT = 300
 VERY_LOW_SNR = 15
 VERY_LOW_SNR_WITH_SPARE = 6
 FEW_FIBRE_SAMPLES = 32  # With no spare columns, a wrong fit of so few can pass for their noise.
+FEW_ROWS = 4  # So can one of low rank, if the second fibres are no longer than this.
+LARGE_ERROR = 1e-2  # Beyond this relative variance, the likelihood is no longer near a parabola.
 # The error over that of an orthogonal design. Realistic channels with good patterns stay under
 # this, and those that were seen to have rival optima are far above.
 NOISE_GAIN = 12

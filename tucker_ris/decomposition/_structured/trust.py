@@ -10,12 +10,12 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import put, squared_norm, take, tree_map
+from ...tenalg import put, squared_norm, take
 from .._status import Status
 from . import thresholds as t
 from .counts import counts_of
 from .diagnosis import TESTS, Verdict, diagnose
-from .likelihood import Point, Site, suits_single
+from .likelihood import Point, Site, in_single_if_it_serves
 from .model import Data, Model
 from .rank import flaw_of
 from .start import effective_rank
@@ -68,11 +68,14 @@ def is_plain(model: Model, data: Data, theta: Array) -> Array:
 def _tests_are_weak(model: Model, data: Data, verdict: Verdict, plain: Array) -> Array:
     """Whether a wrong optimum could fit within the tests' margin of chance."""
     n, signal, noisy = counts_of(model, data.weights), verdict.explained.sum(-1), ~verdict.exact
-    low_snr = signal < t.LOW_SNR_FOR_AN_UNKNOWN * n.unknowns + t.LOW_SNR_CONSTANT
+    # Each l can be wrong on its own, so the weakest counts.
+    least = -model.L * ops.amax(-verdict.explained)
+    low_snr = least < t.LOW_SNR_FOR_AN_UNKNOWN * n.unknowns + t.LOW_SNR_CONSTANT
     weak = ~plain & (low_snr | (noisy & (n.redundant < t.FEW_REDUNDANT)))
     if data.spare is not None:
         return weak | (signal < t.VERY_LOW_SNR_WITH_SPARE * n.unknowns)
     few = (model.J == 1) | (n.slices * n.columns < t.FEW_FIBRE_SAMPLES)
+    few = few | (~plain & (model.J <= t.FEW_ROWS))
     return weak | (signal < t.VERY_LOW_SNR * n.unknowns) | (noisy & few)
 
 
@@ -87,16 +90,20 @@ def _ideal_variance(model: Model, site: Site, verdict: Verdict) -> Array:
 
 
 def _probe(
-    model: Model, site: Site, verdict: Verdict, weak: Array, *, single: bool
+    model: Model, site: Site, verdict: Verdict, weak: Array, *, rough: bool
 ) -> tuple[Array, Array, Array]:
     """Return which fits need confirming, which are undetermined, and their radius."""
-    where = (model.in_single(), tree_map(ops.to_single, site)) if single else (model, site)
-    unresolved, reliable = uncertainty(*where)
-    unresolved = ops.cast(unresolved, site.sigma2.dtype)
+    if rough:  # If single precision fails to settle the probe, the careful attempt repeats it.
+        unresolved, reliable = in_single_if_it_serves(
+            lambda m, x, _: uncertainty(m, x), model, site, None
+        )
+    else:
+        unresolved, reliable = uncertainty(model, site)
     error = unresolved**0.5
     if_exact = unresolved < t.UNDETERMINED_IF_EXACT
     noise_gain = error / _ideal_variance(model, site, verdict)
-    conditioned = reliable & tl.where(verdict.exact, if_exact, noise_gain < t.NOISE_GAIN)
+    sharp = (noise_gain < t.NOISE_GAIN) & (error < t.LARGE_ERROR)
+    conditioned = reliable & tl.where(verdict.exact, if_exact, sharp)
     doubtful = weak | ~conditioned
     determined = tl.where(verdict.exact, if_exact, unresolved < t.UNDETERMINED)
     radius = (doubtful & ~verdict.exact) * (2 * ops.where_finite(error) + 1e-6)
@@ -144,8 +151,7 @@ def conclude(
     if flaw := flaw_of(model):
         return fit.flagged(passed, flaw)
     site, verdict, weak = take((site, verdict, weak), probed)
-    # If single precision fails to settle a rough fit's probe, the careful attempt repeats it.
-    found = _probe(model, site, verdict, weak, single=rough and suits_single(site))
+    found = _probe(model, site, verdict, weak, rough=rough)
     doubtful, undetermined, radius = put((never, never, zero), probed, found)
     if rough:
         return fit._replace(settled=settled & ~doubtful).flagged(doubtful, Status.ITERATION_LIMIT)

@@ -1,0 +1,115 @@
+"""Scoring beams on channels."""
+
+import math
+
+import tensorly as tl
+
+from .._checks import check_flag
+from ..backend import Array, check_array, on_input_device, ops
+from ..estimation import Estimate
+from ..link import Channels, Link, Variances, admit_links, admit_variances
+from ..tenalg import adjoint, common_batch, expand, merge_batch, split_batch, tree_map
+from ._beams import BEAM_LAYOUTS, Beams, admit_weights
+
+
+def admit_noise(noise_variance: Variances, batch: tuple[int, ...], like: Array) -> Variances:
+    variances = admit_variances(noise_variance, batch, like)
+    if not all(bool((x > 0).all()) for x in variances):
+        raise ValueError("noise_variance must be above zero: without noise a rate is infinite.")
+    return variances
+
+
+def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> list[Array]:
+    """Return the four arrays in double precision, with one batch axis."""
+    (M, N), L = link.H.shape[-2:], link.G.shape[-2]
+    sizes, arrays = {"M": M, "L": L, "N": N, "S": L if beams.multiuser else None}, []
+    for name, layout in BEAM_LAYOUTS.items():
+        x = check_array(f"beams.{name}", getattr(beams, name), like=link.H)
+        for letter, size in zip(layout, x.shape[-len(layout) :], strict=True):
+            if sizes[letter] not in (size, None):
+                need = (
+                    "one column for each user" if letter == "S" else f"{letter} = {sizes[letter]}"
+                )
+                raise ValueError(
+                    f"beams.{name} has shape {tuple(x.shape)}, but the channels need {need}."
+                )
+        arrays.append(merge_batch(f"beams.{name}", x, batch, len(layout)))
+    return arrays
+
+
+def _plus_identity(E: Array) -> Array:
+    return ops.eye(E.shape[-1], E) + adjoint(E) @ E
+
+
+def _downlink_users(E: Array) -> Array:
+    """Each user treats the others' streams as noise."""
+    power = ops.abs2(E)
+    interference = (power * (1 - ops.eye(E.shape[-1], power))).sum(-1)
+    return tl.log(1 + ops.diagonal(power) / (1 + interference))
+
+
+def _uplink_users(E: Array) -> Array:
+    """The base station separates the users with the linear MMSE filter."""
+    return -tl.log(ops.diagonal(ops.inv(_plus_identity(E))).real)
+
+
+@on_input_device
+def achievable_rate(
+    channels: Channels | Estimate, beams: Beams, noise_variance: Variances, per_user: bool = False
+) -> dict[str, Array]:
+    r"""Return the rate that beams achieve on channels, in bit/s/Hz.
+
+    With :math:`A = D + H \operatorname{diag}(s) G^T`, the effective channel is
+    :math:`E = A_d^T F` on the downlink and :math:`E = A_u F` on the uplink, and
+
+    .. math:: R = \log_2 \det(I + E E^H / \sigma^2).
+
+    The receiver is taken to know :math:`E`. For multi-user beams it is instead
+    :math:`\sum_l w_l \log_2(1 + \mathrm{SINR}_l)`, with a linear MMSE receiver on the uplink.
+    Under torch it is differentiable.
+
+    Parameters
+    ----------
+    channels : Channels or Estimate
+        An estimate gives the rate that it predicts.
+    beams : Beams
+    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...)
+    per_user : bool
+        Whether to give each user's rate, without its weight, for multi-user beams.
+
+    Returns
+    -------
+    dict of str to arrays of shape (...), or (..., L) for each user
+        Under ``"downlink"`` and ``"uplink"``.
+
+    Examples
+    --------
+    >>> channels = tr.rayleigh_channels(random_state=0)
+    >>> beams = tr.beamform(channels, (16, 16), multiuser=True)
+    >>> tr.achievable_rate(channels, beams, (16, 16), per_user=True)["downlink"].shape
+    (4,)
+    """
+    channels = channels.channels if isinstance(channels, Estimate) else channels
+    if not isinstance(channels, Channels) or not isinstance(beams, Beams):
+        raise ValueError(
+            "achievable_rate takes a Channels or an Estimate, and a Beams; got "
+            f"{type(channels).__name__} and {type(beams).__name__}."
+        )
+    if check_flag("per_user", per_user) and not beams.multiuser:
+        raise ValueError("per_user is for beams with multiuser=True.")
+    batch = common_batch({"channels": channels.batch_shape, "beams": beams.batch_shape})
+    down, up = tree_map(ops.to_double, admit_links(channels, batch=batch))
+    s_d, s_u, F_d, F_u = _admit_beams(beams, down, batch)
+    gain_d, gain_u = (expand(x**-0.5, 2) for x in admit_noise(noise_variance, batch, down.H))
+    E_d, E_u = down.through(s_d).swapaxes(1, 2) @ F_d * gain_d, up.through(s_u) @ F_u * gain_u
+    if beams.multiuser:
+        nats = _downlink_users(E_d), _uplink_users(E_u)
+        if not per_user:
+            weights = admit_weights(beams.weights, True, down.G.shape[1], down.G)
+            weights = merge_batch("beams.weights", weights, batch, 1)
+            nats = (weights * nats[0]).sum(-1), (weights * nats[1]).sum(-1)
+    else:
+        nats = ops.logdet(_plus_identity(E_d)), ops.logdet(_plus_identity(E_u))
+    single = ops.is_single(channels.H_d)
+    rates = (ops.to_precision(split_batch(x / math.log(2), batch), single=single) for x in nats)
+    return dict(zip(("downlink", "uplink"), rates, strict=True))

@@ -1,0 +1,146 @@
+"""The ways to transmit over a given channel: each one's rate, its derivative, and its precoder.
+
+A channel ``A`` is (..., M, L) in both directions, scaled to unit noise and unit power. Rates are in
+nats. A scheme may have ``n_free`` real parameters ``z``, which are optimised with the surface.
+"""
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..tenalg import adjoint, squared_norm
+
+
+class Slope(NamedTuple):
+    rate: Array
+    by_channel: Array  # The derivative with respect to conj(A).
+    by_z: Array
+    z_curvature: Array  # Roughly minus the second derivative, for each entry of z.
+
+
+def water_filling(gains: Array) -> Array:
+    """Share unit power among parallel channels, whose gains are in descending order."""
+    floors = 1 / ops.at_least(gains, ops.tiny(gains))
+    floors = floors - floors[..., :1]  # At a low SNR, the unit of power would be lost in them.
+    levels = (1 + tl.cumsum(floors, -1)) / (ops.arange(gains.shape[-1], gains) + 1)
+    return ops.at_least(-ops.amax(-levels)[..., None] - floors, 0.0)
+
+
+class Eigenmodes:
+    """One user, whose channel is known: water-filling over its eigenmodes gives the capacity."""
+
+    n_free = 0
+
+    def __init__(self, *, downlink: bool) -> None:
+        self.downlink = downlink
+
+    def _modes(self, A: Array) -> tuple[Array, Array, Array]:
+        values, vectors = tl.eigh(-(adjoint(A) @ A))
+        gains = ops.at_least(-values, 0.0)
+        return gains, vectors, water_filling(gains)
+
+    def rate(self, A: Array, z: Array, weights: Array) -> Array:
+        gains = ops.at_least(-ops.eigvalsh(-(adjoint(A) @ A)), 0.0)
+        return ops.log1p(gains * water_filling(gains)).sum(-1)
+
+    def slope(self, A: Array, z: Array, weights: Array) -> Slope:
+        gains, V, powers = self._modes(A)
+        # The precoder is optimal, so its own change adds nothing to first order.
+        Y = (V * (powers / (1 + gains * powers))[..., None, :]) @ adjoint(V)
+        return Slope(ops.log1p(gains * powers).sum(-1), A @ Y, z, z)
+
+    def precoder(self, A: Array, z: Array) -> Array:
+        _, V, powers = self._modes(A)
+        return (_unit_columns((A @ V).conj()) if self.downlink else V) * powers[..., None, :] ** 0.5
+
+
+def _unit_columns(x: Array) -> Array:
+    return x * (ops.abs2(x).sum(-2) + ops.tiny(x) ** 2)[..., None, :] ** -0.5
+
+
+class Antennas:
+    """Each terminal antenna sends a stream of its own, and all are decoded jointly.
+
+    This is the best uplink for one user whose antennas have unknown phases. The antennas share
+    the power, with amplitudes in proportion to ``z``.
+    """
+
+    def __init__(self, n_antennas: int) -> None:
+        self.n_free = n_antennas
+
+    def amplitudes(self, z: Array) -> Array:
+        return z * squared_norm(z, 1)[..., None] ** -0.5
+
+    def pull_back(self, z: Array, slope: Array) -> Array:
+        """Turn a derivative with respect to the amplitudes into that for ``z``."""
+        x = self.amplitudes(z)
+        return (slope - x * (x * slope).sum(-1)[..., None]) * squared_norm(z, 1)[..., None] ** -0.5
+
+    def decode(self, gram: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the rate for ``gram = B^H B``, and its derivative with respect to that."""
+        matrix = ops.eye(self.n_free, gram) + gram
+        # The determinant rounds to one at a very low SNR, where the trace is the rate.
+        trace = ops.diagonal(gram).real.sum(-1)
+        return tl.where(trace < ops.eps(gram) ** 0.5, trace, ops.logdet(matrix)), ops.inv(matrix)
+
+    def rate(self, A: Array, z: Array, weights: Array) -> Array:
+        B = A * self.amplitudes(z)[..., None, :]
+        return self.decode(adjoint(B) @ B, weights)[0]
+
+    def slope(self, A: Array, z: Array, weights: Array) -> Slope:
+        x = self.amplitudes(z)
+        B = A * x[..., None, :]
+        rate, Y = self.decode(adjoint(B) @ B, weights)
+        by_B = B @ Y
+        by_x = 2 * (by_B.conj() * A).real.sum(-2)
+        curvature = 2 * abs(by_x * x).sum(-1)[..., None] / self.n_free + 0 * z
+        return Slope(rate, by_B * x[..., None, :], self.pull_back(z, by_x), curvature)
+
+    def precoder(self, A: Array, z: Array) -> Array:
+        return ops.eye(self.n_free, A) * abs(self.amplitudes(z))[..., None, :]
+
+
+def _errors_and_sinrs(gram: Array) -> tuple[Array, Array]:
+    """Return the linear MMSE receiver's error covariance, and each stream's SINR."""
+    T = ops.inv(ops.eye(gram.shape[-1], gram) + gram)
+    captured = (gram * T.conj()).real.sum(-1)  # 1 - diag(T), without its cancellation.
+    return T, ops.at_least(captured, 0.0) / ops.diagonal(T).real
+
+
+class _Users(Antennas):
+    """Single-antenna users, whom a linear MMSE receiver separates."""
+
+    def decode(self, gram: Array, weights: Array) -> tuple[Array, Array]:
+        T, sinr = _errors_and_sinrs(gram)
+        Y = (T * (weights / ops.diagonal(T).real)[..., None, :]) @ T
+        return (weights * ops.log1p(sinr)).sum(-1), Y
+
+
+class UplinkUsers(_Users):
+    """Each user has an equal share of the power, and may use less."""
+
+    def amplitudes(self, z: Array) -> Array:
+        return tl.sin(z) * self.n_free**-0.5
+
+    def pull_back(self, z: Array, slope: Array) -> Array:
+        return slope * tl.cos(z) * self.n_free**-0.5
+
+
+class DownlinkUsers(_Users):
+    """Linear precoding, by duality: it reaches the SINRs of an uplink that shares the power."""
+
+    def precoder(self, A: Array, z: Array) -> Array:
+        B = A * self.amplitudes(z)[..., None, :]
+        T, sinr = _errors_and_sinrs(adjoint(B) @ B)
+        beams = _unit_columns((B @ T).conj())
+        gain = ops.abs2(A.swapaxes(-1, -2) @ beams)  # From each stream to each user.
+        # Each user's signal equals its SINR times noise and interference.
+        own, identity = ops.diagonal(gain), ops.eye(self.n_free, gain)
+        need = (sinr / (own + (own == 0)))[..., None]
+        powers = ops.at_least(ops.solve(identity - need * gain * (1 - identity), need)[..., 0], 0.0)
+        powers = powers / ops.at_least(powers.sum(-1), 1.0)[..., None]
+        return beams * powers[..., None, :] ** 0.5
+
+
+Scheme = Eigenmodes | Antennas

@@ -1,0 +1,130 @@
+"""Finding the best of many local optima: continuous phases, and then those on a grid."""
+
+import math
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, from_host, ops
+from ..decomposition import iterate
+from ..tenalg import expand, tree_map
+from ._ascent import ascend, begin
+from ._objective import Objective, Point, Problems
+
+Tree = TypeVar("Tree")
+
+# Starts, and the steps that they take before the worse ones are dropped. The last goes to the end.
+_HEATS = ((12, 7), (4, 10), (1, 2000))
+# Users compete for power, which makes more local optima, and they show their worth later.
+_HEATS_WITH_POWERS = ((32, 12), (8, 25), (2, 60), (1, 2000))
+_GRID_HEATS = ((32, 1), (8, 100))  # Likewise, in sweeps over the elements.
+_AIMING_STEPS = 8  # For the phases, while the powers stay as they were drawn.
+_MUTED = 0.03  # The amplitude of a stream that a start leaves out. At zero it could not return.
+_POWER_STEPS = 200  # For a scheme's own parameters, on a fixed surface.
+_LEAST_GAIN = 1e-10  # Of the rate. A smaller one may be rounding, and could make sweeps cycle.
+
+MOST_STARTS = max(_HEATS_WITH_POWERS[0][0], _GRID_HEATS[0][0])
+
+
+class Optimum(NamedTuple):
+    x: Array  # (B, 1, n)
+    converged: Array
+    n_iter: Array
+
+
+def _best(tree: Tree, rate: Array, count: int) -> Tree:
+    """Keep the starts with the highest (B, S) rates."""
+    rows, order = ops.arange(rate.shape[0], rate)[:, None], tl.argsort(-rate, -1)[:, :count]
+    return tree_map(lambda x: x[rows, order], tree)
+
+
+def _only(objective: Objective, phases: bool, problems: Problems, x: Array) -> Point:
+    """Evaluate for a climb of the phases alone, or of the schemes' own parameters alone."""
+    point, is_phase = objective.evaluate(problems, x), ops.arange(x.shape[-1], x) < objective.N
+    return point._replace(gradient=point.gradient * (is_phase == phases))
+
+
+def _climb_only(
+    objective: Objective, problems: Problems, x: Array, steps: int, *, phases: bool
+) -> Point:
+    evaluate = partial(_only, objective, phases)
+    return ascend(evaluate, problems, begin(evaluate, problems, x), steps).state.point
+
+
+def _starts(objective: Objective, problems: Problems, count: int, seed: int) -> Array:
+    """Return random starts. Every problem gets the same ones, whatever batch it is in."""
+    rng = np.random.default_rng(seed)
+    phases = rng.uniform(0, 2 * math.pi, (count, objective.N))
+    # Each start serves some streams: a random subset, which at first is all, or else a single one.
+    served = rng.random((count, objective.n_free)) < np.linspace(1, 0.4, count)[:, None]
+    if objective.n_free:
+        width = objective.schemes[-1].n_free
+        served[1::2] = (np.arange(count // 2)[:, None] - np.arange(objective.n_free)) % width == 0
+    x = from_host(np.hstack([phases, np.where(served, 1, _MUTED)]), problems.weights)
+    x = x + 0 * problems.weights[..., :1]
+    if not objective.n_free:
+        return x
+    # Else the power would go to those whom the direct path serves, before the surface can help.
+    return _climb_only(objective, problems, x, _AIMING_STEPS, phases=True).x
+
+
+def best_phases(objective: Objective, problems: Problems, seed: int) -> Optimum:
+    """Race the starts in heats."""
+    heats, n_iter = _HEATS_WITH_POWERS if objective.n_free else _HEATS, 0
+    state = begin(objective.evaluate, problems, _starts(objective, problems, heats[0][0], seed))
+    for count, steps in heats:
+        run = ascend(objective.evaluate, problems, _best(state, state.point.rate, count), steps)
+        state, n_iter = run.state, n_iter + run.n_iter
+    return Optimum(state.point.x, run.stopped, n_iter)
+
+
+def _best_powers(objective: Objective, problems: Problems, x: Array) -> Point:
+    if not objective.n_free:
+        return objective.evaluate(problems, x)
+    return _climb_only(objective, problems, x, _POWER_STEPS, phases=False)
+
+
+def _sweep(
+    objective: Objective, bits: int, problems: Problems, point: Point
+) -> tuple[Point, Array]:
+    """Move each element in turn to a neighbouring phase of the grid, where that pays."""
+    x, rate, unit = tl.copy(point.x), point.rate, 2 * math.pi / 2**bits
+    s, free = objective.split(x)
+    channels = [cascade.through(s) for cascade in problems.cascades]
+    for n in range(objective.N):
+        for turn in (unit, -unit)[:bits]:  # With one bit, the two neighbours are the same.
+            change = expand(tl.exp(1j * (x[..., n] + turn)) - tl.exp(1j * x[..., n]), 2)
+            moves = [change * cascade.elements[:, None, n] for cascade in problems.cascades]
+            trial = [A + move for A, move in zip(channels, moves, strict=True)]
+            new = objective.rate(trial, free, problems.weights)
+            better = new > rate * (1 + _LEAST_GAIN)
+            channels = [tl.where(expand(better, 2), *x) for x in zip(trial, channels, strict=True)]
+            rate, x[..., n] = (
+                tl.where(better, new, rate),
+                tl.where(better, x[..., n] + turn, x[..., n]),
+            )
+    return _best_powers(objective, problems, x), (rate > point.rate).sum(-1) == 0
+
+
+def best_on_grid(
+    objective: Objective, problems: Problems, continuous: Optimum, bits: int, seed: int
+) -> Optimum:
+    """Round the continuous optimum in many ways, and improve each element by element.
+
+    The first way is plain rounding, so the result is never worse than that. The others turn the
+    whole surface first, which costs nothing without a direct path, and add ever more dither.
+    """
+    count, unit, N = _GRID_HEATS[0][0], 2 * math.pi / 2**bits, objective.N
+    rng, order = np.random.default_rng([seed, bits]), np.arange(count)[:, None] / count
+    shifts = rng.uniform(-1, 1, (count, 1)) * (order > 0) + order**2 * rng.normal(size=(count, N))
+    x = continuous.x + ops.zeros((count, 1), continuous.x)
+    x[..., :N] = unit * ops.nearest(x[..., :N] / unit + from_host(shifts / 2, x))
+    point, n_iter = _best_powers(objective, problems, x), continuous.n_iter
+    for count, sweeps in _GRID_HEATS:
+        point = _best(point, point.rate, count)
+        step = partial(_sweep, objective, bits)
+        run = iterate(step, problems, point, like=point.rate, n_iter_max=sweeps)
+        point, n_iter = run.state, n_iter + run.n_iter
+    return Optimum(_best(point.x, point.rate, 1), run.stopped & continuous.converged, n_iter)
