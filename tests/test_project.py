@@ -13,7 +13,17 @@ import tucker_ris as tr
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {name: getattr(m, name) for m in (tr, tr.decomposition) for name in m.__all__}
-LAYERS = ["backend", "tenalg", "decomposition", "link", "estimation", "experiments", "io", "cli"]
+LAYERS = [
+    "backend",
+    "tenalg",
+    "decomposition",
+    "link",
+    "estimation",
+    "beamforming",
+    "experiments",
+    "io",
+    "cli",
+]
 
 
 @pytest.mark.parametrize(
@@ -41,10 +51,22 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_earlier_ones(layer):
+def test_a_layer_imports_only_what_earlier_ones_offer(layer):
     package = Path(tr.__file__).parent
     for path in (package / layer).rglob("*.py"):
         depth = len(path.relative_to(package).parts)
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not re.match(r"(from|import) tucker_ris", ast.unparse(node)), path
             if isinstance(node, ast.ImportFrom) and node.level == depth:
-                assert node.module.split(".")[0] not in LAYERS[LAYERS.index(layer) + 1 :], path
+                source, *inner = node.module.split(".")
+                if source in LAYERS:
+                    assert LAYERS.index(source) < LAYERS.index(layer), path
+                    assert not inner, path
+                    assert {alias.name for alias in node.names} <= offered(package / source), path
+
+
+def offered(layer):
+    nodes = ast.walk(ast.parse((layer / "__init__.py").read_text("utf-8")))
+    names = {x.name for node in nodes if isinstance(node, ast.ImportFrom) for x in node.names}
+    return {name for name in names if not name.startswith("_")}

@@ -30,9 +30,11 @@ from .estimation import (
 from .experiments import Study, WorkerError, align, draw_run, load_study, nmse, reproduce, sweep
 from .io import (
     FileFormatError,
+    load_beams,
     load_capture,
     load_channels,
     load_estimate,
+    save_beams,
     save_capture,
     save_channels,
     save_estimate,
@@ -94,6 +96,7 @@ __all__ = [
     "expected_nmse",
     "geometric_channels",
     "get_config",
+    "load_beams",
     "load_capture",
     "load_channels",
     "load_config",
@@ -104,6 +107,7 @@ __all__ = [
     "rayleigh_channels",
     "reproduce",
     "rician_channels",
+    "save_beams",
     "save_capture",
     "save_channels",
     "save_estimate",

@@ -3,6 +3,7 @@
 import sys
 
 import numpy as np
+import real_links
 from helpers import CASCADES, DATA, channel_sets, db, trial
 
 import tucker_ris as tr
@@ -22,7 +23,7 @@ def report(name, estimators, protocol, channels, n_runs=None, snr_db=20):
             pairs = db(errors.mean(0)), db(np.median(errors, 0)), np.median(excess, 0)
             mean, median, over = (f"{down:5.1f} /{up:5.1f}" for down, up in pairs)
             print(
-                f"{name[:16]:16} K={design['n_blocks']:<3} {design['patterns']:13} "
+                f"{name[:16]:16} K={design['n_blocks']:<4} {design['patterns']:13} "
                 f"{estimator['label']:7} mean {mean} median {median} over bound {over} "
                 f"within 3 dB {(worst < 3).sum()}, below -25 dB {(db(errors).max(1) < -25).sum()}, "
                 f"converged {converged.sum()} of {len(worst)}, "
@@ -36,6 +37,12 @@ def realistic():
         report(name, "ml", {"patterns": ["auto", "paper"]}, channels)
     report("rician", "ml", None, "rician", 100)
     report("geometric", "ml", None, {"model": "geometric", "n_paths": 3, "k_factor_db": 10}, 100)
+
+
+def large():
+    for N, n_runs in ((64, 24), (256, 8), (1024, 2)):
+        for name, channels in channel_sets([f"cdl_c_nlos_{N}", f"cdl_d_los_{N}"], n_runs):
+            report(name, "ml", {"n_blocks": 2 * N}, channels)
 
 
 def tals():
@@ -99,7 +106,9 @@ def denoising():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (realistic, tals, patterns, blocks, gains, denoising)}
+    ideal = (realistic, large, tals, patterns, blocks, gains, denoising)
+    sections = {f.__name__: f for f in (*ideal, *real_links.SECTIONS)}
     for section in sys.argv[1:] or sections:
         print(f"\n{section}")
         sections[section]()
+    real_links.summarize()

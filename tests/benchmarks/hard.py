@@ -18,7 +18,7 @@ from timing import verdict
 import tucker_ris as tr
 from tucker_ris.decomposition._structured import fisher, step
 
-SEED = 11
+SEED = 2027
 ERRORS = tr.Hardware(element_error_deg=math.degrees(0.1))
 # Channels, problems, SNR, hardware, whether they are one batch, and the speed-up to reach.
 CASES = {

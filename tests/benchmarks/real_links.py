@@ -1,6 +1,6 @@
 """The default call on real links, against the bound of the true model, and its error bars.
 
-Arguments name the sections to run. The gap is that of the worse cascade.
+These are sections of ``accuracy.py``. The gap is that of the worse cascade.
 """
 
 import subprocess
@@ -161,11 +161,10 @@ def error_bars():
         )
 
 
-if __name__ == "__main__":
-    sections = {f.__name__: f for f in (direct, drift, known, testbed, false_alarms, error_bars)}
-    for section in sys.argv[1:] or sections:
-        print(f"\n{section}")
-        sections[section]()
+SECTIONS = (direct, drift, known, testbed, false_alarms, error_bars)
+
+
+def summarize():
     if ALL_RUNS:
         gaps, converged = map(np.array, zip(*ALL_RUNS, strict=True))
         share = np.mean(converged & (gaps < 3))

@@ -1,8 +1,10 @@
 """Time and memory of maximum likelihood from N = 64 to 1024, with K = 2N and a new protocol."""
 
+import time
 import tracemalloc
 
 import numpy as np
+from helpers import CASCADES, db
 from timing import backends, seconds, verdict
 
 import tucker_ris as tr
@@ -32,29 +34,56 @@ def measure(N, unit, on_numpy):
     errors = [
         10 * np.log10(float(tr.nmse(channels, result)[key])) for key in ("cascade_d", "cascade_u")
     ]
-    time = seconds(lambda: first_estimate(received, protocol).channels.H_d, 1 if N > 256 else 3)
+    took = seconds(lambda: first_estimate(received, protocol).channels.H_d, 1 if N > 256 else 3)
     # tracemalloc sees numpy's arrays only.
     memory = peak_mib(lambda: first_estimate(received, protocol)) if on_numpy else np.nan
     print(
-        f"  {N:5}{time:8.2f}{time / unit:10.0f}{1e6 * time / (2 * N * N):10.1f}{memory:8.0f}"
+        f"  {N:5}{took:8.2f}{took / unit:10.0f}{1e6 * took / (2 * N * N):10.1f}{memory:8.0f}"
         f"{errors[0]:8.1f} /{errors[1]:6.1f}  {bool(result.converged)}"
     )
-    return time / unit, memory, errors
+    return took / unit, memory, errors
 
 
-def bound_db(N):
-    protocol = tr.design_protocol(16, 4, N, 16, 2 * N, 4, patterns="shuffled_dft")
-    channels = tr.rayleigh_channels(16, 4, N, 4, random_state=0)
-    bound = tr.cramer_rao_bound(
-        channels, protocol, tr.simulate(channels, protocol, 20).noise_variance
+def real_link(N):
+    protocol = tr.design_protocol(16, 4, N, 16, 2 * N, 4, direct=True)
+    channels = tr.rayleigh_channels(16, 4, N, random_state=0, direct_db=0)
+    capture = tr.simulate(channels, protocol, 20, 0, hardware=tr.Hardware(2, 10))
+    start = time.perf_counter()
+    result = first_estimate(capture.received, protocol)
+    took = time.perf_counter() - start
+    memory = peak_mib(lambda: first_estimate(capture.received, protocol))
+    error = db(tr.nmse(channels, result)["cascade_d"])
+    print(
+        f"  {N:5}{took:8.2f} s{1e6 * took / (2 * N * N):6.1f} us / K N{memory:6.0f} MiB{error:7.1f} dB"
+        f"  converged {result.converged}",
+        flush=True,
     )
-    return " / ".join(
-        f"{10 * np.log10(bound[key].mean()):.1f}" for key in ("cascade_d", "cascade_u")
+
+
+def large_bound(N=1024):
+    protocol = tr.design_protocol(16, 4, N, 16, 2 * N, 4)
+    channels = tr.rayleigh_channels(16, 4, N, random_state=0)
+    capture = tr.simulate(channels, protocol, 20, 0)
+    errors = tr.nmse(channels, tr.estimate(capture.received, protocol))
+
+    def bound():
+        return tr.cramer_rao_bound(channels, protocol, capture.noise_variance)
+
+    cost = seconds(lambda: bound()["H_d"], 1)
+    cost /= seconds(lambda: tr.estimate(capture.received, protocol).n_iter, 1)
+    found = bound()
+    miss = max(abs(db(errors[key] / found[key])) for key in CASCADES)
+    print(
+        f"\nThe bound at N = {N} is {miss:.2f} dB from the error ({verdict(miss, 0.4, False)}), and "
+        f"costs {cost:.1f} estimates ({verdict(cost, 10, False)}) and {peak_mib(bound):.0f} MiB"
     )
 
 
 def main():
-    print(f"\nThe bound at these proportions: {bound_db(32)} dB at N = 32, {bound_db(48)} at 48")
+    print("With a direct path and drift, on numpy")
+    for N in (64, 256, 1024):
+        real_link(N)
+    large_bound()
     for name in backends():
         rng = np.random.default_rng(0)
         A, B = (

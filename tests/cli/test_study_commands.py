@@ -34,7 +34,7 @@ def test_experiment_files_in_any_encoding(tmp_path, encoding):
         ("[protocol]\nn_block = 3", "Did you mean 'n_blocks'"),
         ("[protocol]\npatterns = 'dft+hadamart'", "Did you mean 'hadamard'"),
         ("[protocol]\nn_blocks = [64, 4]", "K=4.* at least K = 6"),
-        ("[protocol]\nn_ris = 300", "bound=False"),
+        ("[rates]\nbit = 1", "Did you mean 'bits'"),
         ("[channels]\nmodel = 'ricean'", "Did you mean 'rician'"),
         ("[channels]\nmodel = 'rician'\nk_factor = 3", "Did you mean 'k_factor_db'"),
         ("[channels]\nmodel = 'rician'\ncarriers = 3", "carriers must be a pair"),

@@ -4,16 +4,18 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._beamform import Options, admit_beam_options, beamform, design_beams
-from ._beams import Beams
+from ._beams import BEAM_LAYOUTS, Beams, admit_weights
 from ._objective import Cascade, cascade_of
 from ._rates import achievable_rate
 
 __all__ = [
+    "BEAM_LAYOUTS",
     "Beams",
     "Cascade",
     "Options",
     "achievable_rate",
     "admit_beam_options",
+    "admit_weights",
     "beamform",
     "cascade_of",
     "design_beams",

@@ -27,8 +27,9 @@ from ._schemes import Antennas, DownlinkUsers, Eigenmodes, Scheme, UplinkUsers
 from ._search import MOST_STARTS, best_on_grid, best_phases
 
 _MOST_BITS = 16  # A finer grid is the same as none.
-# The peak amplitude of a path over the noise's. Beyond 150 dB, rounding error counts as streams.
-_STRONGEST = 10 ** (150 / 20)
+# The amplitude of a path over the noise's. A stronger link is designed as if it had this, 100 dB:
+# the best beams no longer change there, and beyond it rounding error would count as streams.
+_STRONGEST = 1e5
 
 
 class Options(NamedTuple):
@@ -57,9 +58,9 @@ def _design(
 ) -> tuple[Array, ...]:
     """Return both surfaces, both precoders of unit power, the flags and the iterations."""
     surfaces, precoders, converged, n_iter = [], [], True, 0
-    for ends in [slice(0, 2)] if options.surface == "shared" else [slice(0, 1), slice(1, 2)]:
-        part = problems._replace(cascades=problems.cascades[ends])
-        objective = Objective(schemes[ends], part.cascades[0].elements.shape[1])
+    for ends in [(0, 1)] if options.surface == "shared" else [(0,), (1,)]:
+        part = problems._replace(cascades=tuple(problems.cascades[end] for end in ends))
+        objective = Objective([schemes[end] for end in ends], part.cascades[0].elements.shape[1])
         optimum = best_phases(objective, part, seed)
         if options.bits:
             optimum = best_on_grid(objective, part, optimum, options.bits, seed)
@@ -69,6 +70,12 @@ def _design(
             precoders.append(scheme.precoder(cascade.through(s), z)[:, 0])
         converged, n_iter = optimum.converged & converged, optimum.n_iter + n_iter
     return *surfaces, *precoders, converged, n_iter
+
+
+def _over_noise(cascade: Cascade, variance: Array) -> Cascade:
+    strongest = ops.at_least(peak(cascade.elements, 3), peak(cascade.direct, 2))
+    deviation = ops.at_least(variance**0.5, strongest / _STRONGEST)
+    return Cascade(cascade.elements / expand(deviation, 3), cascade.direct / expand(deviation, 2))
 
 
 def design_beams(
@@ -81,14 +88,7 @@ def design_beams(
     phases_known: bool = True,
 ) -> Beams:
     """Design for unit power, in double precision, for problems with one batch axis."""
-    scaled = tuple(
-        tree_map(lambda x, v=variance: x * expand(v**-0.5, x.ndim - 1), cascade)
-        for cascade, variance in zip(cascades, noise_variance, strict=True)
-    )
-    if not all(bool((peak(x, x.ndim - 1) < _STRONGEST).all()) for pair in scaled for x in pair):
-        raise ValueError(
-            "The SNR is over 150 dB. Are noise_variance and power in the channels' units?"
-        )
+    scaled = tuple(map(_over_noise, cascades, noise_variance))
     B, N, M, L = cascades[0].elements.shape
     size = 16 * (4 * N * M * L + MOST_STARTS * (25 * N + 12 * M * L))
     check_memory(f"Beamforming with N = {N}", size, "Use a smaller surface")

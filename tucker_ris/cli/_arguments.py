@@ -1,12 +1,15 @@
 """The command line's grammar."""
 
 import argparse
+from typing import Any
 
 from .._checks import check_size
 from .._files import as_path
 from .._version import __version__
 from ..estimation import METHODS
 from ..io import DEFAULT_MAX_BYTES
+
+TERM_CHOICES: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -23,69 +26,145 @@ def _size(text: str) -> int:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="tucker-ris",
-        description="Closed-loop channel estimation for a non-reciprocal RIS.",
-        epilog="Exit status: 0 on success, 1 if a fit failed, 2 for bad input, 130 on Ctrl-C.",
-        allow_abbrev=False,
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers and commas, got {text!r}") from None
+
+
+def _add_backend(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("backend")
+    group.add_argument(
+        "--config", type=as_path, metavar="FILE", help="TOML file with the settings below"
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        group = sub.add_argument_group("backend")
-        group.add_argument(
-            "--config", type=as_path, metavar="FILE", help="TOML file with the settings below"
-        )
-        group.add_argument("--backend", help="numpy, torch or cupy")
-        group.add_argument("--device", help="cpu, cuda or cuda:1, for example")
-        group.add_argument("--precision", help="single or double")
-        group.add_argument(
-            "--memory-budget", type=_size, metavar="SIZE", help="working memory (default: 2G)"
-        )
-        return sub
-
-    reproduce = command("reproduce", "run the paper's study, and write its figures and numbers")
-    reproduce.add_argument(
-        "--runs", type=int, default=1000, metavar="N", help="for each SNR (default: 1000)"
+    group.add_argument("--backend", help="numpy, torch or cupy")
+    group.add_argument("--device", help="cpu, cuda or cuda:1, for example")
+    group.add_argument("--precision", help="single or double")
+    group.add_argument(
+        "--memory-budget", type=_size, metavar="SIZE", help="working memory (default: 2G)"
     )
-    reproduce.add_argument(
-        "--out", type=as_path, metavar="DIR", help="default: results/paper_N_runs"
+
+
+def _add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--jobs", type=int, dest="n_jobs", metavar="N", help="processes (default: all cores)"
     )
-    reproduce.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
-    sweep = command("sweep", "run the study that a TOML file describes, or resume it")
-    sweep.add_argument("experiment", type=as_path, metavar="EXPERIMENT.toml")
-    sweep.add_argument("--out", type=as_path, metavar="DIR", required=True)
-    for sub in (reproduce, sweep):
-        sub.add_argument(
-            "--jobs", type=int, dest="n_jobs", metavar="N", help="processes (default: all cores)"
-        )
-        sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-        sub.add_argument("--quiet", action="store_true", help="show no progress bar")
 
-    estimate = command("estimate", "estimate the channels of a capture file")
-    estimate.add_argument("capture", type=as_path, metavar="CAPTURE", help="an .npz or .mat file")
-    estimate.add_argument(
+def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
+    parser.add_argument(
         "--out", type=as_path, metavar="FILE", required=True, help="an .npz or .mat file"
     )
-    estimate.add_argument("--method", choices=METHODS, default="ml")
-    estimate.add_argument("--seed", type=int, default=0, help="for the starts")
-    estimate.add_argument("--restarts", type=int, metavar="N", help="most restarts of a poor fit")
     for flag, metavar, example in (
-        ("--var", "NAME=VARIABLE", "the file's name for a variable, as in received=trial.Y"),
-        ("--axes", "NAME=LAYOUT", "the order of a variable's axes, as in received=MTKPB"),
+        ("--var", "NAME=VARIABLE", f"the file's name for a variable, as in {name}"),
+        ("--axes", "NAME=LAYOUT", f"the order of a variable's axes, as in {layout}"),
     ):
-        estimate.add_argument(
+        parser.add_argument(
             flag, type=_assignment, action="append", default=[], metavar=metavar, help=example
         )
-    estimate.add_argument(
+    parser.add_argument(
         "--max-bytes",
         type=_size,
         default=DEFAULT_MAX_BYTES,
         metavar="SIZE",
         help="refuse larger arrays (default: 2G)",
     )
+    parser.add_argument("--seed", type=int, default=0, help="for the starts (default: 0)")
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("capture", type=as_path, metavar="CAPTURE", help="an .npz or .mat file")
+    _add_files(parser, "received=trial.Y", "received=MTKPB")
+    parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default="ml",
+        help="maximum likelihood (default), or the paper's",
+    )
+    parser.add_argument("--restarts", type=int, metavar="N", help="most restarts of a poor fit")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    link = parser.add_argument_group("real links")
+    for flag, term in (("--direct", "a direct path"), ("--block-phase", "a phase for each block")):
+        link.add_argument(
+            flag,
+            choices=TERM_CHOICES,
+            nargs="?",
+            const="yes",
+            default="auto",
+            help=f"whether the model has {term} (default: auto, if the data ask for it)",
+        )
+    link.add_argument(
+        "--lost-blocks", type=_numbers, metavar="K,K,...", help="leave these out, counted from 0"
+    )
+    link.add_argument(
+        "--known-h",
+        "--known-H",
+        dest="known_H",
+        type=as_path,
+        metavar="FILE",
+        help="take H_d and H_u from this estimate or channel file",
+    )
+
+
+def _beamform(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("source", type=as_path, metavar="FILE", help="an estimate or channel file")
+    _add_files(parser, "H=Hbr", "H=MNB")
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("DOWN", "UP")}
+    parser.add_argument(
+        "--noise-variance", **pair, help="at each antenna (default: that of the estimate)"
+    )
+    parser.add_argument("--power", **pair, default=(1, 1), help="in all (default: 1 1)")
+    parser.add_argument(
+        "--surface",
+        choices=("separate", "shared"),
+        default="separate",
+        help="phases for each direction (default), or one setting for both",
+    )
+    parser.add_argument("--bits", type=int, metavar="N", help="of each phase (default: any phase)")
+    parser.add_argument("--multiuser", action="store_true", help="each row of G is a user")
+    parser.add_argument("--weights", type=_numbers, metavar="W,W,...", help="of the users' rates")
+    parser.add_argument(
+        "--sounding",
+        type=as_path,
+        metavar="FILE",
+        help="calibrate the estimate with this file's received, pilots and ris",
+    )
+
+
+def _sweep(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", type=as_path, metavar="EXPERIMENT.toml", help="the study")
+    parser.add_argument("--out", type=as_path, metavar="DIR", required=True, help="its folder")
+    _add_workers(parser)
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--runs", type=int, default=1000, metavar="N", help="for each SNR (default: 1000)"
+    )
+    parser.add_argument("--out", type=as_path, metavar="DIR", help="default: results/paper_N_runs")
+    parser.add_argument("--seed", type=int, default=0, help="for channels and noise (default: 0)")
+    _add_workers(parser)
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tucker-ris",
+        description="Closed-loop channel estimation and beamforming for a non-reciprocal RIS.",
+        epilog="Exit status: 0 on success, 1 if a fit failed, 2 for bad input, 130 on Ctrl-C.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, add_arguments, summary in (
+        ("estimate", _estimate, "estimate the channels of a capture file"),
+        ("beamform", _beamform, "choose the surface's phases and the precoders"),
+        ("sweep", _sweep, "run the study that a TOML file describes, or resume it"),
+        ("reproduce", _reproduce, "run the paper's study, and write its figures and numbers"),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        add_arguments(command)
+        _add_backend(command)
     return parser

@@ -1,15 +1,24 @@
-"""What the commands print."""
+"""What the commands print. For a batch, a figure is the median of its problems."""
 
 from collections import Counter
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from ..backend import Array, to_numpy
-from ..decomposition import Status
-from ..estimation import Estimate
-from ..experiments import Study
-from ..link import Protocol, sizes_of
+from ..beamforming import Beams
+from ..estimation import Estimate, listing
+from ..link import Channels, Protocol, sizes_of
+
+NOISELESS_DB = 120  # An SNR above this is rounding error.
+_BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
+_MOST_REASONS = 6
+
+Line = tuple[str, str]
+
+
+def _layout(lines: Iterable[Line]) -> str:
+    return "\n".join(f"{label + ':' * bool(label):15}{text}" for label, text in lines)
 
 
 def _typical(values: Array) -> float:
@@ -20,58 +29,98 @@ def _typical(values: Array) -> float:
 
 def _snr(values: Array) -> str:
     snr_db = _typical(values)
-    return "unknown" if np.isnan(snr_db) else "over 120 dB" if snr_db > 120 else f"{snr_db:.1f} dB"
+    if np.isnan(snr_db):
+        return "unknown"
+    return f"over {NOISELESS_DB} dB" if snr_db > NOISELESS_DB else f"{snr_db:.1f} dB"
 
 
-def diagnosis(result: Estimate, protocol: Protocol) -> str:
-    counts = Counter(to_numpy(result.status).ravel().tolist())
-    total = counts.total()
-    sizes = ", ".join(f"{letter}={size}" for letter, size in sizes_of(protocol).items())
-    median = " (median)" * (total > 1)
+def _failures(result: Estimate | Beams) -> Iterator[Line]:
+    failed = np.ravel(result.reason)[~to_numpy(result.converged).ravel()]
+    for reason, count in Counter(failed).most_common(_MOST_REASONS):
+        yield "", f"{count} failed: {reason}"
+
+
+def _misfit(result: Estimate) -> str:
     ratio = _typical(result.misfit)
-    misfit = f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
-    lines = [
-        ("Sizes", f"{sizes}; {total} problem{'s' * (total > 1)}"),
-        ("SNR", f"downlink {_snr(result.snr_db[0])}, uplink {_snr(result.snr_db[1])}{median}"),
-        (
-            "Fit",
-            f"{counts[0]} of {total} converged with {result.method}; {misfit}{median}",
-        ),
-        *(("", f"{n} failed: {Status(code).reason}") for code, n in counts.items() if code),
-        *zip(("Ambiguities", ""), result.ambiguities, strict=True),
+    if np.isnan(ratio):
+        return "the fit was not checked, since nothing in the data shows the noise"
+    return f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
+
+
+def _model(result: Estimate) -> str:
+    terms = {
+        "a direct path": to_numpy(result.has_direct),
+        "a phase for each block": to_numpy(result.has_block_phase),
+    }
+    words = [
+        name + f" (in {flags.sum()})" * (not flags.all())
+        for name, flags in terms.items()
+        if flags.any()
     ]
-    return "\n".join(f"{label + ':' * bool(label):13}{text}" for label, text in lines)
+    words += ["a known H"] * result.has_known_H
+    valid = to_numpy(result.valid_blocks)
+    if len(lost := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):
+        words.append(f"without block {listing(lost)}")
+    return "; ".join(words) or "the ideal link, with no direct path or drift"
 
 
-def summary(study: Study) -> str:
-    """Tabulate the mean NMSE of both cascades; for a long grid of SNRs, at every other one."""
-    alignment, snrs = study.configuration["alignment"][0], study.configuration["snr_db"]
-    shown = [float(x) for x in (snrs[::2] if len(snrs) > 5 else snrs)]
-    down, up = (study.select(alignment=alignment, quantity=q) for q in ("cascade_d", "cascade_u"))
-    protocols = study.configuration["protocols"]
-    varied = [key for key in protocols[0] if len({p[key] for p in protocols}) > 1]
-    rows: list[list[Any]] = [[*varied, "SNR", "estimator", "downlink", "uplink", "bound", "failed"]]
-    for d, u in zip(down, up, strict=True):
-        if d["snr_db"] in shown:
-            bound = (
-                ""
-                if np.isnan(d["bound_mean_db"])
-                else f"{d['bound_mean_db']:.1f} / {u['bound_mean_db']:.1f}"
-            )
-            errors = f"{d['mean_db']:.1f}", f"{u['mean_db']:.1f}"
-            rows.append(
-                [
-                    *(d[key] for key in varied),
-                    f"{d['snr_db']:g}",
-                    d["estimator"],
-                    *errors,
-                    bound,
-                    d["n_failed"],
-                ]
-            )
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
-    table = (
-        "  ".join(f"{cell!s:>{width}}" for cell, width in zip(row, widths, strict=True))
-        for row in rows
+def _error_bars(result: Estimate, expected: Mapping[str, Array]) -> Iterator[Line]:
+    converged = to_numpy(result.converged).ravel()
+    down, up = (_typical(to_numpy(expected[f"cascade_{x}"]).ravel()[converged]) for x in "du")
+    levels = (
+        f"{10 * np.log10(x):.1f} dB" if x > 10 ** (-NOISELESS_DB / 10) else "rounding error"
+        for x in (down, up)
     )
-    return "\n".join([f"Mean cascaded NMSE in dB, over {down[0]['n_runs']} runs:", *table])
+    yield "Expected NMSE", "downlink {}, uplink {}".format(*levels)
+    worse = np.maximum(*(to_numpy(expected[f"cascade_{x}_by_antenna"]) for x in "du"))
+    worse = worse.reshape(len(converged), -1)[converged]
+    for antenna in np.flatnonzero((worse > _BARELY_ESTIMATED).any(0)):
+        errors = worse[:, antenna]
+        where = f" in {(errors > _BARELY_ESTIMATED).sum()} problems" * (len(converged) > 1)
+        yield (
+            "",
+            f"UT antenna {antenna} (counted from 0) is barely estimated{where}: "
+            f"{10 * np.log10(errors.max()):.1f} dB",
+        )
+
+
+def diagnosis(result: Estimate, protocol: Protocol, expected: Mapping[str, Array]) -> str:
+    converged = to_numpy(result.converged)
+    total, median = converged.size, " (median)" * (converged.size > 1)
+    sizes = ", ".join(f"{letter}={size}" for letter, size in sizes_of(protocol).items())
+    fit = f"{converged.sum()} of {total} converged with {result.method}; {_misfit(result)}{median}"
+    return _layout(
+        [
+            ("Sizes", f"{sizes}; {total} problem{'s' * (total > 1)}"),
+            ("SNR", f"downlink {_snr(result.snr_db[0])}, uplink {_snr(result.snr_db[1])}{median}"),
+            ("Model", _model(result)),
+            ("Fit", fit),
+            *_failures(result),
+            *(_error_bars(result, expected) if expected else ()),
+            *zip(("Ambiguities", ""), result.ambiguities, strict=True),
+        ]
+    )
+
+
+def beam_report(source: Channels | Estimate, beams: Beams, rates: Mapping[str, Array]) -> str:
+    converged = to_numpy(beams.converged)
+    lines = [("Beams", f"{converged.sum()} of {converged.size} converged"), *_failures(beams)]
+    for end in ("downlink", "uplink"):
+        text = f"{_typical(rates[end]):.4g} bit/s/Hz predicted" + " (median)" * (converged.size > 1)
+        if beams.multiuser:
+            users = to_numpy(rates[f"{end}_by_user"]).reshape(converged.size, -1).T
+            text += f", as the weighted sum of {', '.join(f'{_typical(x):.4g}' for x in users)}"
+        lines.append((end.capitalize(), text))
+    if isinstance(source, Estimate):
+        lines += _failures(source)
+        if not (source.calibrated or beams.multiuser):
+            lines.append(("Note", "the uplink precoder is diagonal; --sounding gives a better one"))
+    if not beams.gains_resolved:
+        lines.append(
+            (
+                "Note",
+                "the antennas' gains are unresolved, so the rates hold for a guessed split of the "
+                "path loss; use --sounding, or state noise_variance in the capture",
+            )
+        )
+    return _layout(lines)

@@ -9,8 +9,8 @@ from ._estimate import estimate
 from ._expected import expected_nmse
 from ._fdd import FddEstimate, estimate_fdd, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
-from ._request import admit_options, admit_request
-from ._result import Estimate
+from ._request import admit_options, admit_request, refuse_for_tals
+from ._result import Estimate, listing
 
 __all__ = [
     "ALIGNMENTS",
@@ -32,4 +32,6 @@ __all__ = [
     "estimate_fdd",
     "expected_nmse",
     "fdd_filters",
+    "listing",
+    "refuse_for_tals",
 ]

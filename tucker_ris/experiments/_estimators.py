@@ -6,7 +6,14 @@ from typing import Any, TypeAlias
 
 from .._checks import check_choice, check_flag, check_keys
 from ..backend import Array
-from ..estimation import METHODS, Estimate, admit_options, admit_request, fdd_filters
+from ..estimation import (
+    METHODS,
+    Estimate,
+    admit_options,
+    admit_request,
+    fdd_filters,
+    refuse_for_tals,
+)
 from ..link import Channels, Protocol
 from ._fingerprint import fingerprint
 
@@ -14,8 +21,9 @@ Function: TypeAlias = Callable[[Array, Protocol], Channels | Estimate]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
 Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str, Entry]
 
-FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn")
+FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn", "reciprocal")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
+_LINK_OPTIONS = ("direct", "block_phase", "known_H")
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,7 @@ class Estimator:
     method: str | Function
     known_noise: bool = False
     options: dict[str, Any] = field(default_factory=dict)
+    known_H: bool = False
 
     @property
     def is_fdd(self) -> bool:
@@ -33,14 +42,16 @@ class Estimator:
     def describe(self) -> dict[str, Any]:
         if callable(self.method):
             return {"callable": fingerprint(self.method)}
-        return {"method": self.method, "known_noise": self.known_noise, **self.options}
+        given = {"known_H": True} if self.known_H else {}
+        return {"method": self.method, "known_noise": self.known_noise, **self.options, **given}
 
-    def check(self, protocol: Protocol) -> None:
+    def check(self, protocol: Protocol, has_direct: bool) -> None:
         """Refuse a protocol that this estimator cannot serve."""
         if self.is_fdd:
-            fdd_filters(protocol, protocol.pilots)
+            fdd_filters(protocol, protocol.pilots, has_direct)
         elif isinstance(self.method, str):
-            admit_request(protocol, self.method, protocol.pilots)
+            _, required, _ = admit_options(self.method, **self.options)
+            admit_request(protocol, self.method, protocol.pilots, required, self.known_H)
 
 
 def _admit(label: str, entry: Entry) -> Estimator:
@@ -48,7 +59,7 @@ def _admit(label: str, entry: Entry) -> Estimator:
         return Estimator(entry)
     if not isinstance(entry, Mapping):
         return Estimator(check_choice("An estimator", entry, (*METHODS, *FDD_METHODS)))
-    options = check_keys(f"the estimator {label!r}", entry, _OPTIONS)
+    options = check_keys(f"the estimator {label!r}", entry, _OPTIONS + _LINK_OPTIONS)
     method = options.pop("method", label)
     check_choice(f"The method of the estimator {label!r}", method, (*METHODS, *FDD_METHODS))
     if method in FDD_METHODS:
@@ -57,8 +68,10 @@ def _admit(label: str, entry: Entry) -> Estimator:
         return Estimator(method)
     known_noise = check_flag("known_noise", options.pop("known_noise", False))
     check_choice("init", options.get("init", "auto"), ("auto", "random"))
+    known_H = check_flag("known_H", options.pop("known_H", False))
     admit_options(method, **options)
-    return Estimator(method, known_noise, options)
+    refuse_for_tals(method, known_H=known_H)
+    return Estimator(method, known_noise, options, known_H)
 
 
 def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:

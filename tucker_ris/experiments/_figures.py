@@ -1,24 +1,29 @@
-"""Curves of NMSE from a study's table."""
+"""Curves of NMSE and of rates, from a study's tables."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
 
 from .._checks import check_choice, require
 from .._files import atomic_write
-from ..estimation import QUANTITIES
+from ._scores import REFERENCES
+from ._tables import RATE_QUANTITIES, Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Row = dict[str, Any]
-
 FIGURES = {
     "cascaded": ("cascade_d", "cascade_u"),
     "downlink": ("H_d", "G_d"),
     "uplink": ("H_u", "G_u"),
+    "direct": ("D_d", "D_u"),
+    "rates": ("rate_d", "rate_u"),
+    "net_rates": ("net_rate_d", "net_rate_u"),
 }
 _AXES = {
     "snr_db": "SNR (dB)",
@@ -33,8 +38,32 @@ _AXES = {
 _TITLES = {
     "cascade_d": r"Downlink cascade $H_d \diamond G_d$",
     "cascade_u": r"Uplink cascade $H_u \diamond G_u$",
+    "rate_d": "Downlink",
+    "rate_u": "Uplink",
+    "net_rate_d": "Downlink, net of training",
+    "net_rate_u": "Uplink, net of training",
 }
-_MARKERS = "osD^v<>PX"
+_SYMBOLS = {"n_ris": "N", "n_blocks": "K", "n_bs": "M", "n_ut": "L", "n_slots": "T", "n_codes": "P"}
+# Each curve has its own marker and dashes, so that it stands apart without its colour.
+_MARKERS = "osD^v<>Ph"
+_DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (2, 1)))
+_FAILED = "Runs failed, and how many"
+_BOUND_MARKERS = ("", "+", "1", ".", "2", "|", "3", "4")
+
+
+class _Size(NamedTuple):
+    width: float | None  # In inches; None grows with the panels.
+    panel_height: float
+    points: float  # Of the font.
+    stacked: bool = False
+
+
+# The widths of IEEE's columns and pages.
+_SIZES = {
+    "screen": _Size(None, 3.7, 10),
+    "column": _Size(3.5, 2.2, 8, stacked=True),
+    "page": _Size(7.16, 2.6, 8),
+}
 
 
 def _series(rows: Sequence[Row], x: str) -> list[str]:
@@ -50,82 +79,155 @@ def _series(rows: Sequence[Row], x: str) -> list[str]:
     return chosen[1:]
 
 
-def _panel(
-    axes: "Axes", rows: Sequence[Row], x: str, statistic: str, styles: dict[Any, int]
-) -> None:
-    series = _series(rows, x)
-    bounded: set[tuple[Any, ...]] = set()
-    for key, index in styles.items():
-        curve = [row for row in rows if (row["estimator"], *(row[c] for c in series)) == key]
-        if not curve:
-            continue
-        curve.sort(key=lambda row: 0 if x == "patterns" else row[x])
-        where, colour = [row[x] for row in curve], f"C{index % 10}"
-        suffix = "".join(f", {c} = {v}" for c, v in zip(series, key[1:], strict=True))
-        axes.plot(
+def _name(first: str, series: Sequence[str], values: Sequence[Any]) -> str:
+    parts = []
+    for column, value in zip(series, values, strict=True):
+        if column in _SYMBOLS:
+            parts.append(f"{_SYMBOLS[column]} = {value}")
+        else:
+            parts.append(f"{value:g} dB" if column == "snr_db" else value)
+    return ", ".join([first, *parts])
+
+
+def _escaped(label: str) -> str:
+    """Return a line's own label, which is safe in a legend that the user makes."""
+    return label.replace("$", r"\$")
+
+
+class _Curves:
+    """What the panels of a figure share."""
+
+    def __init__(self, rows: Sequence[Row], x: str, statistic: str, points: float) -> None:
+        self.x, self.statistic, self.points = x, statistic, points
+        self.series = _series(rows, x)
+        self.keys = list(dict.fromkeys(self.key(row) for row in rows))
+        self.entries: dict[str, Any] = {}  # Of the legend: a line for each label.
+        self.groups = list(dict.fromkeys(key[1:] for key in self.keys))
+
+    def key(self, row: Row) -> tuple[Any, ...]:
+        return row["estimator"], *(row[column] for column in self.series)
+
+    def _line(self, axes: "Axes", label: str, *points: Any, **style: Any) -> None:
+        (self.entries[label],) = axes.plot(*points, label=_escaped(label), **style)
+
+    def add_legend(self, owner: "Axes | Figure", **style: Any) -> None:
+        """Show each label as it is, even one that matplotlib would hide or take for mathematics."""
+        labels = sorted(self.entries, key=_FAILED.__eq__)
+        handles = [self.entries[label] for label in labels]
+        legend = owner.legend(handles, ["-"] * len(labels), handlelength=3, **style)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, parse_math=False, usetex=False)
+
+    def _curve(self, axes: "Axes", curve: Sequence[Row], unit: str) -> None:
+        key, where = self.key(curve[0]), [row[self.x] for row in curve]
+        index, values = self.keys.index(key), [row[self.statistic + unit] for row in curve]
+        colour = "0.35" if key[0] in REFERENCES else f"C{index % 10}"
+        self._line(
+            axes,
+            _name(key[0], self.series, key[1:]),
             where,
-            [row[f"{statistic}_db"] for row in curve],
+            values,
             color=colour,
-            label=key[0] + suffix,
             marker=_MARKERS[index % len(_MARKERS)],
+            markersize=0.6 * self.points,
             fillstyle="none",
-            linewidth=0 if x == "patterns" else 1.3,
+            linestyle="none" if self.x == "patterns" else _DASHES[index % len(_DASHES)],
+            linewidth=1.2,
         )
-        if statistic == "mean":
-            low, high = ([row[end] for row in curve] for end in ("ci_low_db", "ci_high_db"))
+        if self.statistic == "mean":
+            low, high = ([row[end + unit] for row in curve] for end in ("ci_low", "ci_high"))
             axes.vlines(where, low, high, color=colour, linewidth=1)
-        bound = [row[f"bound_{statistic}_db"] for row in curve]
-        if key[1:] not in bounded and any(value == value for value in bound):
-            label = "_" * bool(bounded) + "Cramér-Rao bound"
-            axes.plot(
-                where,
-                bound,
-                "k_" if x == "patterns" or len(where) == 1 else "k--",
-                linewidth=1,
-                label=label,
-                zorder=3,  # Over the curves that reach it.
-            )
-            bounded.add(key[1:])
-    axes.set_xlabel(_AXES[x])
-    axes.grid(alpha=0.3)
+        for row, place in zip(curve, zip(where, values, strict=True), strict=True):
+            if row["n_failed"]:
+                self._line(axes, _FAILED, *place, "kx", markersize=0.45 * self.points, zorder=4)
+                offset: Any = {"xytext": (4, 3), "textcoords": "offset points"}
+                axes.annotate(str(row["n_failed"]), place, fontsize=0.8 * self.points, **offset)
+
+    def _bound(self, axes: "Axes", curve: Sequence[Row]) -> None:
+        group = self.key(curve[0])[1:]
+        alone = self.x == "patterns" or len(curve) == 1
+        self._line(
+            axes,
+            _name("Closed-loop Cramér-Rao bound", self.series, group),
+            [row[self.x] for row in curve],
+            [row[f"bound_{self.statistic}_db"] for row in curve],
+            color="k",
+            linestyle="none" if alone else ":",
+            marker=_BOUND_MARKERS[self.groups.index(group) % len(_BOUND_MARKERS)] or "_" * alone,
+            linewidth=1.2,
+            zorder=3,  # Over the curves that reach it.
+        )
+
+    def draw(self, axes: "Axes", quantity: str, rows: Sequence[Row]) -> None:
+        is_rate, bounded = quantity in RATE_QUANTITIES, {}
+        for key in self.keys:
+            curve = [row for row in rows if self.key(row) == key]
+            curve.sort(key=lambda row: 0 if self.x == "patterns" else row[self.x])
+            if curve:
+                self._curve(axes, curve, "" if is_rate else "_db")
+            if any(not math.isnan(row.get("bound_mean_db", math.nan)) for row in curve):
+                bounded[key[1:]] = curve
+        for curve in bounded.values():
+            self._bound(axes, curve)
+        what = "rate (bit/s/Hz)" if is_rate else "NMSE (dB)"
+        axes.set_title(_TITLES.get(quantity, f"${quantity}$"), fontsize=self.points)
+        axes.set_xlabel(_AXES[self.x], fontsize=self.points)
+        axes.set_ylabel(f"{self.statistic.capitalize()} {what}", fontsize=self.points)
+        axes.tick_params(labelsize=self.points)
+        axes.grid(alpha=0.3)
+
+
+def _own_axes(axes: Any, count: int) -> list["Axes"]:
+    panels = list(np.ravel(axes))
+    if len(panels) != count or not all(hasattr(x, "plot") for x in panels):
+        raise ValueError(f"axes must be {count} matplotlib Axes, one for each quantity.")
+    return panels
 
 
 def plot_table(
-    rows: Sequence[Row],
-    quantities: Sequence[str],
+    tables: Mapping[str, Sequence[Row]],
     x: str | None,
     statistic: str,
     figure: "Figure | None",
+    size: str,
+    axes: Any,
 ) -> "Figure":
-    module = require("matplotlib.figure", "plot", "Plotting")
-    quantities = [quantities] if isinstance(quantities, str) else quantities
+    """Draw each quantity's rows in a panel."""
+    require("matplotlib", "plot", "Plotting")
+    from ._canvas import StudyFigure
+
     check_choice("statistic", statistic, ("mean", "median"))
+    width, height, points, stacked = _SIZES[check_choice("size", size, _SIZES)]
+    rows = list(itertools.chain(*tables.values()))
     if not rows:
         raise ValueError("No row of the table has the selected values.")
     if x is None:
         x = next((c for c in _AXES if len({row[c] for row in rows}) > 1), "snr_db")
-    series = _series(rows, check_choice("x", x, _AXES))
-    keys = dict.fromkeys((row["estimator"], *(row[c] for c in series)) for row in rows)
-    styles = dict(zip(keys, itertools.count()))
-    drawn: Figure = module.Figure() if figure is None else figure
-    drawn.set_size_inches(4.4 * len(quantities), 4.2 + 0.2 * (len(styles) // 3))
+    curves, count = _Curves(rows, check_choice("x", x, _AXES), statistic, points), len(tables)
+    if axes is None:
+        drawn = StudyFigure() if figure is None else figure
+        one_unit = len({quantity in RATE_QUANTITIES for quantity in tables}) == 1
+        shape = (count, 1) if stacked else (1, count)
+        panels = list(drawn.subplots(*shape, sharey=one_unit, squeeze=False).ravel())
+    else:
+        panels = _own_axes(axes, count)
+    for panel, (quantity, part) in zip(panels, tables.items(), strict=True):
+        curves.draw(panel, quantity, part)
+    if axes is not None:
+        curves.add_legend(panels[0], fontsize=0.85 * points)
+        return cast("Figure", panels[0].figure)
+
+    for panel in panels[1:] if one_unit and not stacked else ():
+        panel.set_ylabel("")
+    width = width or 4.4 * count
+    # A character is about half as wide as the font is high, and the sample line takes ten.
+    columns = max(1, int(72 * width / (0.5 * points * (max(map(len, curves.entries)) + 8))))
+    legend_height = math.ceil(len(curves.entries) / columns) * 1.4 * points / 72
+    drawn.set_size_inches(width, height * shape[0] + legend_height)
     drawn.set_layout_engine("constrained")
-    panels = drawn.subplots(1, len(quantities), sharey=True, squeeze=False)[0]
-    for axes, quantity in zip(panels, quantities, strict=True):
-        check_choice("A quantity", quantity, QUANTITIES)
-        _panel(axes, [row for row in rows if row["quantity"] == quantity], x, statistic, styles)
-        axes.set_title(_TITLES.get(quantity, f"${quantity}$"))
-    panels[0].set_ylabel(f"{statistic.capitalize()} NMSE (dB)")
-    handles, labels = panels[0].get_legend_handles_labels()
-    if handles:
-        drawn.legend(
-            handles,
-            labels,
-            loc="outside lower center",
-            ncols=len(quantities) + 1,
-            frameon=False,
-            fontsize="small",
-        )
+    curves.add_legend(
+        drawn, loc="outside lower center", ncols=columns, frameon=False, fontsize=0.9 * points
+    )
     return drawn
 
 

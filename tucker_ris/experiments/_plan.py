@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
 from ..backend import check_memory, get_config, to_backend, to_numpy
 from ..decomposition import Terms
-from ..estimation import ALIGNMENTS, check_bound
-from ..link import PROTOCOL_LAYOUTS, Protocol, admit_channels, design_protocol
+from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
+from ..link import PROTOCOL_LAYOUTS, Hardware, Protocol, admit_channels, design_protocol
 from ._estimators import Estimator
-from ._scores import BOUND, ESTIMATOR
+from ._rates import Rates, admit_rates
+from ._scores import BOUND, ESTIMATOR, REFERENCES, Scores, empty_scores
 from ._sources import ArraySource, ChannelSpec, Source, admit_source, digest
 
 SIZES = ("n_bs", "n_ut", "n_ris", "n_slots", "n_blocks", "n_codes")
@@ -41,10 +42,21 @@ class Recipe:
     bound: bool
     alignments: tuple[str, ...]
     uplink_offset_db: float
+    has_direct: bool
+    hardware: Hardware
+    rates: Rates | None
 
     @property
     def columns(self) -> list[str]:
-        return [ESTIMATOR + label for label in self.estimators] + [BOUND] * self.bound
+        references = [BOUND] * self.bound + list(REFERENCES if self.rates else ())
+        return [ESTIMATOR + label for label in self.estimators] + references
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return QUANTITIES + DIRECT_QUANTITIES * self.has_direct
+
+    def empty_scores(self, shape: tuple[int, ...]) -> Scores:
+        return empty_scores(shape, len(self.alignments), len(self.quantities))
 
 
 def point_keys(configuration: Mapping[str, Any]) -> list[str]:
@@ -79,7 +91,8 @@ def _designed(settings: dict[str, Any]) -> tuple[Protocol, str]:
             "own arrays, pass a Protocol."
         )
     protocol = design_protocol(**{**settings, "patterns": name.split("+") if "+" in name else name})
-    return protocol, name + (f" ({settings['bits']}-bit)" if "bits" in settings else "")
+    name += f" ({settings['bits']}-bit)" if "bits" in settings else ""
+    return protocol, name + " (direct)" * settings.get("direct", False)
 
 
 def _protocols(
@@ -88,7 +101,7 @@ def _protocols(
     if isinstance(protocol, Protocol):
         return [(to_backend(protocol), "custom")]
     settings = check_keys(
-        "protocol", {} if protocol is None else protocol, (*SIZES, "patterns", "bits")
+        "protocol", {} if protocol is None else protocol, (*SIZES, "patterns", "bits", "direct")
     )
     settings = {**(source.sizes if isinstance(source, ArraySource) else {}), **settings}
     grid = itertools.product(*(_axis(key, value) for key, value in settings.items()))
@@ -96,17 +109,27 @@ def _protocols(
 
 
 def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Source) -> Design:
-    admit_channels(source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)]), protocol)
+    sample = source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)])
+    downlink, _ = admit_channels(sample, protocol)
+    if recipe.rates:
+        recipe.rates.weights_for(downlink)
     try:
         if recipe.bound:
-            check_bound(protocol, Terms(source.has_direct))
+            terms = Terms(source.has_direct, recipe.hardware.has_block_phase)
+            check_bound(protocol, terms)
         for estimator in recipe.estimators.values():
-            estimator.check(protocol)
+            estimator.check(protocol, source.has_direct)
     except ValueError as error:
         raise type(error)(f"{protocol} with {patterns} patterns: {error}") from None
     signals = tuple(to_numpy(getattr(protocol, name)) for name in PROTOCOL_LAYOUTS)
     columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
     return Design(columns, signals, digest(signals))
+
+
+def _admit_hardware(hardware: Hardware | Mapping[str, float] | None) -> Hardware:
+    if hardware is None or isinstance(hardware, Hardware):
+        return hardware or Hardware()
+    return Hardware(**check_keys("hardware", hardware, asdict(Hardware())))
 
 
 def make_plan(
@@ -119,18 +142,23 @@ def make_plan(
     bound: bool,
     alignment: str | Sequence[str],
     uplink_offset_db: float,
+    hardware: Hardware | Mapping[str, float] | None = None,
+    rates: Mapping[str, Any] | bool = False,
 ) -> Plan:
+    source, (rate_settings, coherence_slots) = admit_source(channels), admit_rates(rates)
     recipe = Recipe(
         estimators,
         check_count("seed", seed, 0),
         check_flag("bound", bound),
         tuple(check_choice("alignment", x, ALIGNMENTS) for x in _axis("alignment", alignment)),
         check_number("uplink_offset_db", uplink_offset_db, -150),
+        source.has_direct,
+        _admit_hardware(hardware),
+        rate_settings,
     )
     snrs = [
         x if x == math.inf else check_number("snr_db", x, -150) for x in _axis("snr_db", snr_db)
     ]
-    source = admit_source(channels)
     if n_runs is None:
         n_runs = source.count if isinstance(source, ArraySource) else 100
     n_runs = check_count("n_runs", n_runs)
@@ -150,6 +178,11 @@ def make_plan(
         "alignment": recipe.alignments,
         "precision": get_config().precision,
     }
+    # Only what is used is recorded, so that a study from before these options still resumes.
+    if recipe.hardware != Hardware():
+        configuration["hardware"] = asdict(recipe.hardware)
+    if rate_settings:
+        configuration |= {"rates": asdict(rate_settings), "coherence_slots": coherence_slots}
     plain = json.loads(json.dumps(configuration, default=lambda x: x.tolist()))
     points = dict(zip(point_keys(plain), itertools.product(designs, snrs), strict=True))
     check_memory(

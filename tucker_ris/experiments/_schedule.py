@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._version import __version__
 from ..backend import get_config
 from ._plan import Plan
-from ._scores import ESTIMATOR, Chunk, Scores, empty_scores
+from ._scores import ESTIMATOR, Chunk, Scores
 from ._store import Store
 from ._trial import Task
 from ._workers import Runner
@@ -35,7 +35,7 @@ def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:
     points = {point: at for at, point in enumerate(plan.points)}
     columns = {column: at for at, column in enumerate(plan.recipe.columns)}
     done = np.zeros((len(points), plan.n_runs, len(columns)), bool)
-    scores = empty_scores(done.shape, len(plan.recipe.alignments))
+    scores = plan.recipe.empty_scores(done.shape)
     for point, column, runs, part in chunks:
         if point in points and column in columns and runs.start < plan.n_runs:
             place = points[point], slice(runs.start, runs.stop), columns[column]

@@ -11,6 +11,7 @@ from ..estimation import QUANTITIES
 # A column is an estimator, under this prefix and its label, or else a reference.
 ESTIMATOR = "estimator "
 BOUND = "bound"
+REFERENCES = ("true channels", "random surface")  # What rates are compared with.
 
 
 class Scores(NamedTuple):
@@ -28,9 +29,11 @@ class Chunk(NamedTuple):
     scores: Scores
 
 
-def empty_scores(shape: tuple[int, ...], n_alignments: int) -> Scores:
+def empty_scores(
+    shape: tuple[int, ...], n_alignments: int, n_quantities: int = len(QUANTITIES)
+) -> Scores:
     return Scores(
-        np.full((*shape, n_alignments, len(QUANTITIES)), math.nan),
+        np.full((*shape, n_alignments, n_quantities), math.nan),
         np.ones(shape, bool),
         np.full((*shape, 2), math.nan),
     )

@@ -25,7 +25,15 @@ FORMAT_VERSION = 2
 _KIND = "tucker_ris study"
 _DAMAGED = (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile)
 # A study may grow or shrink along these. The rest of its configuration decides what a run is.
-_AXES = ("estimators", "snr_db", "protocols", "protocol_sha256", "n_runs", "bound")
+_AXES = (
+    "estimators",
+    "snr_db",
+    "protocols",
+    "protocol_sha256",
+    "n_runs",
+    "bound",
+    "coherence_slots",
+)
 _VERSION_1_CHUNK = 20  # Its default; a finished study of that version did not record its chunks.
 
 
@@ -50,6 +58,7 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = as_path(folder)
         self.table = self.folder / "results.csv"
+        self.rate_table = self.folder / "rates.csv"
         self._description = self.folder / "study.json"
         self._runs = self.folder / "runs.npz"
         self._chunks = self.folder / "chunks.npz"
@@ -153,7 +162,7 @@ class Store:
         numbered = (self.folder / "earlier" / str(n) for n in itertools.count(1))
         target = next(path for path in numbered if not path.exists())
         target.mkdir(parents=True)
-        for path in (self._description, self._runs, self._chunks, self.table):
+        for path in (self._description, self._runs, self._chunks, self.table, self.rate_table):
             if path.exists():
                 shutil.copy2(path, target)
         if self._checkpoints.exists():

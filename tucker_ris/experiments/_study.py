@@ -1,9 +1,6 @@
 """The results of a study, as a tidy table."""
 
-import csv
-import io
-import itertools
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,41 +8,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import check_keys
+from .._checks import check_choice, check_keys
 from .._files import PathLike, atomic_write
-from ..estimation import QUANTITIES
-from ._estimators import FDD_METHODS
+from ..estimation import ALIGNMENTS, QUANTITIES
 from ._figures import plot_table
 from ._store import Store
+from ._tables import NMSE_QUANTITIES, RATE_QUANTITIES, as_csv, as_text, nmse_rows, rate_rows
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_RESAMPLES = 1000
-
-
-def _db(x: Any) -> float:
-    return -math.inf if x == 0 else 10 * math.log10(x)
-
-
-def _intervals(errors: NDArray[Any]) -> NDArray[Any]:
-    """Return 95 % bootstrap intervals for the means along the first axis.
-
-    The errors are too skewed for a normal interval, whose lower end would often be negative.
-    """
-    n, rng = len(errors), np.random.default_rng(0)
-    finite = np.isfinite(errors)
-    flat = np.where(finite, errors, 0).reshape(n, -1)
-    means = [
-        np.bincount(rng.integers(n, size=n), minlength=n) @ flat / n for _ in range(_RESAMPLES)
-    ]
-    ends = np.quantile(means, [0.025, 0.975], axis=0).reshape(2, *errors.shape[1:])
-    return np.where(finite.all(0) & (n > 1), ends, math.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """What :func:`sweep` measured. Its arrays are numpy's, whatever the backend.
+
+    Printing it gives a table of the means.
 
     Attributes
     ----------
@@ -55,9 +34,14 @@ class Study:
         The release that finished the study.
     nmse : array, shape (points, runs, estimators, alignments, 6)
         Every run's linear NMSE. Points run over the protocols and, fastest, the SNRs. The last
-        axis follows the keys of :func:`nmse`, with NaN for what an estimator does not give.
+        axis follows the keys of :func:`nmse`, with NaN for what an estimator does not give. It
+        has 8 entries if the channels have a direct path.
     bound : array, shape (points, runs, alignments, 6)
     converged : bool array, shape (points, runs, estimators)
+    rate : array of shape (points, runs, estimators, 2), or None
+        In bit/s/Hz, for the downlink and the uplink, if the study has rates.
+    reference_rate : array of shape (points, runs, 2, 2), or None
+        Likewise, for beams from the true channels and for a random surface.
     """
 
     configuration: dict[str, Any]
@@ -65,6 +49,8 @@ class Study:
     nmse: NDArray[Any]
     bound: NDArray[Any]
     converged: NDArray[Any]
+    rate: NDArray[Any] | None = None
+    reference_rate: NDArray[Any] | None = None
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
@@ -72,70 +58,78 @@ class Study:
 
         Besides those, the columns are ``n_runs``, ``n_failed``, ``mean_db`` with its 95 %
         bootstrap interval ``ci_low_db`` to ``ci_high_db``, ``median_db``, ``bound_mean_db`` and
-        ``bound_median_db``. Runs that failed are counted, and stay in every statistic.
+        ``bound_median_db``. Runs that failed are counted, and stay in every statistic. One
+        whose estimate is not finite has the error of no estimate, 0 dB.
         """
-        c, rows = self.configuration, []
-        for point, (protocol, snr_db) in enumerate(itertools.product(c["protocols"], c["snr_db"])):
-            intervals = _intervals(self.nmse[point])
-            for e, a, q in np.ndindex(self.nmse.shape[2:]):
-                errors, bound = self.nmse[point, :, e, a, q], self.bound[point, :, a, q]
-                if np.isnan(errors).all():
-                    continue
-                if c["estimators"][e].get("method") in FDD_METHODS:
-                    bound = math.nan * bound  # The bound is that of the closed loop.
-                rows.append(
-                    {
-                        **protocol,
-                        "snr_db": float(snr_db),
-                        "estimator": c["estimators"][e]["label"],
-                        "alignment": c["alignment"][a],
-                        "quantity": QUANTITIES[q],
-                        "n_runs": len(errors),
-                        "n_failed": int((~self.converged[point, :, e]).sum()),
-                        "mean_db": _db(errors.mean()),
-                        "ci_low_db": _db(intervals[0, e, a, q]),
-                        "ci_high_db": _db(intervals[1, e, a, q]),
-                        "median_db": _db(np.median(errors)),
-                        "bound_mean_db": _db(bound.mean()),
-                        "bound_median_db": _db(np.median(bound)),
-                    }
-                )
-        return rows
+        return list(nmse_rows(self.configuration, self.nmse, self.bound, self.converged))
+
+    @cached_property
+    def rate_table(self) -> list[dict[str, Any]]:
+        """The rows for ``rate_d`` and ``rate_u``, and ``net_rate_d`` and ``net_rate_u``.
+
+        They have ``mean``, ``ci_low``, ``ci_high`` and ``median`` in bit/s/Hz, and
+        ``training_slots``. The estimators include ``"true channels"`` and ``"random surface"``,
+        which are charged no training.
+        """
+        if self.rate is None or self.reference_rate is None:
+            return []
+        rates = np.concatenate([self.rate, self.reference_rate], axis=2)
+        direct = self.nmse.shape[-1] > len(QUANTITIES)
+        return list(rate_rows(self.configuration, rates, self.converged, direct))
 
     def select(self, **columns: Any) -> list[dict[str, Any]]:
-        """Return the rows of :attr:`table` that have these values."""
-        check_keys("the table's columns", columns, self.table[0])
-        return [row for row in self.table if all(row[k] == v for k, v in columns.items())]
+        """Return the rows of :attr:`table` that have these values; for a rate, of its table."""
+        for key, valid in (
+            ("quantity", NMSE_QUANTITIES + RATE_QUANTITIES),
+            ("alignment", ALIGNMENTS),
+        ):
+            if key in columns:
+                check_choice(key, columns[key], valid)
+        rows = self.rate_table if columns.get("quantity") in RATE_QUANTITIES else self.table
+        if rows:
+            check_keys("the table's columns", columns, rows[0])
+        return [row for row in rows if all(row[k] == v for k, v in columns.items())]
 
-    def to_csv(self, path: PathLike) -> None:
-        """Write :attr:`table` as CSV in UTF-8."""
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(self.table[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.table)
+    def to_csv(self, path: PathLike, rates: bool = False) -> None:
+        """Write :attr:`table`, or :attr:`rate_table`, as CSV in UTF-8.
+
+        A label that a spreadsheet would take for a formula gets an apostrophe before it.
+        """
+        if rates and not self.rate_table:
+            raise ValueError("This study has no rates. Run it with rates=True.")
         with atomic_write(path) as stream:
-            stream.write(text.getvalue().encode())
+            stream.write(as_csv(self.rate_table if rates else self.table))
 
     def plot(
         self,
-        quantities: tuple[str, ...] = ("cascade_d", "cascade_u"),
+        quantities: str | Sequence[str] = ("cascade_d", "cascade_u"),
         x: str | None = None,
         *,
         statistic: str = "mean",
         figure: "Figure | None" = None,
+        size: str = "screen",
+        axes: "Axes | Sequence[Axes] | None" = None,
         **columns: Any,
     ) -> "Figure":
-        """Draw one panel for each quantity, with the bound. This needs the ``plot`` extra.
+        """Draw one panel for each quantity. This needs the ``plot`` extra.
+
+        A cross marks each point at which runs failed, with their number.
 
         Parameters
         ----------
-        quantities : tuple of str
+        quantities : str or sequence of str
+            Keys of :func:`nmse`, or the quantities of :attr:`rate_table`.
         x : str, optional
             The column on the horizontal axis; by default the SNR, or else a size that varies.
         statistic : {"mean", "median"}
             The mean comes with its confidence interval.
         figure : matplotlib.figure.Figure, optional
-            To draw in, such as one from ``pyplot.figure()``. By default a new one, to save.
+            To draw in, such as one from ``pyplot.figure()``. By default a new one, which a
+            notebook shows, and which saves its PDF with the fonts that IEEE accepts.
+        size : {"screen", "column", "page"}
+            ``"column"`` is 3.5 inches wide with the panels stacked, and ``"page"`` 7.16 inches.
+        axes : matplotlib.axes.Axes or a sequence of them, optional
+            Your own, one for each quantity. Their figure's size and layout stay as they are.
         **columns
             Select rows, as in :meth:`select`; by default those of the first alignment.
 
@@ -143,8 +137,18 @@ class Study:
         -------
         matplotlib.figure.Figure
         """
-        rows = self.select(**{"alignment": self.configuration["alignment"][0], **columns})
-        return plot_table(rows, quantities, x, statistic, figure)
+        panels = {}
+        for quantity in [quantities] if isinstance(quantities, str) else quantities:
+            first = (
+                {}
+                if quantity in RATE_QUANTITIES
+                else {"alignment": self.configuration["alignment"][0]}
+            )
+            panels[quantity] = self.select(**first | columns | {"quantity": quantity})
+        return plot_table(panels, x, statistic, figure, size, axes)
+
+    def __str__(self) -> str:
+        return as_text(self.configuration, self.table, self.rate_table)
 
     def __repr__(self) -> str:
         labels = [estimator["label"] for estimator in self.configuration["estimators"]]

@@ -11,7 +11,7 @@ from tqdm import tqdm
 from .._checks import check_count, check_flag
 from .._files import PathLike
 from .._version import __version__
-from ..link import Capture, Channels, Protocol
+from ..link import Capture, Channels, Hardware, Protocol
 from ._estimators import Estimators, admit_estimators
 from ._figures import FIGURES, save_figure
 from ._plan import Plan, make_plan
@@ -51,7 +51,8 @@ def _results(plan: Plan, chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
     scores, columns = gather(plan, chunks)[0], plan.recipe.columns
     estimators = slice(len(plan.recipe.estimators))
     no_bound = np.full_like(scores.nmse[:, :, 0], np.nan)
-    return {
+    rates = {"rate": scores.rate[:, :, estimators], "reference_rate": scores.rate[:, :, -2:]}
+    return (rates if plan.recipe.rates else {}) | {
         "nmse": scores.nmse[:, :, estimators],
         "bound": scores.nmse[:, :, columns.index(BOUND)] if BOUND in columns else no_bound,
         "converged": scores.converged[:, :, estimators],
@@ -74,6 +75,8 @@ def sweep(
     scheduler: Any = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    hardware: Hardware | Mapping[str, float] | None = None,
+    rates: Mapping[str, Any] | bool = False,
 ) -> Study:
     """Run estimators on the same random draws, over a grid of SNRs and protocols.
 
@@ -85,14 +88,17 @@ def sweep(
     ----------
     estimators : name, callable, a list of these, or a dict from labels
         The names are ``"ml"``, ``"tals"``, and ``"fdd_ls"`` and ``"fdd_ls_krf"``, which with the
-        ending ``"_awgn"`` have feedback at the link's SNR. A callable is given
+        ending ``"_awgn"`` have feedback at the link's SNR. ``"reciprocal"`` takes FDD's uplink
+        estimate for the downlink too. A callable is given
         ``(received, protocol)`` for a batch of runs, and returns :class:`Channels` or an
         :class:`Estimate`. A dict's value may also be a dict with ``"method"``, options of
-        :func:`estimate`, and ``"known_noise": True``.
+        :func:`estimate`, and ``"known_noise"`` or ``"known_H"``, which if true give it the
+        true variances or the true H.
     snr_db : float or sequence of float
     protocol : dict or Protocol, optional
-        A dict has the sizes, ``"patterns"`` and ``"bits"`` of :func:`design_protocol`. Each list
-        in it is an axis of the grid. Write a pair of patterns as ``"dft+hadamard"``.
+        A dict has the sizes, ``"patterns"``, ``"bits"`` and ``"direct"`` of
+        :func:`design_protocol`. Each list in it is
+        an axis of the grid. Write a pair of patterns as ``"dft+hadamard"``.
     channels : str, dict or Channels
         ``"rayleigh"``, ``"rician"`` or ``"geometric"``; a dict of ``"model"``, its options and
         those of :class:`Geometry`; or your own realisations, which are used in turn.
@@ -100,7 +106,7 @@ def sweep(
         For each point; by default 100, or the number of your realisations.
     seed : int
     bound : bool
-        Whether to compute :func:`cramer_rao_bound` for each run.
+        Whether to compute :func:`cramer_rao_bound` for each run, with H unknown.
     alignment : str or sequence of str
         As in :func:`nmse`.
     uplink_offset_db : float
@@ -117,6 +123,15 @@ def sweep(
     chunk_size : int, optional
         Runs in a task and a checkpoint; by default 20, or fewer to fit the memory budget.
     progress : bool
+    hardware : Hardware or dict, optional
+        Imperfections of the link. The bound allows for its block phases, and for nothing else.
+    rates : bool or dict
+        Whether to design beams on each estimate and score them on the true channels. A dict has
+        ``surface``, ``bits``, ``multiuser`` and ``weights`` of :func:`beamform`, and:
+
+        - ``snr_db``: what a random surface gives between two antennas while data flow; 0 dB.
+        - ``sounding``: whether closed-loop estimates are calibrated; they are by default.
+        - ``coherence_slots``: the slots for which the channels last, for the net rate.
 
     Returns
     -------
@@ -142,6 +157,8 @@ def sweep(
         bound,
         alignment,
         uplink_offset_db,
+        hardware,
+        rates,
     )
     store = None if out is None else Store(out)
     with workers(n_jobs, scheduler) as run:
@@ -153,6 +170,8 @@ def sweep(
     if store:
         store.finish(plan.configuration, chunks, results)
         study.to_csv(store.table)
+        if study.rate is not None:
+            study.to_csv(store.rate_table, rates=True)
         for name, quantities in FIGURES.items() if can_plot() else ():
             if study.select(quantity=quantities[0]):
                 save_figure(study.plot(quantities), store.folder / name)
@@ -167,6 +186,7 @@ def draw_run(
     *,
     seed: int = 0,
     uplink_offset_db: float = 0.0,
+    hardware: Hardware | Mapping[str, float] | None = None,
 ) -> tuple[Channels, Capture]:
     """Return the data of one run of a study, to debug an estimator on them.
 
@@ -174,7 +194,7 @@ def draw_run(
     ----------
     run : int
         Its number, from 0.
-    snr_db, protocol, channels, seed, uplink_offset_db
+    snr_db, protocol, channels, seed, uplink_offset_db, hardware
         As given to :func:`sweep`, but for one point of the grid.
 
     Returns
@@ -190,7 +210,9 @@ def draw_run(
     (1, 8, 16, 32, 8)
     """
     run = check_count("run", run, 0)
-    plan = make_plan({}, snr_db, protocol, channels, 1, seed, False, "best", uplink_offset_db)
+    plan = make_plan(
+        {}, snr_db, protocol, channels, 1, seed, False, "best", uplink_offset_db, hardware
+    )
     if len(plan.points) > 1:
         raise ValueError("Give one SNR and one protocol: a run belongs to one point of the grid.")
     draws = Draws(make_task(plan, next(iter(plan.points)), range(run, run + 1), ()))

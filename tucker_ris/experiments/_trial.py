@@ -10,16 +10,26 @@ from numpy.typing import NDArray
 from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
 from ..decomposition import WARNINGS_MUTED
-from ..estimation import QUANTITIES, Estimate, FddEstimate, bounds, estimate, estimate_fdd
-from ..link import Capture, Channels, FddCapture, Protocol, simulate, simulate_fdd
+from ..estimation import Estimate, FddEstimate, bounds, estimate, estimate_fdd
+from ..link import (
+    Capture,
+    Channels,
+    FddCapture,
+    Protocol,
+    channels_from,
+    links_of,
+    simulate,
+    simulate_fdd,
+)
 from ._estimators import Estimator
 from ._metrics import nmse
 from ._plan import Design, Recipe
-from ._scores import BOUND, ESTIMATOR, Chunk, Scores, empty_scores
+from ._rates import Rates, RateScorer
+from ._scores import BOUND, ESTIMATOR, REFERENCES, Chunk, Scores
 from ._sources import Source
 
 # The streams of a run. Their numbers are part of what a seed means, and never change.
-_CHANNELS, _NOISE, _FDD_NOISE, _FEEDBACK = range(4)
+_CHANNELS, _NOISE, _FDD_NOISE, _FEEDBACK, _SOUNDING, _SURFACE = range(6)
 
 
 @dataclass(frozen=True)
@@ -62,12 +72,29 @@ class Draws:
 
     @cached_property
     def capture(self) -> Capture:
-        return simulate(self.channels, self.protocol, self.snr_db, Streams(self.seeds(_NOISE)))
+        streams, hardware = Streams(self.seeds(_NOISE)), self.task.recipe.hardware
+        return simulate(self.channels, self.protocol, self.snr_db, streams, hardware=hardware)
 
     @cached_property
     def fdd(self) -> FddCapture:
-        streams = Streams(self.seeds(_FDD_NOISE))
-        return simulate_fdd(self.channels, self.protocol, self.snr_db, streams)
+        streams, hardware = Streams(self.seeds(_FDD_NOISE)), self.task.recipe.hardware
+        return simulate_fdd(self.channels, self.protocol, self.snr_db, streams, hardware=hardware)
+
+    @cached_property
+    def rates(self) -> RateScorer:
+        return RateScorer(self.task.recipe.rates or Rates(), self.channels, self.task.recipe.seed)
+
+
+def _fdd(method: str, draws: Draws) -> FddEstimate:
+    direct = draws.task.recipe.has_direct
+    if method == "reciprocal":  # The uplink's estimate stands for the downlink too.
+        up = estimate_fdd(draws.fdd, draws.protocol, direct=direct)
+        link = links_of(up.channels)[1]
+        return FddEstimate(up.cascade_u, up.cascade_u, channels_from(link, link), up.D_u, up.D_u)
+    name = method.removeprefix("fdd_").removesuffix("_awgn")
+    feedback = draws.snr_db if method.endswith("_awgn") else None
+    streams = Streams(draws.seeds(_FEEDBACK))
+    return estimate_fdd(draws.fdd, draws.protocol, name, feedback, streams, direct=direct)
 
 
 def _apply(label: str, estimator: Estimator, draws: Draws) -> Channels | Estimate | FddEstimate:
@@ -85,12 +112,14 @@ def _apply(label: str, estimator: Estimator, draws: Draws) -> Channels | Estimat
             )
         return result
     if estimator.is_fdd:
-        feedback = draws.snr_db if method.endswith("_awgn") else None
-        name = method.removeprefix("fdd_").removesuffix("_awgn")
-        return estimate_fdd(draws.fdd, protocol, name, feedback, Streams(draws.seeds(_FEEDBACK)))
+        return _fdd(method, draws)
     stated = draws.capture.noise_variance if estimator.known_noise else None
-    seed = draws.task.recipe.seed
-    return estimate(draws.capture.received, protocol, method, stated, seed, **estimator.options)
+    options: dict[str, Any] = estimator.options | (
+        {"known_H": draws.channels} if estimator.known_H else {}
+    )
+    return estimate(
+        draws.capture.received, protocol, method, stated, draws.task.recipe.seed, **options
+    )
 
 
 def _blame(error: Exception, label: str, task: Task) -> None:
@@ -115,28 +144,44 @@ def _blame(error: Exception, label: str, task: Task) -> None:
         error.add_note(place)
 
 
-def _fill(target: NDArray[Any], by_alignment: list[dict[str, Any]]) -> None:
+def _fill(target: NDArray[Any], recipe: Recipe, by_alignment: list[dict[str, Any]]) -> None:
     for index, values in enumerate(by_alignment):
         for name, x in values.items():
-            target[:, index, QUANTITIES.index(name)] = to_numpy(x)
+            target[:, index, recipe.quantities.index(name)] = to_numpy(x)
 
 
-def _score(column: str, draws: Draws) -> Scores:
-    recipe, label = draws.task.recipe, column.removeprefix(ESTIMATOR)
-    scores = empty_scores((len(draws.task.runs),), len(recipe.alignments))
-    if column == BOUND:
-        variances: Any = draws.capture.noise_variance
-        _fill(scores.nmse, bounds(draws.channels, draws.protocol, variances, recipe.alignments))
-        return scores
+def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
+    recipe = draws.task.recipe
     try:
         result = _apply(label, recipe.estimators[label], draws)
-        _fill(scores.nmse, [nmse(draws.channels, result, a) for a in recipe.alignments])
+        _fill(scores.nmse, recipe, [nmse(draws.channels, result, a) for a in recipe.alignments])
     except Exception as error:
         _blame(error, label, draws.task)
         raise
     scores.converged[:] = ~np.isinf(scores.nmse).any((1, 2))
     if isinstance(result, Estimate):
         scores.converged[:] &= to_numpy(result.converged)
+    if recipe.rates and isinstance(result, FddEstimate):
+        scores.rate[:] = to_numpy(draws.rates.fdd(result))
+    elif recipe.rates and not isinstance(result, FddEstimate):
+        streams = Streams(draws.seeds(_SOUNDING))
+        scores.rate[:] = to_numpy(draws.rates.closed_loop(result, draws.snr_db[1], streams))
+
+
+def _score(column: str, draws: Draws) -> Scores:
+    recipe = draws.task.recipe
+    scores = recipe.empty_scores((len(draws.task.runs),))
+    if column == BOUND:
+        variances: Any = draws.capture.noise_variance
+        drifts = recipe.hardware.has_block_phase
+        found = bounds(draws.channels, draws.protocol, variances, recipe.alignments, drifts)
+        _fill(scores.nmse, recipe, found)
+    elif column == REFERENCES[0]:
+        scores.rate[:] = to_numpy(draws.rates.true_channels())
+    elif column == REFERENCES[1]:
+        scores.rate[:] = to_numpy(draws.rates.random_surface(Streams(draws.seeds(_SURFACE))))
+    else:
+        _score_estimator(column.removeprefix(ESTIMATOR), draws, scores)
     return scores
 
 

@@ -3,10 +3,11 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._beams import load_beams, load_sounding, save_beams
 from ._captures import load_capture, save_capture
-from ._channels import load_channels, save_channels
+from ._channels import load_channels, load_known_H, save_channels
 from ._container import check_suffix
-from ._estimates import load_estimate, save_estimate
+from ._estimates import is_estimate, load_estimate, save_estimate
 from ._experiment import read_experiment, resolve_channels
 from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
@@ -14,11 +15,16 @@ __all__ = [
     "DEFAULT_MAX_BYTES",
     "FileFormatError",
     "check_suffix",
+    "is_estimate",
+    "load_beams",
     "load_capture",
     "load_channels",
     "load_estimate",
+    "load_known_H",
+    "load_sounding",
     "read_experiment",
     "resolve_channels",
+    "save_beams",
     "save_capture",
     "save_channels",
     "save_estimate",

@@ -13,7 +13,8 @@ from ._layout import arrange, check_axes, settle
 from ._records import Axes, Names, check_type, host_arrays, variances
 from ._variable import DEFAULT_MAX_BYTES
 
-_CAPTURE = {"received": "BMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB"}
+_CAPTURE = {"received": "BMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB", "valid_blocks": "BK"}
+_OPTIONAL = ("noise_variance", "valid_blocks")
 
 
 def _noise(
@@ -43,6 +44,29 @@ def _noise(
     return (x if word == "EB" else np.moveaxis(x, -1, 0)).reshape(2, *batch)
 
 
+def _valid_blocks(
+    file: Container, x: NDArray[Any], word: str | None, received: NDArray[Any]
+) -> NDArray[Any] | None:
+    """Return the (..., K) flags. Without any, a block that is wholly NaN counts as lost."""
+    batch, K = received.shape[:-4], received.shape[-2]
+    if not x.size:
+        valid = ~np.isnan(received).all((-4, -3, -1))
+        # A problem that is all NaN has not lost blocks: it is invalid, and is reported so.
+        valid = valid | ~valid.any(-1, keepdims=True)
+        return None if valid.all() else valid
+    if x.size == K:
+        x = x.reshape(K)
+    elif word is not None:
+        x = arrange(file, "valid_blocks", x, word, "BK")
+    else:
+        x = settle(file, "valid_blocks", x, "BK", (K,)) if K in x.shape else x
+    if x.shape not in ((K,), (*batch, K)) or not np.isin(x, (0, 1)).all():
+        raise file.error(
+            f"valid_blocks must hold a 1 or a 0 for each of the {K} blocks, not their numbers."
+        )
+    return x.astype(bool)
+
+
 def load_capture(
     path: Source,
     *,
@@ -53,7 +77,8 @@ def load_capture(
     """Read a capture from an ``.npz`` file, or a MAT-file of version 6, 7 or 7.3.
 
     The file holds ``received``, ``pilots``, ``code``, ``ris_downlink``, ``ris_uplink`` and
-    optionally ``noise_variance``, at its top level or inside structs. Version 7.3 needs the
+    optionally ``noise_variance`` and ``valid_blocks``, at its top level or inside structs.
+    Without ``valid_blocks``, blocks that are wholly NaN count as lost. Version 7.3 needs the
     ``matlab`` extra.
 
     Parameters
@@ -62,7 +87,7 @@ def load_capture(
         Also a folder of ``.npy`` files, or a dict from names to arrays or to such files.
     names : dict, optional
         Maps our names to the file's, as in ``{"received": "trial.Y"}``. ``None`` ignores
-        ``noise_variance``.
+        an optional variable.
     axes : dict, optional
         Maps our names to the order of the file's axes, in the letters M, T, K, P, L and N, with
         B for realisations: ``{"received": "MTKPB", "pilots": "TM"}``.
@@ -87,7 +112,9 @@ def load_capture(
     """
     words = check_axes(axes, _CAPTURE)
     with open_container(path, max_bytes) as file:
-        arrays = file.read(file.locate("capture", list(_CAPTURE)[:-1], ["noise_variance"], names))
+        arrays = file.read(
+            file.locate("capture", ["received", *PROTOCOL_LAYOUTS], _OPTIONAL, names)
+        )
     X, C, S_d, S_u = (
         arrange(file, key, arrays[key], words.get(key, layout), layout)
         for key, layout in PROTOCOL_LAYOUTS.items()
@@ -106,8 +133,11 @@ def load_capture(
         if noise.size
         else None
     )
+    flags = arrays.get("valid_blocks", np.zeros(0))
+    valid = _valid_blocks(file, flags, words.get("valid_blocks"), received)
     try:
-        return Capture(to_backend(received), Protocol(*map(to_backend, (X, C, S_d, S_u))), pair)
+        protocol = Protocol(*map(to_backend, (X, C, S_d, S_u)))
+        return Capture(to_backend(received), protocol, pair, valid)
     except ValueError as error:
         raise file.error(str(error)) from None
 
@@ -126,7 +156,7 @@ def save_capture(path: PathLike, capture: Capture) -> None:
     >>> tr.save_capture(folder / "capture.npz", capture)
     """
     check_type("capture", capture, Capture)
-    arrays = host_arrays(capture, ("received", "noise_variance")) | host_arrays(
+    arrays = host_arrays(capture, ("received", *_OPTIONAL)) | host_arrays(
         capture.protocol, PROTOCOL_LAYOUTS
     )
-    write_container(path, arrays)
+    write_container(path, arrays, 1 if capture.valid_blocks is None else 2)

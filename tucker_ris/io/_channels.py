@@ -7,14 +7,15 @@ from numpy.typing import NDArray
 
 from .._checks import check_keys
 from .._files import PathLike
-from ..backend import to_backend
-from ..link import CHANNEL_LAYOUTS, Channels
+from ..backend import Array, to_backend
+from ..link import CHANNEL_LAYOUTS, DIRECT_LAYOUTS, Channels
 from ._container import Container, Source, open_container, write_container
 from ._layout import arrange, check_axes
 from ._records import Axes, Names, check_type, host_arrays
 from ._variable import DEFAULT_MAX_BYTES
 
-_LAYOUTS = {"H": "BMN", "G": "BULN"}
+_LAYOUTS = {"H": "BMN", "G": "BULN", "D": "BMUL"}
+_MATRICES = CHANNEL_LAYOUTS | DIRECT_LAYOUTS
 _HINT = (
     'Give the layouts, as in axes={"H": "MNB", "G": "LNB"} for realisations last, '
     '{"H": "NM"} for H transposed, or {"G": "ULN"} for an axis of users.'
@@ -23,15 +24,19 @@ _HINT = (
 
 def _for_both_links(name: str, options: Mapping[str, Any] | None) -> dict[str, Any]:
     """Spell out the keys, such as ``"H"``, that stand for a matrix of both links."""
-    given = check_keys(name, {} if options is None else options, [*_LAYOUTS, *CHANNEL_LAYOUTS])
-    both = {key: given[key[0]] for key in CHANNEL_LAYOUTS if key[0] in given}
-    return both | {key: value for key, value in given.items() if key in CHANNEL_LAYOUTS}
+    given = check_keys(name, {} if options is None else options, [*_LAYOUTS, *_MATRICES])
+    both = {key: given[key[0]] for key in _MATRICES if key[0] in given}
+    return both | {key: value for key, value in given.items() if key in _MATRICES}
 
 
 def _arranged(file: Container, key: str, x: NDArray[Any], word: str) -> NDArray[Any]:
     """Return a matrix in our layout. Users become further rows, user by user."""
     x = arrange(file, key, x, word, _LAYOUTS[key[0]])
-    return x.reshape(*x.shape[:-3], -1, x.shape[-1]) if {"U", "L"} <= set(word) else x
+    if not {"U", "L"} <= set(word):
+        return x
+    return (
+        x.reshape(*x.shape[:-2], -1) if key[0] == "D" else x.reshape(*x.shape[:-3], -1, x.shape[-1])
+    )
 
 
 def _cell_layout(file: Container, name: str, word: str | None, standard: str) -> str:
@@ -49,15 +54,24 @@ def _cell_layout(file: Container, name: str, word: str | None, standard: str) ->
 def _check_shapes(file: Container, matrices: Mapping[str, NDArray[Any]]) -> None:
     H_d, G_d, H_u, G_u = (matrices[key].shape for key in ("H_d", "G_d", "H_u", "G_u"))
     batches = {x.shape[:-2] for x in matrices.values()} - {()}
+    for key in DIRECT_LAYOUTS:
+        if key in matrices and matrices[key].shape[-2:] != (H_d[-2], G_d[-2]):
+            raise file.error(
+                f"{key} does not have the shape (..., M, L).",
+                'Give its layout, as in axes={"D": "MLB"} or {"D": "LM"}.',
+            )
     if len(batches) > 1 or H_d[-1] != G_d[-1] or (H_d[-2:], G_d[-2:]) != (H_u[-2:], G_u[-2:]):
         raise file.error("the channels do not have the shapes (..., M, N) and (..., L, N).", _HINT)
 
 
 def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
-    layouts = {key: _LAYOUTS[key[0]] for key in CHANNEL_LAYOUTS}
+    layouts = {key: _LAYOUTS[key[0]] for key in _MATRICES}
     words = check_axes(_for_both_links("axes", axes), layouts)
     hint = 'For one link that serves both directions, use names={"H": "NAME", "G": "NAME"}.'
-    found = file.locate("channels", CHANNEL_LAYOUTS, (), _for_both_links("names", names), hint)
+    given = _for_both_links("names", names)
+    found = file.locate("channels", CHANNEL_LAYOUTS, DIRECT_LAYOUTS, given, hint)
+    # MATLAB's [] stands for a blocked path.
+    found = {k: x for k, x in found.items() if k[0] != "D" or 0 not in file.variables[x].shape}
     arrays, matrices = file.read(found), {}
     cells = {key for key, name in found.items() if file.variables[name].cell_axes}
     if "G_d" in cells - set(words) and arrays["H_d"].ndim < 3:
@@ -66,7 +80,7 @@ def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
             'Say which, with axes={"G": "BLN"} or {"G": "ULN"}.',
         )
     for key, x in arrays.items():
-        standard = CHANNEL_LAYOUTS[key]
+        standard = _MATRICES[key]
         if key in cells:
             if (
                 words.get(key) in ("UN", "UBN", "BUN") and 1 in x.shape[-2:]
@@ -93,8 +107,15 @@ def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
         raise file.error(str(error)) from None
 
 
+def load_known_H(path: Source, max_bytes: float | str = DEFAULT_MAX_BYTES) -> tuple[Array, Array]:
+    """Read ``H_d`` and ``H_u`` alone."""
+    with open_container(path, max_bytes) as file:
+        arrays = file.read(file.locate("known H", ("H_d", "H_u"), (), None))
+    return to_backend(arrays["H_d"]), to_backend(arrays["H_u"])
+
+
 def channel_arrays(channels: Channels) -> dict[str, NDArray[Any]]:
-    return host_arrays(channels, CHANNEL_LAYOUTS)
+    return host_arrays(channels, _MATRICES)
 
 
 def load_channels(
@@ -106,12 +127,14 @@ def load_channels(
 ) -> Channels:
     """Read ``H_d``, ``G_d``, ``H_u`` and ``G_u`` from an ``.npz`` file or a MAT-file.
 
+    The direct paths ``D_d`` and ``D_u`` are read if they are there.
+
     Parameters
     ----------
     path, max_bytes
         As in :func:`load_capture`.
     names, axes : dict, optional
-        As in :func:`load_capture`. The keys ``"H"`` and ``"G"`` stand for both links. So
+        As in :func:`load_capture`. The keys ``"H"``, ``"G"`` and ``"D"`` stand for both links. So
         ``names={"H": "Hbr", "G": "Hru"}`` uses one link for both directions, and
         ``axes={"H": "NMB", "G": "LNB"}`` reads H stored N×M, with realisations last. The letter
         U marks an axis of users, which become further rows of G. The cells of a cell array
@@ -147,4 +170,4 @@ def save_channels(path: PathLike, channels: Channels) -> None:
     (5,)
     """
     check_type("channels", channels, Channels)
-    write_container(path, channel_arrays(channels))
+    write_container(path, channel_arrays(channels), 2 if channels.has_direct else 1)

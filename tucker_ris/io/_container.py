@@ -19,7 +19,9 @@ from ._variable import LIMIT_HINT, FileFormatError, Variable, over_limit
 
 Source = PathLike | Mapping[str, Any]
 
-FORMAT_VERSION = 1
+# Version 2 holds direct paths, lost blocks or what else an earlier release would drop unseen.
+# A file without any of these is written as version 1, which every release reads.
+FORMAT_VERSION = 2
 _VERSION_KEY = "tucker_ris_format_version"
 _LISTED = 12
 
@@ -170,12 +172,12 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def write_container(path: PathLike, arrays: Mapping[str, Any]) -> None:
+def write_container(path: PathLike, arrays: Mapping[str, Any], format_version: int) -> None:
     """Write arrays atomically, with the versions of the format and the package."""
     suffix = check_suffix(path)
     content: dict[str, Any] = {
         **arrays,
-        _VERSION_KEY: FORMAT_VERSION,
+        _VERSION_KEY: format_version,
         "tucker_ris_version": __version__,
     }
     if suffix == ".mat" and any(np.asarray(x).nbytes >= 2**31 for x in content.values()):

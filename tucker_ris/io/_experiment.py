@@ -19,6 +19,8 @@ _KEYS = (
     "bound",
     "alignment",
     "uplink_offset_db",
+    "hardware",
+    "rates",
     "n_jobs",
     "scheduler",
     "chunk_size",

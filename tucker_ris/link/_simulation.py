@@ -28,7 +28,7 @@ def _transposition_hint(actual: dict[str, int], sizes: dict[str, int]) -> str:
     """Name the protocol's arrays that would fit the signal if they were transposed."""
     transposed = [
         f" Is {name} transposed? It must be {rows} x {columns}."
-        for name, (rows, columns) in PROTOCOL_LAYOUTS.items()
+        for name, (rows, columns) in ((k, list(word)) for k, word in PROTOCOL_LAYOUTS.items())
         if sizes[rows] != sizes[columns] == actual.get(rows)
     ]
     return "".join(transposed)

@@ -23,8 +23,9 @@ def _over_median(energy: Array, r: Residual) -> Array:
     return energy / expand(r.median(energy) + ops.tiny(energy), 1)
 
 
-def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
+def outlying_blocks(model: Model, part: tuple[Data, Array]) -> Array:
     """Return the (B, K) blocks whose residual stands out; none if too many do."""
+    data, theta = part
     r = Residual(model, data, evaluate(model, data, theta, last=True))
     chance = look_up(model, data.weights, lambda n: Null(model, data, n, 0).f(model.L * model.J))
     limit = widen(t.OUTLIER + (chance > t.OUTLIER) * (chance - t.OUTLIER), 1)
@@ -54,11 +55,12 @@ def _distortion_score(r: Residual) -> Array:
     return gain
 
 
-def name_cause(model: Model, tried: Terms, data: Data, fit: Fit, theta: Array) -> Fit:
+def name_cause(model: Model, tried: Terms, part: tuple[Data, Fit, Array]) -> Fit:
     """Give a poor fit a more telling status, where its residual points to one cause.
 
     A term that was ``tried`` is not the cause.
     """
+    data, fit, theta = part
     r = Residual(model, data, evaluate(model, data, theta, last=True))
     misfit = r.first_energy / r.level + total(r.white_energy)
     excess = ops.at_least(misfit - r.counts.redundant, 0.0)

@@ -138,7 +138,7 @@ def _outliers(candidates: Candidates, data: Data, fit: Fit) -> Array:
     for model in candidates.models:
         problems = (data, model.adopt(fit.theta, candidates.widest))
         found = update(
-            has_terms(fit, model.terms), lambda x, m=model: outlying_blocks(m, *x), problems, found
+            has_terms(fit, model.terms), partial(outlying_blocks, model), problems, found
         )
     return found
 
@@ -175,9 +175,7 @@ def _explain(
     for model in candidates.models:
         problems = (data, fit, model.adopt(fit.theta, candidates.widest))
         poor = fit.has(Status.POOR_FIT) & has_terms(fit, model.terms)
-        fit = update(
-            poor, lambda x, m=model: name_cause(m, candidates.widest.terms, *x), problems, fit
-        )
+        fit = update(poor, partial(name_cause, model, candidates.widest.terms), problems, fit)
     return fit, corrupt
 
 

@@ -26,7 +26,7 @@ class Side:
         self.known, self.n_ones = S, n_ones
         if n_ones:
             S = tl.concatenate([S, ops.zeros((S.shape[0], n_ones), S) + 1], axis=1)
-        self.rank, self.width = self.known.shape[1], S.shape[1]
+        self.rank, self.width = int(self.known.shape[1]), int(S.shape[1])
         # Columns of unit mean power; the caller gives ``scale`` back to the fitted H.
         peak = ops.amax(abs(S), 0)
         peak = peak + (peak == 0)

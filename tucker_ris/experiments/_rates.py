@@ -1,0 +1,159 @@
+"""The rates of a study: designed on an estimate, scored on the truth, and net of the training."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import tensorly as tl
+
+from .._checks import check_count, check_flag, check_keys, check_number
+from ..backend import Array, RandomState, generator, ops, random_like
+from ..beamforming import (
+    Beams,
+    Cascade,
+    Options,
+    achievable_rate,
+    admit_beam_options,
+    admit_weights,
+    cascade_of,
+    design_beams,
+)
+from ..estimation import Estimate, FddEstimate, calibrate
+from ..link import Channels, Link, Variances, channels_from, links_of, simulate_sounding
+from ..tenalg import choose, flatten, squared_norm, tree_map
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The settings under a study's ``rates``."""
+
+    snr_db: float = 0.0
+    surface: str = "separate"
+    bits: int | None = None
+    multiuser: bool = False
+    weights: list[float] | None = None
+    sounding: bool = True
+
+    @property
+    def options(self) -> Options:
+        return admit_beam_options(self.surface, self.bits, self.multiuser)
+
+    def weights_for(self, link: Link) -> Array:
+        return admit_weights(self.weights, self.multiuser, link.G.shape[-2], link.G)
+
+
+def admit_rates(rates: Mapping[str, Any] | bool) -> tuple[Rates | None, int | None]:
+    """Return the settings, and the coherence time, which no run depends on."""
+    if rates is False:
+        return None, None
+    keys = [field.name for field in dataclasses.fields(Rates)]
+    given = check_keys("rates", {} if rates is True else rates, [*keys, "coherence_slots"])
+    coherence = given.pop("coherence_slots", None)
+    settings = Rates(**given)
+    admit_beam_options(settings.surface, settings.bits, settings.multiuser)
+    check_flag("sounding", settings.sounding)
+    snr_db = check_number("The snr_db of rates", settings.snr_db, -150)
+    return (
+        dataclasses.replace(settings, snr_db=snr_db),
+        None if coherence is None else check_count("coherence_slots", coherence),
+    )
+
+
+def training_slots(
+    sizes: Mapping[str, Any], method: str | None, sounding: bool, direct: bool
+) -> int:
+    """Count the slots before data can flow, for a built-in method or else the closed loop.
+
+    In FDD only the downlink's estimate has to reach the base station. Its feedback gets the most
+    that the link could carry, ``min(M, L)`` complex numbers in each slot.
+    """
+    M, L, N, P = (sizes[key] for key in ("n_bs", "n_ut", "n_ris", "n_codes"))
+    pilots: int = sizes["n_blocks"] * sizes["n_slots"]
+    if method == "reciprocal":
+        return pilots
+    if method is not None and method.startswith("fdd"):
+        numbers: int = ((M + L) * N if "krf" in method else M * L * N) + M * L * direct
+        return 2 * pilots + math.ceil(numbers / int(min(M, L)))
+    return int(pilots * (1 + P) + L * sounding)
+
+
+def _as_estimate(channels: Channels) -> Estimate:
+    """Wrap what a user's estimator returns. Like any from the closed loop, its gains are open."""
+    unknown = ops.to_double(channels.G_d[..., 0].real) * 0 + math.inf
+    level, count = unknown[..., 0], ops.zeros(channels.batch_shape, unknown, "int64")
+    pair = level, level
+    return Estimate(channels, count == 0, count, count, count, level, pair, pair, unknown, "custom")
+
+
+def _finite(channels: Channels) -> Channels:
+    """Replace the runs that hold NaN or infinite values by no channel at all."""
+    links, usable = links_of(channels), True
+    for x in (x for link in links for x in link if x is not None):
+        usable = (flatten(~ops.isfinite(x), 2).sum(-1) == 0) & usable
+    return channels_from(*choose(usable, links, tree_map(lambda x: ops.zeros(x.shape, x), links)))
+
+
+class RateScorer:
+    """Scores the designs for one batch of true channels."""
+
+    def __init__(self, settings: Rates, truth: Channels, seed: int) -> None:
+        self.settings, self.truth, self.seed = settings, truth, seed
+        self.links = tree_map(ops.to_double, links_of(truth))
+        self.cascades = cascade_of(self.links[0]), cascade_of(self.links[1])
+        # The power between two antennas, in the mean over random surfaces.
+        down, up = (
+            (squared_norm(x.elements, 3) + squared_norm(x.direct, 2))
+            / math.prod(x.direct.shape[1:])
+            for x in self.cascades
+        )
+        ratio = 10 ** (-settings.snr_db / 10)
+        self.noise: Variances = ratio * down, ratio * up
+
+    def _design(self, cascades: tuple[Cascade, Cascade], phases_known: bool = True) -> Beams:
+        weights, options = self.settings.weights_for(self.links[0]), self.settings.options
+        return design_beams(
+            cascades, self.noise, options, weights, self.seed, phases_known=phases_known
+        )
+
+    def _score(self, beams: Beams) -> Array:
+        rates = achievable_rate(self.truth, beams, self.noise)
+        return tl.stack([rates["downlink"], rates["uplink"]], axis=-1)
+
+    def true_channels(self) -> Array:
+        return self._score(self._design(self.cascades))
+
+    def random_surface(self, random_state: RandomState) -> Array:
+        """Random phases, with the best precoders for the true channels through them."""
+        B, _, N = self.links[0].G.shape
+        phases = ops.angle(
+            random_like(generator(random_state, "surface"), (B, 1, N), self.links[0].G)
+        )
+        if bits := self.settings.bits:
+            phases = ops.nearest(phases * 2**bits / math.tau) * math.tau / 2**bits
+        s = tl.exp(1j * phases)
+        down, up = (Cascade(0 * x.elements[:, :1], x.through(s)[:, 0]) for x in self.cascades)
+        beams = self._design((down, up))
+        return self._score(dataclasses.replace(beams, ris_downlink=s[:, 0], ris_uplink=s[:, 0]))
+
+    def fdd(self, result: FddEstimate) -> Array:
+        (B, M, N), L = self.links[0].H.shape, self.links[0].G.shape[1]
+        cascades = []
+        for cascade, D in ((result.cascade_d, result.D_d), (result.cascade_u, result.D_u)):
+            elements = ops.to_double(cascade).swapaxes(1, 2).reshape(B, N, M, L)
+            cascades.append(
+                Cascade(elements, 0 * elements[:, 0] if D is None else ops.to_double(D))
+            )
+        return self._score(self._design((cascades[0], cascades[1])))
+
+    def closed_loop(
+        self, result: Channels | Estimate, snr_db: float, random_state: RandomState
+    ) -> Array:
+        """Sound the uplink at the training's SNR, if the study does, and design."""
+        result = result if isinstance(result, Estimate) else _as_estimate(_finite(result))
+        result = dataclasses.replace(result, channels=_finite(result.channels))
+        if self.settings.sounding:
+            result = calibrate(result, simulate_sounding(self.truth, None, snr_db, random_state))
+        down, up = tree_map(ops.to_double, links_of(result.channels))
+        return self._score(self._design((cascade_of(down), cascade_of(up)), result.calibrated))

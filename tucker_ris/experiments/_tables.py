@@ -1,0 +1,161 @@
+"""A study's runs as tidy tables, as CSV and as text."""
+
+import csv
+import io
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..estimation import DIRECT_QUANTITIES, QUANTITIES
+from ._estimators import FDD_METHODS
+from ._rates import training_slots
+from ._scores import REFERENCES
+
+Row = dict[str, Any]
+
+NMSE_QUANTITIES = QUANTITIES + DIRECT_QUANTITIES
+RATE_QUANTITIES = ("rate_d", "rate_u", "net_rate_d", "net_rate_u")
+_RESAMPLES = 1000
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def _db(x: Any) -> float:
+    return -math.inf if x == 0 else 10 * math.log10(x)
+
+
+def _intervals(values: NDArray[Any]) -> NDArray[Any]:
+    """Return 95 % bootstrap intervals for the means along the first axis.
+
+    Errors are too skewed for a normal interval, whose lower end would often be negative.
+    """
+    n, rng = len(values), np.random.default_rng(0)
+    finite = np.isfinite(values)
+    flat = np.where(finite, values, 0).reshape(n, -1)
+    means = [
+        np.bincount(rng.integers(n, size=n), minlength=n) @ flat / n for _ in range(_RESAMPLES)
+    ]
+    ends = np.quantile(means, [0.025, 0.975], axis=0).reshape(2, *values.shape[1:])
+    return np.where(finite.all(0) & (n > 1), ends, math.nan)
+
+
+def _points(configuration: Mapping[str, Any]) -> Iterator[Row]:
+    for protocol, snr_db in itertools.product(configuration["protocols"], configuration["snr_db"]):
+        yield {**protocol, "snr_db": float(snr_db)}
+
+
+def nmse_rows(
+    c: Mapping[str, Any], nmse: NDArray[Any], bounds: NDArray[Any], converged: NDArray[Any]
+) -> Iterator[Row]:
+    lost = np.isinf(nmse)
+    nmse = np.where(lost, 1.0, nmse)  # A run without an estimate has the error of guessing zero.
+    failed = ~converged | lost.any((3, 4))
+    for point, place in enumerate(_points(c)):
+        intervals = _intervals(nmse[point])
+        for e, a, q in np.ndindex(nmse.shape[2:]):
+            errors, bound = nmse[point, :, e, a, q], bounds[point, :, a, q]
+            if np.isnan(errors).all():
+                continue
+            estimator = c["estimators"][e]
+            if estimator.get("method") in FDD_METHODS or estimator.get("known_H"):
+                bound = math.nan * bound  # The bound is that of the closed loop, with H unknown.
+            yield {
+                **place,
+                "estimator": estimator["label"],
+                "alignment": c["alignment"][a],
+                "quantity": NMSE_QUANTITIES[q],
+                "n_runs": len(errors),
+                "n_failed": int(failed[point, :, e].sum()),
+                "mean_db": _db(errors.mean()),
+                "ci_low_db": _db(intervals[0, e, a, q]),
+                "ci_high_db": _db(intervals[1, e, a, q]),
+                "median_db": _db(np.median(errors)),
+                "bound_mean_db": _db(bound.mean()),
+                "bound_median_db": _db(np.median(bound)),
+            }
+
+
+def rate_rows(
+    c: Mapping[str, Any], rates: NDArray[Any], converged: NDArray[Any], direct: bool
+) -> Iterator[Row]:
+    """``rates`` is (points, runs, estimators and then references, 2)."""
+    coherence, labels = c["coherence_slots"], [x["label"] for x in c["estimators"]]
+    for point, place in enumerate(_points(c)):
+        intervals = _intervals(rates[point])
+        for e, label in enumerate([*labels, *REFERENCES]):
+            slots = n_failed = 0
+            if e < len(labels):
+                method = c["estimators"][e].get("method")
+                slots = training_slots(place, method, c["rates"]["sounding"], direct)
+                n_failed = int((~converged[point, :, e]).sum())
+            for q, quantity in enumerate(RATE_QUANTITIES[: 4 if coherence else 2]):
+                share = max(0.0, 1 - slots / coherence) if q >= 2 else 1.0
+                values = share * rates[point, :, e, q % 2]
+                yield {
+                    **place,
+                    "estimator": label,
+                    "quantity": quantity,
+                    "n_runs": len(values),
+                    "n_failed": n_failed,
+                    "training_slots": slots,
+                    "mean": float(values.mean()),
+                    "ci_low": float(share * intervals[0, e, q % 2]),
+                    "ci_high": float(share * intervals[1, e, q % 2]),
+                    "median": float(np.median(values)),
+                }
+
+
+def as_csv(rows: Sequence[Row]) -> bytes:
+    """Text that a spreadsheet would run as a formula gets its mark for text, an apostrophe."""
+
+    def cell(x: Any) -> Any:
+        return f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA_STARTS) else x
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([cell(x) for x in row.values()] for row in rows)
+    return text.getvalue().encode()
+
+
+def _aligned(title: str, rows: Sequence[Sequence[Any]]) -> str:
+    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(f"{cell!s:>{width}}" for cell, width in zip(row, widths, strict=True))
+        for row in rows
+    )
+    return "\n".join([title, *lines])
+
+
+def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row]) -> str:
+    """Tabulate the means of both directions; for a long grid of SNRs, at every other one."""
+    snrs, protocols = c["snr_db"], c["protocols"]
+    shown = [float(x) for x in (snrs[::2] if len(snrs) > 5 else snrs)]
+    varied = [key for key in protocols[0] if len({p[key] for p in protocols}) > 1]
+
+    def side_by_side(rows: Sequence[Row], *quantities: str) -> Iterator[tuple[list[Any], Any]]:
+        rows = [x for x in rows if x["snr_db"] in shown]
+        rows = [x for x in rows if x.get("alignment") in (None, c["alignment"][0])]
+        for group in zip(
+            *([x for x in rows if x["quantity"] == q] for q in quantities), strict=True
+        ):
+            first = group[0]
+            yield [*(first[k] for k in varied), f"{first['snr_db']:g}", first["estimator"]], group
+
+    header = [*varied, "SNR", "estimator", "downlink", "uplink"]
+    lines = [[*header, "bound", "failed"]]
+    for place, (d, u) in side_by_side(table, "cascade_d", "cascade_u"):
+        bound = f"{d['bound_mean_db']:.1f} / {u['bound_mean_db']:.1f}"
+        bound = "" if math.isnan(d["bound_mean_db"]) else bound
+        lines.append([*place, f"{d['mean_db']:.1f}", f"{u['mean_db']:.1f}", bound, d["n_failed"]])
+    text = _aligned(f"Mean cascaded NMSE in dB, over {c['n_runs']} runs:", lines)
+    if not rate_table:
+        return text
+    net = ["net downlink", "net uplink"] if c["coherence_slots"] else []
+    lines = [[*header, *net, "training slots"]]
+    for place, group in side_by_side(rate_table, *RATE_QUANTITIES[: 2 + len(net)]):
+        lines.append([*place, *(f"{x['mean']:.2f}" for x in group), group[0]["training_slots"]])
+    return f"{text}\n\n{_aligned('Mean rate in bit/s/Hz:', lines)}"
