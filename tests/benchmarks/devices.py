@@ -15,7 +15,8 @@ import tucker_ris as tr
 
 PROGRAM = """
 import sys, time, tucker_ris as tr
-capture = tr.simulate(tr.rician_channels(batch_shape=150, random_state=0), tr.design_protocol(), 20, 0)
+channels = tr.rician_channels(batch_shape=150, random_state=0)
+capture = tr.simulate(channels, tr.design_protocol(), 20, 0)
 print(flush=True)
 sys.stdin.readline()
 start = time.perf_counter()

@@ -54,8 +54,8 @@ def real_link(N):
     memory = peak_mib(lambda: first_estimate(capture.received, protocol))
     error = db(tr.nmse(channels, result)["cascade_d"])
     print(
-        f"  {N:5}{took:8.2f} s{1e6 * took / (2 * N * N):6.1f} us / K N{memory:6.0f} MiB{error:7.1f} dB"
-        f"  converged {result.converged}",
+        f"  {N:5}{took:8.2f} s{1e6 * took / (2 * N * N):6.1f} us / K N{memory:6.0f} MiB"
+        f"{error:7.1f} dB  converged {result.converged}",
         flush=True,
     )
 
@@ -74,8 +74,8 @@ def large_bound(N=1024):
     found = bound()
     miss = max(abs(db(errors[key] / found[key])) for key in CASCADES)
     print(
-        f"\nThe bound at N = {N} is {miss:.2f} dB from the error ({verdict(miss, 0.4, False)}), and "
-        f"costs {cost:.1f} estimates ({verdict(cost, 10, False)}) and {peak_mib(bound):.0f} MiB"
+        f"\nThe bound at N = {N} is {miss:.2f} dB from the error ({verdict(miss, 0.4, False)}), "
+        f"and costs {cost:.1f} estimates ({verdict(cost, 10, False)}) and {peak_mib(bound):.0f} MiB"
     )
 
 

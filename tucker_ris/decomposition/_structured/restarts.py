@@ -47,6 +47,7 @@ def merge(model: Model, old: Fit, new: Fit) -> Fit:
         n_starts=old.n_starts + new.n_starts,
         votes=best.votes + other.votes * agree,
         dissent=best.dissent | (alike & other.dissent) | distant,
+        fooled=best.fooled | (alike & other.fooled) | (distant & other.has(Status.CONVERGED)),
         rival=tl.where(distant, ops.at_most(rival, other.cost), rival),
     )
 
@@ -71,7 +72,7 @@ def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree
 def close(best: Fit) -> Fit:
     """Fail the fits that needed confirming, and have a close rival or no second vote."""
     doubtful = best.has(Status.CONVERGED) & (best.radius > 0)
-    alone = doubtful & (best.votes < 2) & (best.n_starts < t.MANY_STARTS)
+    alone = doubtful & (best.votes < 2) & (best.fooled | (best.n_starts < t.MANY_STARTS))
     contested = doubtful & (best.rival < best.cost + t.RIVAL_LEAD)
     return best.flagged(alone, Status.UNVERIFIABLE).flagged(contested, Status.UNDETERMINED)
 

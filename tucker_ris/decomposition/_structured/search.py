@@ -15,7 +15,7 @@ from .attempt import quick_attempt, starts
 from .blocks import Pair, Terms
 from .causes import name_cause, outlying_blocks
 from .model import Data, Model
-from .restarts import close, default_restarts, is_pending
+from .restarts import close, default_restarts, is_pending, merge
 from .terms import Candidates, has_terms
 from .trust import Fit
 
@@ -73,6 +73,28 @@ def _widen(candidates: Candidates, seed: int, data: Data, best: Fit) -> Fit:
     return update(unmoved, from_best, (data, best), best)
 
 
+def _unmask_phases(candidates: Candidates, data: Data, best: Fit) -> Fit:
+    """Put doubtful fits that pass to the likelihood-ratio test for phases.
+
+    With few blocks the factors can absorb phases, and without spare columns the fibre noise can.
+    """
+    base = candidates.base
+    model = base.with_terms(base.terms._replace(phases=True))
+    exposed = data.spare is not None and base.ample_blocks <= base.K
+    if exposed or model is base or model not in candidates.models:
+        return best
+
+    def test(part: tuple[Data, Fit]) -> Fit:
+        data, best = part
+        theta = model.adopt(best.theta, candidates.widest)
+        new = candidates.attempt(model, lambda _: theta, data, near=True)
+        # If the phases were dropped again, this is the same fit, and no second vote for it.
+        return choose(new.terms[1], merge(candidates.widest, best, new), best)
+
+    doubtful = best.has(Status.CONVERGED) & (best.radius > 0) & has_terms(best, base.terms)
+    return update(doubtful, test, (data, best), best)
+
+
 def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip: int) -> Fit:
     """Give the pending problems rounds of starts, in the models that could still win.
 
@@ -128,7 +150,7 @@ def _explore(
         first = next(starts(model, search.seed, random=search.random))
         best = candidates.attempt(model, first, data)
     if len(candidates.models) > 1:
-        best = _widen(candidates, search.seed, data, best)
+        best = _unmask_phases(candidates, data, _widen(candidates, search.seed, data, best))
     skip = int(quick is None and guess is None)
     return close(_restart(search, candidates, data, best, skip))
 

@@ -124,7 +124,7 @@ VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can d
 WIDE_RADIUS = 4e-3  # Above this uncertainty, wrong optima draw votes too. The search then needs
 UNANIMOUS_VOTES = 6  # so many starts that all agree,
 THOROUGH_STARTS = 12  # or so many in all.
-MANY_STARTS = 8  # The best of so many is trusted without a second vote.
+MANY_STARTS = 8  # The best of so many needs no second vote, unless other optima passed too.
 RIVAL_LEAD = 50  # Nats by which the best fit must lead any distant optimum.
 # A fit that passes wins against one that fails and is more likely by no more than this.
 TIE_FOR_AN_UNKNOWN = 0.1

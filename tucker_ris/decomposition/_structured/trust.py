@@ -38,6 +38,7 @@ class Fit(NamedTuple):
     n_starts: Array
     votes: Array  # Starts that led here.
     dissent: Array  # Whether any start settled elsewhere.
+    fooled: Array  # Whether such a start passed the tests too.
     rival: Array  # The least cost of a distant optimum.
 
     def has(self, *codes: Status) -> Array:
@@ -141,6 +142,7 @@ def conclude(
         n_starts=one,
         votes=one,
         dissent=never,
+        fooled=never,
         rival=zero + math.inf,
     )
     plain = is_plain(model, data, site.theta)
