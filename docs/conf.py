@@ -1,6 +1,11 @@
 """Sphinx configuration. The site builds, and its equations render, without a network."""
 
+import sys
+from pathlib import Path
+
 import tucker_ris
+
+sys.path.append(str(Path(__file__).parent / "_ext"))
 
 project = "tucker_ris"
 release = tucker_ris.__version__
@@ -10,6 +15,9 @@ extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.mathjax",
+    "sphinx.ext.viewcode",
+    "sphinx_copybutton",
+    "commands",
     "sphinx-mathjax-offline",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
@@ -24,6 +32,17 @@ html_css_files = ["site.css"]
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 numpydoc_show_class_members = False
+# Our own types become links; other words in a type stay text.
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = "all"
+numpydoc_xref_aliases = {
+    name: f":class:`~{module.__name__}.{name}`"
+    for module in (tucker_ris, tucker_ris.decomposition)
+    for name in module.__all__
+    if isinstance(getattr(module, name), type)
+}
+copybutton_prompt_text = r">>> |\.\.\. |\$ "
+copybutton_prompt_is_regexp = True
 # Some functions and classes differ only by case, which not every file system tells apart.
 autosummary_filename_map = {
     "tucker_ris.Estimate": "tucker_ris.Estimate-class",

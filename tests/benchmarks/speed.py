@@ -15,7 +15,9 @@ from tucker_ris.decomposition import KhatriRaoCore
 
 STAGES = {
     "filter": "filtering",
-    "_in_single": "start",
+    "_full_rank_start": "start",
+    "_low_rank_start": "start",
+    "keep_preconditioner": "preconditioner",
     "evaluate": "likelihood and gradient",
     "_propose": "solving for steps",
     "diagnose": "fit check",

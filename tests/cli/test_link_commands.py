@@ -1,7 +1,12 @@
 """``estimate`` on a testbed's files, and ``beamform``."""
 
 import dataclasses
+import os
 import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -104,3 +109,13 @@ def test_beamform_reports_a_failed_or_noiseless_estimate(capsys):
     assert "no noise" in run(capsys, "beamform e.npz --out b.npz", 2)
     printed = run(capsys, "beamform e.npz --noise-variance 1 1 --out b.npz", 1)
     assert "1 failed: the estimate did not converge" in printed
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+def test_the_manuals_script_runs_under_octave(monkeypatch):
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    script = shutil.copy(Path(__file__).parents[2] / "docs" / "round_trip.m", ".")
+    printed = subprocess.run(["octave-cli", "-q", script], capture_output=True, text=True).stdout
+    ((rate, predicted),) = re.findall(r"rate ([\d.]+) bit/s/Hz, predicted ([\d.]+)", printed)
+    assert float(rate) == pytest.approx(float(predicted), rel=0.15)

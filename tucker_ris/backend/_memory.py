@@ -6,7 +6,7 @@ from ._config import get_config
 from .ops import Array
 
 # On a CPU, larger chunks are no faster for each problem.
-_CPU_CHUNK_BYTES = 100 * 2**20
+_CPU_CHUNK_BYTES = 128 * 2**20
 
 
 class MemoryBudgetError(ValueError):

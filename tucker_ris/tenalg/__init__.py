@@ -12,7 +12,14 @@ from ._batch import (
     tree_map,
     update,
 )
-from ._least_squares import conjugate_gradients, leading_pair, leading_vector, pinv, solve_gram
+from ._least_squares import (
+    conjugate_gradients,
+    definite_inverse,
+    leading_pair,
+    leading_vector,
+    pinv,
+    solve_gram,
+)
 from ._products import (
     adjoint,
     expand,
@@ -32,6 +39,7 @@ __all__ = [
     "choose",
     "common_batch",
     "conjugate_gradients",
+    "definite_inverse",
     "either",
     "expand",
     "flatten",

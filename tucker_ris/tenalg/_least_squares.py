@@ -9,6 +9,8 @@ from ..backend import Array, ops
 from ._batch import put
 from ._products import adjoint, squared_norm
 
+_DIRECT_INVERSE = 40  # Up to this size, elimination is the faster.
+
 
 def _reciprocal_above(values: Array, cutoff: Array) -> Array:
     kept = values > cutoff
@@ -41,6 +43,23 @@ def solve_gram(gram: Array, rhs: Array) -> Array:
         least = (vectors * inverse[..., None, :]) @ (adjoint(vectors) @ rhs[singular])
         solution = put(solution, singular, least)
     return solution
+
+
+def definite_inverse(matrix: Array) -> Array:
+    """Invert Hermitian positive definite matrices by halving, in few and large products."""
+    n = matrix.shape[-1]
+    if n <= _DIRECT_INVERSE:
+        return ops.inv(matrix)
+    h, inverse = n // 2, ops.zeros(matrix.shape, matrix)
+    top = definite_inverse(matrix[..., :h, :h])
+    gain = matrix[..., h:, :h] @ top
+    inverse[..., h:, h:] = bottom = definite_inverse(
+        matrix[..., h:, h:] - gain @ matrix[..., :h, h:]
+    )
+    inverse[..., h:, :h] = corner = -(bottom @ gain)
+    inverse[..., :h, h:] = adjoint(corner)
+    inverse[..., :h, :h] = top - adjoint(gain) @ corner
+    return inverse
 
 
 def leading_pair(matrix: Array) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ from .diagnosis import diagnose
 from .likelihood import Point, Site
 from .model import Data, Model
 from .start import Recipe, effective_rank, one_sided_start, random_start, two_sided_start
-from .step import State, begin, climb
+from .step import State, begin, climb, keep_preconditioner
 from .trust import Fit, conclude
 
 Start = Callable[[Data], Array]
@@ -54,34 +54,34 @@ def starts(model: Model, seed: int, *, random: bool = False) -> Iterator[Start]:
         yield _seeded(method, [seed, index])
 
 
-def _in_single(method: Callable[[Model], Start], model: Model, data: Data) -> Array:
-    """Find a start in single precision, whose rounding is far below a start's own error."""
-    theta = method(model.in_single())(tree_map(ops.to_single, data._replace(spare=None)))
-    return ops.cast(theta, data.slices.dtype)
-
-
 def quick_start(model: Model, seed: int) -> Start:
     """Return the cheapest start, which serves where both H have full rank."""
     return _seeded(partial(two_sided_start, model, Recipe(linear=20, weighted=3)), [seed])
 
 
-def _low_rank_start(model: Model, seed: int) -> Start:
-    return _seeded(partial(one_sided_start, model, 0, 0), [seed])
+def _full_rank_start(model: Model, seed: int, data: Data) -> Array:
+    """Find the quick start in single precision, whose rounding is far below its own error."""
+    theta = quick_start(model.in_single(), seed)(tree_map(ops.to_single, data._replace(spare=None)))
+    return ops.cast(theta, data.slices.dtype)
 
 
-def _quick(
-    model: Model, start: Callable[[Model], Start], effort: t.Effort, n_iter_max: int, data: Data
-) -> Fit:
-    state = begin(model, data, model.impose(_in_single(start, model, data), data))
+def _low_rank_start(model: Model, seed: int, data: Data) -> Array:
+    """This one rests on slight differences of direction, and needs the data's own precision."""
+    return one_sided_start(model, 0, 0, data, np.random.default_rng([seed]))
+
+
+def _quick(model: Model, start: Start, effort: t.Effort, n_iter_max: int, data: Data) -> Fit:
+    state = begin(model, data, model.impose(start(data), data))
+    state = keep_preconditioner(model, state) if effort.blocks else state
     state, n_iter = climb(model, data, state, effort, n_iter_max)
-    return conclude(model, data, state.point, state.settled, n_iter, rough=True)
+    return conclude(model, data, state.point, state.settled, n_iter, rough=True, kept=state.kept)
 
 
 def quick_attempt(model: Model, data: Data, seed: int, n_iter_max: int) -> Fit:
     """Solve a well-conditioned problem in a few steps, and give up early on any other."""
     full_rank, low_rank = (
-        partial(_quick, model, partial(start, seed=seed), effort, n_iter_max)
-        for start, effort in ((quick_start, t.QUICK), (_low_rank_start, t.QUICK_LOW_RANK))
+        partial(_quick, model, partial(start, model, seed), effort, n_iter_max)
+        for start, effort in ((_full_rank_start, t.QUICK), (_low_rank_start, t.QUICK_LOW_RANK))
     )
     if not _has_two_sided_start(model):
         return low_rank(data)
@@ -153,7 +153,7 @@ def careful_attempt(
         theta = state.point.site.theta
     state, n_iter = _climb_carefully(model, data, theta, n_iter_max)
     polish = partial(_polish, model, n_iter_max)
-    point, _, settled = update(_is_nearly_exact(state.point.site), polish, (data, state), state)
+    point, _, settled, _ = update(_is_nearly_exact(state.point.site), polish, (data, state), state)
     uncounted = counts_of(base, data.weights).columns - counts_of(model, data.weights).columns
     point = point._replace(cost=point.cost + uncounted * point.spread)
-    return conclude(model, data, point, settled, first + n_iter)
+    return conclude(model, data, point, settled, first + n_iter, slow=n_iter > t.SLOW_STEPS)

@@ -254,9 +254,9 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
         limit = look_up(
             model, data.weights, lambda n: test.limit(Null(model, data, n, leeway)), key
         )
-        return noisy & ~(test.statistic(r) <= limit)
+        return ~(test.statistic(r) <= limit)
 
-    failed = [fails(test) for test in TESTS]
+    failed = tl.stack([fails(test) for test in TESTS], axis=-1) & noisy[:, None]
     weak = ~(r.explained.sum(-1) > _overfit(r.n.unknowns))
     noise_alone = t.SIGNAL_OVER_NOISE * r.level * r.n.slices * model.I * model.J
     applies = {
@@ -265,18 +265,19 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
         Status.WEAK_SIGNAL: weak,
         Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone) & null.has_level,
     }
-    for test, result in zip(TESTS, failed, strict=True):
-        applies[test.status] = applies.get(test.status, never) | result
     status = ops.zeros(never.shape, never, "int64")
-    for code in _PRECEDENCE:
-        status = tl.where(applies[code], int(code), status)
+    if bool(tl.concatenate([failed, tl.stack(list(applies.values()), axis=-1)], axis=-1).any()):
+        for at, test in enumerate(TESTS):
+            applies[test.status] = applies.get(test.status, never) | failed[:, at]
+        for code in _PRECEDENCE:
+            status = tl.where(applies[code], int(code), status)
 
     # Where one l has no signal, its fibres are fitted to noise, and their nu means nothing.
     faded = r.explained < _overfit(sum(side.rank for side in model.sides))
     nu_error = tl.where(faded, ops.at_least(r.nu_error, r.nu), r.nu_error)
     return Verdict(
         status=status,
-        failed=tl.stack(failed, axis=-1),
+        failed=failed,
         misfit=_misfit(r, null),
         exact=r.exact,
         explained=r.explained,

@@ -24,6 +24,8 @@ from . import thresholds
 from .counts import Count, Counts, counts_of, widen
 from .model import Data, Model
 
+_FIRST_NU_STEPS = 3  # From zero. Later points start from the last value, and need one.
+
 Rest = TypeVar("Rest")
 Result = TypeVar("Result")
 
@@ -182,7 +184,7 @@ def evaluate(
         sigma2 = (energy + inner(Phi, error, 3)) / (n.additive + n.slices * model.J)
     sigma2 = ops.at_least(sigma2, thresholds.rounding_level(theta))
     nu = ops.zeros((theta.shape[0], model.L, 1, 1), sigma2) if earlier is None else earlier.nu
-    for _ in range((3 if earlier is None else 1) * model.fibre_noise):
+    for _ in range((_FIRST_NU_STEPS if earlier is None else 1) * model.fibre_noise):
         Omega = _weigh(precision(model, Phi_inv, sigma2, nu), data.weights)
         nu = _update_nu(model, Omega, nu, error, n.columns)
     nu = ops.at_least(nu, _least_nu(model, data, n, a, sigma2))

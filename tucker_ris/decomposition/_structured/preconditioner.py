@@ -7,17 +7,25 @@ product.
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import adjoint, conjugate_gradients, expand, flatten
+from ...tenalg import adjoint, conjugate_gradients, definite_inverse, expand, flatten
 from . import thresholds
 from .blocks import Pair
 from .fisher import Fisher
 from .model import Model
 
-Preconditioner = Callable[[Array], Array]
+
+class Blocks(NamedTuple):
+    """The inverses that make up the block preconditioner."""
+
+    G: Array  # (B, L, R1 + R2, R1 + R2)
+    rows: Array  # Of H1.
+    columns: tuple[Array, Array]  # Of H1 and H2.
 
 
 def _inverse(matrix: Array, ridge: Array, free: Array | None) -> Array:
@@ -27,7 +35,7 @@ def _inverse(matrix: Array, ridge: Array, free: Array | None) -> Array:
     root = root if free is None else root * free
     scale = root[..., :, None] * root[..., None, :]
     # After scaling, the diagonal is one, also for the entries that are not free.
-    return ops.inv(matrix * (scale * (1 - identity)) + identity) * scale
+    return definite_inverse(matrix * (scale * (1 - identity)) + identity) * scale
 
 
 def _G_blocks(fisher: Fisher, grams: list[Array], lengthwise: Array, length2: Array) -> Array:
@@ -58,7 +66,11 @@ def _row_weights(fisher: Fisher, lengthwise: Array, length2: Array) -> Array:
     return ops.eye(a.shape[2], a) - ((a * lack[:, :, None]) @ adjoint(a)).sum(1)
 
 
-def block_preconditioner(fisher: Fisher, ridge: Array) -> Preconditioner:
+def _both_G(pairs: tuple[Pair, Pair]) -> Array:
+    return tl.concatenate([pairs[0].G, pairs[1].G], axis=-1)
+
+
+def invert_blocks(fisher: Fisher, ridge: Array) -> Blocks:
     model, algebra = fisher.model, fisher.model.coupling
     ridges = model.unpack(ridge + thresholds.preconditioner_ridge(ridge) * fisher.diagonal)
     free = None if model.free is None else model.unpack(model.free)
@@ -67,11 +79,8 @@ def block_preconditioner(fisher: Fisher, ridge: Array) -> Preconditioner:
     # The weight of a relative change in the length of a.
     lengthwise = fisher.fibre_weights[1] * algebra.diagonal(fisher.bb + fisher.Lambda)[:, :, 0]
 
-    def both_G(pairs: tuple[Pair, Pair]) -> Array:
-        return tl.concatenate([pairs[0].G, pairs[1].G], axis=-1)
-
     G_inverse = _inverse(
-        _G_blocks(fisher, grams, lengthwise, length2), both_G(ridges), free and both_G(free)
+        _G_blocks(fisher, grams, lengthwise, length2), _both_G(ridges), free and _both_G(free)
     )
     rows = _row_weights(fisher, lengthwise, length2)
     rows = _inverse(rows, (ridges[0].H / model.unpack(fisher.diagonal)[0].H).mean(-1), None)
@@ -83,17 +92,16 @@ def block_preconditioner(fisher: Fisher, ridge: Array) -> Preconditioner:
         ).swapaxes(1, 2)
         for index, (gram, (_, G)) in enumerate(zip(grams, fisher.pairs, strict=True))
     ]
-    width = model.sides[0].width
+    return Blocks(G_inverse, rows, (columns[0], columns[1]))
 
-    def precondition(residual: Array) -> Array:
-        first, second = model.unpack(residual)
-        G = (G_inverse @ both_G((first, second))[..., None])[..., 0]
-        return model.pack(
-            Pair(rows @ first.H @ columns[0], G[..., :width]),
-            Pair(second.H @ columns[1], G[..., width:]),
-        )
 
-    return precondition
+def _apply_blocks(model: Model, blocks: Blocks, residual: Array) -> Array:
+    (first, second), width = model.unpack(residual), model.sides[0].width
+    G = (blocks.G @ _both_G((first, second))[..., None])[..., 0]
+    return model.pack(
+        Pair(blocks.rows @ first.H @ blocks.columns[0], G[..., :width]),
+        Pair(second.H @ blocks.columns[1], G[..., width:]),
+    )
 
 
 def affords_blocks(model: Model) -> bool:
@@ -101,12 +109,25 @@ def affords_blocks(model: Model) -> bool:
 
 
 def solve(
-    fisher: Fisher, ridge: Array, rhs: Array, *, blocks: bool, reduction: float, n_iter_max: int
+    fisher: Fisher,
+    ridge: Array,
+    rhs: Array,
+    *,
+    blocks: bool,
+    reduction: float,
+    n_iter_max: int,
+    kept: Blocks | None = None,
 ) -> tuple[Array, Array]:
-    """Solve with the information plus a (B, size) diagonal. Also say which problems got there."""
+    """Solve with the information plus a (B, size) diagonal. Also say which problems got there.
+
+    Blocks that were ``kept`` from a site nearby serve again, if they have this precision.
+    """
     load = ops.cast(ridge, rhs.dtype)
-    if blocks and affords_blocks(fisher.model):
-        precondition = block_preconditioner(fisher, ridge)
+    precondition: Callable[[Array], Array]
+    if kept is not None and kept.G.dtype == rhs.dtype:
+        precondition = partial(_apply_blocks, fisher.model, kept)
+    elif blocks and affords_blocks(fisher.model):
+        precondition = partial(_apply_blocks, fisher.model, invert_blocks(fisher, ridge))
     else:
         precondition = ops.cast(1 / (fisher.diagonal + ridge), rhs.dtype).__mul__
     return conjugate_gradients(

@@ -3,7 +3,7 @@
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import adjoint, expand
+from ...tenalg import adjoint, definite_inverse, expand
 from .blocks import Pair
 from .model import Data, Model
 
@@ -44,7 +44,7 @@ class FreeRegression:
 
     def __init__(self, model: Model, index: int, weights: Array, ridge: float) -> None:
         self.side = model.sides[index].span
-        self.inverse = ops.inv(regularized(self.side.gram(weights), ridge))
+        self.inverse = definite_inverse(regularized(self.side.gram(weights), ridge))
 
     def explained(self, weighted: Array) -> Array:
         """Return the (B, L, K, K) form of the energy that the fit to ``c[k]`` fibres explains."""

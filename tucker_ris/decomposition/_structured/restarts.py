@@ -52,6 +52,10 @@ def merge(model: Model, old: Fit, new: Fit) -> Fit:
     )
 
 
+def _is_contested(fit: Fit) -> Array:
+    return fit.has(Status.CONVERGED) & (fit.radius > 0) & (fit.rival < fit.cost + t.RIVAL_LEAD)
+
+
 def is_pending(fit: Fit) -> Array:
     """Whether another start could change the verdict."""
     voted, thorough = fit.votes >= t.VOTES, fit.n_starts >= t.THOROUGH_STARTS
@@ -59,9 +63,10 @@ def is_pending(fit: Fit) -> Array:
     searched = (fit.radius < t.WIDE_RADIUS) | unanimous | thorough
     trusted = fit.has(Status.CONVERGED) & ((fit.radius == 0) | (voted & searched))
     # A term that the known factors cannot separate can also mimic a local minimum's way out.
-    flawed = fit.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
-    same_failure = voted & ~fit.has(Status.CONVERGED, Status.ITERATION_LIMIT) & (~flawed | thorough)
-    return ~(trusted | same_failure | fit.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH))
+    failed = ~fit.has(Status.CONVERGED, Status.ITERATION_LIMIT)
+    same_failure = voted & failed & ~fit.is_flawed
+    undecided = thorough & _is_contested(fit)
+    return ~(trusted | same_failure | undecided | fit.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH))
 
 
 def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree, best: Fit) -> Fit:
@@ -73,8 +78,9 @@ def close(best: Fit) -> Fit:
     """Fail the fits that needed confirming, and have a close rival or no second vote."""
     doubtful = best.has(Status.CONVERGED) & (best.radius > 0)
     alone = doubtful & (best.votes < 2) & (best.fooled | (best.n_starts < t.MANY_STARTS))
-    contested = doubtful & (best.rival < best.cost + t.RIVAL_LEAD)
-    return best.flagged(alone, Status.UNVERIFIABLE).flagged(contested, Status.UNDETERMINED)
+    return best.flagged(alone, Status.UNVERIFIABLE).flagged(
+        _is_contested(best), Status.UNDETERMINED
+    )
 
 
 def best_of(model: Model, data: Tree, attempts: Iterable[Callable[[Tree], Fit]]) -> Fit:

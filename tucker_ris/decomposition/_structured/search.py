@@ -111,7 +111,8 @@ def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip
         if not bool(is_pending(best).any()):
             break
         for model, queue in queues:
-            wanted, turn = has_terms(best, model.terms), number % t.ROUNDS_FOR_OTHER_TERMS
+            wanted = has_terms(best, model.terms) & (~best.is_flawed | (model is base))
+            turn = number % t.ROUNDS_FOR_OTHER_TERMS
             if model is base:  # It may have failed in a local minimum, which a term then hides.
                 doubtful = ~best.has(Status.CONVERGED) | (best.radius > t.WIDE_RADIUS)
                 wanted = wanted | (doubtful & (~best.misfits | (turn != 1)))

@@ -12,7 +12,7 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, ops, random_like
-from ...tenalg import adjoint, conjugate_gradients, expand, flatten, squared_norm
+from ...tenalg import adjoint, conjugate_gradients, definite_inverse, expand, flatten, squared_norm
 from . import thresholds
 from .blocks import Pair
 from .likelihood import unit_modulus
@@ -75,7 +75,8 @@ def _least_misfit(explained: Array, energy: Array, rng: np.random.Generator) -> 
     misfit = ops.eye(energy.shape[-1], explained) - explained * (
         root[..., None] * root[..., None, :]
     )
-    inverse = ops.inv(regularized(misfit, _SHIFT))
+    # The matrix is nearly singular by design. Single precision needs pivoting for that.
+    inverse = (ops.inv if ops.is_single(misfit) else definite_inverse)(regularized(misfit, _SHIFT))
     c = random_like(rng, (energy.shape[-1], 1), explained)
     for _ in range(_INVERSE_STEPS):
         c = inverse @ c

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import choose, squared_norm
+from ...tenalg import choose, squared_norm, tree_map
 from .._iteration import iterate
 from . import thresholds
 from .blocks import Pair
@@ -14,7 +14,7 @@ from .counts import counts_of
 from .fisher import Fisher
 from .likelihood import Point, Site, evaluate, in_single_if_it_serves
 from .model import Data, Model
-from .preconditioner import solve
+from .preconditioner import Blocks, affords_blocks, invert_blocks, solve
 from .thresholds import Effort
 
 
@@ -22,6 +22,7 @@ class State(NamedTuple):
     point: Point
     damping: Array
     settled: Array  # Whether the last step met the tolerance.
+    kept: Blocks | None = None  # A preconditioner for all steps.
 
 
 def _advance(model: Model, theta: Array, step: Array) -> Array:
@@ -44,10 +45,10 @@ def _next_damping(damping: Array, gain: Array) -> Array:
 
 
 def _propose(
-    effort: Effort, model: Model, site: Site, rest: tuple[Array, Array]
+    effort: Effort, model: Model, site: Site, rest: tuple[Array, Array, Blocks | None]
 ) -> tuple[Array, Array, Array]:
     """Return the step, the drop of the cost that it promises, and where it was solved for."""
-    gradient, damping = rest
+    gradient, damping, kept = rest
     fisher = Fisher(model, site, counts_of(model, site.weights).columns)
     ridge = damping[:, None] * fisher.diagonal
     step, solved = solve(
@@ -57,6 +58,7 @@ def _propose(
         blocks=effort.blocks,
         reduction=thresholds.STEP_RESIDUAL,
         n_iter_max=effort.inner_max,
+        kept=kept,
     )
     promised = ops.vecdot(step, gradient + ridge * step).real
     return step, promised, solved
@@ -65,7 +67,8 @@ def _propose(
 def scoring_step(model: Model, effort: Effort, data: Data, state: State) -> tuple[State, Array]:
     """Return the next state, and which problems are finished."""
     point, damping = state.point, state.damping
-    propose, where = partial(_propose, effort), (model, point.site, (point.gradient, damping))
+    propose = partial(_propose, effort)
+    where = model, point.site, (point.gradient, damping, state.kept)
     step, promised, solved = (
         in_single_if_it_serves(propose, *where) if effort.single else propose(*where)
     )
@@ -79,13 +82,23 @@ def scoring_step(model: Model, effort: Effort, data: Data, state: State) -> tupl
     finished = settled | ~ops.isfinite(promised)
     if not effort.patient:
         finished = finished | ~solved | ~better
-    return State(choose(better, trial, point), _next_damping(damping, gain), settled), finished
+    point = choose(better, trial, point)
+    return State(point, _next_damping(damping, gain), settled, state.kept), finished
 
 
 def begin(model: Model, data: Data, theta: Array) -> State:
     point = evaluate(model, data, theta)
     never = point.site.sigma2 < 0
     return State(point, 0 * point.site.sigma2 + thresholds.FIRST_DAMPING, never)
+
+
+def keep_preconditioner(model: Model, state: State) -> State:
+    """Invert the blocks once, in single precision, for a start that is near its optimum."""
+    if not affords_blocks(model):
+        return state
+    site = tree_map(ops.to_single, state.point.site)
+    fisher = Fisher(model.in_single(), site, counts_of(model, site.weights).columns)
+    return state._replace(kept=invert_blocks(fisher, 0 * fisher.diagonal))
 
 
 def climb(

@@ -65,7 +65,7 @@ BLOCK_PRECONDITIONER_RANK = 256  # Above this N, its N^3 cost outweighs the iter
 
 # On well-conditioned problems the last step, which is still taken, leaves far less than `tol`.
 QUICK = Effort(steps=40, tol=0.2, inner_max=15, blocks=False, patient=False, single=True)
-QUICK_LOW_RANK = Effort(steps=6, tol=0.05, inner_max=15, blocks=True, patient=False, single=True)
+QUICK_LOW_RANK = Effort(steps=6, tol=0.2, inner_max=30, blocks=True, patient=False, single=True)
 # Least squares only has to find the basin. With few blocks the way there is longer.
 LEAST_SQUARES = Effort(steps=15, tol=0.1, inner_max=10, blocks=False)
 LEAST_SQUARES_FEW_BLOCKS = Effort(steps=40, tol=0.1, inner_max=30, blocks=False)
@@ -105,6 +105,7 @@ VERY_LOW_SNR = 15
 VERY_LOW_SNR_WITH_SPARE = 6
 FEW_FIBRE_SAMPLES = 32  # With no spare columns, a wrong fit of so few can pass for their noise.
 FEW_ROWS = 4  # So can one of low rank, if the second fibres are no longer than this.
+SLOW_STEPS = 10  # Of maximum likelihood. Wrong optima that passed the tests all took longer.
 LARGE_ERROR = 1e-2  # Beyond this relative variance, the likelihood is no longer near a parabola.
 # The error over that of an orthogonal design. Realistic channels with good patterns stay under
 # this, and those that were seen to have rival optima are far above.

@@ -17,6 +17,7 @@ from .counts import counts_of
 from .diagnosis import TESTS, Verdict, diagnose
 from .likelihood import Point, Site, in_single_if_it_serves
 from .model import Data, Model
+from .preconditioner import Blocks
 from .rank import flaw_of
 from .start import effective_rank
 from .uncertainty import products, uncertainty
@@ -48,6 +49,11 @@ class Fit(NamedTuple):
     def misfits(self) -> Array:
         """Whether the residual is too large, even if the status reports something graver."""
         return self.verdict.failed[:, _OF_THE_RESIDUAL].sum(-1) > 0
+
+    @property
+    def is_flawed(self) -> Array:
+        """Whether it needs a term that the known factors cannot separate."""
+        return self.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
 
     def flagged(self, where: Array, code: Status) -> "Fit":
         status = tl.where(where, int(code), self.verdict.status)
@@ -91,13 +97,11 @@ def _ideal_variance(model: Model, site: Site, verdict: Verdict) -> Array:
 
 
 def _probe(
-    model: Model, site: Site, verdict: Verdict, weak: Array, *, rough: bool
+    model: Model, site: Site, verdict: Verdict, weak: Array, kept: Blocks | None, *, rough: bool
 ) -> tuple[Array, Array, Array]:
     """Return which fits need confirming, which are undetermined, and their radius."""
     if rough:  # If single precision fails to settle the probe, the careful attempt repeats it.
-        unresolved, reliable = in_single_if_it_serves(
-            lambda m, x, _: uncertainty(m, x), model, site, None
-        )
+        unresolved, reliable = in_single_if_it_serves(uncertainty, model, site, kept)
     else:
         unresolved, reliable = uncertainty(model, site)
     error = unresolved**0.5
@@ -120,10 +124,13 @@ def conclude(
     *,
     leeway: float = 0,
     rough: bool = False,
+    slow: Array | bool = False,
+    kept: Blocks | None = None,
 ) -> Fit:
     """Judge an attempt: its residual first, then whether the data pin its factors down.
 
-    A ``rough`` attempt stopped at a tolerance that suits well-conditioned problems only.
+    A ``rough`` attempt stopped at a tolerance that suits well-conditioned problems only. A
+    ``slow`` one took many steps, which shows that its problem is not of that kind.
     """
     site, verdict = point.site, diagnose(model, data, point, settled, leeway)
     passed, one = verdict.status == int(Status.CONVERGED), 0 * n_iter + 1
@@ -146,14 +153,13 @@ def conclude(
         rival=zero + math.inf,
     )
     plain = is_plain(model, data, site.theta)
-    weak = _tests_are_weak(model, data, verdict, plain)
+    weak = _tests_are_weak(model, data, verdict, plain) | (~plain & ~verdict.exact & slow)
     probed = passed & (weak | ~plain)
     if not bool(probed.any()):
         return fit
     if flaw := flaw_of(model):
         return fit.flagged(passed, flaw)
-    site, verdict, weak = take((site, verdict, weak), probed)
-    found = _probe(model, site, verdict, weak, rough=rough)
+    found = _probe(model, *take((site, verdict, weak, kept), probed), rough=rough)
     doubtful, undetermined, radius = put((never, never, zero), probed, found)
     if rough:
         return fit._replace(settled=settled & ~doubtful).flagged(doubtful, Status.ITERATION_LIMIT)

@@ -8,7 +8,7 @@ from .blocks import Pair
 from .fisher import Fisher
 from .likelihood import Site, site_at
 from .model import Model
-from .preconditioner import solve
+from .preconditioner import Blocks, solve
 
 _PROBE_STEPS = 300
 # Of the squared residual, times the unknowns: one direction that the data hide keeps it above.
@@ -70,7 +70,7 @@ class Uncertainty(NamedTuple):
     reliable: Array  # Otherwise that is only a lower limit.
 
 
-def uncertainty(model: Model, site: Site) -> Uncertainty:
+def uncertainty(model: Model, site: Site, kept: Blocks | None = None) -> Uncertainty:
     """Probe the inverse of the information with one random change of the products."""
     rng, theta = generator(0, "probe"), site.theta
     sigma2 = ops.at_least(site.sigma2, _LEAST_NOISE[ops.is_single(theta)])
@@ -92,6 +92,7 @@ def uncertainty(model: Model, site: Site) -> Uncertainty:
         blocks=True,
         reduction=_PROBE_RESIDUAL / model.n_unknowns,
         n_iter_max=_PROBE_STEPS,
+        kept=kept,
     )
     # With no data, each free factor would be wrong by its own size.
     without_data = 4 - sum(model.is_fixed)

@@ -2,8 +2,9 @@
 Gradients through the torch model
 =================================
 
-``simulate`` is differentiable in the channels and the protocol. Here gradient ascent steers the
-surface's phases to maximise the closed-loop power of one block. This needs the ``torch`` extra.
+Can the simulation be part of a model that learns? ``simulate`` is differentiable in the channels
+and the protocol. Here gradient ascent steers the surface's phases, and the figure shows the
+closed-loop power of one block as it rises. This needs the ``torch`` extra.
 """
 
 import matplotlib.pyplot as plt

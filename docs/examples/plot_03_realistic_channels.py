@@ -2,8 +2,9 @@
 Realistic channels against the bound
 ====================================
 
-With a strong direct ray and few paths, H is nearly of rank one. Maximum likelihood stays at the
-bound. Algorithm 1 does not, and says so.
+What happens with a strong line of sight and few paths, where H is nearly of rank one? The figure
+shows each run's error over its Cramér-Rao bound. Maximum likelihood stays at the bound. The paper's
+algorithm does not, and flags those runs.
 """
 
 import warnings

@@ -2,7 +2,9 @@
 A first estimate
 ================
 
-Simulate one closed-loop signal, and estimate the four channels from it.
+How close is an estimate from one closed-loop signal at 10 dB? The figure shows the true gain
+through each element of the surface, and the estimate on top of it. The printed errors are the
+normalised mean squared error (NMSE).
 """
 
 import matplotlib.pyplot as plt

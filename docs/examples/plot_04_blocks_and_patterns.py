@@ -2,7 +2,8 @@
 Choosing K and patterns
 =======================
 
-Ask first whether a protocol can work at all.
+How many blocks K does an estimate need, and which patterns should the surface apply in them? Ask
+first whether a protocol can work at all.
 """
 
 import matplotlib.pyplot as plt
@@ -14,8 +15,8 @@ print(tr.check_identifiability(tr.design_protocol(patterns="hadamard")))
 print(tr.check_identifiability(tr.design_protocol(n_blocks=12)))
 
 # %%
-# Then measure. Each doubling of K gains about 3 dB, and orthogonal patterns gain most over random
-# ones where blocks are few.
+# Then measure. The figure shows that each doubling of K gains about 3 dB, and that the default
+# patterns gain most over random ones where blocks are few.
 
 grid = {"n_blocks": [24, 32, 48, 64], "patterns": ["auto", "random_phase", "on_off"]}
 study = tr.sweep("ml", 20, grid, n_runs=10, bound=False, progress=False)

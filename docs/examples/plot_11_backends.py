@@ -2,8 +2,9 @@
 Switching backends
 ==================
 
-The same code runs on each backend, and a seed gives the same data. This needs the ``torch``
-extra. With a GPU, add ``device="cuda"`` or use ``"cupy"``.
+Do numpy and torch, and both precisions, give the same answer? The figure shows the error of twelve
+problems from each, and their markers coincide. This needs the ``torch`` extra. With a GPU, add
+``device="cuda"`` or use ``"cupy"``.
 """
 
 import matplotlib.pyplot as plt
