@@ -6,7 +6,7 @@ import tensorly as tl
 
 from .._checks import check_flag
 from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
-from ..decomposition import Search, warn_unconverged
+from ..decomposition import Search, Status, warn_unconverged
 from ..link import Channels, Protocol, Variances, admit_signal, admit_variances, channels_from
 from ..tenalg import map_chunks, merge_batch, split_batch, tree_map
 from ._chunk import Problems, Request, Solved, solve_chunk
@@ -18,8 +18,9 @@ from ._request import (
     admit_options,
     admit_request,
     admit_valid_blocks,
-    check_single_problem,
+    check_enough_blocks,
     refuse_for_tals,
+    refuse_invalid,
 )
 from ._result import Estimate, describe
 
@@ -158,7 +159,7 @@ def estimate(
             protocol, method, received, required, has_known_H
         )
         if not batch:
-            check_single_problem(received, valid, min_blocks)
+            check_enough_blocks(valid, min_blocks)
         search = Search(
             model=receiver.model_for(required, has_known_H),
             optional=optional,
@@ -179,6 +180,8 @@ def estimate(
                 return solved
 
             solved = split_batch(map_chunks(solve, problems, size), batch)
+    if not batch and int(solved.status) == Status.INVALID_DATA:
+        refuse_invalid(received, valid)
     result = _as_estimate(tree_map(tl.copy, solved), method, valid, has_known_H)
     warn_unconverged(result.status, " See the result's converged and reason.", describe)
     return result

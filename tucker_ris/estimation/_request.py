@@ -1,16 +1,15 @@
 """Checking what is asked of :func:`estimate`, before any work starts."""
 
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
 from .._checks import check_choice, check_count
 from ..backend import Array, check_array, check_finite, check_mask, check_memory, ops, to_numpy
 from ..decomposition import StoppingRule, Terms, admit_terms
-from ..link import Channels, Link, Protocol, admit_channels, signals_of
-from ..tenalg import merge_batch, peak, tree_map
+from ..link import Channels, Link, Protocol, admit_channels, remember, signals_of
+from ..tenalg import merge_batch, tree_map
 from ._chunk import without_lost_blocks
 from ._identifiability import METHODS, IdentifiabilityError, require_identifiable
 from ._receiver import Receiver, receiver_for
@@ -36,11 +35,16 @@ def admit_request(
     """Refuse a protocol that ``method`` cannot serve."""
     signals_of(protocol, ops.zeros((), like))
     size = check_tals_memory(protocol, like.dtype.itemsize) if method == "tals" else 0
-    report = require_identifiable(protocol, method, terms or Terms(), known_H)
-    receiver = receiver_for(protocol, ops.is_single(like))
+    terms, single = terms or Terms(), ops.is_single(like)
+
+    def prepare() -> tuple[Receiver, int]:
+        report = require_identifiable(protocol, method, terms, known_H)
+        return receiver_for(protocol, single), report.min_blocks
+
+    receiver, min_blocks = remember(protocol, ("admitted", method, terms, known_H, single), prepare)
     size += receiver.problem_bytes()
     check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
-    return Admitted(receiver, report.min_blocks, size)
+    return Admitted(receiver, min_blocks, size)
 
 
 def admit_options(
@@ -126,15 +130,17 @@ def admit_known_H(
     return pair[0], pair[1]
 
 
-def check_single_problem(received: Array, valid: Array | None, min_blocks: int) -> None:
-    """Raise for what would only be flagged in a batch."""
+def check_enough_blocks(valid: Array | None, min_blocks: int) -> None:
+    """Raise for a single problem what would only be flagged in a batch."""
     if valid is not None and (count := int(valid.sum())) < min_blocks:
         raise IdentifiabilityError(
             f"valid_blocks leaves {count} blocks, but the channels need at least {min_blocks}."
         )
+
+
+def refuse_invalid(received: Array, valid: Array | None) -> NoReturn:
+    """Say what is wrong with a single problem's data."""
     received = without_lost_blocks(received, None if valid is None else valid[0])
-    if 0 < float(peak(received, 4)) < math.inf:
-        return
     try:
         check_finite("received", received)
     except ValueError as error:
