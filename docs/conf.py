@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import tucker_ris
 
 sys.path.append(str(Path(__file__).parent / "_ext"))
@@ -35,7 +37,7 @@ numpydoc_show_class_members = False
 # Our own types become links; other words in a type stay text.
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"
-numpydoc_xref_aliases = {
+numpydoc_xref_aliases = {word: word for word in DEFAULT_LINKS} | {
     name: f":class:`~{module.__name__}.{name}`"
     for module in (tucker_ris, tucker_ris.decomposition)
     for name in module.__all__

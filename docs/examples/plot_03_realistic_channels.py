@@ -31,7 +31,7 @@ for method, marker in [("ml", "C0o"), ("tals", "C1s")]:
         if failed.any():
             axes.plot(np.flatnonzero(failed), excess[failed], "kx", label="flagged as failed")
         axes.axhline(0, color="k", linestyle="--", linewidth=1)
-        axes.set(xlabel="Realisation", title=key)
+        axes.set(xlabel="Realisation", title={"cascade_d": "Downlink", "cascade_u": "Uplink"}[key])
 panels[0].set_ylabel("NMSE over the bound (dB)")
 figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 plt.show()

@@ -20,9 +20,9 @@ study = tr.sweep(estimators, [-10, -5, 0, 10, 20], rates={"coherence_slots": 300
 study.plot(("rate_d", "rate_u"), figure=plt.figure())
 
 # %%
-# The closed loop needs no feedback, so it beats frequency-division duplex (FDD) at a low SNR. The
-# habit of taking the uplink's estimate for the downlink does worse there than a random surface
-# with the right precoder: these Rayleigh links are independent.
+# The closed loop needs no feedback, so it beats frequency-division duplex (FDD) at a low SNR, even
+# at -10 dB, where its fits are flagged. The habit of taking the uplink's estimate for the downlink
+# does worse than a random surface with the right precoder: these Rayleigh links are independent.
 #
 # But the closed loop trains for 9,220 slots, and FDD for 2,096. The next figure takes that off a
 # coherence time of 30,000 slots. **The closed loop then loses** wherever FDD's feedback is usable.

@@ -15,7 +15,7 @@ from timing import verdict
 
 import tucker_ris as tr
 
-SEED = 5
+SEED = 2027
 SOURCES = ("rayleigh", "rayleigh_64", *CHANNEL_SETS, "cdl_c_nlos_64", "cdl_d_los_64")
 WEIGHTS = np.array([0.4, 0.3, 0.2, 0.1])
 ENDS = ("downlink", "uplink")

@@ -180,10 +180,16 @@ class Store:
 
         The last finished study stays readable until the next one finishes.
         """
+        points = set(point_keys(configuration))
+        # Chunks outside this study's grid were not checked against the present release.
+        unchecked = {chunk.column for chunk in chunks if chunk.point not in points}
         for column in columns:
+            release = (
+                self.origins[column]["package_version"] if column in unchecked else __version__
+            )
             self.origins[column] = {
                 "revision": self.origins.get(column, {}).get("revision", 0) + (column in changed),
-                "package_version": __version__,
+                "package_version": release,
                 "estimator": _columns_of(configuration).get(column),
             }
         if chunks:

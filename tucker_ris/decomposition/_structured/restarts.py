@@ -24,7 +24,8 @@ def default_restarts(model: Model) -> int:
 def _agree(model: Model, best: Fit, other: Fit) -> Array:
     """Whether two attempts found the same optimum."""
     apart = distance(model, best.theta, other.theta)
-    passing = other.settled & (apart <= ops.at_least(best.radius, other.radius))
+    radius = ops.at_least(best.radius, other.radius)  # Fits that are beyond doubt have none.
+    passing = other.settled & (apart <= tl.where(radius > 0, radius, t.SAME_DISTANCE))
     failing = (apart < t.SAME_DISTANCE) | (
         abs(other.cost - best.cost) < t.SAME_COST * model.n_unknowns
     )

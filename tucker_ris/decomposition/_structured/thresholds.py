@@ -130,7 +130,8 @@ RIVAL_LEAD = 50  # Nats by which the best fit must lead any distant optimum.
 # A fit that passes wins against one that fails and is more likely by no more than this.
 TIE_FOR_AN_UNKNOWN = 0.1
 TIE_CONSTANT = 5
-# Two fits that fail are the same optimum within this squared distance, or these nats an unknown.
+# Fits without a radius are one optimum within this squared distance; those that fail also within
+# these nats for each unknown.
 SAME_DISTANCE = 1e-2
 SAME_COST = 0.01
 
