@@ -262,3 +262,8 @@ def test_rank_test_scales_to_a_large_surface():
         :, 0
     ]  # The cached answer must not survive this.
     assert "rank test fails" in str(tr.check_identifiability(protocol))
+
+
+def test_a_large_surface_is_identifiable():
+    """Its vectors are long enough for numpy to overwrite an operand that seems a temporary."""
+    assert tr.check_identifiability(tr.design_protocol(4, 4, 1100, 4, 2200, 4)).identifiable

@@ -129,7 +129,11 @@ def solve(
     elif blocks and affords_blocks(fisher.model):
         precondition = partial(_apply_blocks, fisher.model, invert_blocks(fisher, ridge))
     else:
-        precondition = ops.cast(1 / (fisher.diagonal + ridge), rhs.dtype).__mul__
+        scale = ops.cast(1 / (fisher.diagonal + ridge), rhs.dtype)
+
+        def precondition(residual: Array) -> Array:
+            return scale * residual
+
     return conjugate_gradients(
         lambda change: fisher.apply(change) + load * change,
         precondition,
