@@ -4,7 +4,7 @@ A *tree* is an array, ``None``, or a tuple or named tuple of trees. Its arrays s
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import tensorly as tl
@@ -17,13 +17,13 @@ Result = TypeVar("Result")
 
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply ``function`` to the corresponding arrays of trees with one structure."""
-    result: Tree
+    result: Any
     if isinstance(tree, tuple):
         parts = [tree_map(function, *leaves) for leaves in zip(tree, *others, strict=True)]
         result = getattr(tree, "_make", tuple)(parts)
     else:
         result = tree if tree is None else function(tree, *others)
-    return result
+    return cast("Tree", result)
 
 
 def take(tree: Tree, index: Array | slice) -> Tree:
