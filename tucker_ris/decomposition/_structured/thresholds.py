@@ -107,8 +107,8 @@ FEW_FIBRE_SAMPLES = 32  # With no spare columns, a wrong fit of so few can pass 
 FEW_ROWS = 4  # So can one of low rank, if the second fibres are no longer than this.
 SLOW_STEPS = 10  # Of maximum likelihood. Wrong optima that passed the tests all took longer.
 LARGE_ERROR = 1e-2  # Beyond this relative variance, the likelihood is no longer near a parabola.
-# The error over that of an orthogonal design. Realistic channels with good patterns stay under
-# this, and those that were seen to have rival optima are far above.
+# The error over that of an orthogonal design. Beyond this the known factors barely separate the
+# components. Wrong optima also occur far below it, which the limits above are for.
 NOISE_GAIN = 12
 # The mean square of each direction's variance over the factors' own: one direction in 350 that
 # the data do not show reaches the first limit. Exact data leave no doubt, and get the second.
