@@ -77,9 +77,12 @@ def cast(x: Array, dtype: Any) -> Array:
 
 
 def to_precision(x: Array, *, single: bool) -> Array:
+    dtype = dtype_of(single=single, complex_=is_complex(x))
+    if x.dtype == dtype:
+        return x
     if not single and _is_torch():
         check_double_precision(x.device.type)
-    return cast(x, dtype_of(single=single, complex_=is_complex(x)))
+    return cast(x, dtype)
 
 
 def to_double(x: Array) -> Array:

@@ -85,9 +85,9 @@ class Receiver:
             stated[:, 0] = ops.cast(ops.at_most(variances[1] / scale**2, 1e30), power.dtype)
             stated[:, 1] = tl.where(variances[0] > 0, stated[:, 1], 0.0)
         factor = ops.cast(gain, slices.dtype)
-        spare = (self._slot_filter[M:] * factor) @ signal if T > M else None
         slices *= factor
-        return Data(slices, spare, noise * flatten(gain, 4) ** 2, stated), scale
+        data = Data(slices, None, noise * flatten(gain, 4) ** 2, stated)
+        return data.with_spare((self._slot_filter[M:] * factor) @ signal) if T > M else data, scale
 
     def fixed_factors(self, H_d: Array, H_u: Array) -> tuple[Array, Array]:
         """Return the model's two factors H, for known channels."""

@@ -18,7 +18,7 @@ def gram(rows: Array) -> Array:
 
 def flatten(x: Array, order: int) -> Array:
     """Merge the last ``order`` axes into one."""
-    return x.reshape(*x.shape[: x.ndim - order], -1)
+    return x if order == 1 else x.reshape(*x.shape[: x.ndim - order], -1)
 
 
 def squared_norm(x: Array, order: int) -> Array:

@@ -56,7 +56,7 @@ def starts(model: Model, seed: int, *, random: bool = False) -> Iterator[Start]:
 
 def quick_start(model: Model, seed: int) -> Start:
     """Return the cheapest start, which serves where both H have full rank."""
-    return _seeded(partial(two_sided_start, model, Recipe(linear=20, weighted=3)), [seed])
+    return _seeded(partial(two_sided_start, model, Recipe(linear=12, weighted=2)), [seed])
 
 
 def _full_rank_start(model: Model, seed: int, data: Data) -> Array:

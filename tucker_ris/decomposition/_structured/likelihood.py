@@ -147,11 +147,10 @@ def _least_nu(model: Model, data: Data, n: Counts, a: Array, sigma2: Array) -> A
     Where a few slices hold most of the energy, a wrong fit can interpolate them, and would gain
     from claiming that they have no fibre noise.
     """
-    if data.spare is None or not model.fibre_noise:
+    if data.spare_energy is None or not model.fibre_noise:
         return 0.0
     additive = model.I * model.coupling.variance[:, 0, 0] * (n.blocks * sigma2)[:, None]
-    heard = squared_norm(data.spare, 3) / data.spare.shape[3]
-    excess = ops.at_least(heard - thresholds.NU_FLOOR_ADDITIVE_MARGIN * additive, 0.0)
+    excess = ops.at_least(data.spare_energy - thresholds.NU_FLOOR_ADDITIVE_MARGIN * additive, 0.0)
     return expand(thresholds.NU_FLOOR_SHARE * excess / (squared_norm(a, 2) + ops.tiny(a)), 2)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import expand, flatten, normalize
+from ...tenalg import expand, flatten, normalize, squared_norm
 from .blocks import Pair, Role, Roles, Terms
 from .coupling import Uncoupled, coupling_of
 from .side import Side
@@ -22,15 +22,21 @@ class Data(NamedTuple):
     stated: Array  # (B, 2) sigma2 as the caller states it, and 0 if nu is; infinite if unknown
     weights: Array | None = None  # (B, K) ones, and zeros for lost blocks, whose data are zero
     known: tuple[Array | None, Array | None] = (None, None)  # (B, I, N) for each fixed H
+    spare_energy: Array | None = None  # (B, L) of a spare column, which every step needs
+
+    def with_spare(self, spare: Array) -> "Data":
+        return self._replace(spare=spare, spare_energy=squared_norm(spare, 3) / spare.shape[3])
 
     def without(self, blocks: Array) -> "Data":
         """Return the data with these (B, K) blocks lost too."""
         keep = ops.cast(~blocks, self.noise_energy.dtype)
-        return self._replace(
+        data = self._replace(
             slices=self.slices * keep[:, None, None, None],
-            spare=None if self.spare is None else self.spare * keep[:, None, None, None],
             noise_energy=self.noise_energy * keep,
             weights=keep if self.weights is None else keep * self.weights,
+        )
+        return (
+            data if self.spare is None else data.with_spare(self.spare * keep[:, None, None, None])
         )
 
 

@@ -76,11 +76,12 @@ class Residual:
         z = (data.slices * dual).sum(2)
         self.spread = variance / length2  # The variance of z from additive noise, over sigma2.
         self.error = self.valid(z - b)
-        self.spare = None if data.spare is None else ops.abs2((data.spare * dual).sum(2)).sum(2)
+        self.spare = None if data.spare is None else ops.column_energy((data.spare * dual).sum(2))
         # A wrong first fibre leaves its trace along the second, whose posterior mean is x.
         x = b + self.error * (site.nu / (site.nu + expand(site.sigma2, 3) * self.spread))
         R = residual(data.slices, a, z)
-        self.outside = ops.abs2(R).sum(2).sum(2) / variance[:, 0]  # (B, L, K)
+        entries = R.reshape(*R.shape[:2], -1, R.shape[-1])
+        self.outside = ops.column_energy(entries) / variance[:, 0]  # (B, L, K)
         R *= x.conj()[:, :, None]
         # (B, L, I, K), without the phase. Its variance is sigma2 times across_spread.
         self.across = R.sum(3) if point.turn is None else R.sum(3) * point.turn.conj()

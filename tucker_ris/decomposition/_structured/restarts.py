@@ -54,7 +54,7 @@ def merge(model: Model, old: Fit, new: Fit) -> Fit:
 
 
 def _is_contested(fit: Fit) -> Array:
-    return fit.has(Status.CONVERGED) & (fit.radius > 0) & (fit.rival < fit.cost + t.RIVAL_LEAD)
+    return fit.is_doubtful & (fit.rival < fit.cost + t.RIVAL_LEAD)
 
 
 def is_pending(fit: Fit) -> Array:
@@ -62,7 +62,7 @@ def is_pending(fit: Fit) -> Array:
     voted, thorough = fit.votes >= t.VOTES, fit.n_starts >= t.THOROUGH_STARTS
     unanimous = (fit.votes >= t.UNANIMOUS_VOTES) & ~fit.dissent
     searched = (fit.radius < t.WIDE_RADIUS) | unanimous | thorough
-    trusted = fit.has(Status.CONVERGED) & ((fit.radius == 0) | (voted & searched))
+    trusted = fit.has(Status.CONVERGED) & (~fit.is_doubtful | (voted & searched))
     # A term that the known factors cannot separate can also mimic a local minimum's way out.
     failed = ~fit.has(Status.CONVERGED, Status.ITERATION_LIMIT)
     same_failure = voted & failed & ~fit.is_flawed
@@ -77,8 +77,7 @@ def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree
 
 def close(best: Fit) -> Fit:
     """Fail the fits that needed confirming, and have a close rival or no second vote."""
-    doubtful = best.has(Status.CONVERGED) & (best.radius > 0)
-    alone = doubtful & (best.votes < 2) & (best.fooled | (best.n_starts < t.MANY_STARTS))
+    alone = best.is_doubtful & (best.votes < 2) & (best.fooled | (best.n_starts < t.MANY_STARTS))
     return best.flagged(alone, Status.UNVERIFIABLE).flagged(
         _is_contested(best), Status.UNDETERMINED
     )

@@ -43,6 +43,8 @@ class Solution(NamedTuple):
 
     def phases(self, weights: Array | None) -> tuple[Array, Array]:
         """Return ``theta`` and the (B, K) phases, counted from the first block that is used."""
+        if not self.model.terms.phases:
+            return self.fit.theta, ops.zeros(self.corrupt.shape, self.fit.cost)
         used = ~self.corrupt if weights is None else ~self.corrupt & (weights > 0)
         turn, count = self.fit.turn, ops.cast(used, self.fit.cost.dtype)
         first = (turn * (used & (tl.cumsum(count, 1) == 1))).sum(-1)
@@ -91,7 +93,7 @@ def _unmask_phases(candidates: Candidates, data: Data, best: Fit) -> Fit:
         # If the phases were dropped again, this is the same fit, and no second vote for it.
         return choose(new.terms[1], merge(candidates.widest, best, new), best)
 
-    doubtful = best.has(Status.CONVERGED) & (best.radius > 0) & has_terms(best, base.terms)
+    doubtful = best.is_doubtful & has_terms(best, base.terms)
     return update(doubtful, test, (data, best), best)
 
 

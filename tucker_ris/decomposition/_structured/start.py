@@ -150,7 +150,7 @@ def one_sided_start(
 
 
 def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> Array:
-    """Return the coefficients that survive projection on both spans."""
+    """Return the (B, L, 1, K) coefficients that survive projection on both spans."""
     first, second = (side.span for side in model.sides)
     u_conj, v_conj, matrix = u.conj(), v.conj(), None
     if model.K <= _SHORT:
@@ -161,15 +161,15 @@ def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> 
     previous = 0 * c
     for step in range(steps):
         if matrix is None:
-            x = (u_conj * first.project(u * c[:, :, None])).sum(2)
-            y = (v_conj * second.project(v * x.conj()[:, :, None])).sum(2).conj()
+            x = (u_conj * first.project(u * c)).sum(2)[:, :, None]
+            y = (v_conj * second.project(v * x.conj())).sum(2).conj()[:, :, None]
         else:
-            y = (c[:, :, None] @ matrix)[:, :, 0]
-        if step % 4 == 0:  # Keep both the iterate and the leading eigenvalue near one.
-            shrink, gain = (expand((squared_norm(z, 1) + ops.tiny(z)) ** -0.5, 1) for z in (c, y))
-            c, previous, y, gain = c * shrink, previous * shrink, y * shrink, gain / shrink
+            y = c @ matrix
+        if step % 4 == 0:  # Keep the leading eigenvalue near one, and so the iterate's size.
+            growth = squared_norm(c, 1) / ops.at_least(squared_norm(y, 1), ops.tiny(y))
+            gain = ops.cast(expand(growth**0.5, 1), y.dtype)
         c, previous = y * gain - _MOMENTUM * previous, c
-    return c
+    return unit(c, 3)[0]
 
 
 def _divide(sigma: Array, conjugates: Array, fibres: Array) -> Array:
@@ -188,8 +188,7 @@ def two_sided_start(model: Model, recipe: Recipe, data: Data, rng: np.random.Gen
         v, other, _ = _whiten(v, sigma, recipe.whitening)
         sigma = length * other / (sigma + ops.tiny(u))
     u_conj, v_conj = u.conj(), v.conj()
-    c = _power_iteration(model, u, v, random_like(rng, (1, model.L, model.K), u), recipe.linear)
-    c = c[:, :, None]
+    c = _power_iteration(model, u, v, random_like(rng, (1, model.L, 1, model.K), u), recipe.linear)
     for _ in range(recipe.weighted):
         b = second.project(v * _divide(sigma, u_conj, first.project(u * c)))
         c = _divide(sigma, v_conj, b)

@@ -56,7 +56,7 @@ def _propose(
         ridge,
         gradient,
         blocks=effort.blocks,
-        reduction=thresholds.STEP_RESIDUAL,
+        reduction=effort.residual,
         n_iter_max=effort.inner_max,
         kept=kept,
     )

@@ -56,15 +56,17 @@ class Effort(NamedTuple):
     blocks: bool  # Whether to use the block preconditioner.
     patient: bool = True  # Otherwise give up at the first step that is hard to solve or fails.
     single: bool = False  # Whether steps may be solved for in single precision.
+    residual: float = 1e-2  # Squared, of a step's equations. A more exact step saves no later one.
 
 
 FIRST_DAMPING = 1e-3  # Marquardt's usual value.
 STALLED_DAMPING = 1e4  # Under such damping, only rounding keeps a step from paying.
-STEP_RESIDUAL = 1e-2  # Of the squared residual. A more exact step saves no later one.
 BLOCK_PRECONDITIONER_RANK = 256  # Above this N, its N^3 cost outweighs the iterations saved.
 
 # On well-conditioned problems the last step, which is still taken, leaves far less than `tol`.
-QUICK = Effort(steps=40, tol=0.2, inner_max=15, blocks=False, patient=False, single=True)
+QUICK = Effort(
+    steps=40, tol=0.2, inner_max=15, blocks=False, patient=False, single=True, residual=3e-2
+)
 QUICK_LOW_RANK = Effort(steps=6, tol=0.2, inner_max=30, blocks=True, patient=False, single=True)
 # Least squares only has to find the basin. With few blocks the way there is longer.
 LEAST_SQUARES = Effort(steps=15, tol=0.1, inner_max=10, blocks=False)

@@ -51,6 +51,12 @@ class Fit(NamedTuple):
         return self.verdict.failed[:, _OF_THE_RESIDUAL].sum(-1) > 0
 
     @property
+    def is_doubtful(self) -> Array:
+        """Whether it passes, but its conditioning or a distant fit that passed too casts doubt."""
+        doubt = (self.radius > 0) | (self.fooled & ~self.verdict.exact)
+        return self.has(Status.CONVERGED) & doubt
+
+    @property
     def is_flawed(self) -> Array:
         """Whether it needs a term that the known factors cannot separate."""
         return self.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
