@@ -3,13 +3,14 @@
 import subprocess
 import sys
 import time
+import warnings
 
 import peer
 import torch
 from helpers import SIGNALS, find_channels
 from threadpoolctl import threadpool_limits
 from timing import verdict
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.profiler import ProfilerActivity, profile
 
 import tucker_ris as tr
 
@@ -26,26 +27,26 @@ print(time.perf_counter() - start)
 """
 
 
-class Counter(TorchDispatchMode):
-    """Counts the operations, and those among them whose result the host must wait for."""
+# On a GPU, the host waits for the result of these. The decompositions check it for errors.
+WAITS = {f"aten::{name}" for name in ("item", "nonzero", "_linalg_eigh", "_linalg_svd")}
 
-    operations = waits = 0
 
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masked = name.startswith("index") and any(
-            getattr(x, "dtype", None) == torch.bool for x in args[1] if name != "index_select"
-        )
-        self.operations += not function.is_view
-        self.waits += masked or name in ("_local_scalar_dense", "item", "is_nonzero", "nonzero")
-        self.waits += name in ("linalg_eigh", "_linalg_eigh", "linalg_eigvalsh", "linalg_svd")
-        return function(*args, **(kwargs or {}))
+def waits(event):
+    return event.name in WAITS or any(map(waits, event.cpu_children))
+
+
+def count_operations(function, *arguments):
+    """Return the operations that a call asks of torch, views too, and how many of them wait."""
+    with profile(activities=[ProfilerActivity.CPU]) as recorded:
+        function(*arguments)
+    operations = [event for event in recorded.events() if event.cpu_parent is None]
+    return len(operations), sum(map(waits, operations))
 
 
 def on_torch(release, source, count):
     protocol = tr.design_protocol()
     received = tr.simulate(find_channels(source, count), protocol, 20, 0).received
-    calls, times, counts = [], [], []
+    calls, times = [], []
     with tr.config_context("torch"), release.config_context("torch"):
         for package in (release, tr):
             signals = package.Protocol(*(tr.to_backend(getattr(protocol, x)) for x in SIGNALS))
@@ -55,10 +56,7 @@ def on_torch(release, source, count):
                 start = time.process_time()
                 function(*arguments)
                 times.append(time.process_time() - start)
-        for function, *arguments in calls:
-            with Counter() as counter:
-                function(*arguments)
-            counts.append(f"{counter.operations} operations and {counter.waits} waits")
+        counts = ["{} operations and {} waits".format(*count_operations(*call)) for call in calls]
     ratio = min(times[::2]) / min(times[1::2])
     print(
         f"torch, {source}, batch of {count}: {ratio:.2f} times faster ({verdict(ratio, 1)}); "
@@ -79,6 +77,7 @@ def at_once(count):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", tr.ConvergenceWarning)  # A failed fit is other work.
     old = peer.load()
     torch.set_num_threads(1)
     with threadpool_limits(1):
