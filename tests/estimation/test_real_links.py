@@ -243,3 +243,15 @@ def test_a_large_surface_with_a_direct_path_and_drift():
     result = tr.estimate(capture.received, protocol)
     assert result.converged & result.has_direct & result.has_block_phase
     assert abs(gap(channels, capture, result, block_phase=True)) < 0.5
+
+
+def test_a_fit_is_not_trusted_at_once_after_a_distant_one_passed_too():
+    """With a single ray and drift, wrong optima with a direct path pass, and look well posed."""
+    seed, hardware = 20041, tr.Hardware(phase_walk_deg=10)
+    protocol = tr.design_protocol(3, 4, 6, 6, 24, 4, patterns="random_phase", random_state=seed)
+    channels = tr.geometric_channels(3, 4, 6, 4, n_paths=1, random_state=seed)
+    capture = tr.simulate(channels, protocol, 30, seed, hardware=hardware)
+    result = quietly(tr.estimate, capture.received, protocol)
+    right = db(tr.nmse(channels, result)["cascade_d"]) < -25
+    assert right.any()
+    assert right[result.converged].all()
