@@ -255,3 +255,26 @@ def test_a_fit_is_not_trusted_at_once_after_a_distant_one_passed_too():
     right = db(tr.nmse(channels, result)["cascade_d"]) < -25
     assert right.any()
     assert right[result.converged].all()
+
+
+def test_a_direct_path_that_few_samples_could_hide_is_found():
+    """With so little redundancy, a fit without it passes the tests at 8 times the noise."""
+    seed = 21368
+    protocol = tr.design_protocol(2, 1, 6, 4, 12, 1, random_state=seed)
+    channels = tr.rayleigh_channels(2, 1, 6, 4, random_state=seed)
+    channels = tr.with_direct_path(channels, -10, rank=1, random_state=seed)
+    capture = tr.simulate(channels, protocol, (10, 20), seed)
+    result = quietly(tr.estimate, capture.received, protocol)
+    assert result.has_direct.all()
+    assert gap(channels, capture, result).max() < 6
+
+
+def test_drift_that_the_terminals_noise_could_hide_is_found():
+    """With T = M no spare slot measures that noise."""
+    seed, hardware = 21324, tr.Hardware(phase_walk_deg=60)
+    protocol = tr.design_protocol(2, 2, 4, 2, 16, 2, random_state=seed)
+    channels = tr.geometric_channels(2, 2, 4, 4, n_paths=1, random_state=seed)
+    capture = tr.simulate(channels, protocol, (20, 30), seed, hardware=hardware)
+    valid = np.arange(16) != 3
+    result = quietly(tr.estimate, capture.received, protocol, valid_blocks=valid)
+    assert result.has_block_phase.all()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
+from itertools import islice, permutations
 from typing import NamedTuple
 
 import tensorly as tl
@@ -14,9 +14,10 @@ from . import thresholds as t
 from .attempt import quick_attempt, starts
 from .blocks import Pair, Terms
 from .causes import name_cause, outlying_blocks
+from .counts import counts_of
 from .model import Data, Model
 from .restarts import close, default_restarts, is_pending, merge
-from .terms import Candidates, has_terms
+from .terms import Candidates, adds_one_term, has_terms
 from .trust import Fit
 
 
@@ -75,26 +76,34 @@ def _widen(candidates: Candidates, seed: int, data: Data, best: Fit) -> Fit:
     return update(unmoved, from_best, (data, best), best)
 
 
-def _unmask_phases(candidates: Candidates, data: Data, best: Fit) -> Fit:
-    """Put doubtful fits that pass to the likelihood-ratio test for phases.
+def _may_mask_terms(model: Model, data: Data) -> Array | bool:
+    """Whether a fit can pass the tests although it lacks a term.
 
-    With few blocks the factors can absorb phases, and without spare columns the fibre noise can.
+    With few blocks or samples the factors can absorb one, and without spare columns the fibre
+    noise can.
     """
-    base = candidates.base
-    model = base.with_terms(base.terms._replace(phases=True))
-    exposed = data.spare is not None and base.ample_blocks <= base.K
-    if exposed or model is base or model not in candidates.models:
-        return best
+    if data.spare is None or model.ample_blocks > model.K:
+        return True
+    return counts_of(model, data.weights).redundant < t.FEW_REDUNDANT
 
-    def test(part: tuple[Data, Fit]) -> Fit:
+
+def _unmask(candidates: Candidates, seed: int, part: tuple[Data, Fit]) -> Fit:
+    """Put fits that pass to the likelihood-ratio test for each term that they lack."""
+
+    def test(model: Model, part: tuple[Data, Fit]) -> Fit:
         data, best = part
         theta = model.adopt(best.theta, candidates.widest)
-        new = candidates.attempt(model, lambda _: theta, data, near=True)
-        # If the phases were dropped again, this is the same fit, and no second vote for it.
-        return choose(new.terms[1], merge(candidates.widest, best, new), best)
+        near = candidates.attempt(model, lambda _: theta, data, near=True)
+        for new in (near, candidates.attempt(model, next(starts(model, seed)), data)):
+            # If the term was dropped again, this may be the same fit, and is no vote for it.
+            best = choose(has_terms(new, model.terms), merge(candidates.widest, best, new), best)
+        return best
 
-    doubtful = best.is_doubtful & has_terms(best, base.terms)
-    return update(doubtful, test, (data, best), best)
+    data, best = part
+    for smaller, model in permutations(candidates.models, 2):
+        if adds_one_term(model, smaller):
+            best = update(has_terms(best, smaller.terms), partial(test, model), (data, best), best)
+    return best
 
 
 def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip: int) -> Fit:
@@ -107,10 +116,12 @@ def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip
         (m, islice(starts(m, search.seed, random=search.random), skip if m is base else 1, None))
         for m in candidates.models
     ]
-    for number, size in enumerate(
-        _rounds(default_restarts(base) if n_restarts is None else n_restarts)
-    ):
-        if not bool(is_pending(best).any()):
+    rounds = _rounds(default_restarts(base) if n_restarts is None else n_restarts)
+    unmask, untested = partial(_unmask, candidates, search.seed), _may_mask_terms(base, data)
+    for number, size in enumerate([*rounds, 0]):
+        due = best.is_doubtful & untested
+        best, untested = update(due, unmask, (data, best), best), ~due & untested
+        if not size or not bool(is_pending(best).any()):
             break
         for model, queue in queues:
             wanted = has_terms(best, model.terms) & (~best.is_flawed | (model is base))
@@ -153,7 +164,7 @@ def _explore(
         first = next(starts(model, search.seed, random=search.random))
         best = candidates.attempt(model, first, data)
     if len(candidates.models) > 1:
-        best = _unmask_phases(candidates, data, _widen(candidates, search.seed, data, best))
+        best = _widen(candidates, search.seed, data, best)
     skip = int(quick is None and guess is None)
     return close(_restart(search, candidates, data, best, skip))
 

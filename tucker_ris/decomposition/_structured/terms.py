@@ -25,6 +25,11 @@ def has_terms(fit: Fit, terms: Terms) -> Array:
     return (fit.terms[0] == terms.offset) & (fit.terms[1] == terms.phases)
 
 
+def adds_one_term(model: Model, smaller: Model) -> bool:
+    added = [has - had for has, had in zip(model.terms, smaller.terms, strict=True)]
+    return sorted(added) == [0, 1]
+
+
 class Candidates:
     """The models of one search: ``base``, and those that add some of the ``optional`` terms.
 
@@ -87,8 +92,7 @@ class Candidates:
     def prune(self, model: Model, data: Data, fit: Fit) -> Fit:
         """Drop from a model's fit each optional term that the data do not ask for."""
         for smaller in self.models:
-            dropped = [has - kept for has, kept in zip(model.terms, smaller.terms, strict=True)]
-            if sorted(dropped) != [0, 1]:
+            if not adds_one_term(model, smaller):
                 continue
 
             def drop(part: tuple[Data, Fit], smaller: Model = smaller) -> Fit:
