@@ -16,7 +16,7 @@ from ..decomposition import (
     maximize_likelihood,
 )
 from ..link import Link, Protocol, Variances
-from ..tenalg import either, peak, tree_map
+from ..tenalg import either, peak, squared_norm, tree_map, update
 from ._receiver import Receiver
 from ._scales import choose_scales
 from ._two_stage import two_stage
@@ -80,9 +80,9 @@ def _invalid(protocol: Protocol, received: Array) -> Solved:
     )
 
 
-def _solve(request: Request, problems: Problems, largest: Array) -> Solved:
+def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
     receiver, search, received = request.receiver, request.search, problems.received
-    data, scale = receiver.filter(received, problems.noise_variance, largest)
+    data, scale = receiver.filter(received, problems.noise_variance, magnitude)
     if problems.valid_blocks is not None:
         data = data._replace(weights=ops.cast(problems.valid_blocks, data.stated.dtype))
     if problems.known_H is not None:
@@ -134,14 +134,22 @@ def without_lost_blocks(received: Array, valid_blocks: Array | None) -> Array:
     return tl.where(valid_blocks[..., None, None, :, None], received, 0.0)
 
 
+def _magnitude(received: Array) -> Array:
+    """Return each problem's rms value, in one pass; or its peak, if squares leave the range."""
+    with ops.quiet():
+        energy = squared_norm(received, 4) / math.prod(received.shape[1:])
+    in_range = (energy > ops.tiny(energy)) & ops.isfinite(energy)
+    return update(~in_range, lambda x: peak(x, 4), received, energy**0.5)
+
+
 def solve_chunk(request: Request, problems: Problems) -> Solved:
     problems = problems._replace(
         received=without_lost_blocks(problems.received, problems.valid_blocks)
     )
-    largest = peak(problems.received, 4)
+    magnitude = _magnitude(problems.received)
     return either(
-        ops.isfinite(largest) & ops.isfinite(1 / largest),
+        ops.isfinite(magnitude) & ops.isfinite(1 / magnitude),
         lambda part: _solve(request, *part),
         lambda part: _invalid(request.protocol, part[0].received),
-        (problems, largest),
+        (problems, magnitude),
     )

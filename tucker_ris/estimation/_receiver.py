@@ -61,15 +61,15 @@ class Receiver:
         return int(model.problem_bytes() + samples * self._code_filter.dtype.itemsize)
 
     def filter(
-        self, received: Array, variances: Variances | None, largest: Array
+        self, received: Array, variances: Variances | None, magnitude: Array
     ) -> tuple[Data, Array]:
         """Turn finite (B, M, T, K, P) samples into the model's data, and give their scale.
 
-        ``largest`` is each problem's peak, by which it is divided first against underflow.
+        Each problem is first divided by its ``magnitude``, so that no square underflows.
         """
         B, M, T, K, P = received.shape
         L = self.model.L
-        decoded = (self._code_filter / expand(largest, 2)) @ received.reshape(B, -1, P).swapaxes(
+        decoded = (self._code_filter / expand(magnitude, 2)) @ received.reshape(B, -1, P).swapaxes(
             1, 2
         )
         signal = decoded[:, :L].reshape(B, L, M, T, K)
@@ -79,7 +79,7 @@ class Receiver:
         noise = ops.zeros((B, K), power)
         if self.model.n_noise:
             noise = ops.column_energy(decoded[:, L:].reshape(B, -1, K))
-        scale = ops.to_double(largest) / ops.to_double(flatten(gain, 5))
+        scale = ops.to_double(magnitude) / ops.to_double(flatten(gain, 5))
         stated = ops.zeros((B, 2), power) + math.inf
         if variances is not None:
             stated[:, 0] = ops.cast(ops.at_most(variances[1] / scale**2, 1e30), power.dtype)
