@@ -39,11 +39,12 @@ def test_the_last_copy_counts_and_replaces_a_whole_struct(tmp_path, compress):
         tr.load_channels(tmp_path / "c.mat", names={"H": "stale"})
 
 
+@pytest.mark.filterwarnings("ignore:Duplicate variable name")
 def test_octaves_appended_copy_counts():
     path = DATA / "capture_appended.mat"
-    with path.open("rb") as stream:
-        copies = [x for name, x in scipy.io.matlab.varmats_from_mat(stream) if name == "received"]
-    first, last = (scipy.io.loadmat(copy)["received"] for copy in copies)
+    # scipy stops at the first copy of a variable that it is asked for, and else reads to the end.
+    first = scipy.io.loadmat(path, variable_names=["received"])["received"]
+    last = scipy.io.loadmat(path)["received"]
     assert not np.array_equal(first, last)
     assert_close(tr.load_capture(path).received[..., 0], last, 0)
 
