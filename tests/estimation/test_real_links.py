@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import CASCADES, assert_close, cn, db, device, find_channels, host, quietly
+from helpers import CASCADES, MATRICES, assert_close, cn, db, device, find_channels, host, quietly
 
 import tucker_ris as tr
 
@@ -278,3 +278,37 @@ def test_drift_that_the_terminals_noise_could_hide_is_found():
     valid = np.arange(16) != 3
     result = quietly(tr.estimate, capture.received, protocol, valid_blocks=valid)
     assert result.has_block_phase.all()
+
+
+def test_drift_that_the_other_channels_absorb_is_found():
+    """G takes up so much of it that the fit without it passes every test."""
+    seed, hardware = 30111, tr.Hardware(phase_walk_deg=10)
+    protocol = tr.design_protocol(8, 2, 4, 16, 16, 4, patterns="paper", random_state=seed)
+    channels = tr.geometric_channels(8, 2, 4, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    capture = tr.simulate(channels, protocol, (30, 0), seed, hardware=hardware)
+    result = tr.estimate(capture.received, protocol, known_H=channels)
+    assert result.has_block_phase.all()
+
+
+@pytest.mark.slow
+def test_a_term_that_only_interpolates_one_antenna_is_not_added():
+    """With T = M and few blocks, it could claim that this antenna hears no noise."""
+    seed = 30036
+    protocol = tr.design_protocol(8, 2, 6, 8, 9, 4, patterns="quantized", random_state=seed)
+    channels = tr.geometric_channels(8, 2, 6, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    capture = tr.simulate(channels, protocol, 30, seed)
+    result = tr.estimate(capture.received[0], protocol)
+    assert not result.has_direct
+    assert not result.has_block_phase
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "n_ris", "count", "which"), [(1, 8, 16, 8), (30002, 16, 4, 0)])
+def test_a_single_ray_with_few_blocks_is_right_or_flagged(seed, n_ris, count, which):
+    """Each slice holds one number, so wrong optima pass the tests: alone, or bent by phases."""
+    protocol = tr.design_protocol(8, 2, n_ris, 16, 2 * n_ris, 2, random_state=seed)
+    channels = tr.geometric_channels(8, 2, n_ris, count, n_paths=1, random_state=seed)
+    received = tr.simulate(channels, protocol, 30, seed).received[which]
+    truth = tr.Channels(*(getattr(channels, name)[which] for name in MATRICES))
+    result = quietly(tr.estimate, received, protocol)
+    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -20

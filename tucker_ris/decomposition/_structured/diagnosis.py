@@ -1,6 +1,8 @@
 """Whether a fit is as good as the noise allows: a table of tests, and the verdict from them."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import tensorly as tl
@@ -30,13 +32,13 @@ class Null(Samples):
         self.model, self.leeway, self.extra = model, leeway, leeway * n.unknowns / 2
         self.dof = model.coupling.independence * model.parts  # Real ones, for each sample.
 
-    def f(self, n: Count, reference: Count = _KNOWN) -> Count:
+    def f(self, n: Count, reference: Count = _KNOWN, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on a ratio of mean squares of so many samples."""
-        return fdtri(larger(n * self.dof, 1), larger(reference * self.dof, 1), 1 - t.FALSE_ALARM)
+        return fdtri(larger(n * self.dof, 1), larger(reference * self.dof, 1), 1 - chance)
 
-    def score(self, n: Count) -> Count:
+    def score(self, n: Count, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on the score of ``n`` more unknowns."""
-        return n * self.f(n, self.level) / self.model.coupling.independence
+        return n * self.f(n, self.level, chance) / self.model.coupling.independence
 
     def unevenness(self) -> Count:
         variance = 2 / (self.rest_of_a_slice * self.dof)
@@ -53,6 +55,7 @@ class Test(NamedTuple):
     limit: Callable[[Null], Count]
     applies: Callable[[Null], bool] = lambda n: True
     false_alarm: float = t.FALSE_ALARM  # At most, since most limits have slack.
+    hint: Callable[[Null], Count] | None = None  # Over this lower limit, a term is worth a trial.
 
 
 def _has_spare(n: Null) -> bool:
@@ -162,6 +165,7 @@ TESTS = (
         "Rao's score: chi-squared, or less",
         lambda n: n.score(n.model.L * (n.model.I + n.model.J)),
         lambda n: not n.model.terms.offset and not n.leeway,
+        hint=lambda n: n.score(n.model.L * (n.model.I + n.model.J), t.HINT_FALSE_ALARM),
     ),
     Test(
         "no phases",
@@ -170,6 +174,7 @@ TESTS = (
         "Rao's score: chi-squared, or less",
         lambda n: n.score(n.blocks / 2),
         lambda n: not n.model.terms.phases and not n.leeway and n.model.parts == 2,
+        hint=lambda n: n.score(n.blocks / 2, t.HINT_FALSE_ALARM),
     ),
     Test(
         "spare columns",
@@ -220,6 +225,7 @@ class Verdict(NamedTuple):
 
     status: Array  # (B,)
     failed: Array  # (B, len(TESTS)) which tests failed
+    hints: Array  # (B,) whether the residual hints at a term that the model lacks
     misfit: Array  # (B,) the residual over what the noise explains; NaN if nothing shows that
     exact: Array  # (B,) whether the residual is rounding error
     explained: Array  # (B, L) the fitted signal's energy, in units of the noise
@@ -247,16 +253,17 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
     r = Residual(model, data, point)
     null, never, noisy = Null(model, data, r.counts, leeway), r.level < 0, ~r.exact
 
-    def fails(test: Test) -> Array:
-        if not test.applies(null):
-            return never
-        key = test.name, leeway, None if data.spare is None else data.spare.shape[3]
-        limit = look_up(
-            model, data.weights, lambda n: test.limit(Null(model, data, n, leeway)), key
-        )
-        return ~(test.statistic(r) <= limit)
+    statistics = {test.name: test.statistic(r) for test in TESTS if test.applies(null)}
 
-    failed = tl.stack([fails(test) for test in TESTS], axis=-1) & noisy[:, None]
+    def exceeds(test: Test, formula: Callable[[Null], Count]) -> Array:
+        if test.name not in statistics:
+            return never
+        key = formula, leeway, None if data.spare is None else data.spare.shape[3]
+        limit = look_up(model, data.weights, lambda n: formula(Null(model, data, n, leeway)), key)
+        return ~(statistics[test.name] <= limit)
+
+    failed = tl.stack([exceeds(test, test.limit) for test in TESTS], axis=-1) & noisy[:, None]
+    hints = reduce(or_, (exceeds(test, test.hint) for test in TESTS if test.hint)) & noisy
     weak = ~(r.explained.sum(-1) > _overfit(r.n.unknowns))
     noise_alone = t.SIGNAL_OVER_NOISE * r.level * r.n.slices * model.I * model.J
     applies = {
@@ -278,6 +285,7 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
     return Verdict(
         status=status,
         failed=failed,
+        hints=hints,
         misfit=_misfit(r, null),
         exact=r.exact,
         explained=r.explained,

@@ -117,9 +117,11 @@ def _restart(search: Search, candidates: Candidates, data: Data, best: Fit, skip
         for m in candidates.models
     ]
     rounds = _rounds(default_restarts(base) if n_restarts is None else n_restarts)
-    unmask, untested = partial(_unmask, candidates, search.seed), _may_mask_terms(base, data)
+    unmask, may_mask = partial(_unmask, candidates, search.seed), _may_mask_terms(base, data)
+    untested = best.n_starts > 0
     for number, size in enumerate([*rounds, 0]):
-        due = best.is_doubtful & untested
+        hinted = best.has(Status.CONVERGED) & best.verdict.hints
+        due = (hinted | (best.is_doubtful & may_mask)) & untested
         best, untested = update(due, unmask, (data, best), best), ~due & untested
         if not size or not bool(is_pending(best).any()):
             break
@@ -222,7 +224,7 @@ def maximize_likelihood(search: Search, data: Data, guess: Guess | None = None) 
     with ops.quiet():
         if guess is None and not search.random and base.ample_blocks <= base.K:
             best = quick_attempt(base, data, search.seed, search.n_iter_max)
-            if bool(best.has(Status.CONVERGED).all()):
+            if bool((best.has(Status.CONVERGED) & ~best.verdict.hints).all()):
                 return Solution(base, best, corrupt)
         candidates = Candidates(base, search.optional, search.n_iter_max)
         best = None if best is None else candidates.admit(base, data, best)

@@ -7,12 +7,13 @@ import tensorly as tl
 from scipy.special import chdtri
 
 from ...backend import Array, ops
-from ...tenalg import choose, map_chunks, take, tree_map, update
+from ...tenalg import choose, expand, map_chunks, take, tree_map, update
+from .._status import Status
 from . import thresholds as t
 from .attempt import Start, careful_attempt
 from .blocks import Terms
-from .counts import Count, Counts, larger, look_up
-from .likelihood import evaluate
+from .counts import Count, Counts, counts_of, larger, look_up
+from .likelihood import evaluate, overlap
 from .model import Data, Model
 from .residual import Residual
 from .restarts import merge
@@ -80,6 +81,24 @@ class Candidates:
         inflation, one = partial(self._inflation, model, smaller), 0 * fit.radius + 1
         return (update(fit.misfits, inflation, (data, fit), one) - 1) * price
 
+    def _fibre_levels(self, model: Model, data: Data, fit: Fit) -> Array:
+        """Return the logarithm of the noise along a fit's first fibres, summed for each ``l``."""
+        site = evaluate(model, data, model.adopt(fit.theta, self.widest), last=True).site
+        fibre_noise = site.nu * model.coupling.diagonal(overlap(model, site.a))
+        return tl.log(expand(site.sigma2, 3) + fibre_noise)[:, :, 0].sum(-1)
+
+    def _lopsided_gain(self, model: Model, smaller: Model, part: tuple[Data, Fit, Fit]) -> Array:
+        """Return what a term gains by lowering the fibre noise of some ``l`` more than the rest.
+
+        With few blocks the larger model can interpolate one ``l``, and claim that it has no such
+        noise. Without spare columns to refute that, only a drop that all ``l`` share is evidence.
+        """
+        data, fit, reduced = part
+        n = counts_of(smaller, data.weights)
+        drop = self._fibre_levels(smaller, data, reduced) - self._fibre_levels(model, data, fit)
+        shared = -ops.amax(-drop)
+        return n.columns * (drop.sum(-1) - model.L * shared)
+
     def admit(self, model: Model, data: Data, fit: Fit) -> Fit:
         """Bring a model's fit to the common form."""
         price = look_up(model, data.weights, lambda n: self._price(model, n))
@@ -99,6 +118,10 @@ class Candidates:
                 data, fit = part
                 reduced = self.fit(smaller, data, smaller.adopt(fit.theta, self.widest), near=True)
                 slack = self._slack(model, smaller, data, fit)
+                if data.spare is None and model.ample_blocks > model.K:
+                    lopsided = partial(self._lopsided_gain, model, smaller)
+                    passes = reduced.has(Status.CONVERGED)
+                    slack = slack + update(passes, lopsided, (data, fit, reduced), 0 * slack)
                 wins = (reduced.cost < fit.cost + slack) | reduced.verdict.exact
                 reduced = update(wins, lambda x: self.prune(smaller, *x), (data, reduced), reduced)
                 return choose(wins, reduced, fit)._replace(n_iter=fit.n_iter + reduced.n_iter)

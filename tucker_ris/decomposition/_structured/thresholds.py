@@ -82,6 +82,9 @@ PACE_FOR_AN_UNKNOWN = 0.14
 
 FALSE_ALARM = 1e-6  # For each test, so that a study of a thousand runs rarely sees one.
 TERM_FALSE_ALARM = 1e-4  # Of the likelihood ratio: laxer, so that it confirms what a test found.
+# A term's score understates its gain where the factors have absorbed most of it. So a fit that
+# passes is still put to the likelihood ratio if a score is this rare. That only costs time.
+HINT_FALSE_ALARM = 1e-3
 MISFIT_SLACK = 1.02  # For the curvature of the model, which the F distribution ignores.
 LEVEL_SLACK = 1.25  # Two measures of one noise level, such as real receivers give, may differ so.
 STATED_SLACK = 4  # Stated variances often come from a data sheet: 6 dB.
@@ -105,6 +108,9 @@ FEW_REDUNDANT = 300
 # from absorbing a misfit, and lower the limit.
 VERY_LOW_SNR = 15
 VERY_LOW_SNR_WITH_SPARE = 6
+# Blocks for each component of both sides. If both H have rank one, a fit needs one to have as many
+# equations as unknowns, and half as many again to expose a wrong optimum.
+BLOCKS_FOR_RANK_ONE = 1.5
 FEW_FIBRE_SAMPLES = 32  # With no spare columns, a wrong fit of so few can pass for their noise.
 FEW_ROWS = 4  # So can one of low rank, if the second fibres are no longer than this.
 SLOW_STEPS = 10  # Of maximum likelihood. Wrong optima that passed the tests all took longer.
@@ -127,7 +133,9 @@ VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can d
 WIDE_RADIUS = 4e-3  # Above this uncertainty, wrong optima draw votes too. The search then needs
 UNANIMOUS_VOTES = 6  # so many starts that all agree,
 THOROUGH_STARTS = 12  # or so many in all.
-MANY_STARTS = 8  # The best of so many needs no second vote, unless other optima passed too.
+# The best of so many starts needs no second vote, unless other optima passed too, or it has an
+# optional term and a large error: such a term can bend a wrong optimum until it passes.
+MANY_STARTS = 8
 RIVAL_LEAD = 50  # Nats by which the best fit must lead any distant optimum.
 # A fit that passes wins against one that fails and is more likely by no more than this.
 TIE_FOR_AN_UNKNOWN = 0.1

@@ -92,6 +92,20 @@ def _tests_are_weak(model: Model, data: Data, verdict: Verdict, plain: Array) ->
     return weak | (signal < t.VERY_LOW_SNR * n.unknowns) | (noisy & few)
 
 
+def _lacks_directions(model: Model, data: Data, theta: Array, verdict: Verdict) -> Array | bool:
+    """Whether both H have rank one within the noise, and the blocks are few for that.
+
+    Each slice then holds one number, and many distant factors reproduce them all.
+    """
+    enough = t.BLOCKS_FOR_RANK_ONE * sum(side.rank for side in model.sides)
+    if data.weights is None and enough <= model.K:
+        return False
+    few = counts_of(model, data.weights).blocks < enough
+    rank = ops.at_least(*(effective_rank(H) for H, _ in model.unpack(theta)))
+    weaker_directions = verdict.explained.sum(-1) * (1 - 1 / rank)
+    return few & ~verdict.exact & (weaker_directions < t.VERY_LOW_SNR * model.n_unknowns)
+
+
 def _ideal_variance(model: Model, site: Site, verdict: Verdict) -> Array:
     """Return the products' relative error if every unknown were measured on its own."""
     variance = model.n_unknowns / model.L / (verdict.explained + 1)
@@ -160,6 +174,7 @@ def conclude(
     )
     plain = is_plain(model, data, site.theta)
     weak = _tests_are_weak(model, data, verdict, plain) | (~plain & ~verdict.exact & slow)
+    weak = weak | _lacks_directions(model, data, site.theta, verdict)
     probed = passed & (weak | ~plain)
     if not bool(probed.any()):
         return fit
