@@ -312,3 +312,15 @@ def test_a_single_ray_with_few_blocks_is_right_or_flagged(seed, n_ris, count, wh
     truth = tr.Channels(*(getattr(channels, name)[which] for name in MATRICES))
     result = quietly(tr.estimate, received, protocol)
     assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -20
+
+
+@pytest.mark.slow
+def test_a_poorly_determined_fit_needs_a_second_start_to_agree():
+    """Of 16 starts only one settles, at an error of -1 dB."""
+    seed = 40003
+    protocol = tr.design_protocol(8, 4, 9, 8, 9, 4, patterns="paper", random_state=seed)
+    channels = tr.geometric_channels(8, 4, 9, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    received = tr.simulate(channels, protocol, 30, seed).received[3]
+    truth = tr.Channels(*(getattr(channels, name)[3] for name in MATRICES))
+    result = quietly(tr.estimate, received, protocol)
+    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -6

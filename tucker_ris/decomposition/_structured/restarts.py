@@ -77,8 +77,7 @@ def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree
 
 def close(best: Fit) -> Fit:
     """Fail the fits that needed confirming, and have a close rival or no second vote."""
-    pliable = (best.terms[0] | best.terms[1]) & (best.radius > 2 * t.LARGE_ERROR)
-    vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & ~pliable
+    vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & (best.radius < 2 * t.LARGE_ERROR)
     alone = best.is_doubtful & (best.votes < 2) & ~vouched
     return best.flagged(alone, Status.UNVERIFIABLE).flagged(
         _is_contested(best), Status.UNDETERMINED

@@ -133,8 +133,8 @@ VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can d
 WIDE_RADIUS = 4e-3  # Above this uncertainty, wrong optima draw votes too. The search then needs
 UNANIMOUS_VOTES = 6  # so many starts that all agree,
 THOROUGH_STARTS = 12  # or so many in all.
-# The best of so many starts needs no second vote, unless other optima passed too, or it has an
-# optional term and a large error: such a term can bend a wrong optimum until it passes.
+# The best of so many starts needs no second vote, unless other optima passed too, or its error is
+# large: a problem that is so poorly determined has more wrong optima than a search can visit.
 MANY_STARTS = 8
 RIVAL_LEAD = 50  # Nats by which the best fit must lead any distant optimum.
 # A fit that passes wins against one that fails and is more likely by no more than this.
