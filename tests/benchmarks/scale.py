@@ -95,6 +95,7 @@ def main():
         for N in (64, 128, 256, 512, 1024):
             products, memory, errors = measure(N, unit, name.startswith("numpy"))
         print(f"  products: {verdict(products, 1500, False)}")
+        # The downlink cannot reach this: its bound is -28 dB, as docs/performance.rst explains.
         for link, error in zip(("downlink", "uplink"), errors, strict=True):
             print(f"  {link} NMSE: {verdict(error, -30, False)}")
         if np.isfinite(memory):

@@ -153,6 +153,9 @@ def conclude(
     ``slow`` one took many steps, which shows that its problem is not of that kind.
     """
     site, verdict = point.site, diagnose(model, data, point, settled, leeway)
+    plain = is_plain(model, data, site.theta)
+    # The slices' directions pin a plain problem's factors, which then cannot absorb a term.
+    verdict = verdict._replace(hints=verdict.hints & ~plain)
     passed, one = verdict.status == int(Status.CONVERGED), 0 * n_iter + 1
     never, zero = one < 0, ops.zeros(one.shape, site.sigma2)
     fit = Fit(
@@ -172,7 +175,6 @@ def conclude(
         fooled=never,
         rival=zero + math.inf,
     )
-    plain = is_plain(model, data, site.theta)
     weak = _tests_are_weak(model, data, verdict, plain) | (~plain & ~verdict.exact & slow)
     weak = weak | _lacks_directions(model, data, site.theta, verdict)
     probed = passed & (weak | ~plain)
