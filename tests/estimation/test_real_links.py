@@ -324,3 +324,14 @@ def test_a_poorly_determined_fit_needs_a_second_start_to_agree():
     truth = tr.Channels(*(getattr(channels, name)[3] for name in MATRICES))
     result = quietly(tr.estimate, received, protocol)
     assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -6
+
+
+@pytest.mark.slow
+def test_a_term_that_carries_a_poorly_determined_fit_far_away_is_flagged():
+    """Phases that the link does not have win the likelihood ratio, and cost 10 dB."""
+    seed = 50101
+    protocol = tr.design_protocol(2, 2, 16, 2, 32, 2, patterns="quantized", random_state=seed)
+    channels = tr.geometric_channels(2, 2, 16, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    received = tr.simulate(channels, protocol, (20, 30), seed).received[2]
+    result = quietly(tr.estimate, received, protocol)
+    assert not result.converged or not result.has_block_phase

@@ -32,16 +32,27 @@ def _agree(model: Model, best: Fit, other: Fit) -> Array:
     return tl.where(best.has(Status.CONVERGED, Status.UNDETERMINED), passing, failing)
 
 
+def _is_simpler_answer(best: Fit, other: Fit) -> Array:
+    """Whether ``other`` passes without a term of ``best``, which is too poorly determined to win.
+
+    The likelihood ratio's limit holds only where the likelihood is near a parabola.
+    """
+    lacks_a_term = (best.terms[0] & ~other.terms[0]) | (best.terms[1] & ~other.terms[1])
+    return lacks_a_term & other.has(Status.CONVERGED) & best.is_poorly_determined
+
+
 def merge(model: Model, old: Fit, new: Fit) -> Fit:
     """Keep the better fit of each problem, and count the other as a vote or as a rival."""
     lead = 1.0 * new.has(Status.CONVERGED) - 1.0 * old.has(Status.CONVERGED)
     margin = (t.TIE_FOR_AN_UNKNOWN * model.n_unknowns + t.TIE_CONSTANT) * lead
     wins = (new.cost < old.cost + margin) | (new.verdict.exact & new.has(Status.CONVERGED))
     best, other = choose(wins, new, old), choose(wins, old, new)
-    # A fit with other terms is neither: the likelihood ratio has decided between them.
+    # A fit with other terms is no vote: the likelihood ratio decides between them, where it can.
     alike = (best.terms[0] == other.terms[0]) & (best.terms[1] == other.terms[1])
-    agree = alike & _agree(model, best, other)
-    distant = alike & other.settled & ~agree
+    same_place = _agree(model, best, other)
+    agree = alike & same_place
+    distant = alike & other.settled & ~same_place
+    rivals = distant | (_is_simpler_answer(best, other) & ~same_place)
     rival = ops.at_most(best.rival, tl.where(alike, other.rival, math.inf))
     return best._replace(
         n_iter=old.n_iter + new.n_iter,
@@ -49,7 +60,7 @@ def merge(model: Model, old: Fit, new: Fit) -> Fit:
         votes=best.votes + other.votes * agree,
         dissent=best.dissent | (alike & other.dissent) | distant,
         fooled=best.fooled | (alike & other.fooled) | (distant & other.has(Status.CONVERGED)),
-        rival=tl.where(distant, ops.at_most(rival, other.cost), rival),
+        rival=tl.where(rivals, ops.at_most(rival, other.cost), rival),
     )
 
 
@@ -77,7 +88,7 @@ def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree
 
 def close(best: Fit) -> Fit:
     """Fail the fits that needed confirming, and have a close rival or no second vote."""
-    vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & (best.radius < 2 * t.LARGE_ERROR)
+    vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & ~best.is_poorly_determined
     alone = best.is_doubtful & (best.votes < 2) & ~vouched
     return best.flagged(alone, Status.UNVERIFIABLE).flagged(
         _is_contested(best), Status.UNDETERMINED

@@ -57,6 +57,11 @@ class Fit(NamedTuple):
         return self.has(Status.CONVERGED) & doubt
 
     @property
+    def is_poorly_determined(self) -> Array:
+        """Whether its error, which is half its radius, is large."""
+        return self.radius > 2 * t.LARGE_ERROR
+
+    @property
     def is_flawed(self) -> Array:
         """Whether it needs a term that the known factors cannot separate."""
         return self.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
