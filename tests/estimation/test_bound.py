@@ -129,6 +129,17 @@ def test_the_bound_without_a_matrix_is_near_the_exact_one(backend, source, real_
         assert 0 < abs(db(sampled[key]) - db(exact[key])) < (0.4 if key in CASCADES else 1)
 
 
+def test_the_bound_without_a_matrix_does_not_depend_on_the_pilots_rounding():
+    """Rounding differs between processors, and decides orthogonal pilots' singular vectors."""
+    channels, exact = tr.rayleigh_channels(random_state=0), tr.design_protocol()
+    pilots = exact.pilots + 1e-14 * cn(np.random.default_rng(0), *exact.pilots.shape)
+    rounded = tr.Protocol(pilots, exact.code, exact.ris_downlink, exact.ris_uplink)
+    with tr.config_context(memory_budget="10M"):
+        one, other = (tr.cramer_rao_bound(channels, x, (1.0, 1.0)) for x in (exact, rounded))
+    for key in CASCADES:
+        assert one[key] == pytest.approx(other[key], rel=1e-4)
+
+
 @pytest.mark.parametrize("N", [8, 15, 16])
 @pytest.mark.parametrize(
     "patterns", ["auto", "paper", "shuffled_dft", "random_phase", "quantized", "on_off"]

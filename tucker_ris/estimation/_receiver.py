@@ -33,15 +33,18 @@ class Receiver:
         X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol))
         X, C = ops.to_double(X), ops.to_double(C)
         (M, T), (P, L) = X.shape, C.shape
-        left, values, rows = ops.svd(X)
+        left, values, right = ops.svd(X)
+        # The polar factors are unique. The singular vectors of orthogonal pilots follow from
+        # rounding, and would give a seed other starts on each processor and backend.
+        rows = left @ right
         self.pilot_gain = float(values[0])
         self.code_gains = ops.abs2(C).sum(0)[:, None] ** 0.5
         C = C / self.code_gains.T
         code_filter = tl.concatenate([pinv(C), adjoint(_complement(C, L))], axis=0)
         slot_filter = tl.concatenate([adjoint(rows), _complement(adjoint(rows), M)], axis=1).T
         # H_d to the model's second factor and back, in double precision.
-        self._mix = (left * (values / self.pilot_gain)).T
-        self._unmix = left.conj() * (self.pilot_gain / values)
+        self._mix = ((left * (values / self.pilot_gain)) @ adjoint(left)).T
+        self._unmix = ((left * (self.pilot_gain / values)) @ adjoint(left)).T
         self._code_filter, self._slot_filter, S_d, S_u, precision = (
             ops.contiguous(ops.to_precision(x, single=single))
             for x in (code_filter, slot_filter, S_d, S_u, adjoint(C) @ C)

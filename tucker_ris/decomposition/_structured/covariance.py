@@ -13,7 +13,10 @@ from .preconditioner import solve
 # Over the diagonal. It gives the invisible scales a huge variance, which the caller projects out.
 # That is exact to rounding on the errors, and would not be on the covariance itself.
 _RIDGE = 1e-12
-_SAMPLES = 8  # With hundreds of unknowns, a trace is then within 0.2 dB.
+# A trace's standard error is about 0.1 dB with so many parameters in all samples together.
+_SAMPLED_PARAMETERS = 12_000
+_FEWEST_SAMPLES = 8  # A line of sight leaves most of the error in few directions, at any size.
+_MOST_SAMPLES = 32
 _SAMPLE_STEPS = 2000
 _SAMPLE_RESIDUAL = 1e-6
 
@@ -54,7 +57,8 @@ def sampled_errors(model: Model, site: Site) -> tuple[Array, Array]:
     """
     fisher, rng = Fisher(model, site, model.J), generator(0, "sampled errors")
     errors, reliable = [], site.sigma2 > 0
-    for _ in range(_SAMPLES):
+    n_samples = min(max(_SAMPLED_PARAMETERS // model.size, _FEWEST_SAMPLES), _MOST_SAMPLES)
+    for _ in range(n_samples):
         W = random_like(rng, (1, model.L, model.I, model.J, model.K), site.a)
         error, solved = solve(
             fisher,
@@ -64,6 +68,6 @@ def sampled_errors(model: Model, site: Site) -> tuple[Array, Array]:
             reduction=_SAMPLE_RESIDUAL,
             n_iter_max=_SAMPLE_STEPS,
         )
-        errors.append(error * _SAMPLES**-0.5)
+        errors.append(error * n_samples**-0.5)
         reliable = reliable & solved
     return tl.stack(errors, axis=1), reliable
