@@ -335,3 +335,16 @@ def test_a_term_that_carries_a_poorly_determined_fit_far_away_is_flagged():
     received = tr.simulate(channels, protocol, (20, 30), seed).received[2]
     result = quietly(tr.estimate, received, protocol)
     assert not result.converged or not result.has_block_phase
+
+
+@pytest.mark.slow
+def test_a_minority_of_starts_cannot_confirm_a_fit_where_wrong_ones_pass_too():
+    """Three of twelve starts agree on an error of 0 dB, and none finds the best optimum."""
+    seed = 60046
+    protocol = tr.design_protocol(2, 4, 6, 4, 24, 8, patterns="on_off", random_state=seed)
+    channels = tr.rician_channels(2, 4, 6, 4, k_factor_db=25, random_state=seed)
+    channels = tr.with_direct_path(channels, -20, 1, seed)
+    capture = tr.simulate(channels, protocol, 20, seed, hardware=tr.Hardware(phase_walk_deg=10))
+    truth = tr.Channels(*(getattr(channels, name)[0] for name in (*MATRICES, "D_d", "D_u")))
+    result = quietly(tr.estimate, capture.received[0], protocol, direct=True, block_phase=True)
+    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -10

@@ -87,10 +87,12 @@ def retry(model: Model, attempt: Callable[[Tree], Fit], where: Array, data: Tree
 
 
 def close(best: Fit) -> Fit:
-    """Fail the fits that needed confirming, and have a close rival or no second vote."""
+    """Fail the fits that needed confirming, and have a close rival or too few votes."""
     vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & ~best.is_poorly_determined
     alone = best.is_doubtful & (best.votes < 2) & ~vouched
-    return best.flagged(alone, Status.UNVERIFIABLE).flagged(
+    # Where wrong optima pass the tests and most starts end elsewhere, a better one may be unseen.
+    outvoted = best.fooled & best.is_poorly_determined & (2 * best.votes <= best.n_starts)
+    return best.flagged(alone | (best.is_doubtful & outvoted), Status.UNVERIFIABLE).flagged(
         _is_contested(best), Status.UNDETERMINED
     )
 
