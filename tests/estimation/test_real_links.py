@@ -348,3 +348,16 @@ def test_a_minority_of_starts_cannot_confirm_a_fit_where_wrong_ones_pass_too():
     truth = tr.Channels(*(getattr(channels, name)[0] for name in (*MATRICES, "D_d", "D_u")))
     result = quietly(tr.estimate, capture.received[0], protocol, direct=True, block_phase=True)
     assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -10
+
+
+@pytest.mark.slow
+def test_a_term_that_could_be_neither_proved_nor_refuted_casts_doubt():
+    """The true phases gain mostly at one antenna, as false ones can. Without them 13 dB is lost."""
+    seed = 60099
+    protocol = tr.design_protocol(8, 4, 4, 8, 8, 8, patterns="quantized", random_state=seed)
+    channels = tr.geometric_channels(8, 4, 4, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    channels = tr.with_direct_path(channels, -10, 1, seed)
+    hardware = tr.Hardware(phase_walk_deg=60)
+    received = tr.simulate(channels, protocol, (20, 10), seed, hardware=hardware).received[3]
+    result = quietly(tr.estimate, received, protocol)
+    assert not result.converged or result.has_block_phase

@@ -64,6 +64,14 @@ def merge(model: Model, old: Fit, new: Fit) -> Fit:
     )
 
 
+def overrule(model: Model, simpler: Fit, other: Fit) -> Fit:
+    """Prefer the ``simpler`` fit. If that is a doubtful choice, keep the other as its rival."""
+    likelier = other.has(Status.CONVERGED) & (other.cost < simpler.cost)
+    rivals = likelier & simpler.is_poorly_determined & ~_agree(model, simpler, other)
+    rival = ops.at_most(simpler.rival, other.cost)
+    return simpler._replace(rival=tl.where(rivals, rival, simpler.rival))
+
+
 def _is_contested(fit: Fit) -> Array:
     return fit.is_doubtful & (fit.rival < fit.cost + t.RIVAL_LEAD)
 

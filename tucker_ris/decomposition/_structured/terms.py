@@ -16,7 +16,7 @@ from .counts import Count, Counts, counts_of, larger, look_up
 from .likelihood import evaluate, overlap
 from .model import Data, Model
 from .residual import Residual
-from .restarts import merge
+from .restarts import merge, overrule
 from .trust import Fit
 
 _MEDIAN_SCORE = chdtri(1, 0.5) / 2  # Of one real unknown, when the model holds.
@@ -124,7 +124,8 @@ class Candidates:
                     slack = slack + update(passes, lopsided, (data, fit, reduced), 0 * slack)
                 wins = (reduced.cost < fit.cost + slack) | reduced.verdict.exact
                 reduced = update(wins, lambda x: self.prune(smaller, *x), (data, reduced), reduced)
-                return choose(wins, reduced, fit)._replace(n_iter=fit.n_iter + reduced.n_iter)
+                pruned = choose(wins, overrule(self.widest, reduced, fit), fit)
+                return pruned._replace(n_iter=fit.n_iter + reduced.n_iter)
 
             fit = update(has_terms(fit, model.terms), drop, (data, fit), fit)
         return fit
