@@ -361,3 +361,16 @@ def test_a_term_that_could_be_neither_proved_nor_refuted_casts_doubt():
     received = tr.simulate(channels, protocol, (20, 10), seed, hardware=hardware).received[3]
     result = quietly(tr.estimate, received, protocol)
     assert not result.converged or result.has_block_phase
+
+
+@pytest.mark.slow
+def test_a_minority_of_starts_cannot_confirm_a_fit_with_a_moderate_error_bar_either():
+    """The error bar is -17 dB, and the error of the optimum that three starts find is 0 dB."""
+    seed = 70084
+    protocol = tr.design_protocol(4, 2, 16, 8, 64, 2, patterns="quantized", random_state=seed)
+    channels = tr.geometric_channels(4, 2, 16, 4, n_paths=4, k_factor_db=15, random_state=seed)
+    hardware = tr.Hardware(phase_walk_deg=10)
+    received = tr.simulate(channels, protocol, (10, 30), seed, hardware=hardware).received[3]
+    truth = tr.Channels(*(getattr(channels, name)[3] for name in MATRICES))
+    result = quietly(tr.estimate, received, protocol)
+    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -10

@@ -99,7 +99,7 @@ def close(best: Fit) -> Fit:
     vouched = (best.n_starts >= t.MANY_STARTS) & ~best.fooled & ~best.is_poorly_determined
     alone = best.is_doubtful & (best.votes < 2) & ~vouched
     # Where wrong optima pass the tests and most starts end elsewhere, a better one may be unseen.
-    outvoted = best.fooled & best.is_poorly_determined & (2 * best.votes <= best.n_starts)
+    outvoted = best.fooled & (best.radius > t.WIDE_RADIUS) & (2 * best.votes <= best.n_starts)
     return best.flagged(alone | (best.is_doubtful & outvoted), Status.UNVERIFIABLE).flagged(
         _is_contested(best), Status.UNDETERMINED
     )

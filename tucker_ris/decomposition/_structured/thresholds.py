@@ -132,7 +132,7 @@ ROUND = 3  # Starts that are solved as one batch. The first round has one less.
 VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can do better.
 WIDE_RADIUS = 4e-3  # Above this uncertainty, wrong optima draw votes too. The search then needs
 UNANIMOUS_VOTES = 6  # so many starts that all agree,
-THOROUGH_STARTS = 12  # or so many in all.
+THOROUGH_STARTS = 12  # or so many in all; and a majority, if a distant optimum passed too.
 # The best of so many starts needs no second vote, unless other optima passed too, or its error is
 # large: a problem that is so poorly determined has more wrong optima than a search can visit.
 MANY_STARTS = 8
