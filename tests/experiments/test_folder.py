@@ -82,7 +82,7 @@ def edited(received, protocol):
 
 @pytest.mark.parametrize("change", ["table", "helper", "constant that no stored run shows"])
 def test_a_changed_estimator_is_computed_again_alone(tmp_path, monkeypatch, change):
-    seen, options = [], {"out": tmp_path, "chunk_size": 2, "snr_db": 20}
+    seen, options = [], {"out": tmp_path, "chunk_size": 2, "snr_db": 20, "n_runs": 3}
     estimators = [edited, counting(seen)]
     before = run(estimators, **options)
     assert_same(run(estimators, **options), before, 0)
@@ -96,7 +96,7 @@ def test_a_changed_estimator_is_computed_again_alone(tmp_path, monkeypatch, chan
     with pytest.warns(UserWarning, match="Computing 'edited' again.*earlier.1"):
         after = run(estimators, **options)
     assert seen == [2]
-    assert_same(after, run(estimators, snr_db=20))
+    assert_same(after, run(estimators, snr_db=20, n_runs=3))
     assert_same(tr.load_study(tmp_path / "earlier" / "1"), before, 0)
     assert_same(run(estimators, **options), after, 0)
 

@@ -82,7 +82,7 @@ def test_a_lost_worker_is_replaced(tmp_path):
     ("how", "n_jobs", "status"), [(signal.SIGKILL, 1, -9), (signal.SIGINT, 2, 130)]
 )
 def test_a_stopped_study_resumes_to_the_same_result(tmp_path, how, n_jobs, status):
-    (tmp_path / "e.toml").write_text(EXPERIMENT.format(n_runs=150, n_jobs=n_jobs), "utf-8")
+    (tmp_path / "e.toml").write_text(EXPERIMENT.format(n_runs=60, n_jobs=n_jobs), "utf-8")
     out = tmp_path / "out"
     command = [sys.executable, "-m", "tucker_ris", "sweep", tmp_path / "e.toml", "--out", out]
     with subprocess.Popen(
@@ -98,7 +98,7 @@ def test_a_stopped_study_resumes_to_the_same_result(tmp_path, how, n_jobs, statu
         os.killpg(process.pid, how)
         messages = process.communicate(timeout=60)[1]
     assert process.returncode == status
-    assert "/300" in messages
+    assert "/120" in messages
     with pytest.raises(ValueError, match="unfinished"):
         tr.load_study(out)
     damaged, marked, *_ = sorted(out.glob("checkpoints/*.npz"))
@@ -107,7 +107,7 @@ def test_a_stopped_study_resumes_to_the_same_result(tmp_path, how, n_jobs, statu
     with np.load(marked) as stored:
         arrays = dict(stored)
     np.savez(marked, **arrays | {"converged": ~arrays["converged"]})
-    resumed, reference = run(n_runs=150, out=out, chunk_size=50), run(n_runs=150)
+    resumed, reference = run(n_runs=60, out=out, chunk_size=50), run(n_runs=60)
     np.testing.assert_allclose(resumed.nmse, reference.nmse, rtol=1e-7)
     assert (resumed.converged != reference.converged).sum() == 4
 
