@@ -72,8 +72,8 @@ def test_descent_is_monotone(backend, rng, real):
     Q, S = device(draw(rng, real, 2, 4, 5, 14, 3)), device(draw(rng, real, 14, 6))
     options = {"n_iter_max": 8, "tol": 0, "random_state": 0, "init": "random"}
     for fit in (
-        tals(Q, S, KhatriRaoCore(2, 3), **options),
-        constrained_tucker(Q, device(draw(rng, real, 2, 3, 6, 2)), {2: S}, **options),
+        tals(Q, S, KhatriRaoCore(2, 3), n_restarts=0, **options),
+        constrained_tucker(Q, device(draw(rng, real, 2, 3, 6, 2)), {2: S}, n_restarts=0, **options),
         khatri_rao_factorization(Q.reshape(2, -1, 3), (4, 5, 14), **options),
     ):
         errors = host(fit.errors)
