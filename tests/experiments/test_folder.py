@@ -12,6 +12,14 @@ from studies import SMALL, assert_same, run
 
 import tucker_ris as tr
 
+AMPLE = SMALL | {"n_blocks": 64}  # Its fits need no restarts, which would take most of the time.
+
+
+@pytest.fixture(autouse=True)
+def no_figures(monkeypatch):
+    """These tests write dozens of folders, and a folder's figures take seconds."""
+    monkeypatch.setattr("tucker_ris.experiments._sweep.can_plot", lambda: False)
+
 
 def test_folder_holds_the_study_and_refuses_another(tmp_path):
     study = run(out=tmp_path, seed=3)
@@ -54,15 +62,15 @@ def counting(seen):
 
 def test_a_study_grows_by_what_is_missing_and_equals_a_fresh_one(tmp_path):
     seen, options = [], {"out": tmp_path, "chunk_size": 2}
-    run([counting(seen)], snr_db=20, n_runs=5, bound=False, **options)
-    grown = {"protocol": SMALL | {"n_blocks": [24, 16]}, "n_runs": 8}
+    run([counting(seen)], snr_db=20, protocol=AMPLE, n_runs=5, bound=False, **options)
+    grown = {"protocol": SMALL | {"n_blocks": [80, 64]}, "n_runs": 8}
     seen.clear()
     study = run(["fdd_ls", counting(seen)], **grown, **options)
     assert sum(seen) == 2 + (4 * 8 - 5)  # One chunk is repeated, to check the function.
     assert_same(study, run(["fdd_ls", "ml"], **grown))
     assert_same(tr.load_study(tmp_path), study, 0)
 
-    assert run("fdd_ls", n_runs=3, **options).nmse.shape[:3] == (2, 3, 1)
+    assert run("fdd_ls", protocol=AMPLE, n_runs=3, **options).nmse.shape[:3] == (2, 3, 1)
     seen.clear()
     assert_same(run(["fdd_ls", counting(seen)], **grown, **options), study, 0)
     assert sum(seen) == 4 * 2  # The smaller study lost nothing.
@@ -82,7 +90,8 @@ def edited(received, protocol):
 
 @pytest.mark.parametrize("change", ["table", "helper", "constant that no stored run shows"])
 def test_a_changed_estimator_is_computed_again_alone(tmp_path, monkeypatch, change):
-    seen, options = [], {"out": tmp_path, "chunk_size": 2, "snr_db": 20, "n_runs": 3}
+    study = {"snr_db": 20, "n_runs": 3, "protocol": AMPLE}
+    seen, options = [], {"out": tmp_path, "chunk_size": 2} | study
     estimators = [edited, counting(seen)]
     before = run(estimators, **options)
     assert_same(run(estimators, **options), before, 0)
@@ -96,7 +105,7 @@ def test_a_changed_estimator_is_computed_again_alone(tmp_path, monkeypatch, chan
     with pytest.warns(UserWarning, match="Computing 'edited' again.*earlier.1"):
         after = run(estimators, **options)
     assert seen == [2]
-    assert_same(after, run(estimators, snr_db=20, n_runs=3))
+    assert_same(after, run(estimators, **study))
     assert_same(tr.load_study(tmp_path / "earlier" / "1"), before, 0)
     assert_same(run(estimators, **options), after, 0)
 
