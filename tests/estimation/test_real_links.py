@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import CASCADES, MATRICES, assert_close, cn, db, device, find_channels, host, quietly
+from helpers import CASCADES, assert_close, cn, db, device, find_channels, host, quietly
 
 import tucker_ris as tr
 
@@ -309,9 +309,8 @@ def test_a_single_ray_with_few_blocks_is_right_or_flagged(seed, n_ris, count, wh
     protocol = tr.design_protocol(8, 2, n_ris, 16, 2 * n_ris, 2, random_state=seed)
     channels = tr.geometric_channels(8, 2, n_ris, count, n_paths=1, random_state=seed)
     received = tr.simulate(channels, protocol, 30, seed).received[which]
-    truth = tr.Channels(*(getattr(channels, name)[which] for name in MATRICES))
     result = quietly(tr.estimate, received, protocol)
-    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -20
+    assert not result.converged or db(tr.nmse(channels[which], result)["cascade_d"]) < -20
 
 
 @pytest.mark.slow
@@ -321,9 +320,8 @@ def test_a_poorly_determined_fit_needs_a_second_start_to_agree():
     protocol = tr.design_protocol(8, 4, 9, 8, 9, 4, patterns="paper", random_state=seed)
     channels = tr.geometric_channels(8, 4, 9, 4, n_paths=4, k_factor_db=15, random_state=seed)
     received = tr.simulate(channels, protocol, 30, seed).received[3]
-    truth = tr.Channels(*(getattr(channels, name)[3] for name in MATRICES))
     result = quietly(tr.estimate, received, protocol)
-    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -6
+    assert not result.converged or db(tr.nmse(channels[3], result)["cascade_d"]) < -6
 
 
 @pytest.mark.slow
@@ -345,9 +343,8 @@ def test_a_minority_of_starts_cannot_confirm_a_fit_where_wrong_ones_pass_too():
     channels = tr.rician_channels(2, 4, 6, 4, k_factor_db=25, random_state=seed)
     channels = tr.with_direct_path(channels, -20, 1, seed)
     capture = tr.simulate(channels, protocol, 20, seed, hardware=tr.Hardware(phase_walk_deg=10))
-    truth = tr.Channels(*(getattr(channels, name)[0] for name in (*MATRICES, "D_d", "D_u")))
     result = quietly(tr.estimate, capture.received[0], protocol, direct=True, block_phase=True)
-    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -10
+    assert not result.converged or db(tr.nmse(channels[0], result)["cascade_d"]) < -10
 
 
 @pytest.mark.slow
@@ -371,6 +368,5 @@ def test_a_minority_of_starts_cannot_confirm_a_fit_with_a_moderate_error_bar_eit
     channels = tr.geometric_channels(4, 2, 16, 4, n_paths=4, k_factor_db=15, random_state=seed)
     hardware = tr.Hardware(phase_walk_deg=10)
     received = tr.simulate(channels, protocol, (10, 30), seed, hardware=hardware).received[3]
-    truth = tr.Channels(*(getattr(channels, name)[3] for name in MATRICES))
     result = quietly(tr.estimate, received, protocol)
-    assert not result.converged or db(tr.nmse(truth, result)["cascade_d"]) < -10
+    assert not result.converged or db(tr.nmse(channels[3], result)["cascade_d"]) < -10
