@@ -3,8 +3,9 @@
 TensorLy's real cupy backend runs on it. It has only names that the installed cupy has, binds each
 call to cupy's signature, refuses host arrays and silent conversions, does not broadcast in
 ``solve``, and returns invalid values for singular systems and from a failed ``cholesky``, as cupy
-does. It has two devices: arrays are made on the thread's current one, and an operand from the
-other is refused.
+does. Like cupy, it divides a complex number by infinity to NaN, and fails on a long batch of
+eigenproblems. It has two devices: arrays are made on the thread's current one, and an operand from
+the other is refused.
 """
 
 import functools
@@ -106,6 +107,23 @@ for name in (*(p + n for p in ("", "r") for n in BINARY), *OTHERS, "bool", "int"
     setattr(ndarray, f"__{name}__", strict(getattr(np.ndarray, f"__{name}__")))
 
 
+def divide(x, y):
+    quotient = np.true_divide(x, y)
+    return np.where(np.isinf(y), np.nan, quotient) if np.iscomplexobj(quotient) else quotient
+
+
+ndarray.__truediv__ = strict(divide)
+
+
+def eigensolver(name):
+    def call(a):
+        if np.prod(a.shape[:-2]) > 32_000:
+            raise RuntimeError("CUSOLVER_STATUS_INVALID_VALUE")
+        return getattr(np.linalg, name)(a)
+
+    return strict(call, getattr(real.linalg, name))
+
+
 def solve(a, b):
     if a.shape[:-2] != b.shape[:-2] or a.ndim != b.ndim:
         raise ValueError("a and b must have the same leading axes")
@@ -146,6 +164,8 @@ def install():
         np.linalg,
         solve=strict(solve, real.linalg.solve),
         cholesky=strict(cholesky, real.linalg.cholesky),
+        eigh=eigensolver("eigh"),
+        eigvalsh=eigensolver("eigvalsh"),
     )
     cuda = types.SimpleNamespace(Device=Device)
     sys.modules["cupy"] = mirror(

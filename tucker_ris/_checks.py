@@ -5,7 +5,7 @@ import importlib
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -55,6 +55,12 @@ def check_number(
         relation = "above" if exclusive else "at least"
         raise ValueError(f"{name} must be {relation} {minimum:g}, got {value!r}.")
     return float(value)
+
+
+def check_pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, Sequence) or isinstance(value, str) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair of numbers, got {value!r}.")
+    return value[0], value[1]
 
 
 def check_size(name: str, value: object) -> int:

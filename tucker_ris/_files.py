@@ -3,16 +3,18 @@
 import codecs
 import os
 import re
-import tempfile
+import shutil
+import time
 import tomllib
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".partial"
+_ABANDONED_SECONDS = 3600  # No living writer pauses for so long.
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -30,15 +32,31 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
+def _partial_in(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}"
+
+
+def remove_partials(folder: Path, idle_seconds: float = _ABANDONED_SECONDS) -> None:
+    """Remove the unfinished files that killed writers left, if they have been idle for so long."""
+    for path in folder.glob(f".{'[0-9a-f]' * 32}{PARTIAL_SUFFIX}"):
+        with suppress(OSError):  # Someone else's, or already gone.
+            if not idle_seconds or time.time() - path.stat().st_mtime > idle_seconds:
+                path.unlink()
+
+
 def check_writable(path: PathLike) -> None:
     """Prove that :func:`atomic_write` can make this file, and leave nothing behind."""
     target = as_path(path).resolve()
     try:
         existing = next(folder for folder in target.parents if folder.exists())
-        with tempfile.TemporaryDirectory(PARTIAL_SUFFIX, ".", existing) as scratch:
-            trial = Path(scratch, target.relative_to(existing))
+        # On Windows, tempfile retries a forbidden folder almost without end.
+        (scratch := _partial_in(existing)).mkdir()
+        try:
+            trial = scratch / target.relative_to(existing)
             trial.parent.mkdir(parents=True, exist_ok=True)
             trial.touch()
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:
         raise ValueError(f"Cannot write {path}: {error.strerror}.") from error
 
@@ -48,7 +66,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """Open a stream whose content replaces ``path`` only once it is complete."""
     target = as_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    partial = _partial_in(target.parent)
     try:
         with partial.open("w+b") as stream:
             yield stream

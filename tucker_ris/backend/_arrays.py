@@ -19,6 +19,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
+# Fields of records that, like every pair, would underflow or lose digits in single precision.
+_ALWAYS_DOUBLE = ("noise_variance", "pilot_power", "echo_power", "frequencies")
 
 
 def _owner(x: object) -> str | None:
@@ -120,18 +122,21 @@ def to_backend(x: Any) -> Any:
     """
     if dataclasses.is_dataclass(x) and not isinstance(x, type):
         parts = {f.name: getattr(x, f.name) for f in dataclasses.fields(x) if f.init}
-        return dataclasses.replace(x, **{k: _convert_field(v) for k, v in parts.items()})
+        return dataclasses.replace(x, **{k: _convert_field(k, v) for k, v in parts.items()})
     host = to_numpy(x)
     if host.dtype.kind not in "biufc":
         raise ValueError(f"Expected numbers, got data of type {host.dtype}.")
     return from_host(host if host.dtype.kind in "fc" else host.astype(float))
 
 
-def _convert_field(value: Any) -> Any:
-    if isinstance(value, tuple) and value and hasattr(value[0], "shape"):
-        # Pairs hold variances, which at physical scale would underflow in single precision.
+def _convert_field(name: str, value: Any) -> Any:
+    if name in _ALWAYS_DOUBLE or (
+        isinstance(value, tuple) and value and hasattr(value[0], "shape")
+    ):
         with config_context(precision="double"):
-            return tuple(_convert_field(part) for part in value)
+            if isinstance(value, tuple):
+                return tuple(_convert_field("", part) for part in value)
+            return _convert_field("", value)
     if dataclasses.is_dataclass(value):
         return to_backend(value)
     if hasattr(value, "shape") and to_numpy(value).dtype.kind in "biufc":

@@ -4,8 +4,9 @@ Everything here is batched, and takes dtype and device from its arguments.
 """
 
 import importlib
+import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeAlias
@@ -18,6 +19,7 @@ from ._config import check_double_precision
 Array: TypeAlias = Any
 
 _MODULES = {"numpy": "numpy", "pytorch": "torch", "cupy": "cupy"}
+_MOST_EIGENPROBLEMS = 2**14  # cuSOLVER fails on a batch of more than about 32,000.
 
 
 def library() -> Any:
@@ -277,8 +279,25 @@ def lower_inverse(matrix: Array) -> Array:
     return inverse
 
 
+def _in_halves(function: Callable[[Array], Sequence[Array]], matrix: Array) -> Sequence[Array]:
+    """Apply an eigensolver to batches that are short enough for it."""
+    batch = tuple(matrix.shape[:-2])
+    if math.prod(batch) <= _MOST_EIGENPROBLEMS:
+        return function(matrix)
+    flat = matrix.reshape(-1, *matrix.shape[-2:])
+    halves = (_in_halves(function, x) for x in (flat[: len(flat) // 2], flat[len(flat) // 2 :]))
+    joined = (tl.concatenate(list(parts)) for parts in zip(*halves, strict=True))
+    return [x.reshape(*batch, *x.shape[1:]) for x in joined]
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the ascending eigenvalues of Hermitian matrices, and the eigenvectors."""
+    values, vectors = _in_halves(tl.eigh, matrix)
+    return values, vectors
+
+
 def eigvalsh(matrix: Array) -> Array:
-    return library().linalg.eigvalsh(matrix)
+    return _in_halves(lambda x: [library().linalg.eigvalsh(x)], matrix)[0]
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

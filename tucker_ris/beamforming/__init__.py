@@ -6,7 +6,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 from ._beamform import Options, admit_beam_options, beamform, design_beams
 from ._beams import BEAM_LAYOUTS, Beams, admit_weights
 from ._objective import Cascade, cascade_of
-from ._rates import achievable_rate
+from ._rates import achievable_rate, operating_point
 
 __all__ = [
     "BEAM_LAYOUTS",
@@ -19,4 +19,5 @@ __all__ = [
     "beamform",
     "cascade_of",
     "design_beams",
+    "operating_point",
 ]

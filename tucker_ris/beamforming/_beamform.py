@@ -1,7 +1,6 @@
 """The front door of beamforming: check the request, design in chunks, and report."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import tensorly as tl
@@ -18,11 +17,11 @@ from ..backend import (
 )
 from ..decomposition import Status, warn_unconverged
 from ..estimation import Estimate
-from ..link import Channels, Variances, admit_links, admit_variances
+from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
 from ..tenalg import expand, map_chunks, merge_batch, peak, split_batch, tree_map
 from ._beams import BEAM_LAYOUTS, Beams, admit_weights, describe
-from ._objective import Cascade, Objective, Problems, cascade_of
-from ._rates import admit_noise
+from ._objective import Cascade, Objective, Problems, cascade_of, sizes_of
+from ._rates import admit_noise, operating_point
 from ._schemes import Antennas, DownlinkUsers, Eigenmodes, Scheme, UplinkUsers
 from ._search import MOST_STARTS, best_on_grid, best_phases
 
@@ -72,29 +71,42 @@ def _design(
     return *surfaces, *precoders, converged, n_iter
 
 
-def _over_noise(cascade: Cascade, variance: Array) -> Cascade:
+def _over_noise(link: Link | Cascade, snr: Array) -> Cascade:
+    """Scale a channel to unit noise and power; ``snr`` is the power over the noise variance."""
+    cascade = cascade_of(link)
     strongest = ops.at_least(peak(cascade.elements, 3), peak(cascade.direct, 2))
-    deviation = ops.at_least(variance**0.5, strongest / _STRONGEST)
-    return Cascade(cascade.elements / expand(deviation, 3), cascade.direct / expand(deviation, 2))
+    gain = ops.at_most(snr**0.5, _STRONGEST / strongest)
+    return Cascade(cascade.elements * expand(gain, 3), cascade.direct * expand(gain, 2))
 
 
 def design_beams(
-    cascades: tuple[Cascade, Cascade],
-    noise_variance: Variances,
+    links: tuple[Link | Cascade, Link | Cascade],
+    snr: Variances,
     options: Options,
     weights: Array,
     seed: int,
     *,
     phases_known: bool = True,
 ) -> Beams:
-    """Design for unit power, in double precision, for problems with one batch axis."""
-    scaled = tuple(map(_over_noise, cascades, noise_variance))
-    B, N, M, L = cascades[0].elements.shape
-    size = 16 * (4 * N * M * L + MOST_STARTS * (25 * N + 12 * M * L))
-    check_memory(f"Beamforming with N = {N}", size, "Use a smaller surface")
-    problems = Problems(scaled, ops.broadcast_to(weights, (B, L))[:, None])
-    design = partial(_design, options, _schemes(options.multiuser, phases_known, L), seed)
+    """Design for unit power, in double precision, for problems with one batch axis.
+
+    ``snr`` is each direction's power over its noise variance.
+    """
+    B, N, M, L = sizes_of(links[0])
+    size = 16 * (6 * N * M * L + MOST_STARTS * (25 * (N + L) + 12 * M * L + 8 * L * L))
+    check_memory(
+        f"Beamforming with M = {M}, L = {L} and N = {N}", size, "Use fewer users or elements"
+    )
+    schemes = _schemes(options.multiuser, phases_known, L)
+
+    def design(part: tuple[Any, Variances, Array]) -> tuple[Array, ...]:
+        links, snr, weights = part
+        return _design(
+            options, schemes, seed, Problems(tuple(map(_over_noise, links, snr)), weights)
+        )
+
     with ops.quiet(), threads_for(N * M * L):
+        problems = links, snr, ops.broadcast_to(weights, (B, L))[:, None]
         *arrays, converged, n_iter = map_chunks(design, problems, size)
     status = ops.to_index(~converged) * int(Status.ITERATION_LIMIT)
     fields = dict(zip(BEAM_LAYOUTS, arrays, strict=True))
@@ -105,8 +117,8 @@ def design_beams(
 @on_input_device
 def beamform(
     channels_or_estimate: Channels | Estimate,
-    noise_variance: Variances,
-    power: Any = (1, 1),
+    noise_variance: Variances | LinkBudget | None = None,
+    power: Any = None,
     surface: str = "separate",
     bits: int | None = None,
     multiuser: bool = False,
@@ -123,8 +135,12 @@ def beamform(
     channels_or_estimate : Channels or Estimate
         An estimate leaves a phase for each terminal antenna open until :func:`calibrate` removes
         it. Its uplink precoder is then diagonal, which is the best without those phases.
-    noise_variance, power : (downlink, uplink) pairs of floats or arrays of shape (...)
-        The noise at each receiving antenna, and the total power of each transmission.
+    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), or LinkBudget
+        The noise at each receiving antenna. By default that which the estimate measured.
+    power : (downlink, uplink) pair, optional
+        The total power of each transmission. By default it goes with the noise: the budget's
+        for a budget, that of the training for the estimate's noise, and one for a pair of
+        numbers.
     surface : {"separate", "shared"}
         Whether each direction has its own phases, or one setting maximises the sum of both rates.
     bits : int, optional
@@ -158,15 +174,14 @@ def beamform(
             f"beamform takes a Channels or an Estimate, got {type(channels).__name__}."
         )
     batch, single = channels.batch_shape, ops.is_single(channels.H_d)
-    down, up = tree_map(lambda x: ops.to_double(ops.detach(x)), admit_links(channels))
+    down, up = admit_links(channels)
+    noise_variance, power = operating_point(channels_or_estimate, noise_variance, power)
     noise = tree_map(ops.detach, admit_noise(noise_variance, batch, down.H))
     powers = tree_map(ops.detach, admit_variances(power, batch, down.H, "power"))
     given = ops.detach(admit_weights(weights, multiuser, down.G.shape[1], down.G))
-    with ops.quiet():  # No power is infinite noise.
-        relative = noise[0] / powers[0], noise[1] / powers[1]
     beams = design_beams(
-        (cascade_of(down), cascade_of(up)),
-        relative,
+        (down, up),
+        (powers[0] / noise[0], powers[1] / noise[1]),
         options,
         merge_batch("weights", given, batch, 1),
         int(generator(random_state, "beams").integers(2**63)),

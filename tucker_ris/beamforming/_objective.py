@@ -10,7 +10,7 @@ import tensorly as tl
 
 from ..backend import Array, ops
 from ..link import Link
-from ..tenalg import flatten
+from ..tenalg import flatten, tree_map
 from ._schemes import Scheme
 
 # An element's least curvature over the mean, so that one in a fade takes no wild steps.
@@ -29,7 +29,18 @@ class Cascade(NamedTuple):
         return added.reshape(*s.shape[:2], *self.direct.shape[1:]) + self.direct[:, None]
 
 
-def cascade_of(link: Link) -> Cascade:
+def sizes_of(link: Link | Cascade) -> tuple[int, ...]:
+    """Return B, N, M and L."""
+    if isinstance(link, Cascade):
+        return tuple(link.elements.shape)
+    return len(link.H), link.H.shape[2], link.H.shape[1], link.G.shape[1]
+
+
+def cascade_of(link: Link | Cascade) -> Cascade:
+    """Return the cascade in double precision. It is far larger than the link, so chunk first."""
+    link = tree_map(lambda x: ops.to_double(ops.detach(x)), link)
+    if isinstance(link, Cascade):
+        return link
     elements = link.H.swapaxes(1, 2)[..., None] * link.G.swapaxes(1, 2)[:, :, None]
     return Cascade(ops.contiguous(elements), 0 * elements[:, 0] if link.D is None else link.D)
 

@@ -1,14 +1,16 @@
 """Scoring beams on channels."""
 
 import math
+from functools import partial
+from typing import Any
 
 import tensorly as tl
 
 from .._checks import check_flag
-from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import Estimate
-from ..link import Channels, Link, Variances, admit_links, admit_variances
-from ..tenalg import adjoint, common_batch, expand, merge_batch, split_batch, tree_map
+from ..backend import Array, check_array, check_memory, on_input_device, ops
+from ..estimation import NOISELESS_DB, Estimate
+from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
+from ..tenalg import adjoint, common_batch, expand, map_chunks, merge_batch, split_batch, tree_map
 from ._beams import BEAM_LAYOUTS, Beams, admit_weights
 
 
@@ -19,12 +21,40 @@ def admit_noise(noise_variance: Variances, batch: tuple[int, ...], like: Array) 
     return variances
 
 
-def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> list[Array]:
-    """Return the four arrays in double precision, with one batch axis."""
+def _measured_noise(result: Estimate) -> Variances:
+    if any(bool((result.converged & ~(x < NOISELESS_DB)).any()) for x in result.snr_db):
+        raise ValueError(
+            "The estimate shows no noise at one end. Give noise_variance, or on the command line "
+            "--noise-variance DOWN UP."
+        )
+    # A problem that failed may have no level at all, and is flagged anyway.
+    down, up = (tl.where(result.converged | (x > 0), x, 1.0) for x in result.noise_variance)
+    return down, up
+
+
+def operating_point(
+    source: Channels | Estimate, noise_variance: Any, power: Any
+) -> tuple[Any, Any]:
+    """Return the noise variances and the powers, with defaults that are in the same units."""
+    if isinstance(noise_variance, LinkBudget):
+        return noise_variance.noise_variance, noise_variance.power if power is None else power
+    if noise_variance is not None:
+        return noise_variance, (1, 1) if power is None else power
+    if not isinstance(source, Estimate):
+        raise ValueError(
+            "Channels have no noise level. Give noise_variance or a LinkBudget, or on the command "
+            "line --noise-variance DOWN UP."
+        )
+    trained = tuple(map(ops.where_finite, source.training_power))
+    return _measured_noise(source), trained if power is None else power
+
+
+def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> tuple[Array, ...]:
+    """Return the four arrays with one batch axis."""
     (M, N), L = link.H.shape[-2:], link.G.shape[-2]
     sizes, arrays = {"M": M, "L": L, "N": N, "S": L if beams.multiuser else None}, []
     for name, layout in BEAM_LAYOUTS.items():
-        x = check_array(f"beams.{name}", getattr(beams, name), like=link.H)
+        x = check_array(f"beams.{name}", getattr(beams, name), like=ops.to_double(link.H[:1]))
         for letter, size in zip(layout, x.shape[-len(layout) :], strict=True):
             if sizes[letter] not in (size, None):
                 need = (
@@ -34,7 +64,7 @@ def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> list[Array
                     f"beams.{name} has shape {tuple(x.shape)}, but the channels need {need}."
                 )
         arrays.append(merge_batch(f"beams.{name}", x, batch, len(layout)))
-    return arrays
+    return tuple(arrays)
 
 
 def _plus_identity(E: Array) -> Array:
@@ -53,9 +83,22 @@ def _uplink_users(E: Array) -> Array:
     return -tl.log(ops.diagonal(ops.inv(_plus_identity(E))).real)
 
 
+def _nats(multiuser: bool, part: tuple[Link, Link, tuple[Array, ...], Variances]) -> Variances:
+    """Return both directions' rates: (B,), or (B, L) for several users."""
+    down, up, (s_d, s_u, F_d, F_u), noise = tree_map(ops.to_double, part)
+    E_d = down.through(s_d).swapaxes(1, 2) @ F_d * expand(noise[0] ** -0.5, 2)
+    E_u = up.through(s_u) @ F_u * expand(noise[1] ** -0.5, 2)
+    if multiuser:
+        return _downlink_users(E_d), _uplink_users(E_u)
+    return ops.logdet(_plus_identity(E_d)), ops.logdet(_plus_identity(E_u))
+
+
 @on_input_device
 def achievable_rate(
-    channels: Channels | Estimate, beams: Beams, noise_variance: Variances, per_user: bool = False
+    channels: Channels | Estimate,
+    beams: Beams,
+    noise_variance: Variances | LinkBudget | None = None,
+    per_user: bool = False,
 ) -> dict[str, Array]:
     r"""Return the rate that beams achieve on channels, in bit/s/Hz.
 
@@ -73,7 +116,8 @@ def achievable_rate(
     channels : Channels or Estimate
         An estimate gives the rate that it predicts.
     beams : Beams
-    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...)
+    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), or LinkBudget
+        By default that which the estimate measured. The powers are those of the precoders.
     per_user : bool
         Whether to give each user's rate, without its weight, for multi-user beams.
 
@@ -89,7 +133,7 @@ def achievable_rate(
     >>> tr.achievable_rate(channels, beams, (16, 16), per_user=True)["downlink"].shape
     (4,)
     """
-    channels = channels.channels if isinstance(channels, Estimate) else channels
+    source, channels = channels, channels.channels if isinstance(channels, Estimate) else channels
     if not isinstance(channels, Channels) or not isinstance(beams, Beams):
         raise ValueError(
             "achievable_rate takes a Channels or an Estimate, and a Beams; got "
@@ -98,18 +142,18 @@ def achievable_rate(
     if check_flag("per_user", per_user) and not beams.multiuser:
         raise ValueError("per_user is for beams with multiuser=True.")
     batch = common_batch({"channels": channels.batch_shape, "beams": beams.batch_shape})
-    down, up = tree_map(ops.to_double, admit_links(channels, batch=batch))
-    s_d, s_u, F_d, F_u = _admit_beams(beams, down, batch)
-    gain_d, gain_u = (expand(x**-0.5, 2) for x in admit_noise(noise_variance, batch, down.H))
-    E_d, E_u = down.through(s_d).swapaxes(1, 2) @ F_d * gain_d, up.through(s_u) @ F_u * gain_u
-    if beams.multiuser:
-        nats = _downlink_users(E_d), _uplink_users(E_u)
-        if not per_user:
-            weights = admit_weights(beams.weights, True, down.G.shape[1], down.G)
-            weights = merge_batch("beams.weights", weights, batch, 1)
-            nats = (weights * nats[0]).sum(-1), (weights * nats[1]).sum(-1)
-    else:
-        nats = ops.logdet(_plus_identity(E_d)), ops.logdet(_plus_identity(E_u))
+    down, up = admit_links(channels, batch=batch)
+    noise = admit_noise(operating_point(source, noise_variance, None)[0], batch, down.H)
+    (M, N), L = down.H.shape[1:], down.G.shape[1]
+    size = 16 * (4 * (M + L) * N + 6 * L * (M + L))
+    check_memory(f"The rate of L = {L} streams", size, "Use fewer users")
+    problems = down, up, _admit_beams(beams, down, batch), noise
+    nats = map_chunks(partial(_nats, beams.multiuser), problems, size)
+    if beams.multiuser and not per_user:
+        weights = merge_batch(
+            "beams.weights", admit_weights(beams.weights, True, L, down.G), batch, 1
+        )
+        nats = (weights * nats[0]).sum(-1), (weights * nats[1]).sum(-1)
     single = ops.is_single(channels.H_d)
     rates = (ops.to_precision(split_batch(x / math.log(2), batch), single=single) for x in nats)
     return dict(zip(("downlink", "uplink"), rates, strict=True))

@@ -36,7 +36,7 @@ class Eigenmodes:
         self.downlink = downlink
 
     def _modes(self, A: Array) -> tuple[Array, Array, Array]:
-        values, vectors = tl.eigh(-(adjoint(A) @ A))
+        values, vectors = ops.eigh(-(adjoint(A) @ A))
         gains = ops.at_least(-values, 0.0)
         return gains, vectors, water_filling(gains)
 

@@ -58,6 +58,9 @@ def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
     parser.add_argument(
         "--out", type=as_path, metavar="FILE", required=True, help="an .npz or .mat file"
     )
+    parser.add_argument(
+        "--force", action="store_true", help="replace --out even if it holds other data"
+    )
     for flag, metavar, example in (
         ("--var", "NAME=VARIABLE", f"the file's name for a variable, as in {name}"),
         ("--axes", "NAME=LAYOUT", f"the order of a variable's axes, as in {layout}"),
@@ -113,10 +116,16 @@ def _beamform(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", type=as_path, metavar="FILE", help="an estimate or channel file")
     _add_files(parser, "H=Hbr", "H=MNB")
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("DOWN", "UP")}
-    parser.add_argument(
+    noise, power = parser.add_mutually_exclusive_group(), parser.add_mutually_exclusive_group()
+    noise.add_argument(
         "--noise-variance", **pair, help="at each antenna (default: that of the estimate)"
     )
-    parser.add_argument("--power", **pair, default=(1, 1), help="in all (default: 1 1)")
+    noise.add_argument("--bandwidth", type=float, metavar="HZ", help="for thermal noise, in watts")
+    parser.add_argument("--noise-figure-db", **pair, help="with --bandwidth (default: 7 5)")
+    power.add_argument(
+        "--power", **pair, help="over all antennas (default: as in training; 1 1 for channels)"
+    )
+    power.add_argument("--power-dbm", **pair, help="the same, for samples in root watts")
     parser.add_argument(
         "--surface",
         choices=("separate", "shared"),

@@ -2,23 +2,23 @@
 
 import io
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
 from .._files import check_writable
-from ..backend import CONFIG_KEYS, Array, config_context, from_host, read_config, to_numpy
-from ..beamforming import achievable_rate, beamform
-from ..decomposition import ConvergenceWarning
+from ..backend import CONFIG_KEYS, Array, config_context, from_host, ops, read_config, to_numpy
+from ..beamforming import achievable_rate, beamform, operating_point
+from ..decomposition import failures_muted
 from ..estimation import Estimate, calibrate, estimate, expected_nmse
 from ..experiments import Study, WorkerError, can_plot, reproduce, sweep
 from ..io import (
+    FileFormatError,
     check_suffix,
+    is_beams,
     is_estimate,
     load_capture,
     load_channels,
@@ -30,9 +30,9 @@ from ..io import (
     save_beams,
     save_estimate,
 )
-from ..link import Capture, Channels
+from ..link import Capture, Channels, LinkBudget
 from ._arguments import TERM_CHOICES, make_parser
-from ._report import NOISELESS_DB, beam_report, diagnosis
+from ._report import beam_report, diagnosis
 
 
 def _given(args: Namespace, keys: Sequence[str]) -> dict[str, Any]:
@@ -72,9 +72,11 @@ def _sweep(args: Namespace) -> int:
         return _run_study(sweep, args, args.out, **arguments)
 
 
-def _check_output(out: Path, **inputs: Path | None) -> None:
-    """Refuse, before any work, a file that cannot be written or that is an input."""
-    target = out.resolve()
+def _check_output(
+    args: Namespace, is_same_kind: Callable[[Path], bool], **inputs: Path | None
+) -> None:
+    """Refuse, before any work, a file that cannot be written or whose content would be lost."""
+    out, target = args.out, args.out.resolve()
     if target.is_dir():
         raise ValueError(f"--out {out} is a folder. Choose another file.")
     for name, path in inputs.items():
@@ -82,6 +84,16 @@ def _check_output(out: Path, **inputs: Path | None) -> None:
             raise ValueError(f"--out {out} is the {name} itself. Choose another file.")
     check_suffix(out)
     check_writable(out)
+    if target.is_file() and target.stat().st_size and not args.force:
+        try:
+            replaceable = is_same_kind(target)
+        except (FileFormatError, ImportError):
+            replaceable = False
+        if not replaceable:
+            raise ValueError(
+                f"--out {out} exists, and is not an earlier result of this command. Choose "
+                "another file, or replace it with --force."
+            )
 
 
 def _valid_blocks(capture: Capture, lost: Sequence[float] | None) -> Array | None:
@@ -95,9 +107,8 @@ def _valid_blocks(capture: Capture, lost: Sequence[float] | None) -> Array | Non
 
 
 def _estimate(args: Namespace) -> int:
-    _check_output(args.out, capture=args.capture, known_H=args.known_H)
-    with config_context(**_settings(args)), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The diagnosis says it.
+    _check_output(args, is_estimate, capture=args.capture, known_H=args.known_H)
+    with config_context(**_settings(args)), failures_muted():  # The diagnosis has them.
         capture = load_capture(
             args.capture, names=dict(args.var), axes=dict(args.axes), max_bytes=args.max_bytes
         )
@@ -129,40 +140,42 @@ def _estimate(args: Namespace) -> int:
     return 0 if bool(result.converged.all()) else 1
 
 
-def _beam_source(args: Namespace) -> tuple[Channels | Estimate, Any]:
-    """Return what to design on, and the noise variances."""
+def _beam_source(args: Namespace) -> Channels | Estimate:
     if is_estimate(args.source, args.max_bytes):
         result = load_estimate(args.source, max_bytes=args.max_bytes)
         if args.sounding is not None:
             result = calibrate(result, load_sounding(args.sounding, args.max_bytes))
-        return result, args.noise_variance or _estimated_noise(result)
+        return result
     if args.sounding is not None:
         raise ValueError(f"--sounding calibrates an estimate, but {args.source} holds channels.")
-    channels = load_channels(
+    return load_channels(
         args.source, names=dict(args.var), axes=dict(args.axes), max_bytes=args.max_bytes
     )
-    if args.noise_variance is None:
-        raise ValueError("A channel file has no noise level. Give --noise-variance DOWN UP.")
-    return channels, args.noise_variance
 
 
-def _estimated_noise(result: Estimate) -> tuple[Array, ...]:
-    converged = to_numpy(result.converged)
-    if not all((to_numpy(x)[converged] < NOISELESS_DB).all() for x in result.snr_db):
-        raise ValueError("The estimate shows no noise at one end. Give --noise-variance DOWN UP.")
-    # A problem that failed may have no level at all, and is flagged anyway.
-    return tuple(tl.where(result.converged | (x > 0), x, 1.0) for x in result.noise_variance)
+def _noise_and_power(args: Namespace, source: Channels | Estimate) -> tuple[Any, Any]:
+    """The defaults are those of the training, and for a file of channels a power of one."""
+    noise, power = args.noise_variance, args.power
+    if args.power_dbm:
+        power = LinkBudget(power_dbm=args.power_dbm).power
+    if args.noise_figure_db and not args.bandwidth:
+        raise ValueError("--noise-figure-db needs --bandwidth.")
+    if args.bandwidth:
+        noise = LinkBudget(**_given(args, ("bandwidth", "noise_figure_db"))).noise_variance
+    if power is None and isinstance(source, Estimate):
+        power = tuple(map(ops.where_finite, source.training_power))
+    return operating_point(source, noise, power)
 
 
 def _beamform(args: Namespace) -> int:
-    _check_output(args.out, input=args.source, sounding=args.sounding)
-    with config_context(**_settings(args)), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The report says it.
-        source, noise = _beam_source(args)
+    _check_output(args, is_beams, input=args.source, sounding=args.sounding)
+    with config_context(**_settings(args)), failures_muted():  # The report has them.
+        source = _beam_source(args)
+        noise, power = _noise_and_power(args, source)
         beams = beamform(
             source,
             noise,
-            args.power,
+            power,
             args.surface,
             args.bits,
             args.multiuser,
@@ -173,7 +186,7 @@ def _beamform(args: Namespace) -> int:
         if beams.multiuser:
             by_user = achievable_rate(source, beams, noise, per_user=True)
             rates |= {f"{key}_by_user": x for key, x in by_user.items()}
-        print(beam_report(source, beams, rates))
+        print(beam_report(source, beams, rates, noise, power))
         save_beams(args.out, beams, rates)
     print(f"Wrote {args.out}")
     return 0 if to_numpy(beams.converged).all() else 1

@@ -2,15 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, to_numpy
+from ..backend import Array, ops, to_numpy
 from ..beamforming import Beams
-from ..estimation import Estimate, listing
-from ..link import Channels, Protocol, sizes_of
+from ..estimation import NOISELESS_DB, Estimate, listing
+from ..link import Channels, Protocol, links_of, sizes_of
+from ..tenalg import squared_norm, tree_map
 
-NOISELESS_DB = 120  # An SNR above this is rounding error.
 _BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
 _MOST_REASONS = 6
 
@@ -102,9 +103,40 @@ def diagnosis(result: Estimate, protocol: Protocol, expected: Mapping[str, Array
     )
 
 
-def beam_report(source: Channels | Estimate, beams: Beams, rates: Mapping[str, Array]) -> str:
+def _assumptions(channels: Channels, beams: Beams, noise: Any, power: Any) -> Iterator[Line]:
+    """State the powers, and the SNR at the mean receiving antenna with these beams."""
+    down, up = tree_map(ops.to_double, links_of(channels))
+    signals = (
+        down.through(ops.to_double(beams.ris_downlink)).swapaxes(-1, -2)
+        @ ops.to_double(beams.precoder_downlink),
+        up.through(ops.to_double(beams.ris_uplink)) @ ops.to_double(beams.precoder_uplink),
+    )
+    with np.errstate(divide="ignore"):
+        snr_db = [
+            10 * np.log10(to_numpy(squared_norm(x, 2)) / x.shape[-2] / to_numpy(variance))
+            for x, variance in zip(signals, noise, strict=True)
+        ]
+    for label, pair in (("Power", power), ("Noise", noise)):
+        yield label, "downlink {}, uplink {}".format(*map(_watts, pair))
+    yield (
+        "SNR",
+        "downlink {}, uplink {}, at each antenna with these beams".format(*map(_snr, snr_db)),
+    )
+
+
+def _watts(values: Array) -> str:
+    watts = _typical(values)
+    return f"{watts:.3g} ({10 * np.log10(watts) + 30:.1f} dBm)" if watts > 0 else "0"
+
+
+def beam_report(
+    source: Channels | Estimate, beams: Beams, rates: Mapping[str, Array], noise: Any, power: Any
+) -> str:
     converged = to_numpy(beams.converged)
     lines = [("Beams", f"{converged.sum()} of {converged.size} converged"), *_failures(beams)]
+    lines += _assumptions(
+        source.channels if isinstance(source, Estimate) else source, beams, noise, power
+    )
     for end in ("downlink", "uplink"):
         text = f"{_typical(rates[end]):.4g} bit/s/Hz predicted" + " (median)" * (converged.size > 1)
         if beams.multiuser:

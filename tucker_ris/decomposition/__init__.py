@@ -22,9 +22,9 @@ from ._iteration import Run as Run
 from ._iteration import StoppingRule as StoppingRule
 from ._iteration import iterate as iterate
 from ._khatri_rao import split_columns as split_columns
-from ._status import WARNINGS_MUTED as WARNINGS_MUTED
 from ._status import ConvergenceWarning as ConvergenceWarning
 from ._status import Status as Status
+from ._status import failures_muted as failures_muted
 from ._status import warn_unconverged as warn_unconverged
 from ._structured.attempt import Start as Start
 from ._structured.attempt import quick_start as quick_start

@@ -116,7 +116,7 @@ def _gauss_newton(data: Array, core: Array, Q: dict[int, Array]) -> dict[int, Ar
 def _match_eigenvectors(data: Array, core: Array, free: Sequence[int]) -> dict[int, Array]:
     """Return unitary factors that map the core's singular vectors on those of the data."""
     order = data.ndim - 1
-    U, V = ({m: tl.eigh(gram(unfold(x, m, order)))[1] for m in free} for x in (data, core))
+    U, V = ({m: ops.eigh(gram(unfold(x, m, order)))[1] for m in free} for x in (data, core))
     data = multi_mode_dot(data, {m: adjoint(U[m]) for m in free}, order)
     core = multi_mode_dot(core, {m: adjoint(V[m]) for m in free}, order)
     # Each vector's phase is still open. The phases of this product are their outer product.

@@ -3,13 +3,13 @@
 import enum
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from ..backend import Array, to_numpy
 
-# For callers that count the failures themselves. Unlike a warnings filter, it is thread-safe.
-WARNINGS_MUTED = ContextVar("tucker_ris_muted", default=False)
+_MUTED = ContextVar("tucker_ris_muted", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -80,13 +80,23 @@ _REASONS = (
 )
 
 
+@contextmanager
+def failures_muted() -> Iterator[None]:
+    """For callers that report the failures themselves. A warnings filter is not thread-safe."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn_unconverged(
     status: Array, advice: str = "", describe: Callable[[Status], str] = lambda code: code.reason
 ) -> None:
     """Warn of the failed problems, at the call of the decorated function that calls this."""
     counts = Counter(to_numpy(status).ravel().tolist())
     total, failed = counts.total(), counts.total() - counts.pop(0, 0)
-    if failed and not WARNINGS_MUTED.get():
+    if failed and not _MUTED.get():
         reasons = "; ".join(f"{describe(Status(code))} ({n})" for code, n in counts.most_common())
         message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

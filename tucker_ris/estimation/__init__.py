@@ -7,15 +7,16 @@ from ._bound import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, bounds, check_bou
 from ._calibrate import calibrate
 from ._estimate import estimate
 from ._expected import expected_nmse
-from ._fdd import FddEstimate, estimate_fdd, fdd_filters
+from ._fdd import FddEstimate, estimate_fdd, factorized, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
 from ._request import admit_options, admit_request, refuse_for_tals
-from ._result import Estimate, listing
+from ._result import NOISELESS_DB, Estimate, listing
 
 __all__ = [
     "ALIGNMENTS",
     "DIRECT_QUANTITIES",
     "METHODS",
+    "NOISELESS_DB",
     "QUANTITIES",
     "Estimate",
     "FddEstimate",
@@ -31,6 +32,7 @@ __all__ = [
     "estimate",
     "estimate_fdd",
     "expected_nmse",
+    "factorized",
     "fdd_filters",
     "listing",
     "refuse_for_tals",

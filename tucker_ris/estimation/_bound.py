@@ -34,7 +34,7 @@ from ..tenalg import (
 from . import _error_energy
 from ._error_energy import LinkErrors
 from ._identifiability import require_identifiable
-from ._receiver import Receiver, receiver_for
+from ._receiver import Receiver, least_bytes, receiver_for
 
 ALIGNMENTS = ("best", "reference")
 QUANTITIES = ("H_d", "G_d", "H_u", "G_u", "cascade_d", "cascade_u")
@@ -57,11 +57,11 @@ class Cases(NamedTuple):
 
 def check_bound(protocol: Protocol, terms: Terms, known_H: bool = False) -> None:
     """Refuse a protocol that has no bound, or none within the memory budget."""
+    what, remedy = f"The bound with {protocol}", "Use fewer blocks, or give a sweep bound=False"
+    check_memory(what, least_bytes(protocol), remedy)
     require_identifiable(protocol, "ml", terms, known_H)
-    size = receiver_for(protocol, single=False).model_for(terms, known_H).problem_bytes()
-    check_memory(
-        f"The bound with {protocol}", size, "Use fewer blocks, or give a sweep bound=False"
-    )
+    model = receiver_for(protocol, single=False).model_for(terms, known_H)
+    check_memory(what, model.problem_bytes(), remedy)
 
 
 def _errors_at(

@@ -56,6 +56,7 @@ class Solved(NamedTuple):
     has_block_phase: Array
     block_phase: Array
     corrupt_blocks: Array
+    echo_power: Array
 
 
 def _invalid(protocol: Protocol, received: Array) -> Solved:
@@ -77,6 +78,7 @@ def _invalid(protocol: Protocol, received: Array) -> Solved:
         has_block_phase=count > 0,
         block_phase=phases,
         corrupt_blocks=phases > 0,
+        echo_power=ops.to_double(unknown),
     )
 
 
@@ -125,6 +127,7 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         has_block_phase=fit.terms[1],
         block_phase=phases,
         corrupt_blocks=solution.corrupt,
+        echo_power=found.echo_power,
     )
 
 

@@ -12,6 +12,11 @@ from ..backend import Array, ops
 from ..decomposition import Pair, across
 from ..tenalg import flatten, pinv, squared_norm
 
+# An antenna that is fitted to noise alone shows a relative error of 0.3 to 0.5. It counts as not
+# heard if it comes near that, while another antenna is so many times better.
+_LIKE_NOISE = 0.15
+_FAR_WORSE = 10
+
 
 class LinkErrors(NamedTuple):
     H: Array  # (B,)
@@ -25,19 +30,31 @@ def _relative(error: Array, truth: Array) -> Array:
     return squared_norm(error, error.ndim - 1) / squared_norm(truth, truth.ndim - 1)
 
 
-def _cascade_errors(truth: Pair, change: Pair, rank: int, *, best_gain: bool) -> list[Array]:
-    """Return those of the cascade, of the direct path, and of the cascade's antennas."""
+def _without_gauge(truth: Pair, change: Pair, *, best_gain: bool) -> Pair:
+    """Move the part of dH along H into dG, and take from each row of that what a gain would."""
     H, G = truth
-    H_energy = ops.abs2(H).sum(-2)[..., None, :]
-    # The part of dH along H acts as a change of G. What is left is orthogonal to that.
-    along = (H.conj() * change.H).sum(-2)[..., None, :] / (H_energy + ops.tiny(H))
-    rows, true_rows = (change.G + G * along) * H_energy**0.5, G * H_energy**0.5
-    rows = across(true_rows, rows) if best_gain else rows
-    turned = ops.abs2(change.H - H * along).sum(-2).sum(1)[:, None]
-    error, energy = ops.abs2(rows).sum(1) + turned * ops.abs2(G[:, 0]), ops.abs2(true_rows[:, 0])
-    direct = error[..., rank:].sum(-1).sum(-1) / energy[..., rank:].sum(-1).sum(-1)
-    error, energy = error[..., :rank].sum(-1), energy[..., :rank].sum(-1)
-    return [error.sum(-1) / energy.sum(-1), direct, error / energy]
+    length = ops.abs2(H).sum(-2)[..., None, :] ** 0.5 + ops.tiny(H) ** 0.5
+    along = (H.conj() * change.H).sum(-2)[..., None, :] / length**2
+    dG = change.G + G * along
+    return Pair(change.H - H * along, across(G * length, dG * length) / length if best_gain else dG)
+
+
+def _by_antenna(truth: Pair, change: Pair, part: slice) -> tuple[Array, Array]:
+    """Return the (B, L) error and energy of some components, for a change without its gauge."""
+    H_energy, G_energy = ops.abs2(truth.H[:, 0]).sum(-2)[:, None], ops.abs2(truth.G[:, 0])
+    turned = ops.abs2(change.H).sum(-2).sum(1)[:, None]
+    error = ops.abs2(change.G).sum(1) * H_energy + turned * G_energy
+    return error[..., part].sum(-1), (G_energy * H_energy)[..., part].sum(-1)
+
+
+def _saturated(error: Array, energy: Array) -> Array:
+    """Limit an antenna's error, which the bound takes for small, to what its best gain leaves.
+
+    That gain shrinks an estimate with the relative error ``e`` to ``e / (1 + e)``, and one that
+    is all noise to zero. Small errors stay as they are; the two meet at ``e = 0.5``.
+    """
+    shrunk = 1.5 * error * (energy / (energy + error + ops.tiny(error)))
+    return ops.at_most(ops.at_most(error, shrunk), energy)
 
 
 def _without_scalings(G: Array, dG: Array) -> Array:
@@ -53,13 +70,32 @@ def _without_scalings(G: Array, dG: Array) -> Array:
     return rest - (rest @ pinv(rows)) @ rows if rows.shape[1] else rest
 
 
-def best(truth: Pair, change: Pair, rank: int) -> LinkErrors:
-    (H, G), (dH, dG) = ((x[..., :rank] for x in pair) for pair in (truth, change))
-    return LinkErrors(
-        _relative(across(H.swapaxes(-1, -2), dH.swapaxes(-1, -2)), H),
-        _relative(_without_scalings(G, dG), G),
-        *_cascade_errors(truth, change, rank, best_gain=True),
+def best(truth: Pair, change: Pair, rank: int, *, estimated: bool = False) -> LinkErrors:
+    change = _without_gauge(truth, change, best_gain=True)
+    (error, energy), direct = (
+        _by_antenna(truth, change, x) for x in (slice(rank), slice(rank, None))
     )
+    left = _saturated(error, energy)
+    relative = tl.where(energy > 0, left / energy, 1.0)
+    if estimated:  # The energy of an antenna that is not heard is the noise's, and not its own.
+        unheard = relative > ops.at_least(-_FAR_WORSE * ops.amax(-relative)[:, None], _LIKE_NOISE)
+        typical = ((left * ~unheard).sum(-1) / (~unheard).sum(-1))[:, None]
+        left = tl.where(unheard, ops.at_most(left, typical), left)
+        relative = tl.where(unheard, 1.0, relative)
+    (H, G), (dH, dG) = ((x[..., :rank] for x in pair) for pair in (truth, change))
+    dG = dG * ((left / (error + ops.tiny(error))) ** 0.5)[:, None, :, None]
+    return LinkErrors(
+        _relative(dH, H),
+        _relative(_without_scalings(G, dG), G),
+        left.sum(-1) / energy.sum(-1),
+        _saturated(*direct).sum(-1) / direct[1].sum(-1),
+        relative,
+    )
+
+
+def expected(truth: Pair, change: Pair, rank: int) -> LinkErrors:
+    """Return :func:`best`, where an estimate stands for the truth."""
+    return best(truth, change, rank, estimated=True)
 
 
 def reference(truth: Pair, change: Pair, rank: int) -> LinkErrors:
@@ -69,8 +105,14 @@ def reference(truth: Pair, change: Pair, rank: int) -> LinkErrors:
     column = tl.concatenate([column, 0 * change.H[..., :1, rank:]], axis=-1)
     dH, dG = change.H - H * column, change.G + G * column
     dG = dG - G * (dG[..., :1] / G[..., :1])
+    change = _without_gauge(truth, Pair(dH, dG), best_gain=False)
+    (error, energy), direct = (
+        _by_antenna(truth, change, x) for x in (slice(rank), slice(rank, None))
+    )
     return LinkErrors(
         _relative(dH[..., :rank], H[..., :rank]),
         _relative(dG[..., :rank], G[..., :rank]),
-        *_cascade_errors(truth, Pair(dH, dG), rank, best_gain=False),
+        error.sum(-1) / energy.sum(-1),
+        direct[0].sum(-1) / direct[1].sum(-1),
+        error / energy,
     )

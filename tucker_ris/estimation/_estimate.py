@@ -7,7 +7,16 @@ import tensorly as tl
 from .._checks import check_flag
 from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
 from ..decomposition import Search, Status, warn_unconverged
-from ..link import Channels, Protocol, Variances, admit_signal, admit_variances, channels_from
+from ..link import (
+    Capture,
+    Channels,
+    Protocol,
+    Variances,
+    admit_signal,
+    admit_variances,
+    channels_from,
+    pilot_power,
+)
 from ..tenalg import map_chunks, merge_batch, split_batch, tree_map
 from ._chunk import Problems, Request, Solved, solve_chunk
 from ._progress import progress_bar
@@ -25,7 +34,9 @@ from ._request import (
 from ._result import Estimate, describe
 
 
-def _as_estimate(solved: Solved, method: str, valid: Array | None, known_H: bool) -> Estimate:
+def _as_estimate(
+    solved: Solved, protocol: Protocol, method: str, valid: Array | None, known_H: bool
+) -> Estimate:
     found = solved._asdict()
     links = found.pop("links")
     if not bool(solved.has_direct.any()):
@@ -39,14 +50,17 @@ def _as_estimate(solved: Solved, method: str, valid: Array | None, known_H: bool
         method=method,
         valid_blocks=used,
         has_known_H=known_H,
+        pilot_power=ops.zeros(converged.shape, solved.echo_power)
+        + pilot_power(ops.detach(protocol.pilots)),
+        capture_shape=(protocol.n_bs, protocol.n_slots, protocol.n_blocks, protocol.n_codes),
         **found,
     )
 
 
 @on_input_device
 def estimate(
-    received: Array,
-    protocol: Protocol,
+    received: Array | Capture,
+    protocol: Protocol | None = None,
     method: str = "ml",
     noise_variance: Variances | None = None,
     random_state: RandomState = 0,
@@ -77,8 +91,10 @@ def estimate(
 
     Parameters
     ----------
-    received : array, shape (..., M, T, K, P)
+    received : array of shape (..., M, T, K, P), or Capture
         Leading axes are independent problems, solved in chunks that fit the memory budget.
+        A :class:`Capture` also supplies the protocol, the noise variances and the lost blocks,
+        unless you give them.
     protocol : Protocol
     method : {"ml", "tals"}
         ``"ml"`` is maximum likelihood for the model above. ``"tals"`` is the paper's
@@ -129,12 +145,19 @@ def estimate(
     --------
     >>> protocol, channels = tr.design_protocol(), tr.rayleigh_channels(random_state=0)
     >>> capture = tr.simulate(channels, protocol, snr_db=20, random_state=0)
-    >>> result = tr.estimate(capture.received, protocol)
+    >>> result = tr.estimate(capture)
     >>> result.reason
     'the fit is as good as the noise allows'
     >>> bool(tr.nmse(channels, result.channels)["cascade_u"] < 1e-4)
     True
     """
+    if isinstance(received, Capture):
+        capture, received = received, received.received
+        protocol = capture.protocol if protocol is None else protocol
+        noise_variance = capture.noise_variance if noise_variance is None else noise_variance
+        valid_blocks = capture.valid_blocks if valid_blocks is None else valid_blocks
+    if protocol is None:
+        raise ValueError("estimate needs a Capture, or the received samples and their protocol.")
     received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
     rule, required, optional = admit_options(
         method, init, n_iter_max, n_restarts, tol, stopping, direct, block_phase
@@ -182,6 +205,6 @@ def estimate(
             solved = split_batch(map_chunks(solve, problems, size), batch)
     if not batch and int(solved.status) == Status.INVALID_DATA:
         refuse_invalid(received, valid)
-    result = _as_estimate(tree_map(tl.copy, solved), method, valid, has_known_H)
+    result = _as_estimate(tree_map(tl.copy, solved), protocol, method, valid, has_known_H)
     warn_unconverged(result.status, " See the result's converged and reason.", describe)
     return result

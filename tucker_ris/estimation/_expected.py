@@ -19,7 +19,8 @@ def expected_nmse(
 
     This is :func:`cramer_rao_bound` at the estimated channels and noise, for the model that was
     fitted. It holds for a fit that converged. For one that did not, the error can be far larger,
-    and it leaves out any error of a ``known_H``.
+    and it leaves out any error of a ``known_H``. A terminal antenna that is not heard is taken
+    to have no path: its own error is one, and it adds that of a mean antenna to the total.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ def expected_nmse(
         result.has_direct.reshape(-1),
         result.has_block_phase.reshape(-1),
     )
-    (found,) = bound_cases(protocol, cases, result.has_known_H, ("best",), SMALL_MODEL)
+    (found,) = bound_cases(protocol, cases, result.has_known_H, ("expected",), SMALL_MODEL)
     found = choose(usable, found, tree_map(lambda x: ops.zeros(x.shape, x) + 1, found))
     down, up = split_batch(
         tree_map(lambda x: ops.at_most(x, 1.0), found), result.channels.batch_shape

@@ -82,6 +82,13 @@ def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
     return H * (expand(scale**0.5, 2) / norm), G * (expand(scale**0.5, 2) * norm)
 
 
+def factorized(result: FddEstimate, M: int) -> Channels:
+    """Return the channels that are nearest to cascades with one batch axis."""
+    cascades = (ops.where_finite(x) for x in (result.cascade_d, result.cascade_u))
+    down, up = (_factorize(x, M, x.shape[1] // M) for x in cascades)
+    return Channels(*down, *up, result.D_d, result.D_u)
+
+
 @on_input_device
 def estimate_fdd(
     capture: FddCapture,

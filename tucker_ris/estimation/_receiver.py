@@ -10,9 +10,9 @@ import math
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, check_memory, ops
 from ..decomposition import Data, Family, Model, Pair, Roles, Terms, unit_columns
-from ..link import Link, Protocol, Variances, remember, signals_of
+from ..link import Link, Protocol, Variances, remember, signals_of, sizes_of
 from ..tenalg import adjoint, expand, flatten, pinv, squared_norm, tree_map
 
 
@@ -119,4 +119,14 @@ class Receiver:
 
 
 def receiver_for(protocol: Protocol, single: bool) -> Receiver:
-    return remember(protocol, ("receiver", single), lambda: Receiver(protocol, single))
+    def build() -> Receiver:
+        check_memory(f"Any work with {protocol}", least_bytes(protocol), "Use fewer blocks")
+        return Receiver(protocol, single)
+
+    return remember(protocol, ("receiver", single), build)
+
+
+def least_bytes(protocol: Protocol) -> int:
+    """Return what a receiver and the test of identifiability take, without building either."""
+    M, L, N, _, K, _ = sizes_of(protocol).values()
+    return 16 * K * (6 * N + 16 * L * M)

@@ -1,5 +1,6 @@
 """What an estimate holds."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from ..backend import Array, ops, to_numpy
 from ..decomposition import Status
-from ..link import Channels
+from ..link import Channels, links_of
+from ..tenalg import flatten, tree_map
 
 # The solver's reasons in the words of radio, with the remedy.
 _REASONS = {
@@ -30,12 +32,28 @@ _REASONS = {
     Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
     "block_phase=True, with enough blocks for it",
     Status.UNCALIBRATED: "the sounding cannot determine the gain of every antenna: it is too weak, "
-    "or its pilots or surface are not the stated ones",
+    "or does not fit the estimate, as when its pilots or surface are not the stated ones",
 }
 _UNCHECKED = (
     "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
 )
+_COULD_BE_SWAPPED_AXES = (
+    Status.POOR_FIT,
+    Status.WEAK_SIGNAL,
+    Status.MODEL_MISMATCH,
+    Status.NOISE_ABOVE_STATED,
+    Status.FIXED_FACTOR_MISFIT,
+    Status.PATTERN_ERRORS,
+    Status.PATTERN_DISTORTION,
+)
 _LISTED = 8
+NOISELESS_DB = 120  # An SNR above this is rounding error.
+
+
+def _equal_axes(shape: tuple[int, ...]) -> str:
+    """Name the pairs of a capture's axes that its shape cannot tell apart."""
+    pairs = itertools.combinations(zip("MTKP", shape, strict=False), 2)
+    return ", ".join(f"{a} and {b}" for (a, m), (b, n) in pairs if m == n > 1)
 
 
 def describe(status: Status) -> str:
@@ -89,6 +107,14 @@ class Estimate:
         Whether H was given.
     calibrated : bool
         Whether :func:`calibrate` has removed the ambiguity of each terminal antenna.
+    error_bar : array
+        The relative variance that the verdict found, over both directions together.
+        :func:`expected_nmse` gives each channel's.
+    pilot_power, echo_power : float64 arrays of shapes (...) and (..., L)
+        What the base station, and each terminal antenna, transmitted in the mean slot of the
+        training. The second is in the scale of ``channels``, as the downlink's noise is.
+    capture_shape : tuple of int
+        (M, T, K, P). Like the last three, it is ``None`` in a file that did not store it.
     """
 
     channels: Channels
@@ -108,6 +134,10 @@ class Estimate:
     corrupt_blocks: Array = None
     has_known_H: bool = False
     calibrated: bool = False
+    error_bar: Array = None
+    pilot_power: Array = None
+    echo_power: Array = None
+    capture_shape: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
@@ -126,7 +156,28 @@ class Estimate:
             corrupt = to_numpy(self.corrupt_blocks).reshape(status.size, -1)
             for at in np.flatnonzero(corrupt.any(1)):
                 reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
+        if swaps := _equal_axes(self.capture_shape or ()):
+            misfit = np.isin(status.ravel(), _COULD_BE_SWAPPED_AXES)
+            reasons[misfit] += f"; the axes {swaps} of received have equal lengths, so check that "
+            reasons[misfit] += "they are not swapped"
         return reasons.reshape(status.shape)[()]
+
+    @property
+    def training_power(self) -> tuple[Array, Array]:
+        """What the base station and the terminal transmitted in training, over all antennas."""
+        if self.echo_power is not None:
+            return self.pilot_power, self.echo_power.sum(-1)
+        # Without them, each follows from its SNR, for patterns that are like random phases.
+        powers = []
+        for link, noise, snr_db in zip(
+            links_of(self.channels), self.noise_variance, self.snr_db, strict=True
+        ):
+            H, G, D = tree_map(ops.to_double, link)
+            gain = (ops.abs2(H).mean(-2) * ops.abs2(G).mean(-2)).sum(-1)
+            gain = gain if D is None else gain + flatten(ops.abs2(D), 2).mean(-1)
+            with ops.quiet():
+                powers.append(ops.where_finite(noise * 10 ** (ops.to_double(snr_db) / 10) / gain))
+        return powers[0], powers[1]
 
     @property
     def gains_resolved(self) -> bool:

@@ -24,6 +24,7 @@ class Calibrated(NamedTuple):
     noise_variance: Variances
     snr_db: tuple[Array, Array]
     gain_error_db: Array
+    echo_power: Array
 
 
 def _row_energy(H: Array, G: Array) -> Array:
@@ -78,15 +79,16 @@ def choose_scales(
     a, b = model.fibres(theta)
     echo = model.coupling.gram(a, a) * model.coupling.outer(b, b).conj()
     up = ops.to_double(flatten(echo.real, 3).mean(-1)) * model.L * model.coupling.width
-    down = (ops.to_double(ops.abs2(b).sum(2).mean(-1)) * gain2).mean(-1)
+    heard = ops.to_double(ops.abs2(b).sum(2).mean(-1)) * gain2 / receiver.n_slots
     variance = (nu * gain2).mean(-1)
     N, (known_d, known_u) = model.sides[0].rank, known_H or (None, None)
     return Calibrated(
         (_as_link(Pair(H_d, G_d * gain), N, known_d), _as_link(Pair(H_u, G_u / gain), N, known_u)),
         (variance, sigma2 * scale**2),
         (
-            _decibels(down / receiver.n_slots, variance),
+            _decibels(heard.mean(-1), variance),
             _decibels(up / (model.I * receiver.n_slots * receiver.n_codes), sigma2),
         ),
         error_db,
+        (heard + nu * gain2) * receiver.code_gains[:, 0] ** 2 / receiver.n_codes,
     )

@@ -4,9 +4,9 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._metrics import align, nmse
+from ._shipping import WorkerError
 from ._study import Study, load_study
 from ._sweep import can_plot, draw_run, reproduce, sweep
-from ._workers import WorkerError
 
 __all__ = [
     "Study",

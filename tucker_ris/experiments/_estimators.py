@@ -1,23 +1,22 @@
 """The estimators of a study: naming, checking and describing them."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from .._checks import check_choice, check_flag, check_keys
-from ..backend import Array
 from ..estimation import (
     METHODS,
-    Estimate,
     admit_options,
     admit_request,
     fdd_filters,
     refuse_for_tals,
 )
-from ..link import Channels, Protocol
+from ..link import Protocol
 from ._fingerprint import fingerprint
 
-Function: TypeAlias = Callable[[Array, Protocol], Channels | Estimate]
+Function: TypeAlias = Callable[..., Any]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
 Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str, Entry]
 
@@ -41,7 +40,8 @@ class Estimator:
 
     def describe(self) -> dict[str, Any]:
         if callable(self.method):
-            return {"callable": fingerprint(self.method)}
+            given = {"known_noise": True} if self.known_noise else {}
+            return {"callable": fingerprint(self.method), **given}
         given = {"known_H": True} if self.known_H else {}
         return {"method": self.method, "known_noise": self.known_noise, **self.options, **given}
 
@@ -54,9 +54,30 @@ class Estimator:
             admit_request(protocol, self.method, protocol.pilots, required, self.known_H)
 
 
+def is_checked(description: Mapping[str, Any]) -> bool:
+    """Whether a described estimator is known to judge its own fits."""
+    return description.get("method") in METHODS
+
+
+def _needs_noise(function: Function) -> bool:
+    try:
+        parameter = inspect.signature(function).parameters.get("noise_variance")
+    except (TypeError, ValueError):
+        return False
+    return parameter is not None and parameter.default is parameter.empty
+
+
+def _admit_function(label: str, function: Function, options: Mapping[str, Any]) -> Estimator:
+    check_keys(f"the estimator {label!r}", options, ("method", "known_noise"))
+    known_noise = options.get("known_noise", _needs_noise(function))
+    return Estimator(function, check_flag("known_noise", known_noise))
+
+
 def _admit(label: str, entry: Entry) -> Estimator:
     if callable(entry):
-        return Estimator(entry)
+        return _admit_function(label, entry, {})
+    if isinstance(entry, Mapping) and callable(entry.get("method")):
+        return _admit_function(label, entry["method"], entry)
     if not isinstance(entry, Mapping):
         return Estimator(check_choice("An estimator", entry, (*METHODS, *FDD_METHODS)))
     options = check_keys(f"the estimator {label!r}", entry, _OPTIONS + _LINK_OPTIONS)

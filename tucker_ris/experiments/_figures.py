@@ -47,6 +47,7 @@ _SYMBOLS = {"n_ris": "N", "n_blocks": "K", "n_bs": "M", "n_ut": "L", "n_slots": 
 # Each curve has its own marker and dashes, so that it stands apart without its colour.
 _MARKERS = "osD^v<>Ph"
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (2, 1)))
+_FILLS = ("none", "full", "left", "bottom", "right")  # For one estimator's several curves.
 _FAILED = "Runs failed, and how many"
 _BOUND_MARKERS = ("", "+", "1", ".", "2", "|", "3", "4")
 
@@ -97,12 +98,15 @@ def _escaped(label: str) -> str:
 class _Curves:
     """What the panels of a figure share."""
 
-    def __init__(self, rows: Sequence[Row], x: str, statistic: str, points: float) -> None:
+    def __init__(
+        self, rows: Sequence[Row], labels: Sequence[str], x: str, statistic: str, points: float
+    ) -> None:
         self.x, self.statistic, self.points = x, statistic, points
         self.series = _series(rows, x)
         self.keys = list(dict.fromkeys(self.key(row) for row in rows))
         self.entries: dict[str, Any] = {}  # Of the legend: a line for each label.
         self.groups = list(dict.fromkeys(key[1:] for key in self.keys))
+        self.labels = list(labels)  # All of the study's, so that each looks the same in any figure.
 
     def key(self, row: Row) -> tuple[Any, ...]:
         return row["estimator"], *(row[column] for column in self.series)
@@ -120,7 +124,8 @@ class _Curves:
 
     def _curve(self, axes: "Axes", curve: Sequence[Row], unit: str) -> None:
         key, where = self.key(curve[0]), [row[self.x] for row in curve]
-        index, values = self.keys.index(key), [row[self.statistic + unit] for row in curve]
+        index, values = self.labels.index(key[0]), [row[self.statistic + unit] for row in curve]
+        group = self.groups.index(key[1:])
         colour = "0.35" if key[0] in REFERENCES else f"C{index % 10}"
         self._line(
             axes,
@@ -130,8 +135,8 @@ class _Curves:
             color=colour,
             marker=_MARKERS[index % len(_MARKERS)],
             markersize=0.6 * self.points,
-            fillstyle="none",
-            linestyle="none" if self.x == "patterns" else _DASHES[index % len(_DASHES)],
+            fillstyle=_FILLS[group % len(_FILLS)],
+            linestyle="none" if self.x == "patterns" else _DASHES[(index + group) % len(_DASHES)],
             linewidth=1.2,
         )
         if self.statistic == "mean":
@@ -186,6 +191,7 @@ def _own_axes(axes: Any, count: int) -> list["Axes"]:
 
 def plot_table(
     tables: Mapping[str, Sequence[Row]],
+    labels: Sequence[str],
     x: str | None,
     statistic: str,
     figure: "Figure | None",
@@ -203,7 +209,10 @@ def plot_table(
         raise ValueError("No row of the table has the selected values.")
     if x is None:
         x = next((c for c in _AXES if len({row[c] for row in rows}) > 1), "snr_db")
-    curves, count = _Curves(rows, check_choice("x", x, _AXES), statistic, points), len(tables)
+    curves, count = (
+        _Curves(rows, labels, check_choice("x", x, _AXES), statistic, points),
+        len(tables),
+    )
     if axes is None:
         drawn = StudyFigure() if figure is None else figure
         one_unit = len({quantity in RATE_QUANTITIES for quantity in tables}) == 1

@@ -1,8 +1,8 @@
 """Describing a user's estimator by its source text and the constants that it reads.
 
 A study also runs a stored chunk again to see whether an estimator changed. That misses an edit
-that matters in rare runs only, which this description sees. It uses no bytecode, so it is the
-same in every version of Python.
+that matters in rare runs only, which this description sees. It uses neither bytecode nor
+pickles, which differ between versions of Python and numpy.
 """
 
 import ast
@@ -14,14 +14,15 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-import joblib
 import numpy as np
 
+from ._sources import digest
 
-def _is_constant(value: Any) -> bool:
+
+def is_constant(value: Any) -> bool:
     """Lists and dicts do not count: estimators use them as logs and caches."""
     if isinstance(value, tuple):
-        return all(map(_is_constant, value))
+        return all(map(is_constant, value))
     return value is None or isinstance(value, numbers.Number | str)
 
 
@@ -51,10 +52,10 @@ def _definition(function: Any) -> ast.AST | None:
 
 
 def _parts(value: Any, module: str | None, seen: set[int]) -> Iterator[str]:
-    if _is_constant(value):
+    if is_constant(value):
         yield repr(value)
     elif isinstance(value, np.ndarray):
-        yield joblib.hash(value)
+        yield digest([value]) if value.dtype.kind in "biufc" else repr(value.tolist())
     elif isinstance(value, functools.partial):
         for part in (value.func, *value.args, *sorted(value.keywords.items())):
             yield from _parts(part, module, seen)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
-from ..backend import check_memory, get_config, to_backend, to_numpy
+from ..backend import check_machine_memory, check_memory, get_config, to_backend, to_numpy
 from ..decomposition import Terms
 from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
 from ..link import PROTOCOL_LAYOUTS, Hardware, Protocol, admit_channels, design_protocol
@@ -22,6 +22,12 @@ from ._sources import ArraySource, ChannelSpec, Source, admit_source, digest
 
 SIZES = ("n_bs", "n_ut", "n_ris", "n_slots", "n_blocks", "n_codes")
 _BYTES_FOR_A_SCORE = 130  # Eight numbers and a flag, in its chunk and in the result.
+_BYTES_FOR_A_SAMPLE = 128  # The copies of the received signal that a run holds at once.
+
+
+def run_bytes(sizes: Mapping[str, Any]) -> int:
+    samples: int = math.prod(sizes[key] for key in ("n_bs", "n_slots", "n_blocks", "n_codes"))
+    return _BYTES_FOR_A_SAMPLE * samples
 
 
 @dataclass(frozen=True)
@@ -109,6 +115,8 @@ def _protocols(
 
 
 def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Source) -> Design:
+    columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
+    check_machine_memory(f"One run with {protocol}", run_bytes(columns))
     sample = source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)])
     downlink, _ = admit_channels(sample, protocol)
     if recipe.rates:
@@ -122,7 +130,6 @@ def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Sou
     except ValueError as error:
         raise type(error)(f"{protocol} with {patterns} patterns: {error}") from None
     signals = tuple(to_numpy(getattr(protocol, name)) for name in PROTOCOL_LAYOUTS)
-    columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
     return Design(columns, signals, digest(signals))
 
 

@@ -20,7 +20,7 @@ from ..beamforming import (
     cascade_of,
     design_beams,
 )
-from ..estimation import Estimate, FddEstimate, calibrate
+from ..estimation import Estimate, FddEstimate, calibrate, factorized
 from ..link import Channels, Link, Variances, channels_from, links_of, simulate_sounding
 from ..tenalg import choose, flatten, squared_norm, tree_map
 
@@ -114,7 +114,12 @@ class RateScorer:
     def _design(self, cascades: tuple[Cascade, Cascade], phases_known: bool = True) -> Beams:
         weights, options = self.settings.weights_for(self.links[0]), self.settings.options
         return design_beams(
-            cascades, self.noise, options, weights, self.seed, phases_known=phases_known
+            cascades,
+            (1 / self.noise[0], 1 / self.noise[1]),
+            options,
+            weights,
+            self.seed,
+            phases_known=phases_known,
         )
 
     def _score(self, beams: Beams) -> Array:
@@ -148,9 +153,11 @@ class RateScorer:
         return self._score(self._design((cascades[0], cascades[1])))
 
     def closed_loop(
-        self, result: Channels | Estimate, snr_db: float, random_state: RandomState
+        self, result: Channels | Estimate | FddEstimate, snr_db: float, random_state: RandomState
     ) -> Array:
         """Sound the uplink at the training's SNR, if the study does, and design."""
+        if isinstance(result, FddEstimate):
+            result = result.channels or factorized(result, self.truth.H_d.shape[-2])
         result = result if isinstance(result, Estimate) else _as_estimate(_finite(result))
         result = dataclasses.replace(result, channels=_finite(result.channels))
         if self.settings.sounding:

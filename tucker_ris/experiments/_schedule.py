@@ -1,7 +1,6 @@
 """Deciding what a study still has to compute, and which stored results it may trust."""
 
 import itertools
-import math
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,14 +11,13 @@ from numpy.typing import NDArray
 
 from .._version import __version__
 from ..backend import get_config
-from ._plan import Plan
+from ._plan import Plan, run_bytes
 from ._scores import ESTIMATOR, Chunk, Scores
 from ._store import Store
 from ._trial import Task
 from ._workers import Runner
 
 _CHUNK = 20  # Runs. Longer chunks are no faster for each run, and lose more on Ctrl-C.
-_BYTES_FOR_A_SAMPLE = 128  # The copies of the received signal that a run holds at once.
 # How far a repeated score may differ through another machine's rounding, for each precision.
 _SAME = {"double": 1e-6, "single": 1e-2}
 _ROUNDING = {"double": 1e-20, "single": 1e-9}  # Below this an NMSE is itself rounding error.
@@ -45,26 +43,24 @@ def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:
     return scores, done
 
 
-def missing_tasks(plan: Plan, chunks: Iterable[Chunk], chunk_size: int | None) -> Iterator[Task]:
+def missing_tasks(plan: Plan, done: NDArray[Any], chunk_size: int | None) -> Iterator[Task]:
     """Cut what is missing into tasks, at each multiple of the chunk size and at each change."""
-    for point, done in zip(plan.points, gather(plan, chunks)[1], strict=True):
-        sizes = plan.points[point][0].columns
-        samples = math.prod(sizes[key] for key in ("n_bs", "n_slots", "n_blocks", "n_codes"))
-        fitting = get_config().memory_budget // (_BYTES_FOR_A_SAMPLE * samples)
+    for point, lacking in zip(plan.points, ~done, strict=True):
+        fitting = get_config().memory_budget // run_bytes(plan.points[point][0].columns)
         length = chunk_size or max(1, min(_CHUNK, fitting))
-        keys = [(run // length, lacking) for run, lacking in enumerate((~done).tolist())]
-        start = 0
-        for (_, lacking), group in itertools.groupby(keys):
-            runs = range(start, start := start + len(list(group)))
-            if any(lacking):
-                yield make_task(plan, point, runs, itertools.compress(plan.recipe.columns, lacking))
+        changes = np.flatnonzero((lacking[1:] != lacking[:-1]).any(1)) + 1
+        cuts = np.union1d(np.arange(0, plan.n_runs, length), [*changes, plan.n_runs])
+        for start, stop in itertools.pairwise(cuts.tolist()):
+            if lacking[start].any():
+                columns = itertools.compress(plan.recipe.columns, lacking[start])
+                yield make_task(plan, point, range(start, stop), columns)
 
 
 def _is_same(old: Scores, new: Scores) -> bool:
     precision = get_config().precision
     return all(
         np.allclose(x, y, _SAME[precision], _ROUNDING[precision], equal_nan=True)
-        for x, y in zip(old, new, strict=True)
+        for x, y in ((old.nmse, new.nmse), (old.converged, new.converged), (old.rate, new.rate))
     )
 
 
@@ -111,7 +107,7 @@ def trusted_chunks(plan: Plan, store: Store, run: Runner) -> list[Chunk]:
         warnings.warn(
             f"Computing {labels} again: it changed since it was stored, or draws random numbers "
             f"without a seed. The earlier results are kept in {store.set_aside()}.",
-            stacklevel=3,
+            stacklevel=4,
         )
     kept = [chunk for chunk in chunks if chunk.column not in changed]
     store.begin(plan.configuration, plan.recipe.columns, changed, kept)

@@ -20,6 +20,8 @@ class Scores(NamedTuple):
     nmse: NDArray[Any]  # (runs, alignments, quantities)
     converged: NDArray[Any]  # (runs,)
     rate: NDArray[Any]  # (runs, 2): downlink and uplink
+    checked: NDArray[Any]  # (runs,) whether the estimator judged its own fit
+    seconds: NDArray[Any]  # (runs,) that the estimator took, as the mean of its batch
 
 
 class Chunk(NamedTuple):
@@ -36,4 +38,6 @@ def empty_scores(
         np.full((*shape, n_alignments, n_quantities), math.nan),
         np.ones(shape, bool),
         np.full((*shape, 2), math.nan),
+        np.zeros(shape, bool),
+        np.full(shape, math.nan),
     )

@@ -9,19 +9,21 @@ import shutil
 import uuid
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files import PathLike, as_path, atomic_write, check_format_version
+from .._files import PathLike, as_path, atomic_write, check_format_version, remove_partials
 from .._version import __version__
 from ..backend import get_config
+from ._estimators import is_checked
 from ._plan import point_keys
 from ._scores import BOUND, ESTIMATOR, Chunk, Scores, empty_scores
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KIND = "tucker_ris study"
 _DAMAGED = (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile)
 # A study may grow or shrink along these. The rest of its configuration decides what a run is.
@@ -66,6 +68,29 @@ class Store:
         # For each column its revision, and the estimator and release that computed it.
         self.origins: dict[str, dict[str, Any]] = {}
 
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Keep other writers out. The system drops the lock when its holder ends, in any way."""
+        from filelock import FileLock, Timeout
+
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"{self.folder} is a file; a study needs a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.folder / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise ValueError(
+                f"Another study is writing to {self.folder}. Wait for it, or give each job a "
+                "folder of its own."
+            ) from None
+        try:
+            for folder in (self.folder, self._checkpoints):
+                remove_partials(folder, idle_seconds=0)
+            yield
+        finally:
+            lock.release()
+
     def description(self) -> dict[str, Any]:
         try:
             description = json.loads(self._description.read_bytes())
@@ -91,8 +116,6 @@ class Store:
 
     def open(self, configuration: Mapping[str, Any]) -> list[Chunk]:
         """Return what is stored of a study with these runs, and refuse any other study's folder."""
-        if self.folder.exists() and not self.folder.is_dir():
-            raise ValueError(f"{self.folder} is a file; a study needs a folder.")
         if not self._description.exists():
             for path in (self.table, self._runs, self._chunks, self._checkpoints):
                 if path.exists():
@@ -117,6 +140,12 @@ class Store:
             )
         return chunks
 
+    def _completed(self, column: str, nmse: NDArray[Any], **stored: NDArray[Any]) -> Scores:
+        """Add what versions 1 and 2 lack. Nothing tells whether a function checked its fits."""
+        empty = empty_scores((len(nmse),), 1)
+        checked = empty.checked | is_checked(self.origins[column]["estimator"] or {})
+        return empty._replace(**{"nmse": nmse, "checked": checked} | stored)
+
     def _stored_chunks(self) -> Iterable[Chunk]:
         """A damaged file is passed over, and so computed again."""
         found = {}
@@ -125,7 +154,8 @@ class Store:
                 arrays, at = _read(path), 0
                 for point, column, revision, start, stop in json.loads(str(arrays["index"])):
                     rows, at = slice(at, at + stop - start), at + stop - start
-                    scores = Scores(*(arrays[name][rows] for name in Scores._fields))
+                    stored = {name: x[rows] for name, x in arrays.items() if name != "index"}
+                    scores = self._completed(column, **stored)
                     if revision == self.origins[column]["revision"]:
                         found[point, column, start] = Chunk(
                             point, column, range(start, stop), scores
@@ -150,11 +180,11 @@ class Store:
                 continue
         for point, start, arrays in parts:
             runs = range(start, start + len(arrays["bound"]))
-            empty = empty_scores((len(runs),), len(configuration["alignment"]))
             if configuration["bound"]:
-                yield Chunk(points[point], BOUND, runs, empty._replace(nmse=arrays["bound"]))
+                yield Chunk(points[point], BOUND, runs, self._completed(BOUND, arrays["bound"]))
             for at, column in enumerate(_columns_of(configuration)):
-                scores = Scores(arrays["nmse"][:, at], arrays["converged"][:, at], empty.rate)
+                nmse, converged = arrays["nmse"][:, at], arrays["converged"][:, at]
+                scores = self._completed(column, nmse, converged=converged)
                 yield Chunk(points[point], column, runs, scores)
 
     def set_aside(self) -> Path:

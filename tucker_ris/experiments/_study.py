@@ -11,7 +11,10 @@ from numpy.typing import NDArray
 from .._checks import check_choice, check_keys
 from .._files import PathLike, atomic_write
 from ..estimation import ALIGNMENTS, QUANTITIES
+from ._estimators import is_checked
 from ._figures import plot_table
+from ._plan import SIZES
+from ._scores import REFERENCES
 from ._store import Store
 from ._tables import NMSE_QUANTITIES, RATE_QUANTITIES, as_csv, as_text, nmse_rows, rate_rows
 
@@ -42,6 +45,10 @@ class Study:
         In bit/s/Hz, for the downlink and the uplink, if the study has rates.
     reference_rate : array of shape (points, runs, 2, 2), or None
         Likewise, for beams from the true channels and for a random surface.
+    checked : bool array, shape (points, runs, estimators)
+        Whether the estimator judged its own fit. If not, ``converged`` says only that it is finite.
+    seconds : array, shape (points, runs, estimators)
+        The time that the estimator took, as the mean of its batch; NaN if it was not stored.
     """
 
     configuration: dict[str, Any]
@@ -51,17 +58,36 @@ class Study:
     converged: NDArray[Any]
     rate: NDArray[Any] | None = None
     reference_rate: NDArray[Any] | None = None
+    checked: Any = None
+    seconds: Any = None
+
+    def __post_init__(self) -> None:
+        if self.checked is None:
+            known = [is_checked(x) for x in self.configuration["estimators"]]
+            object.__setattr__(self, "checked", np.broadcast_to(known, self.converged.shape))
+        if self.seconds is None:
+            object.__setattr__(self, "seconds", np.full(self.converged.shape, np.nan))
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
         """One row for each point, estimator, alignment and quantity, as pandas accepts them.
 
         Besides those, the columns are ``n_runs``, ``n_failed``, ``mean_db`` with its 95 %
-        bootstrap interval ``ci_low_db`` to ``ci_high_db``, ``median_db``, ``bound_mean_db`` and
-        ``bound_median_db``. Runs that failed are counted, and stay in every statistic. One
-        whose estimate is not finite has the error of no estimate, 0 dB.
+        bootstrap interval ``ci_low_db`` to ``ci_high_db``, ``median_db``, ``bound_mean_db``,
+        ``bound_median_db``, ``n_unchecked`` and ``seconds`` for each run. Runs that failed are
+        counted, and stay in every statistic. One whose estimate is not finite has the error of no
+        estimate, 0 dB.
         """
-        return list(nmse_rows(self.configuration, self.nmse, self.bound, self.converged))
+        return list(
+            nmse_rows(
+                self.configuration,
+                self.nmse,
+                self.bound,
+                self.converged,
+                self.checked,
+                self.seconds,
+            )
+        )
 
     @cached_property
     def rate_table(self) -> list[dict[str, Any]]:
@@ -88,6 +114,12 @@ class Study:
         rows = self.rate_table if columns.get("quantity") in RATE_QUANTITIES else self.table
         if rows:
             check_keys("the table's columns", columns, rows[0])
+        for key in columns.keys() & {"estimator", "patterns"} if rows else ():
+            named = dict.fromkeys(row[key] for row in self.table + self.rate_table)
+            check_choice(f"In this study, {key}", columns[key], named)
+        for key in columns.keys() & {"snr_db", *SIZES} if rows else ():
+            if columns[key] not in (grid := sorted({row[key] for row in rows})):
+                raise ValueError(f"In this study, {key} cannot be {columns[key]!r}. Valid: {grid}.")
         return [row for row in rows if all(row[k] == v for k, v in columns.items())]
 
     def to_csv(self, path: PathLike, rates: bool = False) -> None:
@@ -145,7 +177,8 @@ class Study:
                 else {"alignment": self.configuration["alignment"][0]}
             )
             panels[quantity] = self.select(**first | columns | {"quantity": quantity})
-        return plot_table(panels, x, statistic, figure, size, axes)
+        labels = [estimator["label"] for estimator in self.configuration["estimators"]]
+        return plot_table(panels, [*labels, *REFERENCES], x, statistic, figure, size, axes)
 
     def __str__(self) -> str:
         return as_text(self.configuration, self.table, self.rate_table)

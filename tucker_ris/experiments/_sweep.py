@@ -1,7 +1,10 @@
 """Monte Carlo studies over a grid of SNRs and protocols."""
 
 import importlib.util
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +23,7 @@ from ._scores import BOUND, Chunk
 from ._sources import ChannelSpec
 from ._store import Store
 from ._study import Study
-from ._trial import Draws, Task
+from ._trial import Draws
 from ._workers import Runner, check_workers, workers
 
 
@@ -29,12 +32,15 @@ def can_plot() -> bool:
 
 
 def _compute(
-    tasks: Sequence[Task], n_runs: int, store: Store | None, run: Runner, progress: bool
+    plan: Plan, chunk_size: int | None, store: Store | None, run: Runner, progress: bool
 ) -> list[Chunk]:
-    """Run the tasks, which are what is missing of ``n_runs``, and store each as it ends."""
-    chunks: list[Chunk] = []
-    done = n_runs - sum(len(task.runs) for task in tasks)
-    with tqdm(total=n_runs, initial=done, unit="run", disable=not progress, smoothing=0.05) as bar:
+    """Return all chunks. Compute those that the store lacks, and store each as it ends."""
+    chunks = trusted_chunks(plan, store, run) if store else []
+    done = gather(plan, chunks)[1]
+    total, initial = done[..., 0].size, int(done.all(-1).sum())
+    with tqdm(
+        total=total, initial=initial, unit="run", disable=not progress, smoothing=0.05
+    ) as bar:
 
         def record(finished: list[Chunk]) -> None:
             if store:
@@ -42,7 +48,7 @@ def _compute(
             chunks.extend(finished)
             bar.update(len(finished[0].runs))
 
-        run(tasks, record)
+        run(missing_tasks(plan, done, chunk_size), record)
     return chunks
 
 
@@ -56,7 +62,32 @@ def _results(plan: Plan, chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
         "nmse": scores.nmse[:, :, estimators],
         "bound": scores.nmse[:, :, columns.index(BOUND)] if BOUND in columns else no_bound,
         "converged": scores.converged[:, :, estimators],
+        "checked": scores.checked[:, :, estimators],
+        "seconds": scores.seconds[:, :, estimators],
     }
+
+
+@contextmanager
+def _unless_in_use(path: Path) -> Iterator[None]:
+    """Windows cannot replace a file that another program has open. The runs are safe by now."""
+    try:
+        yield
+    except PermissionError:
+        warnings.warn(
+            f"Cannot replace {path}, so it is out of date. If another program has it open, close "
+            "it and repeat the study; the runs are kept.",
+            stacklevel=5,
+        )
+
+
+def _write_tables_and_figures(study: Study, store: Store) -> None:
+    for path in (store.table, *[store.rate_table] * (study.rate is not None)):
+        with _unless_in_use(path):
+            study.to_csv(path, rates=path == store.rate_table)
+    for name, quantities in FIGURES.items() if can_plot() else ():
+        if study.select(quantity=quantities[0]):
+            with _unless_in_use(store.folder / f"{name}.*"):
+                save_figure(study.plot(quantities), store.folder / name)
 
 
 def sweep(
@@ -90,10 +121,11 @@ def sweep(
         The names are ``"ml"``, ``"tals"``, and ``"fdd_ls"`` and ``"fdd_ls_krf"``, which with the
         ending ``"_awgn"`` have feedback at the link's SNR. ``"reciprocal"`` takes FDD's uplink
         estimate for the downlink too. A callable is given
-        ``(received, protocol)`` for a batch of runs, and returns :class:`Channels` or an
-        :class:`Estimate`. A dict's value may also be a dict with ``"method"``, options of
-        :func:`estimate`, and ``"known_noise"`` or ``"known_H"``, which if true give it the
-        true variances or the true H.
+        ``(received, protocol)`` for a batch of runs, and ``noise_variance`` if it requires an
+        argument of that name. It returns :class:`Channels`, an :class:`Estimate`, or only the
+        pair ``(cascade_d, cascade_u)``. A dict's value may also be a dict with ``"method"``,
+        options of :func:`estimate`, and ``"known_noise"`` or ``"known_H"``, which if true give
+        it the true variances or the true H.
     snr_db : float or sequence of float
     protocol : dict or Protocol, optional
         A dict has the sizes, ``"patterns"``, ``"bits"`` and ``"direct"`` of
@@ -114,9 +146,10 @@ def sweep(
     out : str or path-like, optional
         A folder for checkpoints, results and, with the ``plot`` extra, figures. A study there
         resumes, and can grow by runs, SNRs, protocols and estimators. An estimator that changed
-        is computed again, with a warning. Other channels, seeds or scoring are refused.
+        is computed again, with a warning. Other channels, seeds or scoring are refused, and so is
+        a second study while one is writing there.
     n_jobs : int
-        Local processes; -1 for one on each core.
+        Local processes; -1 for one on each core, or for a single one on a GPU.
     scheduler : str or distributed.Client, optional
         Run on this Dask cluster instead. Its workers need tucker_ris installed. If it has none
         yet, the study waits for them.
@@ -161,20 +194,14 @@ def sweep(
         rates,
     )
     store = None if out is None else Store(out)
-    with workers(n_jobs, scheduler) as run:
-        chunks = trusted_chunks(plan, store, run) if store else []
-        tasks = list(missing_tasks(plan, chunks, chunk_size))
-        chunks += _compute(tasks, len(plan.points) * plan.n_runs, store, run, progress)
-    results = _results(plan, chunks)
-    study = Study(plan.configuration, __version__, **results)
-    if store:
-        store.finish(plan.configuration, chunks, results)
-        study.to_csv(store.table)
-        if study.rate is not None:
-            study.to_csv(store.rate_table, rates=True)
-        for name, quantities in FIGURES.items() if can_plot() else ():
-            if study.select(quantity=quantities[0]):
-                save_figure(study.plot(quantities), store.folder / name)
+    with store.writing() if store else nullcontext():
+        with workers(n_jobs, scheduler) as run:
+            chunks = _compute(plan, chunk_size, store, run, progress)
+        results = _results(plan, chunks)
+        study = Study(plan.configuration, __version__, **results)
+        if store:
+            store.finish(plan.configuration, chunks, results)
+            _write_tables_and_figures(study, store)
     return study
 
 

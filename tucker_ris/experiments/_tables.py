@@ -48,7 +48,12 @@ def _points(configuration: Mapping[str, Any]) -> Iterator[Row]:
 
 
 def nmse_rows(
-    c: Mapping[str, Any], nmse: NDArray[Any], bounds: NDArray[Any], converged: NDArray[Any]
+    c: Mapping[str, Any],
+    nmse: NDArray[Any],
+    bounds: NDArray[Any],
+    converged: NDArray[Any],
+    checked: NDArray[Any],
+    seconds: NDArray[Any],
 ) -> Iterator[Row]:
     lost = np.isinf(nmse)
     nmse = np.where(lost, 1.0, nmse)  # A run without an estimate has the error of guessing zero.
@@ -75,6 +80,8 @@ def nmse_rows(
                 "median_db": _db(np.median(errors)),
                 "bound_mean_db": _db(bound.mean()),
                 "bound_median_db": _db(np.median(bound)),
+                "n_unchecked": int((~checked & ~failed)[point, :, e].sum()),
+                "seconds": float(seconds[point, :, e].mean()),
             }
 
 
@@ -146,11 +153,14 @@ def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row
             yield [*(first[k] for k in varied), f"{first['snr_db']:g}", first["estimator"]], group
 
     header = [*varied, "SNR", "estimator", "downlink", "uplink"]
-    lines = [[*header, "bound", "failed"]]
+    lines = [[*header, "bound", "failed", "ms a run"]]
     for place, (d, u) in side_by_side(table, "cascade_d", "cascade_u"):
         bound = f"{d['bound_mean_db']:.1f} / {u['bound_mean_db']:.1f}"
         bound = "" if math.isnan(d["bound_mean_db"]) else bound
-        lines.append([*place, f"{d['mean_db']:.1f}", f"{u['mean_db']:.1f}", bound, d["n_failed"]])
+        failed = f"{d['n_failed']}{', rest unchecked' * bool(d['n_unchecked'])}"
+        failed = "unchecked" if d["n_unchecked"] == d["n_runs"] else failed
+        time = "" if math.isnan(d["seconds"]) else f"{1e3 * d['seconds']:.1f}"
+        lines.append([*place, f"{d['mean_db']:.1f}", f"{u['mean_db']:.1f}", bound, failed, time])
     text = _aligned(f"Mean cascaded NMSE in dB, over {c['n_runs']} runs:", lines)
     if not rate_table:
         return text

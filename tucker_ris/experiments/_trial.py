@@ -1,15 +1,17 @@
 """One task of a study: draw some runs of one grid point, estimate, and score."""
 
+import time
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import numpy as np
+import tensorly as tl
 from numpy.typing import NDArray
 
 from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..decomposition import WARNINGS_MUTED
+from ..decomposition import failures_muted
 from ..estimation import Estimate, FddEstimate, bounds, estimate, estimate_fdd
 from ..link import (
     Capture,
@@ -21,12 +23,15 @@ from ..link import (
     simulate,
     simulate_fdd,
 )
-from ._estimators import Estimator
+from ..tenalg import tree_map
+from ._estimators import Estimator, Function
 from ._metrics import nmse
 from ._plan import Design, Recipe
 from ._rates import Rates, RateScorer
 from ._scores import BOUND, ESTIMATOR, REFERENCES, Chunk, Scores
 from ._sources import Source
+
+Result: TypeAlias = Channels | Estimate | FddEstimate
 
 # The streams of a run. Their numbers are part of what a seed means, and never change.
 _CHANNELS, _NOISE, _FDD_NOISE, _FEEDBACK, _SOUNDING, _SURFACE = range(6)
@@ -97,20 +102,37 @@ def _fdd(method: str, draws: Draws) -> FddEstimate:
     return estimate_fdd(draws.fdd, draws.protocol, name, feedback, streams, direct=direct)
 
 
-def _apply(label: str, estimator: Estimator, draws: Draws) -> Channels | Estimate | FddEstimate:
+def _users_result(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
+    # Copies, so that a function which changes its arguments harms no other estimator.
+    protocol = Protocol(*map(from_host, draws.task.design.signals))
+    noise = tree_map(tl.copy, draws.capture.noise_variance)
+    given = {"noise_variance": noise} if estimator.known_noise else {}
+    result = function(1 * draws.capture.received, protocol, **given)
+    if isinstance(result, tuple) and len(result) == 2:
+        result = FddEstimate(*result, None)
+    found, batch = (
+        result.channels if isinstance(result, Estimate) else result,
+        draws.channels.batch_shape,
+    )
+    if isinstance(result, FddEstimate):
+        fits = all(
+            tuple(getattr(x, "shape", ())[:-2]) == batch
+            for x in (result.cascade_d, result.cascade_u)
+        )
+    else:
+        fits = isinstance(found, Channels) and found.batch_shape == batch
+    if not fits:
+        raise ValueError(
+            f"The estimator {label!r} must return a Channels, an Estimate or a pair of cascades, "
+            f"with the data's batch shape {batch}; got {found!r:.80}."
+        )
+    return cast(Result, result)
+
+
+def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
     method, protocol = estimator.method, draws.protocol
     if callable(method):
-        # Copies, so that a function which changes its arguments harms no other estimator.
-        result = method(
-            1 * draws.capture.received, Protocol(*map(from_host, draws.task.design.signals))
-        )
-        channels = result.channels if isinstance(result, Estimate) else result
-        if not isinstance(channels, Channels) or channels.batch_shape != draws.channels.batch_shape:
-            raise ValueError(
-                f"The estimator {label!r} must return a Channels or an Estimate with the data's "
-                f"batch shape {draws.channels.batch_shape}, got {channels!r:.80}."
-            )
-        return result
+        return _users_result(label, estimator, method, draws)
     if estimator.is_fdd:
         return _fdd(method, draws)
     stated = draws.capture.noise_variance if estimator.known_noise else None
@@ -152,18 +174,23 @@ def _fill(target: NDArray[Any], recipe: Recipe, by_alignment: list[dict[str, Any
 
 def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
     recipe = draws.task.recipe
+    estimator = recipe.estimators[label]
+    _ = draws.fdd if estimator.is_fdd else draws.capture  # Simulating is not the estimator's time.
     try:
-        result = _apply(label, recipe.estimators[label], draws)
+        start = time.perf_counter()
+        result = _apply(label, estimator, draws)
+        scores.seconds[:] = (time.perf_counter() - start) / len(scores.seconds)
         _fill(scores.nmse, recipe, [nmse(draws.channels, result, a) for a in recipe.alignments])
     except Exception as error:
         _blame(error, label, draws.task)
         raise
     scores.converged[:] = ~np.isinf(scores.nmse).any((1, 2))
-    if isinstance(result, Estimate):
-        scores.converged[:] &= to_numpy(result.converged)
-    if recipe.rates and isinstance(result, FddEstimate):
-        scores.rate[:] = to_numpy(draws.rates.fdd(result))
-    elif recipe.rates and not isinstance(result, FddEstimate):
+    if (flags := getattr(result, "converged", None)) is not None:
+        scores.converged[:] &= to_numpy(flags)
+        scores.checked[:] = True
+    if recipe.rates and estimator.is_fdd:
+        scores.rate[:] = to_numpy(draws.rates.fdd(cast(FddEstimate, result)))
+    elif recipe.rates:
         streams = Streams(draws.seeds(_SOUNDING))
         scores.rate[:] = to_numpy(draws.rates.closed_loop(result, draws.snr_db[1], streams))
 
@@ -189,18 +216,16 @@ def run_task(task: Task, n_threads: int | None) -> list[Chunk]:
     """Run a task under the study's configuration, in any process or thread."""
     if task.package_version != __version__:
         raise ImportError(f"It has tucker_ris {__version__}, the study {task.package_version}")
-    config, token = task.config, WARNINGS_MUTED.set(True)
-    try:
-        with (
-            config_context(
-                config.backend,
-                device=config.device,
-                precision=config.precision,
-                memory_budget=config.memory_budget,
-            ),
-            limit_threads(n_threads),
-        ):
-            draws = Draws(task)
-            return [Chunk(task.point, c, task.runs, _score(c, draws)) for c in task.columns]
-    finally:
-        WARNINGS_MUTED.reset(token)
+    config = task.config
+    with (
+        config_context(
+            config.backend,
+            device=config.device,
+            precision=config.precision,
+            memory_budget=config.memory_budget,
+        ),
+        limit_threads(n_threads),
+        failures_muted(),
+    ):
+        draws = Draws(task)
+        return [Chunk(task.point, c, task.runs, _score(c, draws)) for c in task.columns]

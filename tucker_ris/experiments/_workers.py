@@ -1,37 +1,43 @@
-"""Running tasks: in local processes through joblib, or on a Dask cluster."""
+"""Running tasks: in local processes, or on a Dask cluster."""
 
 import itertools
+import multiprocessing
 import numbers
+import os
 import pickle
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import ExitStack, closing, contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, wait
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
 import joblib
+from joblib.externals.loky import ProcessPoolExecutor
 
 from .._checks import require
+from ..backend import get_config
 from ._scores import Chunk
+from ._shipping import Packer, WorkerError
 from ._trial import Task, run_task
 
 Record: TypeAlias = Callable[[list[Chunk]], None]
 # Runs tasks, and hands each result to the record as it arrives.
-Runner: TypeAlias = Callable[[Sequence[Task], Record], None]
+Runner: TypeAlias = Callable[[Iterable[Task], Record], None]
 
 _CONNECT_SECONDS = 10  # For the scheduler itself. Workers may take as long as their queue does.
 _POLL_SECONDS = 0.2
 _RETRIES = 2  # Of local workers, in a row without a result. Dask has its own limit.
+_QUEUED = 3  # Tasks for each worker. The others are made later, since each holds its channels.
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _DYING = (
     "perhaps for lack of memory, or because an estimator crashes its process. Try fewer workers "
     "or a smaller chunk_size; a study with a folder resumes where it stopped."
 )
-
-
-class WorkerError(RuntimeError):
-    """A study's workers die, or cannot run its tasks."""
 
 
 def check_workers(n_jobs: int, scheduler: Any) -> None:
@@ -45,28 +51,80 @@ def check_workers(n_jobs: int, scheduler: Any) -> None:
             raise ValueError(f"scheduler must be an address or a Dask Client, got {scheduler!r}.")
 
 
-def _numbered(number: int, task: Task, n_threads: int | None) -> tuple[int, list[Chunk]]:
-    return number, run_task(task, n_threads)
+def _end_with_parent(lifeline: Any) -> None:
+    """Leave when the parent's end of this pipe closes, as it does however the parent ends."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
-def _run_locally(n_jobs: int, tasks: Sequence[Task], record: Record) -> None:
-    """Run on joblib's processes, and replace them if one is lost."""
-    remaining, fruitless = dict(enumerate(tasks)), 0
-    # Chosen once: with one worker, joblib would run a task that killed another in this process.
-    workers = min(joblib.effective_n_jobs(n_jobs), max(len(remaining), 1))
-    n_threads = None if workers == 1 else max(1, joblib.cpu_count() // workers)
-    while remaining:
-        calls = [joblib.delayed(_numbered)(*item, n_threads) for item in remaining.items()]
-        parallel = joblib.Parallel(workers, "loky", "generator_unordered", batch_size=1)
+@contextmanager
+def _processes(count: int, n_threads: int) -> Iterator[Any]:
+    """Start new processes. Those of an earlier study would have its modules loaded."""
+    lifeline, ours = multiprocessing.Pipe(duplex=False)
+    environment = dict.fromkeys(_THREAD_VARIABLES, str(n_threads))
+    with lifeline, ours:
+        pool = ProcessPoolExecutor(
+            count, initializer=_end_with_parent, initargs=(lifeline,), env=environment
+        )
         try:
-            with closing(parallel(calls)) as results:
-                for number, chunks in results:
-                    record(chunks)
-                    del remaining[number]
-                    fruitless = 0
+            yield pool
+        except BaseException:
+            pool.shutdown(kill_workers=True)
+            raise
+        pool.shutdown()
+
+
+def _run_in_processes(count: int, n_threads: int, parcels: Iterator[bytes], record: Record) -> None:
+    """Replace the processes if one is lost."""
+    pending: dict[Any, bytes] = {}
+    fruitless = 0
+    while True:
+        parcels, pending = itertools.chain(list(pending.values()), parcels), {}
+        try:
+            with _processes(count, n_threads) as pool:
+                while True:
+                    for parcel in itertools.islice(parcels, _QUEUED * count - len(pending)):
+                        pending[None] = parcel  # Kept even if the pool refuses it.
+                        future = pool.submit(pickle.loads, parcel)
+                        pending[future] = pending.pop(None)
+                    if not pending:
+                        return
+                    done = wait(pending, return_when=FIRST_COMPLETED).done
+                    for future in sorted(done, key=lambda x: x.exception() is not None):
+                        record(future.result())
+                        del pending[future]
+                        fruitless = 0
         except BrokenExecutor as error:
             if (fruitless := fruitless + 1) > _RETRIES:
                 raise WorkerError(f"Workers keep dying, {_DYING}") from error
+
+
+def _run_locally(n_jobs: int, tasks: Iterable[Task], record: Record) -> None:
+    config, tasks = get_config(), iter(tasks)
+    on_gpu = config.device != "cpu"  # Its processes would share one device, and one budget.
+    most = 1 if on_gpu and n_jobs < 0 else joblib.effective_n_jobs(n_jobs)
+    first = list(itertools.islice(tasks, most))
+    tasks, count = itertools.chain(first, tasks), len(first)
+    if count > 1:
+        n_threads = max(1, joblib.cpu_count() // count)
+        if on_gpu:
+            share = replace(config, memory_budget=config.memory_budget // count)
+            tasks = (replace(task, config=share) for task in tasks)
+        pack = Packer(first[0], n_threads)
+        try:
+            pack(first[0])
+        except pickle.PicklingError as error:
+            warnings.warn(f"{error}, so the study runs in this process alone.", stacklevel=2)
+        else:
+            return _run_in_processes(count, n_threads, map(pack, tasks), record)
+    for task in tasks:
+        record(run_task(task, None))
+    return None
 
 
 def _await_workers(client: Any) -> None:
@@ -78,29 +136,33 @@ def _await_workers(client: Any) -> None:
         time.sleep(_POLL_SECONDS)
 
 
-class _Call:
-    """A task that runs when it is unpickled, on one thread: Dask gives each thread a task."""
-
-    def __init__(self, task: Task) -> None:
-        self.task = task
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return run_task, (self.task, 1)
-
-
-def _run_on_dask(client: Any, tasks: Sequence[Task], record: Record) -> None:
+def _run_on_dask(client: Any, tasks: Iterable[Task], record: Record) -> None:
     """Use the client's own futures. joblib's Dask backend hangs where they report a failure."""
-    if not tasks:
+    tasks = iter(tasks)
+    if (first := next(tasks, None)) is None:
         return
     distributed = require("distributed", "dask", "A Dask scheduler")
-    dumps = require("cloudpickle", "dask", "A Dask scheduler").dumps
     _await_workers(client)
-    # A task travels as bytes, which the standard library turns into a call on the worker. The
-    # scheduler then needs no package of ours, and a worker that lacks one fails in the open.
-    futures = [client.submit(pickle.loads, dumps(_Call(task)), pure=False) for task in tasks]
+    parcels = map(
+        Packer(first, 1), itertools.chain([first], tasks)
+    )  # Dask runs one on each thread.
+    futures: set[Any] = set()
+    finished = distributed.as_completed(loop=client.loop)
+
+    def refill() -> None:
+        wanted = _QUEUED * max(1, sum(client.nthreads().values()))
+        for parcel in itertools.islice(parcels, max(0, wanted - len(futures))):
+            futures.add(future := client.submit(pickle.loads, parcel, pure=False))
+            finished.add(future)
+
     try:
-        for future in distributed.as_completed(futures, loop=client.loop):
+        refill()
+        for future in finished:
             record(future.result())
+            futures.remove(future)
+            refill()
+    except pickle.PicklingError as error:
+        raise WorkerError(f"{error}. Run the study without a scheduler.") from error
     except distributed.KilledWorker as error:
         raise WorkerError(f"A task keeps killing its Dask worker, {_DYING}") from error
     except ImportError as error:
@@ -112,7 +174,7 @@ def _run_on_dask(client: Any, tasks: Sequence[Task], record: Record) -> None:
         raise WorkerError(f"The Dask cluster was lost or cancelled the study ({error}).") from error
     finally:
         if client.status == "running":
-            client.cancel(futures)
+            client.cancel(list(futures))
 
 
 @contextmanager

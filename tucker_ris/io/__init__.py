@@ -3,7 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._beams import load_beams, load_sounding, save_beams
+from ._beams import is_beams, load_beams, load_sounding, save_beams
 from ._captures import load_capture, save_capture
 from ._channels import load_channels, load_known_H, save_channels
 from ._container import check_suffix
@@ -15,6 +15,7 @@ __all__ = [
     "DEFAULT_MAX_BYTES",
     "FileFormatError",
     "check_suffix",
+    "is_beams",
     "is_estimate",
     "load_beams",
     "load_capture",

@@ -11,8 +11,8 @@ from .._files import PathLike
 from ..backend import Array, from_host, to_backend, to_numpy
 from ..beamforming import BEAM_LAYOUTS, Beams
 from ..link import Sounding
-from ._container import Source, open_container, write_container
-from ._records import check_type, host_arrays
+from ._container import Source, holds, open_container, write_container
+from ._records import check_type, host_arrays, in_double
 from ._variable import DEFAULT_MAX_BYTES
 
 _SWITCHES = ("multiuser", "gains_resolved")
@@ -76,7 +76,9 @@ def load_beams(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES) ->
         elif key in _COUNTS:
             fields[key] = from_host(_as_rows(x, file.is_matlab, n_leading).astype("int64"))
         else:
-            is_vector = not key.startswith("precoder") and (not n_leading or key == "weights")
+            is_vector = not key.startswith("precoder") and not n_leading
+            if key == "weights":  # A batch may share one vector, which is stored as a column.
+                is_vector = is_vector or x.shape[-1] != arrays["precoder_uplink"].shape[-2]
             fields[key] = to_backend(_as_rows(x, file.is_matlab, 1) if is_vector else x)
     try:
         return Beams(**fields)
@@ -84,13 +86,23 @@ def load_beams(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES) ->
         raise file.error(str(error)) from None
 
 
+def is_beams(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> bool:
+    return holds(path, BEAM_LAYOUTS, max_bytes)
+
+
 def load_sounding(path: Source, max_bytes: float | str = DEFAULT_MAX_BYTES) -> Sounding:
-    """Read ``received``, ``pilots`` and ``ris``."""
+    """Read ``received``, ``pilots``, ``ris`` and any ``noise_variance``."""
     with open_container(path, max_bytes) as file:
-        arrays = file.read(file.locate("sounding", ("received", "pilots", "ris"), (), None))
+        arrays = file.read(
+            file.locate("sounding", ("received", "pilots", "ris"), ("noise_variance",), None)
+        )
+    noise = arrays.pop("noise_variance", np.zeros(0))
     if arrays["received"].ndim == 2:
         arrays["ris"] = np.ravel(arrays["ris"])
     try:
-        return Sounding(**{key: to_backend(x) for key, x in arrays.items()})
+        fields = {key: to_backend(x) for key, x in arrays.items()}
+        if noise.size:
+            fields["noise_variance"] = in_double(noise.squeeze())
+        return Sounding(**fields)
     except ValueError as error:
         raise file.error(str(error)) from None

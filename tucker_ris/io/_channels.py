@@ -1,5 +1,6 @@
 """Loading and saving channels, in the forms in which people publish them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -64,11 +65,56 @@ def _check_shapes(file: Container, matrices: Mapping[str, NDArray[Any]]) -> None
         raise file.error("the channels do not have the shapes (..., M, N) and (..., L, N).", _HINT)
 
 
+def _direct_path_of_both_links(file: Container, given: Mapping[str, Any]) -> dict[str, str]:
+    """Where one H serves both directions, so does a variable called D beside it."""
+    H = given.get("H_d")
+    if not isinstance(H, str) or H != given.get("H_u"):
+        return {}
+    beside = [f"{name.rpartition('.')[0]}.D".lstrip(".") for name in file.matches(H, ())]
+    found = [name for name in beside if name in file.variables and name not in given.values()]
+    return dict.fromkeys(DIRECT_LAYOUTS, found[0]) if found else {}
+
+
+def _check_direct_path(
+    file: Container,
+    matrices: Mapping[str, NDArray[Any]],
+    found: Mapping[str, str],
+    words: Mapping[str, str],
+    given: Mapping[str, Any],
+) -> None:
+    """In a file with names of its own, a direct path may be transposed, or be passed over."""
+    *batch, M, _ = matrices["H_d"].shape
+    L, paths = matrices["G_d"].shape[-2], found.keys() & DIRECT_LAYOUTS.keys()
+    for key in sorted(paths):
+        if M > 1 and M == L and key not in words and found[key].rpartition(".")[2] != key:
+            raise file.error(
+                f"the direct path {found[key]} is square, so its rows could be either end.",
+                'Give axes={"D": "ML"} if they are the base station\'s antennas, or {"D": "LM"} '
+                "if they are the terminal's, as in SimRIS; add B for realisations.",
+            )
+    if paths or not given or given.keys() & DIRECT_LAYOUTS.keys() or max(M, L) == 1:
+        return
+    lengths = sorted(n for n in (*batch, M, L) if n > 1)
+    for name, x in file.variables.items():
+        fits = x.kind == "numeric" and sorted(n for n in x.shape if n > 1) == lengths
+        if fits and name not in found.values():
+            warnings.warn(
+                f"{file.path}: {name} has the sizes of a direct path, and was left out. Add "
+                f'"D": "{name}" to names to read it, or "D": None to leave it out.',
+                stacklevel=4,
+            )
+
+
 def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
     layouts = {key: _LAYOUTS[key[0]] for key in _MATRICES}
     words = check_axes(_for_both_links("axes", axes), layouts)
-    hint = 'For one link that serves both directions, use names={"H": "NAME", "G": "NAME"}.'
+    hint = (
+        'For one link that serves both directions, use names={"H": "NAME", "G": "NAME"}, with '
+        '"D": "NAME" for a direct path.'
+    )
     given = _for_both_links("names", names)
+    if not given.keys() & DIRECT_LAYOUTS.keys():
+        given |= _direct_path_of_both_links(file, given)
     found = file.locate("channels", CHANNEL_LAYOUTS, DIRECT_LAYOUTS, given, hint)
     # MATLAB's [] stands for a blocked path.
     found = {k: x for k, x in found.items() if k[0] != "D" or 0 not in file.variables[x].shape}
@@ -89,6 +135,7 @@ def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
             words[key] = _cell_layout(file, found[key], words.get(key), standard)
         matrices[key] = _arranged(file, key, x, words.get(key, "B" * (x.ndim > 2) + standard))
     _check_shapes(file, matrices)
+    _check_direct_path(file, matrices, found, words, given)
     H, G = matrices["H_d"], matrices["G_d"]
     if (
         any(key not in words and x.ndim > 2 for key, x in arrays.items())
@@ -127,7 +174,8 @@ def load_channels(
 ) -> Channels:
     """Read ``H_d``, ``G_d``, ``H_u`` and ``G_u`` from an ``.npz`` file or a MAT-file.
 
-    The direct paths ``D_d`` and ``D_u`` are read if they are there.
+    The direct paths ``D_d`` and ``D_u`` are read if they are there. Where ``names`` gives one
+    link for both directions, so is a variable called ``D``.
 
     Parameters
     ----------

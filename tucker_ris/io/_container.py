@@ -1,6 +1,5 @@
 """Opening a file of named arrays by its content, finding variables in it, and writing one."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -10,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_keys, check_size
-from .._files import PathLike, as_path, atomic_write, check_format_version
+from .._files import PathLike, as_path, atomic_write, check_format_version, remove_partials
 from .._version import __version__
+from ..backend import MemoryBudgetError
 from ._mat import list_mat
 from ._mat73 import list_mat73
 from ._npz import list_arrays, list_npz
@@ -30,11 +30,14 @@ _LISTED = 12
 def _damage(path: PathLike) -> Iterator[None]:
     """Turn whatever a reader raises on a damaged file into one line."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except (ImportError, FileFormatError):
+        yield
+    except (ImportError, FileFormatError, Warning):
         raise
+    except MemoryError as error:
+        raise MemoryBudgetError(
+            f"{path} does not fit in this machine's free memory. Store fewer realisations in each "
+            "file, or store them in single precision."
+        ) from error
     except Exception as error:
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise FileFormatError(f"{path} is truncated or damaged ({cause}).") from error
@@ -86,7 +89,7 @@ class Container:
         held = ", ".join(entries[:_LISTED]) + more or "nothing"
         return FileFormatError(f"{self.path}: {problem} The file holds {held}. {remedy}".strip())
 
-    def _matches(self, name: str, preferred: Iterable[str]) -> list[str]:
+    def matches(self, name: str, preferred: Iterable[str]) -> list[str]:
         """Return the variables of this name: in the structs that the user named, or else in any."""
         fields = [field for field in self.variables if field.endswith(f".{name}")]
         chosen = [field for field in fields if any(field.startswith(f"{s}.") for s in preferred)]
@@ -112,7 +115,7 @@ class Container:
                 continue
             if not isinstance(name, str):
                 raise ValueError(f"names[{key!r}] must be the name of a variable, got {name!r}.")
-            matches = self._matches(name, () if key in given else structs)
+            matches = self.matches(name, () if key in given else structs)
             if len(matches) > 1:
                 raise self.error(
                     f"{key} could be any of {', '.join(matches)}.",
@@ -166,6 +169,12 @@ def open_container(source: Source, max_bytes: float | str) -> Iterator[Container
             yield Container(source, *_list_file(source, stream, stack), limit)
 
 
+def holds(path: PathLike, names: Iterable[str], max_bytes: float | str) -> bool:
+    """Whether a file has all these variables at its top level."""
+    with open_container(path, max_bytes) as file:
+        return set(names) <= file.variables.keys()
+
+
 def check_suffix(path: PathLike) -> str:
     if (suffix := Path(path).suffix.lower()) not in (".npz", ".mat"):
         raise ValueError(f"Cannot write {path}: its name must end in .npz or .mat.")
@@ -182,6 +191,7 @@ def write_container(path: PathLike, arrays: Mapping[str, Any], format_version: i
     }
     if suffix == ".mat" and any(np.asarray(x).nbytes >= 2**31 for x in content.values()):
         raise ValueError(f"Cannot write {path}: a MAT-file holds no array of 2 GiB. Use .npz.")
+    remove_partials(as_path(path).parent)
     with atomic_write(path) as stream:
         if suffix == ".npz":
             np.savez(stream, **content)

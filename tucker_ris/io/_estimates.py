@@ -11,8 +11,8 @@ from .._files import PathLike
 from ..backend import Array, from_host, to_backend, to_numpy
 from ..estimation import Estimate
 from ._channels import channel_arrays, read_channels
-from ._container import open_container, write_container
-from ._records import check_type, host_arrays, variances
+from ._container import holds, open_container, write_container
+from ._records import check_type, host_arrays, in_double, variances
 from ._variable import DEFAULT_MAX_BYTES
 
 _COUNTS = ("status", "n_iter", "n_starts")
@@ -21,6 +21,9 @@ _LEVELS = ("misfit", "noise_variance", "snr_db", "gain_error_db")
 _TERMS = ("has_direct", "has_block_phase")
 _BY_BLOCK = ("block_phase", "valid_blocks", "corrupt_blocks")
 _SWITCHES = ("has_known_H", "calibrated")
+# Nor need a file of any format have these.
+_POWERS = ("pilot_power", "echo_power")
+_DETAILS = ("error_bar", "capture_shape", *_POWERS)
 _LAST_STATUS_OF_FORMAT_1 = 10
 
 
@@ -45,7 +48,7 @@ def load_estimate(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES)
     """
     keys = (*_COUNTS, *_LEVELS, "method")
     with open_container(path, max_bytes) as file:
-        found = file.locate("estimate", keys, (*_TERMS, *_BY_BLOCK, *_SWITCHES), None)
+        found = file.locate("estimate", keys, (*_TERMS, *_BY_BLOCK, *_SWITCHES, *_DETAILS), None)
         arrays = file.read(found, text=["method"])
         channels = read_channels(file, None, None)
     batch = channels.batch_shape
@@ -62,6 +65,13 @@ def load_estimate(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES)
         blocks = (arrays[key].size // math.prod(batch),) if key in _BY_BLOCK else ()
         x = shaped(key, *batch, *blocks)
         model[key] = to_backend(x) if key == "block_phase" else from_host(x != 0)
+    if "error_bar" in arrays:
+        model["error_bar"] = to_backend(shaped("error_bar", *batch))
+    if "capture_shape" in arrays:
+        model["capture_shape"] = tuple(shaped("capture_shape", 4).astype(int).tolist())
+    if arrays.keys() >= set(_POWERS):
+        model["pilot_power"] = in_double(shaped("pilot_power", *batch))
+        model["echo_power"] = in_double(shaped("echo_power", *batch, channels.G_d.shape[-2]))
     return Estimate(
         channels,
         status == 0,
@@ -96,6 +106,7 @@ def save_estimate(
     """
     check_type("result", result, Estimate)
     arrays = host_arrays(result, ("converged", *_COUNTS, *_LEVELS, *_TERMS, *_BY_BLOCK, *_SWITCHES))
+    arrays |= host_arrays(result, _DETAILS)
     arrays |= {f"expected_nmse_{key}": to_numpy(x) for key, x in (expected_nmse or {}).items()}
     words = {
         "method": result.method,
@@ -113,5 +124,4 @@ def save_estimate(
 
 def is_estimate(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> bool:
     """Whether a file holds an estimate, and not merely channels."""
-    with open_container(path, max_bytes) as file:
-        return {*_COUNTS, "method"} <= file.variables.keys()
+    return holds(path, (*_COUNTS, "method"), max_bytes)

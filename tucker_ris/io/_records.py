@@ -28,6 +28,10 @@ def host_arrays(record: object, names: Any) -> dict[str, NDArray[Any]]:
     }
 
 
-def variances(pair: NDArray[Any]) -> tuple[Any, Any]:
+def in_double(x: NDArray[Any]) -> Any:
     with config_context(precision="double"):
-        return to_backend(pair[0]), to_backend(pair[1])
+        return to_backend(x)
+
+
+def variances(pair: NDArray[Any]) -> tuple[Any, Any]:
+    return in_double(pair[0]), in_double(pair[1])

@@ -3,6 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._budget import LinkBudget, echo_power, pilot_power
 from ._channels import (
     CHANNEL_LAYOUTS,
     DIRECT_LAYOUTS,
@@ -34,6 +35,7 @@ __all__ = [
     "Geometry",
     "Hardware",
     "Link",
+    "LinkBudget",
     "Protocol",
     "Snr",
     "Sounding",
@@ -48,10 +50,12 @@ __all__ = [
     "arrays_of",
     "channels_from",
     "design_protocol",
+    "echo_power",
     "geometric_channels",
     "links_of",
     "matched_filter",
     "numerical_rank",
+    "pilot_power",
     "rank_problems",
     "rayleigh_channels",
     "remember",

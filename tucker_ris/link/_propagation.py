@@ -9,18 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.constants import speed_of_light
 
-from .._checks import check_count, check_number
+from .._checks import check_count, check_number, check_pair
 from ..backend import RandomState, check_machine_memory, complex_normal, from_host, generator
 from ._channels import Channels
 
 Shape = int | Sequence[int]
 _BYTES_FOR_AN_ENTRY = 64  # Both links, as drawn and on the backend.
-
-
-def _check_pair(name: str, value: Any) -> tuple[Any, Any]:
-    if not isinstance(value, Sequence) or isinstance(value, str) or len(value) != 2:
-        raise ValueError(f"{name} must be a pair of numbers, got {value!r}.")
-    return value[0], value[1]
 
 
 @dataclass(frozen=True)
@@ -55,13 +49,13 @@ class Geometry:
 
     def __post_init__(self) -> None:
         for name in ("carriers", "distances"):
-            pair = _check_pair(name, getattr(self, name))
+            pair = check_pair(name, getattr(self, name))
             object.__setattr__(
                 self, name, tuple(check_number(name, x, 0, exclusive=True) for x in pair)
             )
         check_number("path_loss_exponent", self.path_loss_exponent, 0)
         if self.surface_shape is not None:
-            pair = _check_pair("surface_shape", self.surface_shape)
+            pair = check_pair("surface_shape", self.surface_shape)
             object.__setattr__(
                 self, "surface_shape", tuple(check_count("surface_shape", n) for n in pair)
             )

@@ -17,6 +17,7 @@ from ..backend import (
     random_like,
 )
 from ..tenalg import khatri_rao, map_chunks, split_batch
+from ._budget import LinkBudget, at_full_power
 from ._channels import Channels, Link, admit_channels
 from ._hardware import Faults, Hardware, admit_hardware, draw_faults, response
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
@@ -136,6 +137,7 @@ def simulate(
     *,
     noise_variance: Variances | None = None,
     hardware: Hardware | None = None,
+    budget: LinkBudget | None = None,
 ) -> Capture:
     r"""Run the three-phase protocol.
 
@@ -160,6 +162,11 @@ def simulate(
         Fixed variances, in place of ``snr_db``.
     hardware : Hardware, optional
         The phases :math:`\phi_k`, and errors of the surface. By default there are none.
+    budget : LinkBudget, optional
+        In place of ``snr_db``. The pilots are scaled to the base station's power. The terminal
+        amplifies its echo by one fixed gain, which gives it its power in the mean over the
+        realisations. The capture's ``protocol`` holds those pilots, and the code times that
+        gain, so estimate with it.
 
     Returns
     -------
@@ -173,6 +180,12 @@ def simulate(
     (3, 8, 16, 64, 8)
     """
     links, hardware = admit_channels(channels, protocol), admit_hardware(hardware)
+    if budget is not None:
+        if not isinstance(budget, LinkBudget):
+            raise ValueError(f"budget must be a LinkBudget, got {type(budget).__name__}.")
+        if snr_db is not None or noise_variance is not None:
+            raise ValueError("A budget sets the noise, so give neither snr_db nor noise_variance.")
+        protocol, noise_variance = at_full_power(protocol, links[0], budget), budget.noise_variance
     X, C, S_d, S_u = signals_of(protocol, links[0].H)
     faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state)
     M, L, _, T, K, P = sizes_of(protocol).values()

@@ -30,6 +30,9 @@ class Sounding:
         ``T = L`` orthogonal slots are enough.
     ris : array, shape (..., N)
         The surface's response during the sounding.
+    noise_variance : float or array of shape (...), optional
+        For each sample. With it, or with more than L slots, :func:`calibrate` can tell a
+        sounding that does not fit from one that is noisy.
 
     Examples
     --------
@@ -40,6 +43,7 @@ class Sounding:
     received: Array
     pilots: Array
     ris: Array
+    noise_variance: Array | None = None
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -52,7 +56,10 @@ class Sounding:
                 "A sounding needs received of shape (..., M, T) and pilots of shape (L, T), got "
                 f"{tuple(self.received.shape)} and {tuple(self.pilots.shape)}."
             )
-        common_batch({"received": self.received.shape[:-2], "ris": self.ris.shape[:-1]})
+        batch = common_batch({"received": self.received.shape[:-2], "ris": self.ris.shape[:-1]})
+        if self.noise_variance is not None:
+            _, variance = admit_variances((0, self.noise_variance), batch, self.received)
+            object.__setattr__(self, "noise_variance", variance.reshape(batch))
 
     def __repr__(self) -> str:
         M, (L, T) = self.received.shape[-2], self.pilots.shape
@@ -111,4 +118,4 @@ def simulate_sounding(
     else:
         deviation = admit_variances((0, noise_variance), batch, Y)[1] ** 0.5
     Y = add_noise(Y, deviation, random_like(generator(random_state, "sounding"), Y.shape, Y))
-    return Sounding(split_batch(Y, batch), X, s)
+    return Sounding(split_batch(Y, batch), X, s, split_batch(ops.detach(deviation) ** 2, batch))

@@ -38,7 +38,7 @@ def solve_gram(gram: Array, rhs: Array) -> Array:
         growth = squared_norm(weight * both[..., -1:], 2) ** 0.5
     solution, singular = both[..., :-1], ~(growth < 0.01 / cutoff)
     if bool(singular.any()):
-        values, vectors = tl.eigh(gram[singular])
+        values, vectors = ops.eigh(gram[singular])
         inverse = _reciprocal_above(values, cutoff * values[..., -1:])
         least = (vectors * inverse[..., None, :]) @ (adjoint(vectors) @ rhs[singular])
         solution = put(solution, singular, least)

@@ -52,7 +52,7 @@ def _whitener(covariance: Array, floor: float) -> tuple[Array, Array]:
     Where H is nearly of rank one, all directions look alike, and only its weak components tell
     the slices apart.
     """
-    values, vectors = tl.eigh(covariance)
+    values, vectors = ops.eigh(covariance)
     root = (abs(values) / (values[..., -1:] + ops.tiny(values)) + floor) ** 0.5
     return adjoint(vectors) / root[..., :, None], vectors * root[..., None, :]
 
@@ -206,7 +206,7 @@ def random_start(model: Model, data: Data, rng: np.random.Generator) -> Array:
         H = _whiten(u, sigma, _WHITENING)[2] @ random_like(rng, (model.I, rank), u)
     pair = Pair(H, ops.broadcast_to(random_like(rng, (model.L, rank), u), (count, model.L, rank)))
     if model.terms.offset:  # An offset is the direction that the slices of one l have in common.
-        common = tl.eigh(u @ adjoint(u))[1][..., -1].swapaxes(1, 2)
+        common = ops.eigh(u @ adjoint(u))[1][..., -1].swapaxes(1, 2)
         pair = pair.with_offset(common * expand(squared_norm(H, 2) ** 0.5, 2))
     return _complete(model, data, 0, pair, rng, exact=True)
 
