@@ -16,6 +16,7 @@ PUBLIC = {name: getattr(m, name) for m in (tr, tr.decomposition) for name in m._
 LAYERS = [
     "backend",
     "tenalg",
+    "likelihood",
     "decomposition",
     "link",
     "estimation",
@@ -64,6 +65,13 @@ def test_a_layer_imports_only_what_earlier_ones_offer(layer):
                     assert LAYERS.index(source) < LAYERS.index(layer), path
                     assert not inner, path
                     assert {alias.name for alias in node.names} <= offered(package / source), path
+
+
+def test_the_solvers_parts_import_in_order():
+    parts = ["_model", "_verdict", "_search"]
+    for at, part in enumerate(parts):
+        for path in (Path(tr.__file__).parent / "likelihood" / part).glob("*.py"):
+            assert not any(f"from ..{x}" in path.read_text("utf-8") for x in parts[at + 1 :]), path
 
 
 def offered(layer):

@@ -1,6 +1,7 @@
 """Closed-loop channel estimation for a non-reciprocal reconfigurable intelligent surface."""
 
 from . import decomposition
+from ._status import ConvergenceWarning, Status
 from ._version import __version__
 from .backend import (
     BackendError,
@@ -14,17 +15,19 @@ from .backend import (
     to_numpy,
 )
 from .beamforming import Beams, achievable_rate, beamform
-from .decomposition import ConvergenceWarning, Status
 from .estimation import (
     Estimate,
     FddEstimate,
     Identifiability,
     IdentifiabilityError,
+    OneWayEstimate,
     calibrate,
     check_identifiability,
     cramer_rao_bound,
+    cramer_rao_bound_one_way,
     estimate,
     estimate_fdd,
+    estimate_one_way,
     expected_nmse,
 )
 from .experiments import Study, WorkerError, align, draw_run, load_study, nmse, reproduce, sweep
@@ -46,6 +49,7 @@ from .link import (
     Geometry,
     Hardware,
     LinkBudget,
+    OneWayCapture,
     Protocol,
     Sounding,
     design_protocol,
@@ -55,6 +59,7 @@ from .link import (
     rician_channels,
     simulate,
     simulate_fdd,
+    simulate_one_way,
     simulate_sounding,
     with_direct_path,
 )
@@ -76,6 +81,8 @@ __all__ = [
     "IdentifiabilityError",
     "LinkBudget",
     "MemoryBudgetError",
+    "OneWayCapture",
+    "OneWayEstimate",
     "Protocol",
     "Sounding",
     "Status",
@@ -90,11 +97,13 @@ __all__ = [
     "config_context",
     "configure",
     "cramer_rao_bound",
+    "cramer_rao_bound_one_way",
     "decomposition",
     "design_protocol",
     "draw_run",
     "estimate",
     "estimate_fdd",
+    "estimate_one_way",
     "expected_nmse",
     "geometric_channels",
     "get_config",
@@ -115,6 +124,7 @@ __all__ = [
     "save_estimate",
     "simulate",
     "simulate_fdd",
+    "simulate_one_way",
     "simulate_sounding",
     "sweep",
     "to_backend",

@@ -12,9 +12,11 @@ from helpers import MATRICES, assert_close, cn, device, host, random_link
 
 import tucker_ris as tr
 from tucker_ris.backend import ops
-from tucker_ris.decomposition import Terms, _tals, evaluate
-from tucker_ris.decomposition._structured import step, thresholds
+from tucker_ris.decomposition import _tals
 from tucker_ris.estimation._receiver import receiver_for
+from tucker_ris.likelihood import Terms, _thresholds
+from tucker_ris.likelihood._model.cost import evaluate
+from tucker_ris.likelihood._search import step
 
 
 def python(code, **environment):
@@ -175,7 +177,7 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch, real_link):
         data, theta, (X, SHX, *factors) = tree_map(move, (data, theta, operands))
         state = step.begin(model, data, theta)
         for blocks in (False, True):
-            effort = thresholds.Effort(1, 0.1, 2, blocks)
+            effort = _thresholds.Effort(1, 0.1, 2, blocks)
             state, finished = step.scoring_step(model, effort, data, state)
         factors, error = _tals._sweep(known, (X, SHX), tuple(factors))
         devices = set()

@@ -2,6 +2,7 @@
 
 import sys
 
+import anchored
 import numpy as np
 import real_links
 from helpers import CASCADES, DATA, channel_sets, db, trial
@@ -107,7 +108,7 @@ def denoising():
 
 if __name__ == "__main__":
     ideal = (realistic, large, tals, patterns, blocks, gains, denoising)
-    sections = {f.__name__: f for f in (*ideal, *real_links.SECTIONS)}
+    sections = {f.__name__: f for f in (*ideal, *real_links.SECTIONS, *anchored.SECTIONS)}
     for section in sys.argv[1:] or sections:
         print(f"\n{section}")
         sections[section]()

@@ -1,34 +1,57 @@
-"""The default call on easy and hard problems, against release 0.1 on the same data.
+"""The default call on easy and hard problems, against the last release on the same data.
 
 Times are CPU time on one thread: the best of three turns, which the two take alternately.
 Arguments select cases by the start of their name.
 """
 
-import math
+import os
 import sys
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import peer
-from helpers import CASCADES, MATRICES, SIGNALS, db, find_channels
+from helpers import CASCADES, SIGNALS, db, find_channels
 from threadpoolctl import threadpool_limits
 from timing import verdict
 
 import tucker_ris as tr
-from tucker_ris.decomposition._structured import fisher, step
+from tucker_ris.likelihood._model import fisher
+from tucker_ris.likelihood._search import step
 
-SEED = 2027
-ERRORS = tr.Hardware(element_error_deg=math.degrees(0.1))
-# Channels, problems, SNR, hardware, whether they are one batch, and the speed-up to reach.
+SEED = int(os.environ.get("SEED", 2029))
+TURNS = int(os.environ.get("TURNS", 3))
+DRIFT = tr.Hardware(phase_drift_deg=2, phase_walk_deg=10)
+LEAN = {"n_slots": 8, "n_blocks": 32, "n_codes": 4}
+
+
+class Case(NamedTuple):
+    source: str
+    count: int
+    target: float  # The speed-up to reach.
+    snr_db: float = 20
+    direct: bool = False
+    hardware: tr.Hardware | None = None
+    sizes: dict | None = None
+    batched: bool = False
+
+
 CASES = {
-    "Rayleigh, 20 dB, one at a time": ("rayleigh", 100, 20, None, False, 1),
-    "Rayleigh, 20 dB, batch": ("rayleigh", 200, 20, None, True, 1.3),
-    "CDL-D, 20 dB, batch": ("cdl_d_los", 24, 20, None, True, 2),
-    "CDL-D, 0 dB": ("cdl_d_los", 12, 0, None, False, 3),
-    "Rayleigh, -10 dB": ("rayleigh", 12, -10, None, False, 3),
-    "CDL-D, element errors": ("cdl_d_los", 12, 20, ERRORS, False, 3),
-    "CDL-D, N = 256": ("cdl_d_los_256", 4, 20, None, False, 3),
+    "Rayleigh, one at a time": Case("rayleigh", 100, 1),
+    "Rayleigh, batch": Case("rayleigh", 200, 1, batched=True),
+    "Rayleigh, -10 dB": Case("rayleigh", 12, 1, snr_db=-10),
+    "CDL-D, batch": Case("cdl_d_los", 24, 1, batched=True),
+    "CDL-D, 0 dB": Case("cdl_d_los", 12, 1, snr_db=0),
+    "CDL-D, lean": Case("cdl_d_los", 12, 1.5, sizes=LEAN),
+    "Direct path, Rayleigh": Case("rayleigh", 12, 5, direct=True),
+    "Direct path, CDL-D": Case("cdl_d_los", 12, 5, direct=True),
+    "Direct path and drift, Rayleigh": Case("rayleigh", 12, 5, direct=True, hardware=DRIFT),
+    "Direct path and drift, CDL-D": Case("cdl_d_los", 12, 5, direct=True, hardware=DRIFT),
+    "N = 256, CDL-D": Case("cdl_d_los_256", 4, 1.2),
+    "N = 256, direct path and drift, CDL-C": Case(
+        "cdl_c_nlos_256", 2, 5, direct=True, hardware=DRIFT
+    ),
 }
 
 
@@ -43,12 +66,16 @@ def turn(package, protocol, parts):
 
 
 def accuracy(channels, bound, results):
-    """Return the median NMSE of both cascades, and the converged runs 10 dB over the bound."""
-    found = [np.concatenate([getattr(r.channels, name) for r in results]) for name in MATRICES]
-    errors = tr.nmse(channels, tr.Channels(*found))
-    far = np.max([db(errors[key] / bound[key]) for key in CASCADES], axis=0) > 10
+    """Return both cascades' median NMSE, the converged runs, and those 10 dB over the bound."""
+    ends = np.cumsum([len(r.converged) for r in results])
+    errors = [
+        tr.nmse(channels[end - len(r.converged) : end], tr.Channels(**vars(r.channels)))
+        for r, end in zip(results, ends, strict=True)
+    ]
+    errors = np.array([np.concatenate([x[key] for x in errors]) for key in CASCADES])
+    far = db(errors / [bound[key] for key in CASCADES]).max(0) > 10
     converged = np.concatenate([r.converged for r in results])
-    return np.array([db(np.median(errors[key])) for key in CASCADES]), (far & converged).sum()
+    return db(np.median(errors, 1)), converged.sum(), (far & converged).sum()
 
 
 def arithmetic(protocol, parts):
@@ -77,24 +104,29 @@ def arithmetic(protocol, parts):
     return each * (sum(products) / count + M * T * K * (P * P + L * T))
 
 
-def compare(old, name, source, count, snr_db, hardware, batched, target):
-    if (channels := find_channels(source, count, SEED)) is None:
-        return print(f"{name}: {source}.npz is not here")
+def compare(old, name, case):
+    if (channels := find_channels(case.source, case.count, SEED)) is None:
+        return print(f"{name}: {case.source}.npz is not here")
     N = channels.H_d.shape[-1]
-    protocol = tr.design_protocol(n_ris=N, n_blocks=64 if N == 16 else 2 * N)
-    capture = tr.simulate(channels, protocol, snr_db, SEED, hardware=hardware)
-    bound = tr.cramer_rao_bound(channels, protocol, capture.noise_variance)
-    parts = [capture.received] if batched else list(capture.received[:, None])
+    sizes = case.sizes or {"n_blocks": 64 if N == 16 else 2 * N}
+    protocol = tr.design_protocol(n_ris=N, direct=case.direct, **sizes)
+    channels = tr.with_direct_path(channels, 0, random_state=SEED) if case.direct else channels
+    capture = tr.simulate(channels, protocol, case.snr_db, SEED, hardware=case.hardware)
+    bound = tr.cramer_rao_bound(
+        channels, protocol, capture.noise_variance, block_phase=case.hardware is not None
+    )
+    parts = [capture.received] if case.batched else list(capture.received[:, None])
     contenders = (old, old.Protocol(*(getattr(protocol, x) for x in SIGNALS))), (tr, protocol)
-    turns = [[turn(*contender, parts) for contender in contenders] for _ in range(3)]
+    turns = [[turn(*contender, parts) for contender in contenders] for _ in range(TURNS)]
     before, now = (np.min([both[who][0] for both in turns], axis=0) for who in range(2))
-    (was, silent_then), (nmse, silent) = (accuracy(channels, bound, x[1]) for x in turns[0])
+    (was, *then), (nmse, *counts) = (accuracy(channels, bound, x[1]) for x in turns[0])
     ratio = before.mean() / now.mean()
     print(
-        f"{name}: {ratio:.2f} times faster ({verdict(ratio, target)}); median "
-        f"{1e3 * np.median(now):.1f} ms, 99th percentile {1e3 * np.quantile(now, 0.99):.1f} ms, "
+        f"{name}: {ratio:.2f} times faster ({verdict(ratio, case.target)}); median "
+        f"{1e3 * np.median(now):.1f} ms, slowest {1e3 * now.max():.1f} ms, "
         f"{now.mean() / arithmetic(protocol, parts):.1f} times its arithmetic; median NMSE "
-        f"{(nmse - was).max():+.2f} dB; silent failures {silent}, the peer {silent_then}",
+        f"{(nmse - was).max():+.2f} dB; converged {counts[0]} of {len(now)}, the peer {then[0]}; "
+        f"wrong among them {counts[1]}, the peer {then[1]}",
         flush=True,
     )
 
@@ -102,7 +134,7 @@ def compare(old, name, source, count, snr_db, hardware, batched, target):
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", message=".*did not converge")
     release = peer.load()
-    with threadpool_limits(1):
+    with threadpool_limits(1), tr.config_context(n_threads=1):
         for label, case in CASES.items():
             if label.startswith(tuple(sys.argv[1:]) or ""):
-                compare(release, label, *case)
+                compare(release, label, case)

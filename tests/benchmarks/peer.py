@@ -1,4 +1,4 @@
-"""Release 0.1, taken from the repository's history and imported beside the present package."""
+"""The last release, taken from the repository's history and imported beside the present package."""
 
 import importlib.util
 import io
@@ -8,7 +8,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMIT = "6b11127"
+COMMIT = "85f08e1"
 _FOLDER = tempfile.TemporaryDirectory()
 
 

@@ -119,3 +119,22 @@ def test_the_manuals_script_runs_under_octave(monkeypatch):
     printed = subprocess.run(["octave-cli", "-q", script], capture_output=True, text=True).stdout
     ((rate, predicted),) = re.findall(r"rate ([\d.]+) bit/s/Hz, predicted ([\d.]+)", printed)
     assert float(rate) == pytest.approx(float(predicted), rel=0.15)
+
+
+def test_out_replaces_only_an_earlier_result_of_its_kind(capsys, monkeypatch):
+    capture = tr.simulate(tr.rayleigh_channels(random_state=0), tr.design_protocol(), 20, 0)
+    tr.save_capture("a.npz", capture), tr.save_capture("b.mat", capture)
+    assert "--force" in run(capsys, "estimate a.npz --out b.mat", 2)
+    assert tr.load_capture("b.mat").received.shape == capture.received.shape
+    run(capsys, "estimate a.npz --out b.mat --force")
+    run(capsys, "estimate a.npz --out b.mat")
+    assert "--force" in run(capsys, "beamform b.mat --out a.npz", 2)
+    attempts = []
+
+    def forbidden(*args, **kwargs):
+        attempts.append(args)
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "mkdir", forbidden)
+    assert "Access is denied" in run(capsys, "estimate a.npz --out c.npz", 2)
+    assert len(attempts) == 1

@@ -8,12 +8,14 @@ import tensorly as tl
 from helpers import assert_close, cn, device, host, quietly
 
 import tucker_ris as tr
-from tucker_ris.decomposition import Data, Family, Roles, Terms, evaluate, khatri_rao_tucker
-from tucker_ris.decomposition._structured.diagnosis import TESTS, diagnose
-from tucker_ris.decomposition._structured.fisher import Fisher
-from tucker_ris.decomposition._structured.fisher_matrix import fisher_matrix, to_real
-from tucker_ris.decomposition._structured.step import begin, climb
-from tucker_ris.decomposition._structured.thresholds import CAREFUL
+from tucker_ris.decomposition import khatri_rao_tucker
+from tucker_ris.likelihood import Data, Family, Roles, Terms
+from tucker_ris.likelihood._model.cost import evaluate
+from tucker_ris.likelihood._model.fisher import Fisher
+from tucker_ris.likelihood._model.fisher_matrix import fisher_matrix, to_real
+from tucker_ris.likelihood._search.step import begin, climb
+from tucker_ris.likelihood._thresholds import CAREFUL
+from tucker_ris.likelihood._verdict.diagnosis import TESTS, diagnose
 
 I, J, K, L, R1, R2 = 4, 5, 30, 3, 2, 3
 EVERY_MODEL = pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import threadpoolctl
 from helpers import CASCADES, db, device, find_channels, host, quietly
 
 import tucker_ris as tr
-from tucker_ris.decomposition import ON_STEP
+from tucker_ris.tenalg import ON_STEP
 
 
 @pytest.mark.parametrize("real_link", [False, True])

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from helpers import DATA, assert_close
 from studies import SMALL, assert_same, run
 
 import tucker_ris as tr
+from tucker_ris.experiments._fingerprint import fingerprint
 
 AMPLE = SMALL | {"n_blocks": 64}  # Its fits need no restarts, which would take most of the time.
 
@@ -24,7 +26,7 @@ def no_figures(monkeypatch):
 def test_folder_holds_the_study_and_refuses_another(tmp_path):
     study = run(out=tmp_path, seed=3)
     stored = json.loads((tmp_path / "study.json").read_text())
-    assert (stored["format_version"], stored["package_version"]) == (2, tr.__version__)
+    assert (stored["format_version"], stored["package_version"]) == (3, tr.__version__)
     assert stored["configuration"]["seed"] == 3
     with (tmp_path / "results.csv").open() as stream:
         assert [float(row["mean_db"]) for row in csv.DictReader(stream)] == [
@@ -44,7 +46,7 @@ def test_folder_holds_the_study_and_refuses_another(tmp_path):
         ):
             run(out=tmp_path, **{"seed": 3} | change)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 3}))
+    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 4}))
     with pytest.raises(ValueError, match="Upgrade"):
         tr.load_study(tmp_path)
     (tmp_path / "study.json").unlink()
@@ -137,3 +139,28 @@ def test_a_study_of_format_version_1_opens():
         rows = list(csv.DictReader(stream))
     assert [r["mean_db"] for r in study.table] == pytest.approx([float(r["mean_db"]) for r in rows])
     assert_close(run(n_runs=2).bound, study.bound, 1e-6)  # The seed still means the same.
+
+
+def test_a_table_that_another_program_holds_does_not_fail_the_study(tmp_path, monkeypatch):
+    def replace(self, target, original=Path.replace):
+        if target.name == "results.csv":
+            raise PermissionError(13, "in use")
+        return original(self, target)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    with pytest.warns(UserWarning, match=r"Cannot replace .*results.csv"):
+        study = run("fdd_ls", out=tmp_path)
+    assert_same(tr.load_study(tmp_path), study, 0)
+
+
+def test_a_fingerprint_follows_an_arrays_values_and_not_its_pickle():
+    def reading(weights):
+        return lambda received, protocol: received * weights
+
+    x = np.arange(6.0).reshape(2, 3)
+    same, other = (np.asfortranarray(x), x.astype(">f8")), x + 1
+    assert (
+        {fingerprint(reading(y)) for y in same}
+        == {fingerprint(reading(x))}
+        != {fingerprint(reading(other))}
+    )

@@ -72,7 +72,8 @@ def test_curves_and_bounds_differ_without_colour(matplotlib):
     bounds = [label for label in legend_of(figure) if "bound" in label]
     assert bounds == [f"Closed-loop Cramér-Rao bound, K = {K}" for K in (16, 64)]
     lines = figure.axes[0].lines
-    assert len({(line.get_marker(), line.get_linestyle()) for line in lines}) == len(lines) == 6
+    styles = {(line.get_marker(), line.get_fillstyle(), line.get_linestyle()) for line in lines}
+    assert len(styles) == len(lines) == 6
     figure.savefig(io.BytesIO(), format="pdf")
     assert figure.legends[0].get_window_extent().width <= figure.bbox.width
 
@@ -97,3 +98,36 @@ def test_a_notebook_shows_the_figure_once(matplotlib, before):
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(f"{before}\n{code}")])
     nbclient.execute(notebook)
     assert sum("image/png" in x.get("data", ()) for x in notebook.cells[0].outputs) == 1
+
+
+def test_a_users_estimator_gets_the_noise_and_may_return_cascades():
+    seen = []
+
+    def needs_noise(received, protocol, noise_variance):
+        seen.append(noise_variance)
+        channels = tr.estimate(received, protocol).channels
+        return channels.cascade_d, channels.cascade_u
+
+    def bare(received, protocol, noise_variance=None):
+        assert noise_variance is None
+        return tr.estimate(received, protocol).channels
+
+    sizes = SMALL | {"n_blocks": 64}
+    study = run(["ml", needs_noise, bare], snr_db=20, n_runs=1, protocol=sizes, rates=True)
+    np.testing.assert_array_equal(seen[0], tr.draw_run(0, 20, sizes)[1].noise_variance)
+    rows = study.select(quantity="cascade_d")
+    assert [row["mean_db"] for row in rows] == pytest.approx([rows[0]["mean_db"]] * 3)
+    assert study.rate[0, 0, 1] == pytest.approx(study.rate[0, 0, 0], rel=0.01)
+    assert [row["n_unchecked"] for row in rows] == [0, 1, 1]
+    assert all(row["seconds"] > 0 for row in rows)
+    assert str(study).count("unchecked") == 2
+    with pytest.raises(ValueError, match="Did you mean 'ml'"):
+        study.select(estimator="ML")
+    with pytest.raises(ValueError, match=r"snr_db cannot be 15. Valid: \[20.0\]"):
+        study.select(snr_db=15)
+
+
+def test_an_estimator_looks_the_same_in_every_figure(matplotlib):
+    study = run(["fdd_ls", "fdd_ls_krf"], n_runs=2, bound=False)
+    lines = [study.plot(quantity).axes[0].lines[-1] for quantity in ("cascade_d", "H_d")]
+    assert len({(x.get_label(), x.get_color(), x.get_marker()) for x in lines}) == 1

@@ -1,6 +1,7 @@
 """Files as MATLAB, Octave and other projects really save them."""
 
 import io
+import os
 import struct
 
 import numpy as np
@@ -154,3 +155,44 @@ def test_an_output_that_cannot_be_written_is_refused_before_the_work(tmp_path, c
         assert not printed.out
         assert "Cannot write" in printed.err
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@pytest.mark.parametrize("L", [2, 3])
+def test_a_direct_path_in_the_layout_of_simris_is_neither_lost_nor_transposed(tmp_path, L):
+    x, path = tr.rayleigh_channels(3, L, 5, random_state=0, direct_db=0), tmp_path / "s.mat"
+    scipy.io.savemat(path, {"H": x.H_d.T, "G": x.G_d, "D": x.D_d.T})
+    names, axes = {"H": "H", "G": "G"}, {"H": "NM"}
+    with pytest.raises(tr.FileFormatError, match=r'{"D": "LM"}'):
+        tr.load_channels(path, names=names, axes=axes)
+    np.testing.assert_array_equal(
+        tr.load_channels(path, names=names, axes=axes | {"D": "LM"}).D_u, x.D_d
+    )
+    scipy.io.savemat(path, {"H": x.H_d.T, "G": x.G_d, "h_los": x.D_d.T})
+    with pytest.warns(UserWarning, match="h_los has the sizes of a direct path"):
+        tr.load_channels(path, names=names, axes=axes)
+    assert not tr.load_channels(path, names=names | {"D": None}, axes=axes).has_direct
+
+
+def test_a_file_that_memory_cannot_hold_is_not_called_damaged(tmp_path, monkeypatch):
+    def full(*args, **kwargs):
+        raise MemoryError
+
+    tr.save_channels(tmp_path / "c.npz", tr.rayleigh_channels())
+    monkeypatch.setattr(np.lib.format, "read_array", full)
+    with pytest.raises(tr.MemoryBudgetError, match="does not fit in this machine"):
+        tr.load_channels(tmp_path / "c.npz")
+
+
+def test_weights_for_each_problem_keep_their_shape_in_a_mat_file(tmp_path):
+    channels, weights = tr.rayleigh_channels(2, 1, 3, 4), np.arange(1.0, 5)[:, None]
+    tr.save_beams(
+        tmp_path / "b.mat", tr.beamform(channels, (1, 1), multiuser=True, weights=weights)
+    )
+    np.testing.assert_array_equal(tr.load_beams(tmp_path / "b.mat").weights, weights, strict=True)
+
+
+def test_abandoned_partial_files_are_removed_and_fresh_ones_kept(tmp_path):
+    old, fresh = (tmp_path / f".{digit * 32}.partial" for digit in "01")
+    old.touch(), fresh.touch(), os.utime(old, (0, 0))
+    tr.save_channels(tmp_path / "c.npz", tr.rayleigh_channels())
+    assert (old.exists(), fresh.exists()) == (False, True)

@@ -32,7 +32,7 @@ from ._memory import (
     format_bytes,
 )
 from ._random import RandomState, Streams, complex_normal, generator, random_like
-from ._threads import limit_threads, threads_for
+from ._threads import in_threads, limit_threads, stop_if_abandoned, threads_for, usable_threads
 from .ops import Array
 
 __all__ = [
@@ -57,13 +57,16 @@ __all__ = [
     "from_host",
     "generator",
     "get_config",
+    "in_threads",
     "limit_threads",
     "load_config",
     "on_input_device",
     "ops",
     "random_like",
     "read_config",
+    "stop_if_abandoned",
     "threads_for",
     "to_backend",
     "to_numpy",
+    "usable_threads",
 ]

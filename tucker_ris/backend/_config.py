@@ -9,7 +9,7 @@ from typing import Any
 
 import tensorly as tl
 
-from .._checks import check_choice, check_keys, check_size, require
+from .._checks import check_choice, check_count, check_keys, check_size, require
 from .._files import PathLike, read_toml
 from ._pinning import Pin, hand_thread_to
 
@@ -20,7 +20,7 @@ _PRECISIONS = {
     "complex64": "single",
     "complex128": "double",
 }
-CONFIG_KEYS = ("backend", "device", "precision", "memory_budget")
+CONFIG_KEYS = ("backend", "device", "precision", "memory_budget", "n_threads")
 
 
 class BackendError(ValueError):
@@ -41,12 +41,15 @@ class Config:
         ``"single"`` or ``"double"``, for new arrays.
     memory_budget : int
         Bytes of working memory that one call may use.
+    n_threads : int
+        The most threads among which one call shares a batch; -1 for one on each core.
     """
 
     backend: str
     device: str
     precision: str
     memory_budget: int
+    n_threads: int = -1
 
 
 @dataclass
@@ -56,6 +59,7 @@ class _Settings:
     devices: dict[str, str] = field(default_factory=dict)
     precision: str = "double"
     memory_budget: int = 2 * 2**30
+    n_threads: int = -1
     pin: Pin | None = None
 
 
@@ -136,6 +140,7 @@ def resolve_config(
     device: str | None = None,
     precision: str | None = None,
     memory_budget: float | str | None = None,
+    n_threads: int | None = None,
 ) -> Config:
     """Validate settings and complete them from those in force, without opening a device."""
     settings = _LOCAL.get(_GLOBAL)
@@ -148,11 +153,13 @@ def resolve_config(
         device = settings.devices.get(name, "cuda" if name == "cupy" else "cpu")
     precision = settings.precision if precision is None else precision
     budget = settings.memory_budget if memory_budget is None else memory_budget
+    n_threads = settings.n_threads if n_threads is None else n_threads
     return Config(
         name,
         str(device),
         _PRECISIONS[check_choice("precision", precision, _PRECISIONS)],
         check_size("memory_budget", budget),
+        n_threads if n_threads == -1 else check_count("n_threads, unless -1,", n_threads),
     )
 
 
@@ -162,8 +169,9 @@ def configure(
     device: str | None = None,
     precision: str | None = None,
     memory_budget: float | str | None = None,
+    n_threads: int | None = None,
 ) -> Config:
-    """Set the backend, device, precision and memory budget.
+    """Set the backend, device, precision, memory budget and number of threads.
 
     An argument left out keeps its value, and a call that fails changes nothing. Device and
     precision apply to the arrays that tucker_ris creates; results computed from your arrays
@@ -179,6 +187,9 @@ def configure(
     memory_budget : int or str, optional
         Working memory that one call may use, in bytes or as in ``"8G"``; 2 GiB at first. Batches
         are cut into chunks that fit, and a single problem that does not fit is refused.
+    n_threads : int, optional
+        The most threads among which :func:`estimate` shares a large batch on a CPU. At first -1,
+        which is one for each core that the process may use. Results do not depend on it.
 
     Returns
     -------
@@ -190,7 +201,7 @@ def configure(
     >>> tr.configure("numpy", precision="double").device
     'cpu'
     """
-    config = resolve_config(backend, device, precision, memory_budget)
+    config = resolve_config(backend, device, precision, memory_budget, n_threads)
     if config.precision == "double":
         check_double_precision(config.device)
     _open_device(config.backend, config.device)
@@ -198,6 +209,7 @@ def configure(
     tl.set_backend(config.backend, local_threadsafe=settings is not _GLOBAL)
     settings.devices[config.backend] = config.device
     settings.precision, settings.memory_budget = config.precision, config.memory_budget
+    settings.n_threads = config.n_threads
     return config
 
 
@@ -208,6 +220,7 @@ def config_context(
     device: str | None = None,
     precision: str | None = None,
     memory_budget: float | str | None = None,
+    n_threads: int | None = None,
 ) -> Iterator[Config]:
     """Apply :func:`configure` inside a ``with`` block, for the calling thread or task only.
 
@@ -216,7 +229,7 @@ def config_context(
 
     Parameters
     ----------
-    backend, device, precision, memory_budget
+    backend, device, precision, memory_budget, n_threads
         As in :func:`configure`.
 
     Yields
@@ -237,7 +250,13 @@ def config_context(
     pin = Pin(outer.pin, tl.backend.current_backend())
     token = _LOCAL.set(replace(outer, devices=dict(outer.devices), pin=pin))
     try:
-        yield configure(backend, device=device, precision=precision, memory_budget=memory_budget)
+        yield configure(
+            backend,
+            device=device,
+            precision=precision,
+            memory_budget=memory_budget,
+            n_threads=n_threads,
+        )
     finally:
         _LOCAL.reset(token)
         pin.thread = None

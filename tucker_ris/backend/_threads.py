@@ -7,18 +7,28 @@ and itself restores exactly those. Calls that overlap then cannot leave a limit 
 
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from dataclasses import asdict
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
+
+from ._config import config_context, get_config
+from .ops import Array
+
+Result = TypeVar("Result")
 
 # Below this many entries in the known factor, a second BLAS thread only spins, and takes a core
 # from any other program.
 _THREADED_ENTRIES = 2**18
 
 _LOCK = threading.Lock()  # Makes reading a limit and changing it one step.
+_ABANDONED: ContextVar[threading.Event | None] = ContextVar("tucker_ris_abandoned", default=None)
 
 
 @contextmanager
@@ -59,3 +69,40 @@ def _blas() -> Any:
 def threads_for(entries: int) -> AbstractContextManager[None]:
     """Keep BLAS to one thread if its matrices have so few entries."""
     return nullcontext() if entries >= _THREADED_ENTRIES else _lowered(_blas(), 1)
+
+
+def usable_threads(like: Array) -> int:
+    """Return among how many threads a batch may be shared. A GPU shares it by itself."""
+    if str(like.device) != "cpu":
+        return 1
+    most, cores = get_config().n_threads, _cores()
+    return cores if most == -1 else min(most, cores)
+
+
+@cache
+def _cores() -> int:
+    """Those that this process may use, by its affinity and its container's quota."""
+    return int(joblib.cpu_count())
+
+
+def in_threads(function: Callable[[Any], Result], parts: Sequence[Any], count: int) -> list[Result]:
+    """Map over threads, each under the caller's settings and with one thread of BLAS."""
+    settings, abandoned = asdict(get_config()), threading.Event()
+
+    def work(part: Any) -> Result:
+        with config_context(**settings), _lowered(_blas(), 1):
+            _ABANDONED.set(abandoned)
+            return function(part)
+
+    with _lowered(_blas(), 1, sys.modules.get("torch")), ThreadPoolExecutor(count) as pool:
+        futures = [pool.submit(copy_context().run, work, part) for part in parts]
+        try:
+            return [future.result() for future in futures]
+        finally:  # After Ctrl-C or an error, the others stop at their next step.
+            abandoned.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    if (event := _ABANDONED.get()) is not None and event.is_set():
+        raise CancelledError

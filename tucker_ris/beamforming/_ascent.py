@@ -11,8 +11,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition import Run, iterate
-from ..tenalg import expand, tree_map
+from ..tenalg import Run, expand, iterate, tree_map
 from ._objective import Point, Problems
 
 Evaluate = Callable[[Problems, Array], Point]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from .._checks import check_choice, check_count, check_flag
+from .._status import Status, warn_unconverged
 from ..backend import (
     Array,
     RandomState,
@@ -15,7 +16,6 @@ from ..backend import (
     ops,
     threads_for,
 )
-from ..decomposition import Status, warn_unconverged
 from ..estimation import Estimate
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
 from ..tenalg import expand, map_chunks, merge_batch, peak, split_batch, tree_map
@@ -75,7 +75,7 @@ def _over_noise(link: Link | Cascade, snr: Array) -> Cascade:
     """Scale a channel to unit noise and power; ``snr`` is the power over the noise variance."""
     cascade = cascade_of(link)
     strongest = ops.at_least(peak(cascade.elements, 3), peak(cascade.direct, 2))
-    gain = ops.at_most(snr**0.5, _STRONGEST / strongest)
+    gain = ops.at_most(snr**0.5, _STRONGEST / abs(strongest))
     return Cascade(cascade.elements * expand(gain, 3), cascade.direct * expand(gain, 2))
 
 

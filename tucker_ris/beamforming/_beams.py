@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._status import Status
 from ..backend import Array, check_array, check_finite, on_input_device, ops, to_numpy
-from ..decomposition import Status
 from ..tenalg import common_batch
 
 BEAM_LAYOUTS = {

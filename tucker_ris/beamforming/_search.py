@@ -8,8 +8,7 @@ import numpy as np
 import tensorly as tl
 
 from ..backend import Array, from_host, ops
-from ..decomposition import iterate
-from ..tenalg import expand, tree_map
+from ..tenalg import expand, iterate, tree_map
 from ._ascent import ascend, begin
 from ._objective import Objective, Point, Problems
 

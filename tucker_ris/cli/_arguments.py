@@ -44,6 +44,13 @@ def _add_backend(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--memory-budget", type=_size, metavar="SIZE", help="working memory (default: 2G)"
     )
+    group.add_argument(
+        "--threads",
+        type=int,
+        dest="n_threads",
+        metavar="N",
+        help="for a batch (default: all cores)",
+    )
 
 
 def _add_workers(parser: argparse.ArgumentParser) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._files import check_writable
+from .._status import failures_muted
 from ..backend import CONFIG_KEYS, Array, config_context, from_host, ops, read_config, to_numpy
 from ..beamforming import achievable_rate, beamform, operating_point
-from ..decomposition import failures_muted
-from ..estimation import Estimate, calibrate, estimate, expected_nmse
+from ..estimation import Estimate, calibrate, estimate, expected_nmse, summary
 from ..experiments import Study, WorkerError, can_plot, reproduce, sweep
 from ..io import (
     FileFormatError,
@@ -32,7 +32,7 @@ from ..io import (
 )
 from ..link import Capture, Channels, LinkBudget
 from ._arguments import TERM_CHOICES, make_parser
-from ._report import beam_report, diagnosis
+from ._report import beam_report
 
 
 def _given(args: Namespace, keys: Sequence[str]) -> dict[str, Any]:
@@ -134,7 +134,7 @@ def _estimate(args: Namespace) -> int:
             by_antenna = expected_nmse(result, capture.protocol, per_antenna=True)
             expected = expected_nmse(result, capture.protocol)
             expected |= {f"{key}_by_antenna": x for key, x in by_antenna.items()}
-        print(diagnosis(result, capture.protocol, expected))
+        print(summary(result, expected))
         save_estimate(args.out, result, expected)
     print(f"Wrote {args.out}")
     return 0 if bool(result.converged.all()) else 1

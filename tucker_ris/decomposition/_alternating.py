@@ -11,6 +11,7 @@ from ..backend import Array, RandomState, chunk_length, generator, ops, random_l
 from ..tenalg import (
     choose,
     expand,
+    iterate,
     map_chunks,
     merge_batch,
     normalize,
@@ -20,7 +21,7 @@ from ..tenalg import (
     take,
     tree_map,
 )
-from ._iteration import StoppingRule, iterate
+from ._stopping import StoppingRule
 
 Factors: TypeAlias = tuple[Array, ...]
 Callback: TypeAlias = Callable[[list[Array], Array], bool | None]

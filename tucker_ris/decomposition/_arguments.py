@@ -3,12 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
 import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, check_finite, check_mask, ops
-from ._structured.blocks import Terms
 
 
 class Factorized(Protocol):
@@ -81,16 +79,3 @@ def admit_init(
 def promote(tensor: Array, *others: Array) -> Array:
     """Make ``tensor`` complex if any other operand is."""
     return ops.to_complex(tensor) if any(map(ops.is_complex, others)) else tensor
-
-
-def admit_terms(**options: object) -> tuple[Terms, Terms]:
-    """Turn the options for the offset and the phases into required and optional terms."""
-    for name, value in options.items():
-        if not isinstance(value, bool | np.bool_) and not (
-            isinstance(value, str) and value == "auto"
-        ):
-            raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
-    optional = Terms(*(isinstance(value, str) for value in options.values()))
-    return Terms(
-        *(bool(x) and not auto for x, auto in zip(options.values(), optional, strict=True))
-    ), optional

@@ -14,8 +14,8 @@ from ._alternating import Callback, Factors, Solver, best_of_starts, random_star
 from ._arguments import Init, admit, admit_data, admit_init, admit_matrix, factors_of, promote
 from ._balanced_start import balanced_starts
 from ._core import KhatriRaoCore
-from ._iteration import StoppingRule
 from ._result import TuckerDecomposition
+from ._stopping import StoppingRule
 
 # The first balanced start solves nearly all noise-free problems. Noise and masks need the rest.
 _RESTARTS = 7

@@ -21,8 +21,8 @@ from ..tenalg import (
 )
 from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
 from ._arguments import Init, admit_data, admit_init, promote
-from ._iteration import StoppingRule
 from ._result import KhatriRaoDecomposition
+from ._stopping import StoppingRule
 
 
 def split_columns(matrix: Array, sizes: Sequence[int]) -> Factors:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from .._checks import check_choice, check_count
+from .._status import warn_unconverged
 from ..backend import (
     Array,
     RandomState,
@@ -20,14 +21,23 @@ from ..backend import (
     ops,
     threads_for,
 )
+from ..likelihood import (
+    Data,
+    Family,
+    Guess,
+    Model,
+    Pair,
+    Roles,
+    Search,
+    Terms,
+    admit_terms,
+    examine,
+    maximize_likelihood,
+    unit_columns,
+)
 from ..tenalg import expand, map_chunks, merge_batch, normalize, split_batch, squared_norm
-from ._arguments import Init, admit, admit_matrix, admit_terms, factors_of, promote
+from ._arguments import Init, admit, admit_matrix, factors_of, promote
 from ._result import StructuredDecomposition
-from ._status import warn_unconverged
-from ._structured.blocks import Pair, Roles, Terms, unit_columns
-from ._structured.model import Data, Family, Model
-from ._structured.rank import examine
-from ._structured.search import Guess, Search, maximize_likelihood
 
 
 class _Problems(NamedTuple):
@@ -116,6 +126,11 @@ def _require_determined(model: Model) -> None:
             f"free, where only {model.n_scales} scales should be. The fixed factors need more "
             f"distinct rows{', and no constant column' * model.terms.offset}."
         )
+    if findings.swappable or findings.conjugable:
+        raise ValueError(
+            "With first modes of length one, these fixed factors let the two sides trade places, "
+            "or one be conjugated. Their spans must differ from each other and their conjugates."
+        )
     if findings.permutable and any(model.terms):
         raise ValueError("With these terms, the fixed factors let their columns trade places.")
 
@@ -137,19 +152,17 @@ def _solve(search: Search, start_terms: Terms, part: _Problems) -> tuple[Any, ..
     guess = None
     if part.start is not None:
         guess = Guess(search.model.with_terms(start_terms).rescale(part.start, scale), start_terms)
-    solution = maximize_likelihood(search, data, guess)
-    model, fit = solution.model, solution.fit
-    theta, phases = solution.phases(data.weights)
+    model, fit = maximize_likelihood(search, data, guess)
     sides = []
     for (H, G), side, gain, known in zip(
-        model.unpack(theta), model.sides, (expand(scale, 2), 1), part.known, strict=True
+        model.unpack(fit.theta), model.sides, (expand(scale, 2), 1), part.known, strict=True
     ):
         pair, D = Pair(H * gain / side.scale, G).split(side.rank)
         D = ops.zeros((count, H.shape[1], model.L), H) if D is None else D
         sides.append((*(pair if known is None else pair.rebased(known)), D))
     variance = ops.to_double(fit.verdict.sigma2) * ops.to_double(scale) ** 2
     verdict = fit.verdict.status, fit.n_iter, fit.verdict.misfit, variance
-    return *sides, phases, fit.terms, verdict
+    return *sides, fit.phases, fit.terms, verdict
 
 
 @on_input_device

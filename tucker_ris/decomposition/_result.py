@@ -7,9 +7,9 @@ from typing import Any
 import tensorly as tl
 
 from ..backend import Array, on_input_device, ops
+from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, multi_mode_dot
 from ._core import KhatriRaoCore
-from ._structured.blocks import Pair
 
 
 class Unpackable:

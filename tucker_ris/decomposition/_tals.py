@@ -12,8 +12,8 @@ from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, squared_no
 from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
 from ._arguments import Init, admit, admit_init, promote
 from ._core import KhatriRaoCore, core_product
-from ._iteration import StoppingRule
 from ._result import TuckerDecomposition
+from ._stopping import StoppingRule
 
 
 def tals_bytes(shape: tuple[int, ...], pairs: int, itemsize: int) -> int:

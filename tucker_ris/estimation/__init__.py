@@ -9,8 +9,11 @@ from ._estimate import estimate
 from ._expected import expected_nmse
 from ._fdd import FddEstimate, estimate_fdd, factorized, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
+from ._one_way import cramer_rao_bound_one_way, estimate_one_way
+from ._one_way_result import OneWayEstimate
 from ._request import admit_options, admit_request, refuse_for_tals
-from ._result import NOISELESS_DB, Estimate, listing
+from ._result import Estimate
+from ._summary import NOISELESS_DB, Line, failures, layout, snr_text, summary, typical
 
 __all__ = [
     "ALIGNMENTS",
@@ -22,6 +25,8 @@ __all__ = [
     "FddEstimate",
     "Identifiability",
     "IdentifiabilityError",
+    "Line",
+    "OneWayEstimate",
     "admit_options",
     "admit_request",
     "bounds",
@@ -29,11 +34,17 @@ __all__ = [
     "check_bound",
     "check_identifiability",
     "cramer_rao_bound",
+    "cramer_rao_bound_one_way",
     "estimate",
     "estimate_fdd",
+    "estimate_one_way",
     "expected_nmse",
     "factorized",
+    "failures",
     "fdd_filters",
-    "listing",
+    "layout",
     "refuse_for_tals",
+    "snr_text",
+    "summary",
+    "typical",
 ]

@@ -8,19 +8,12 @@ from functools import partial
 from typing import NamedTuple
 
 from .._checks import check_choice, check_flag
+from .._status import ConvergenceWarning
 from ..backend import Array, check_mask, check_memory, get_config, on_input_device, ops, threads_for
-from ..decomposition import (
-    ConvergenceWarning,
-    Fit,
-    Model,
-    Terms,
-    across,
-    exact_errors,
-    sampled_errors,
-    site_at,
-)
+from ..likelihood import Model, Solution, Terms, error_directions
 from ..link import Channels, Link, Protocol, Variances, admit_channels, admit_variances, signals_of
 from ..tenalg import (
+    across,
     expand,
     flatten,
     map_chunks,
@@ -76,8 +69,7 @@ def _errors_at(
     noisy = (nu.sum(-1) > 0) | (sigma2 > 0)
     forwarded = (nu * ops.abs2(model.fibres(theta)[0]).sum(2).mean(-1)).mean(-1)
     sigma2 = ops.at_least(sigma2 + 1.0 * ~noisy, _LEAST_NOISE_RATIO * forwarded)
-    site = site_at(model, theta, sigma2, expand(nu, 2), weights)
-    errors, reliable = (exact_errors(model, site), noisy) if exact else sampled_errors(model, site)
+    errors, reliable = error_directions(model, theta, sigma2, nu, weights, exact=exact)
     if not bool((reliable | ~noisy).all()):
         warnings.warn(
             "Some channels are so ill conditioned that their bound is only a lower limit.",
@@ -138,7 +130,7 @@ def by_quantity(down: LinkErrors, up: LinkErrors, channels: Channels) -> dict[st
     return named | {name: x for name, x in direct if getattr(channels, name) is not None}
 
 
-def distance_over_bound(protocol: Protocol, theta: Array, reference: Fit) -> Array:
+def distance_over_bound(protocol: Protocol, theta: Array, reference: Solution) -> Array:
     """Return how far parameters are from a fit, in units of the bound there, on the worse link."""
     receiver, verdict = receiver_for(protocol, single=False), reference.verdict
     model = receiver.model

@@ -4,17 +4,34 @@ import math
 from dataclasses import replace
 
 import tensorly as tl
+from scipy.special import chdtri, fdtri
 
+from .._status import Status, warn_unconverged
 from ..backend import Array, check_array, on_input_device, ops
-from ..decomposition import Status, warn_unconverged
-from ..link import Link, Sounding, admit_links, channels_from
-from ..tenalg import adjoint, expand, merge_batch, normalize, split_batch, squared_norm, tree_map
+from ..likelihood import LARGEST_ERROR_BAR
+from ..link import Link, Sounding, admit_links, admit_variance, channels_from, numerical_rank
+from ..tenalg import (
+    adjoint,
+    expand,
+    merge_batch,
+    normalize,
+    pinv,
+    split_batch,
+    squared_norm,
+    tree_map,
+)
 from ._result import Estimate, describe
 
 # A gain's standard error over its modulus. Beyond this its phase is hardly better than a guess.
 _UNDETERMINED = 0.5
 _RIDGE = 1e-13  # Over the diagonal. It turns a singular system into a huge standard error.
 _LEAST_MISFIT = 1e-11  # Of the signal. So that even exact data show what the ridge hides.
+_FALSE_ALARM = 1e-6
+_STATED_SLACK = 2  # A stated variance may be 3 dB too low.
+# The error bar is a quarter of both directions' errors together, and a fit that converged can be
+# 10 dB over its bound.
+_OWN_ERROR = 40
+_LEAST_OWN_ERROR = 1e-9  # Above the rounding error of single precision.
 _DB = 20 / math.log(10)  # Decibels for a small relative change of an amplitude.
 
 
@@ -47,19 +64,71 @@ def _admit(sounding: Sounding, uplink: Link, batch: tuple[int, ...]) -> tuple[Ar
     )
 
 
-def _fit_gains(A: Array, X: Array, Y: Array, noise: Array) -> tuple[Array, Array]:
-    """Fit ``Y = A diag(gains) X``. Return the (B, L) gains and their relative standard errors."""
-    (A, A_scale), (Y, Y_scale), L = normalize(A, 2), normalize(Y, 2), X.shape[0]
+def _fit_gains(A: Array, X: Array, Y: Array) -> tuple[Array, Array, Array]:
+    """Fit ``Y = A diag(gains) X``: the gains, their variances in unit noise, and the residual."""
     gram = (adjoint(A) @ A) * (X @ adjoint(X)).conj()
     ridge = _RIDGE * ops.diagonal(gram).real + ops.tiny(gram)
-    inverse = ops.inv(gram + ridge[..., None] * ops.eye(L, gram))
+    inverse = ops.inv(gram + ridge[..., None] * ops.eye(len(X), gram))
     gains = (inverse @ ((adjoint(A) @ Y) * X.conj()).sum(-1)[..., None])[..., 0]
-    # The residual holds the estimate's own errors too. Without redundancy it shows nothing.
-    redundant = Y.shape[1] * Y.shape[2] - L
-    left = squared_norm(Y - (A * gains[:, None]) @ X, 2)
-    variance = left / redundant if redundant else ops.where_finite(noise) / Y_scale**2
+    return gains, abs(ops.diagonal(inverse)), Y - (A * gains[:, None]) @ X
+
+
+def _fits(residual: Array, X: Array, stated: Array | None, own_error: Array) -> Array:
+    """Whether noise and the estimate's own error, an energy, explain the residual.
+
+    A misfit lies in the span of the pilots, however long they are. What lies outside is noise.
+    """
+    (_, M, T), L, rank = residual.shape, len(X), numerical_rank(X)
+    inside = residual @ pinv(X) @ X
+    count, spare = M * rank - L, M * (T - rank)
+    if count <= 0 or (stated is None and not spare):  # Nothing could show a misfit.
+        return own_error >= 0
+    limit = 0 * own_error + math.inf
+    if spare:
+        measured = squared_norm(residual - inside, 2) / spare
+        limit = measured * float(fdtri(2 * count, 2 * spare, 1 - _FALSE_ALARM))
+    if stated is not None:
+        by_statement = _STATED_SLACK * stated * float(chdtri(2 * count, _FALSE_ALARM)) / (2 * count)
+        limit = ops.at_least(ops.at_most(limit, by_statement), measured) if spare else by_statement
+    return squared_norm(inside, 2) <= count * limit + own_error
+
+
+def _own_error(result: Estimate) -> Array:
+    """Return the most relative error that a right estimate may have, as (B,)."""
+    bar = (
+        ops.to_double(ops.zeros(result.status.shape, result.misfit)).reshape(-1) + LARGEST_ERROR_BAR
+    )
+    if result.error_bar is not None:
+        bar = ops.at_most(ops.where_finite(ops.to_double(result.error_bar).reshape(-1)), bar)
+    return ops.at_least(ops.at_most(_OWN_ERROR * bar, _UNDETERMINED**2), _LEAST_OWN_ERROR)
+
+
+def _measure(result: Estimate, up: Link, sounding: Sounding) -> tuple[Array, Array]:
+    """Return the (B, L) gains, and their relative standard errors: infinite for a misfit."""
+    batch = result.channels.batch_shape
+    Y, X, s = _admit(sounding, up, batch)
+    (A, A_scale), (Y, Y_scale) = normalize(up.through(s), 2), normalize(Y, 2)
+    gains, spread, residual = _fit_gains(A, X, Y)
+    stated = None
+    if sounding.noise_variance is not None:
+        stated = admit_variance(sounding.noise_variance, batch, Y) / Y_scale**2
+    # Without redundancy the residual shows nothing, and the training's noise has to stand in.
+    redundant = Y.shape[1] * Y.shape[2] - len(X)
+    trained = ops.where_finite(result.noise_variance[1].reshape(-1)) / Y_scale**2
+    variance = (
+        squared_norm(residual, 2) / redundant
+        if redundant
+        else trained
+        if stated is None
+        else stated
+    )
     variance = variance + _LEAST_MISFIT * squared_norm(Y, 2)
-    error = (variance[:, None] * abs(ops.diagonal(inverse))) ** 0.5 / abs(gains)
+    # The elements' errors add in power, even where their signals cancel.
+    paths = ((ops.abs2(up.H).sum(1) * ops.abs2(s))[:, None] * ops.abs2(up.G)).sum(-1)
+    paths = paths if up.D is None else paths + ops.abs2(up.D).sum(1) / up.H.shape[2]
+    energy = (paths * ops.abs2(gains) * ops.energy(X)).sum(-1) / A_scale**2
+    fits = _fits(residual, X, stated, _own_error(result) * energy)
+    error = tl.where(fits[:, None], (variance[:, None] * spread) ** 0.5 / abs(gains), math.inf)
     return gains * (Y_scale / A_scale)[:, None], error
 
 
@@ -85,8 +154,9 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
     Returns
     -------
     Estimate
-        Where the sounding is too weak for an antenna, or does not fit the estimate, that
-        antenna stays as it was. The problem is then flagged, with a :class:`ConvergenceWarning`.
+        An antenna for which the sounding is too weak stays as it was. So do all, if the sounding
+        differs from the estimate by more than noise and the estimate's own error explain. The
+        problem is then flagged, with a :class:`ConvergenceWarning`.
 
     Examples
     --------
@@ -100,9 +170,8 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         raise ValueError(f"result must be an Estimate, got {type(result).__name__}.")
     batch, single = result.channels.batch_shape, ops.is_single(result.channels.H_d)
     down, up = tree_map(ops.to_double, admit_links(result.channels, "result.channels"))
-    Y, X, s = _admit(sounding, up, batch)
     with ops.quiet():
-        gains, error = _fit_gains(up.through(s), X, Y, result.noise_variance[1].reshape(-1))
+        gains, error = _measure(result, up, sounding)
         found = error < _UNDETERMINED
         gains = tl.where(found, gains, 1.0)
         # Half of a complex error's variance is in its modulus.
@@ -127,4 +196,7 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         noise_variance=(noise, result.noise_variance[1]),
         gain_error_db=error_db,
         calibrated=True,
+        echo_power=None
+        if result.echo_power is None
+        else result.echo_power / split_batch(ops.abs2(gains), batch),
     )

@@ -5,16 +5,10 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._status import Status
 from ..backend import Array, ops
-from ..decomposition import (
-    Guess,
-    Search,
-    Solution,
-    Status,
-    StoppingRule,
-    Terms,
-    maximize_likelihood,
-)
+from ..decomposition import StoppingRule
+from ..likelihood import Guess, Search, Terms, maximize_likelihood
 from ..link import Link, Protocol, Variances
 from ..tenalg import either, peak, squared_norm, tree_map, update
 from ._receiver import Receiver
@@ -57,6 +51,7 @@ class Solved(NamedTuple):
     block_phase: Array
     corrupt_blocks: Array
     echo_power: Array
+    error_bar: Array
 
 
 def _invalid(protocol: Protocol, received: Array) -> Solved:
@@ -79,6 +74,7 @@ def _invalid(protocol: Protocol, received: Array) -> Solved:
         block_phase=phases,
         corrupt_blocks=phases > 0,
         echo_power=ops.to_double(unknown),
+        error_bar=level,
     )
 
 
@@ -95,16 +91,15 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         guess = Guess(receiver.to_unit_parameters(model, problems.guess, scale), model.terms)
 
     if request.method == "tals":
+        model = search.model
         fit = two_stage(request.protocol, search, request.rule, received, (data, scale), guess)
-        solution = Solution(search.model, fit, data.noise_energy < 0)
     else:
-        solution = maximize_likelihood(search, data, guess)
+        model, fit = maximize_likelihood(search, data, guess)
 
-    fit, (theta, phases) = solution.fit, solution.phases(data.weights)
     found = choose_scales(
         receiver,
-        solution.model,
-        theta,
+        model,
+        fit.theta,
         fit.verdict,
         scale,
         problems.noise_variance,
@@ -125,8 +120,9 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         gain_error_db=gain_error_db,
         has_direct=fit.terms[0],
         has_block_phase=fit.terms[1],
-        block_phase=phases,
-        corrupt_blocks=solution.corrupt,
+        block_phase=fit.phases,
+        corrupt_blocks=fit.corrupt,
+        error_bar=fit.error_bar,
         echo_power=found.echo_power,
     )
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition import Pair, across
-from ..tenalg import flatten, pinv, squared_norm
+from ..likelihood import Pair
+from ..tenalg import across, flatten, pinv, squared_norm
 
 # An antenna that is fitted to noise alone shows a relative error of 0.3 to 0.5. It counts as not
 # heard if it comes near that, while another antenna is so many times better.

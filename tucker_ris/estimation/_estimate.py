@@ -5,8 +5,9 @@ import math
 import tensorly as tl
 
 from .._checks import check_flag
+from .._status import Status, warn_unconverged
 from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
-from ..decomposition import Search, Status, warn_unconverged
+from ..likelihood import Search
 from ..link import (
     Capture,
     Channels,
@@ -17,7 +18,7 @@ from ..link import (
     channels_from,
     pilot_power,
 )
-from ..tenalg import map_chunks, merge_batch, split_batch, tree_map
+from ..tenalg import map_in_threads, merge_batch, split_batch, tree_map
 from ._chunk import Problems, Request, Solved, solve_chunk
 from ._progress import progress_bar
 from ._request import (
@@ -192,17 +193,15 @@ def estimate(
             n_restarts=n_restarts,
         )
         request = Request(protocol, receiver, method, search, rule, guess_terms)
-        with (
-            ops.untracked(),
-            progress_bar(math.prod(batch), check_flag("progress", progress)) as count,
-        ):
+        with progress_bar(math.prod(batch), check_flag("progress", progress)) as count:
 
             def solve(chunk: Problems) -> Solved:
-                solved = solve_chunk(request, chunk)
+                with ops.untracked():
+                    solved = solve_chunk(request, chunk)
                 count(chunk.received.shape[0])
                 return solved
 
-            solved = split_batch(map_chunks(solve, problems, size), batch)
+            solved = split_batch(map_in_threads(solve, problems, size), batch)
     if not batch and int(solved.status) == Status.INVALID_DATA:
         refuse_invalid(received, valid)
     result = _as_estimate(tree_map(tl.copy, solved), protocol, method, valid, has_known_H)

@@ -3,8 +3,9 @@
 import tensorly as tl
 
 from .._checks import check_flag
+from .._status import Status
 from ..backend import Array, on_input_device, ops
-from ..decomposition import SMALL_MODEL, Status
+from ..likelihood import SMALL_MODEL
 from ..link import Protocol, admit_channels, signals_of
 from ..tenalg import choose, split_batch, tree_map
 from ._bound import Cases, bound_cases, by_quantity

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._checks import check_choice, check_flag
 from ..backend import Array, on_input_device, ops, to_numpy
-from ..decomposition import Terms, examine
+from ..likelihood import Terms, examine
 from ..link import Protocol, rank_problems, remember, signals_of, sizes_of
 from ._receiver import receiver_for
-from ._result import listing
+from ._summary import listing
 
 METHODS = ("ml", "tals")
 
@@ -134,6 +134,17 @@ def _examine(protocol: Protocol, method: str, terms: Terms, known_H: bool) -> Id
             "The patterns share a symmetry that lets the elements trade places. "
             + _remedy(Terms(), least)
         )
+    if not flaws and findings and findings.swappable:
+        flaws.append(
+            "With one BS antenna and patterns that span the same space in both directions, the "
+            "downlink and the uplink can trade places. Give each direction its own patterns, as "
+            "design_protocol does; the same ones in another order of blocks will do."
+        )
+    if not flaws and findings and findings.conjugable:
+        flaws.append(
+            "With one antenna at each end, a phase for each block leaves only moduli, and these "
+            "patterns give a channel and its conjugate the same ones. Use patterns='random_phase'."
+        )
     paper = {
         "T >= M": T >= M,
         "P >= L": P >= L,
@@ -157,7 +168,8 @@ def check_identifiability(
 
     The tests are the paper's conditions, the parameter count
     :math:`KL(2M - 1) \ge 2N(M + L - 1) - L`, the ranks of pilots and code, the rank of the
-    model's Jacobian with the actual patterns, and symmetries that would permute the elements.
+    model's Jacobian with the actual patterns, and symmetries that would permute the elements or
+    swap the two directions.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ from itertools import count
 
 from tqdm import tqdm
 
-from ..decomposition import ON_STEP
+from ..tenalg import ON_STEP
 
 _DELAY_SECONDS = 2  # Quicker work shows nothing.
 

@@ -11,7 +11,7 @@ import math
 import tensorly as tl
 
 from ..backend import Array, check_memory, ops
-from ..decomposition import Data, Family, Model, Pair, Roles, Terms, unit_columns
+from ..likelihood import Data, Family, Model, Pair, Roles, Terms, unit_columns
 from ..link import Link, Protocol, Variances, remember, signals_of, sizes_of
 from ..tenalg import adjoint, expand, flatten, pinv, squared_norm, tree_map
 

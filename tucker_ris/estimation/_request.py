@@ -7,13 +7,15 @@ import numpy as np
 
 from .._checks import check_choice, check_count
 from ..backend import Array, check_array, check_finite, check_mask, check_memory, ops, to_numpy
-from ..decomposition import StoppingRule, Terms, admit_terms
+from ..decomposition import StoppingRule
+from ..likelihood import Terms, admit_terms
 from ..link import Channels, Link, Protocol, admit_channels, remember, signals_of
 from ..tenalg import merge_batch, tree_map
 from ._chunk import without_lost_blocks
 from ._identifiability import METHODS, IdentifiabilityError, require_identifiable
 from ._receiver import Receiver, receiver_for
-from ._result import Estimate, listing
+from ._result import Estimate
+from ._summary import listing
 from ._two_stage import check_tals_memory
 
 KnownH: TypeAlias = tuple[Array, Array] | Channels | Estimate | None

@@ -1,19 +1,25 @@
 """What an estimate holds."""
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._status import Status
 from ..backend import Array, ops, to_numpy
-from ..decomposition import Status
-from ..link import Channels, links_of
+from ..link import Batched, Channels, links_of
 from ..tenalg import flatten, tree_map
+from ._summary import listing, summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # The solver's reasons in the words of radio, with the remedy.
+_ANCHOR = "; more blocks help, and design_protocol(patterns='anchored') needs no search"
 _REASONS = {
+    Status.UNDETERMINED: Status.UNDETERMINED.reason + _ANCHOR,
+    Status.UNVERIFIABLE: Status.UNVERIFIABLE.reason + _ANCHOR,
     Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate "
     "from the surface; measure again with design_protocol(direct=True)",
     Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that lets "
@@ -22,8 +28,9 @@ _REASONS = {
     "valid_blocks",
     Status.FIXED_FACTOR_MISFIT: "known_H no longer fits the data, or there are too few blocks for "
     "a direct path or drift; estimate H again, from more blocks",
-    Status.PATTERN_ERRORS: "several starts agree on a near fit, but the surface does not apply the "
-    "stated patterns: its elements may have phase errors",
+    Status.PATTERN_ERRORS: "several starts agree on a near fit, so the link departs a little from "
+    "the stated protocol; the data do not show whether by phase errors of the elements, a wrong "
+    "code or something else",
     Status.PATTERN_DISTORTION: "the elements' response is not linear in the stated patterns, as "
     "when their amplitude depends on the phase; state the measured response, or use one-bit "
     "patterns",
@@ -46,8 +53,6 @@ _COULD_BE_SWAPPED_AXES = (
     Status.PATTERN_ERRORS,
     Status.PATTERN_DISTORTION,
 )
-_LISTED = 8
-NOISELESS_DB = 120  # An SNR above this is rounding error.
 
 
 def _equal_axes(shape: tuple[int, ...]) -> str:
@@ -60,16 +65,12 @@ def describe(status: Status) -> str:
     return _REASONS.get(status, status.reason)
 
 
-def listing(indices: Iterable[int]) -> str:
-    words = [str(index) for index in indices]
-    return ", ".join(words[:_LISTED]) + ", ..." * (len(words) > _LISTED) + " (counted from 0)"
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Batched):
     """The channels that :func:`estimate` found, and how far to trust them.
 
-    Each array has the leading axes of the data.
+    Printing it gives a summary. Each array has one entry for each link; with subcarriers,
+    ``channels``, ``gain_error_db`` and ``echo_power`` have their axis too.
 
     Attributes
     ----------
@@ -114,7 +115,11 @@ class Estimate:
         What the base station, and each terminal antenna, transmitted in the mean slot of the
         training. The second is in the scale of ``channels``, as the downlink's noise is.
     capture_shape : tuple of int
-        (M, T, K, P). Like the last three, it is ``None`` in a file that did not store it.
+        (M, T, K, P). Like the last three and the next, it is ``None`` in a file that lacks it.
+    block_misfit : array, shape (..., K)
+        Each block's residual, over that of the mean block.
+    band_errors : array of shape (..., 2, 4 + L), or None
+        The error bars of a wideband fit, which :func:`expected_nmse` names.
     """
 
     channels: Channels
@@ -138,12 +143,21 @@ class Estimate:
     pilot_power: Array = None
     echo_power: Array = None
     capture_shape: tuple[int, ...] | None = None
+    block_misfit: Array = None
+    band_errors: Array = None
+
+    _shared = ("capture_shape",)
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
             if getattr(self, name) is None:
-                flags = ops.zeros(self.channels.batch_shape, self.channels.H_d, "bool") | flag
+                flags = ops.zeros(self.channels.link_shape, self.channels.H_d, "bool") | flag
                 object.__setattr__(self, name, flags)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes without the subcarriers': one entry for each link."""
+        return self.channels.link_shape
 
     @property
     def reason(self) -> Any:
@@ -195,6 +209,25 @@ class Estimate:
             f"{what} for each UT antenna, between G_d and G_u",
         )
 
-    def __repr__(self) -> str:
-        flags = to_numpy(self.converged)
-        return f"Estimate({self.method!r}, {self.channels}, converged={flags.sum()}/{flags.size})"
+    def at(self, frequencies: Array) -> Channels:
+        """Return a wideband estimate's channels at other frequencies within its band."""
+        return self.channels.at(frequencies)
+
+    def delay_profiles(self) -> dict[str, Array]:
+        """Return a wideband estimate's :meth:`Channels.delay_profiles`."""
+        return self.channels.delay_profiles()
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw what shows a testbed's faults, for one link. This needs the ``plot`` extra.
+
+        The panels are each block's residual and phase, each element's strength, and for a band
+        the delay profiles. ``figure`` is as in :meth:`Study.plot`.
+        """
+        from ._plots import plot_estimate
+
+        return plot_estimate(self, figure)
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    __repr__ = __str__

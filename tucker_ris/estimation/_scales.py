@@ -11,7 +11,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..decomposition import Model, Pair, Verdict
+from ..likelihood import Model, Pair, Verdict
 from ..link import Link, Variances
 from ..tenalg import expand, flatten
 from ._receiver import Receiver

@@ -1,38 +1,36 @@
 """The paper's Algorithm 1: trilinear alternating least squares, then a Khatri-Rao factorisation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain, count, islice
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
+from .._status import Status
 from ..backend import Array, check_memory, ops
 from ..decomposition import (
-    Data,
-    Fit,
     FixedFactor,
-    Guess,
     KhatriRaoCore,
-    Search,
-    Start,
-    Status,
     StoppingRule,
-    Terms,
-    best_of,
-    conclude,
-    evaluate,
-    is_plain,
-    maximize_likelihood,
-    quick_start,
     random_starts,
     solve_tals,
     split_columns,
-    starts,
     tals_bytes,
 )
+from ..likelihood import (
+    Data,
+    Guess,
+    Search,
+    Solution,
+    Terms,
+    assess,
+    maximize_likelihood,
+    starts,
+)
 from ..link import Link, Protocol, apply_filters, remember, signals_of
-from ..tenalg import expand, flatten, khatri_rao, kron, normalize, pinv, put, take
+from ..tenalg import choose, expand, flatten, khatri_rao, kron, normalize, pinv, update
 from ._bound import distance_over_bound
 from ._receiver import receiver_for
 
@@ -40,9 +38,12 @@ from ._receiver import receiver_for
 _LEEWAY = 6
 _CLEAR_MISFIT = 1.35  # On Rayleigh channels, its optimum stays under this.
 _RESTARTS = 2
+_WORTH_A_RESTART = Status.ITERATION_LIMIT, Status.POOR_FIT, Status.WEAK_SIGNAL, Status.UNDETERMINED
 _AUDIT_STEPS = 100
 # With maximum likelihood's own error, this distance in units of the bound stays under 10 dB.
 _FAR = 5.5
+
+Start = Callable[[Data], Array]
 
 
 def check_tals_memory(protocol: Protocol, itemsize: int) -> int:
@@ -71,23 +72,19 @@ def _unit_columns(H_u: Array, H_d: Array, _: Array, G: Array) -> tuple[Array, Ar
     return H_u / u, H_d / d, G * kron(d, u)
 
 
-def _audit(protocol: Protocol, search: Search, data: Data, fit: Fit) -> Fit:
-    """Fail the fits that are far from maximum likelihood although their residual passed.
+def _audit(protocol: Protocol, search: Search, part: tuple[Data, Solution]) -> Array:
+    """Return the status of fits whose residual passed, by comparing with maximum likelihood.
 
     Where H is of low rank, an unstructured G goes astray in directions that hardly show in the
     residual. The reference only judges: it never changes the estimate.
     """
-    verdict = fit.verdict
-    doubtful = ~is_plain(search.model, data, fit.theta) | (verdict.misfit > _CLEAR_MISFIT)
-    doubtful = doubtful & (verdict.status == int(Status.CONVERGED)) & ~verdict.exact
-    if not bool(doubtful.any()):
-        return fit
-    theta = fit.theta[doubtful]
-    once = search._replace(optional=Terms(), n_iter_max=_AUDIT_STEPS, n_restarts=0)
-    reference = maximize_likelihood(once, take(data, doubtful), Guess(theta, Terms())).fit
-    far = ~(distance_over_bound(protocol, theta, reference) < _FAR)
-    status = put(verdict.status, doubtful, far * int(Status.INEFFICIENT))
-    return fit._replace(verdict=verdict._replace(status=status))
+    data, fit = part
+    ideal = search._replace(
+        optional=Terms(), random=False, n_iter_max=_AUDIT_STEPS, n_restarts=None
+    )
+    _, reference = maximize_likelihood(ideal, data, Guess(fit.theta, Terms()))
+    far = ~(distance_over_bound(protocol, fit.theta, reference) < _FAR)
+    return tl.where(far, int(Status.INEFFICIENT), reference.verdict.status)
 
 
 def two_stage(
@@ -97,14 +94,14 @@ def two_stage(
     received: Array,
     filtered: tuple[Data, Array],
     guess: Guess | None,
-) -> Fit:
+) -> Solution:
     """Run Algorithm 1 on each problem, again from another start while its fit is poor."""
     receiver = receiver_for(protocol, ops.is_single(received))
     model, seed, N = search.model, search.seed, protocol.n_ris
     key = ("tals", ops.is_single(received))
     X_inverse, C_inverse, known = remember(protocol, key, lambda: _constants(protocol, received))
 
-    def attempt(start: Start | None, index: int, problem: _Problem) -> Fit:
+    def attempt(start: Start | None, index: int, problem: _Problem) -> Solution:
         batch, given = (problem.Q.shape[0],), {}
         if start is not None:
             down, up = receiver.to_pairs(model, start(problem.data))
@@ -119,17 +116,29 @@ def two_stage(
         G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G.swapaxes(1, 2), (N, N)))
         links = Link(H_d, G_d * expand(size, 2), None), Link(H_u, G_u, None)
         theta = receiver.to_unit_parameters(model, links, problem.scale)
-        point = evaluate(model, problem.data, theta, last=True)
-        return conclude(model, problem.data, point, stage.converged, stage.n_iter, leeway=_LEEWAY)
+        return assess(model, problem.data, theta, stage.converged, stage.n_iter, _LEEWAY)
 
-    sequence: Iterator[Start | None] = starts(model, seed)
+    def again(start: Start | None, index: int, part: tuple[_Problem, Solution]) -> Solution:
+        old, new = part[1], attempt(start, index, part[0])
+        best = choose((new.verdict.status == 0) | (new.cost < old.cost), new, old)
+        return best._replace(n_iter=old.n_iter + new.n_iter, n_starts=old.n_starts + 1)
+
+    sequence: Iterator[Start | None] = starts(model, seed, quick=guess is None)
     if guess is not None:
         sequence = chain([lambda _: guess.theta], sequence)
     elif search.random:
-        sequence = (None for _ in count())
-    elif model.ample_blocks <= model.K:
-        sequence = chain([quick_start(model, seed)], sequence)
-    chosen = islice(sequence, 1 + (_RESTARTS if search.n_restarts is None else search.n_restarts))
+        sequence = repeat(None)
     problem = _Problem(filtered[0], apply_filters(received, X_inverse, C_inverse), filtered[1])
-    fit = best_of(model, problem, [partial(attempt, s, i) for i, s in enumerate(chosen)])
-    return _audit(protocol, search, problem.data, fit)
+    fit = attempt(next(sequence), 0, problem)
+    n_restarts = _RESTARTS if search.n_restarts is None else search.n_restarts
+    for index, start in enumerate(islice(sequence, n_restarts), 1):
+        poor = sum(fit.verdict.status == int(code) for code in _WORTH_A_RESTART) > 0
+        fit = update(poor, partial(again, start, index), (problem, fit), fit)
+    verdict = fit.verdict
+    doubtful = (
+        (verdict.status == 0) & ~verdict.exact & (~fit.plain | (verdict.misfit > _CLEAR_MISFIT))
+    )
+    status = update(
+        doubtful, partial(_audit, protocol, search), (problem.data, fit), verdict.status
+    )
+    return fit._replace(verdict=verdict._replace(status=status))

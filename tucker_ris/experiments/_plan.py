@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
 from ..backend import check_machine_memory, check_memory, get_config, to_backend, to_numpy
-from ..decomposition import Terms
 from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
+from ..likelihood import Terms
 from ..link import PROTOCOL_LAYOUTS, Hardware, Protocol, admit_channels, design_protocol
 from ._estimators import Estimator
 from ._rates import Rates, admit_rates

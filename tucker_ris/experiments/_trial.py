@@ -1,7 +1,7 @@
 """One task of a study: draw some runs of one grid point, estimate, and score."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias, cast
 
@@ -9,9 +9,9 @@ import numpy as np
 import tensorly as tl
 from numpy.typing import NDArray
 
+from .._status import failures_muted
 from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..decomposition import failures_muted
 from ..estimation import Estimate, FddEstimate, bounds, estimate, estimate_fdd
 from ..link import (
     Capture,
@@ -216,16 +216,7 @@ def run_task(task: Task, n_threads: int | None) -> list[Chunk]:
     """Run a task under the study's configuration, in any process or thread."""
     if task.package_version != __version__:
         raise ImportError(f"It has tucker_ris {__version__}, the study {task.package_version}")
-    config = task.config
-    with (
-        config_context(
-            config.backend,
-            device=config.device,
-            precision=config.precision,
-            memory_budget=config.memory_budget,
-        ),
-        limit_threads(n_threads),
-        failures_muted(),
-    ):
+    config = task.config if n_threads is None else replace(task.config, n_threads=1)
+    with config_context(**asdict(config)), limit_threads(n_threads), failures_muted():
         draws = Draws(task)
         return [Chunk(task.point, c, task.runs, _score(c, draws)) for c in task.columns]

@@ -78,7 +78,7 @@ def load_beams(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES) ->
         else:
             is_vector = not key.startswith("precoder") and not n_leading
             if key == "weights":  # A batch may share one vector, which is stored as a column.
-                is_vector = is_vector or x.shape[-1] != arrays["precoder_uplink"].shape[-2]
+                is_vector = x.shape != arrays["precoder_uplink"].shape[:-1]
             fields[key] = to_backend(_as_rows(x, file.is_matlab, 1) if is_vector else x)
     try:
         return Beams(**fields)

@@ -68,7 +68,7 @@ def _check_shapes(file: Container, matrices: Mapping[str, NDArray[Any]]) -> None
 def _direct_path_of_both_links(file: Container, given: Mapping[str, Any]) -> dict[str, str]:
     """Where one H serves both directions, so does a variable called D beside it."""
     H = given.get("H_d")
-    if not isinstance(H, str) or H != given.get("H_u"):
+    if not isinstance(H, str) or given.get("H_u") != H:
         return {}
     beside = [f"{name.rpartition('.')[0]}.D".lstrip(".") for name in file.matches(H, ())]
     found = [name for name in beside if name in file.variables and name not in given.values()]
@@ -92,7 +92,7 @@ def _check_direct_path(
                 'Give axes={"D": "ML"} if they are the base station\'s antennas, or {"D": "LM"} '
                 "if they are the terminal's, as in SimRIS; add B for realisations.",
             )
-    if paths or not given or given.keys() & DIRECT_LAYOUTS.keys() or max(M, L) == 1:
+    if paths or not given or given.keys() & DIRECT_LAYOUTS.keys() or M * L == 1:
         return
     lengths = sorted(n for n in (*batch, M, L) if n > 1)
     for name, x in file.variables.items():

@@ -3,6 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._band import admit_frequencies, delay_profile, interpolate
 from ._budget import LinkBudget, echo_power, pilot_power
 from ._channels import (
     CHANNEL_LAYOUTS,
@@ -12,23 +13,36 @@ from ._channels import (
     admit_channels,
     admit_links,
     arrays_of,
+    by_link,
     channels_from,
     links_of,
 )
 from ._direct import with_direct_path
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
 from ._hardware import Hardware
-from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
+from ._noise import Snr, Variances, add_noise, admit_snr, admit_variance, admit_variances, rms
+from ._one_way import (
+    DIRECTIONS,
+    UNKNOWN,
+    OneWayCapture,
+    admit_patterns,
+    admit_subcarriers,
+    simulate_one_way,
+)
 from ._patterns import design_protocol
 from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
 from ._protocol import PROTOCOL_LAYOUTS, Protocol, remember, signals_of, sizes_of
+from ._records import Batched
 from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_fdd, uplink_pilots
 from ._sounding import Sounding, simulate_sounding
 
 __all__ = [
     "CHANNEL_LAYOUTS",
+    "DIRECTIONS",
     "DIRECT_LAYOUTS",
     "PROTOCOL_LAYOUTS",
+    "UNKNOWN",
+    "Batched",
     "Capture",
     "Channels",
     "FddCapture",
@@ -36,22 +50,30 @@ __all__ = [
     "Hardware",
     "Link",
     "LinkBudget",
+    "OneWayCapture",
     "Protocol",
     "Snr",
     "Sounding",
     "Variances",
     "add_noise",
     "admit_channels",
+    "admit_frequencies",
     "admit_links",
+    "admit_patterns",
     "admit_signal",
     "admit_snr",
+    "admit_subcarriers",
+    "admit_variance",
     "admit_variances",
     "apply_filters",
     "arrays_of",
+    "by_link",
     "channels_from",
+    "delay_profile",
     "design_protocol",
     "echo_power",
     "geometric_channels",
+    "interpolate",
     "links_of",
     "matched_filter",
     "numerical_rank",
@@ -64,6 +86,7 @@ __all__ = [
     "signals_of",
     "simulate",
     "simulate_fdd",
+    "simulate_one_way",
     "simulate_sounding",
     "sizes_of",
     "uplink_pilots",

@@ -1,18 +1,21 @@
 """The channels of a link."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
 from ..tenalg import common_batch, khatri_rao, merge_batch, tree_map
+from ._band import admit_frequencies, delay_profile, frequencies_after, interpolate
 from ._protocol import Protocol, sizes_of
+from ._records import Batched
 
+Tree = TypeVar("Tree")
 CHANNEL_LAYOUTS = {"H_d": "MN", "G_d": "LN", "H_u": "MN", "G_u": "LN"}
 DIRECT_LAYOUTS = {"D_d": "ML", "D_u": "ML"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Channels:
+class Channels(Batched):
     """The downlink and uplink channels on both sides of the surface.
 
     Leading axes are independent problems, and are broadcast. Indexing selects among them.
@@ -25,6 +28,8 @@ class Channels:
         Between the surface and the terminal.
     D_d, D_u : array, shape (..., M, L), optional
         The direct path, between the base station and the terminal. ``None`` is a blocked one.
+    frequencies : array, shape (F,), optional
+        In Hz. The last leading axis is then the F subcarriers of one link.
 
     Examples
     --------
@@ -42,6 +47,7 @@ class Channels:
     G_u: Array
     D_d: Array | None = None
     D_u: Array | None = None
+    frequencies: Array | None = None
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in CHANNEL_LAYOUTS}
@@ -61,10 +67,14 @@ class Channels:
         for name, x in arrays.items():
             full = x if x.shape[:-2] == batch else ops.broadcast_to(x, (*batch, *x.shape[-2:]))
             object.__setattr__(self, name, full)
+        if self.frequencies is not None:
+            object.__setattr__(
+                self, "frequencies", admit_frequencies(self.frequencies, batch, self.H_d)
+            )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes."""
+        """The leading axes, the subcarriers' included."""
         return tuple(self.H_d.shape[:-2])
 
     @property
@@ -84,14 +94,43 @@ class Channels:
         r"""The cascaded uplink channel :math:`H_u \diamond G_u`, of shape (..., M L, N)."""
         return khatri_rao([self.H_u, self.G_u])
 
+    @property
+    def link_shape(self) -> tuple[int, ...]:
+        """The leading axes without the subcarriers': one entry for each link."""
+        return self.batch_shape if self.frequencies is None else self.batch_shape[:-1]
+
+    def _changes(self, index: tuple[Any, ...]) -> dict[str, Any]:
+        left = frequencies_after(self.frequencies, index, len(self.batch_shape))
+        return {k: self._selected(x, index) for k, x in self._arrays().items()} | {
+            "frequencies": left
+        }
+
+    def _band(self) -> Array:
+        if self.frequencies is None:
+            raise ValueError("These channels have no frequencies, so they are not a band.")
+        return self.frequencies
+
     @on_input_device
-    def __getitem__(self, index: Any) -> "Channels":
-        leading = (*(index if isinstance(index, tuple) else (index,)), slice(None), slice(None))
-        return Channels(**{name: x[leading] for name, x in self._arrays().items()})
+    def at(self, frequencies: Array) -> "Channels":
+        """Return wideband channels at other frequencies within their band.
+
+        Each matrix is interpolated by its own delay profile. One that is not smooth gives a warning.
+        """
+        band = self._band()
+        arrays = {k: interpolate(k, x, 2, band, frequencies) for k, x in self._arrays().items()}
+        return Channels(**arrays, frequencies=frequencies)
+
+    @on_input_device
+    def delay_profiles(self) -> dict[str, Array]:
+        """Return ``"delays"`` in seconds, and for each matrix the (..., delays) power of an entry."""
+        found = {k: delay_profile(x, 2, self._band()) for k, x in self._arrays().items()}
+        return {"delays": found["H_d"][0]} | {name: power for name, (_, power) in found.items()}
 
     def __repr__(self) -> str:
         (M, N), L = self.H_d.shape[-2:], self.G_d.shape[-2]
-        direct = ", with a direct path" * self.has_direct
+        direct = ", with a direct path" * self.has_direct + ", wideband" * (
+            self.frequencies is not None
+        )
         return f"Channels(M={M}, L={L}, N={N}, batch_shape={self.batch_shape}{direct})"
 
 
@@ -108,8 +147,8 @@ class Link(NamedTuple):
         return A if self.D is None else A + self.D
 
 
-def channels_from(down: Link, up: Link) -> Channels:
-    return Channels(down.H, down.G, up.H, up.G, down.D, up.D)
+def channels_from(down: Link, up: Link, frequencies: Array | None = None) -> Channels:
+    return Channels(down.H, down.G, up.H, up.G, down.D, up.D, frequencies)
 
 
 def arrays_of(channels: object, name: str = "channels") -> dict[str, Array]:
@@ -153,3 +192,9 @@ def admit_channels(
                 f"(..., {', '.join(layout)}) = (..., {expected[0]}, {expected[1]})."
             )
     return admit_links(channels, name, batch)
+
+
+def by_link(tree: Tree, channels: Channels) -> Tree:
+    """Split the one batch axis of admitted channels into (links, subcarriers)."""
+    F = 1 if channels.frequencies is None else channels.batch_shape[-1]
+    return tree_map(lambda x: x.reshape(-1, F, *x.shape[1:]), tree)

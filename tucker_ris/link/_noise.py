@@ -42,14 +42,21 @@ def admit_variances(
             f"{what} must be a (downlink, uplink) pair of numbers, or of arrays with one "
             "entry for each problem."
         )
-    double, pair = ops.to_double(ops.zeros((), like)), []
-    for link, value in zip(("downlink", "uplink"), noise_variance, strict=True):
-        name = f"The {link} {what}"
-        variance = check_array(name, value, like=double)
-        if ops.is_complex(variance) or not bool((ops.isfinite(variance) & (variance >= 0)).all()):
-            raise ValueError(f"{name} must be real, finite and not negative.")
-        pair.append(merge_batch(name, variance, batch, 0))
-    return pair[0], pair[1]
+    names = (f"The {link} {what}" for link in ("downlink", "uplink"))
+    down, up = (
+        admit_variance(x, batch, like, name) for x, name in zip(noise_variance, names, strict=True)
+    )
+    return down, up
+
+
+def admit_variance(
+    value: Any, batch: tuple[int, ...], like: Array, name: str = "noise_variance"
+) -> Array:
+    """Return one variance or power for each problem in double precision, as (B,)."""
+    variance = check_array(name, value, like=ops.to_double(ops.zeros((), like)))
+    if ops.is_complex(variance) or not bool((ops.isfinite(variance) & (variance >= 0)).all()):
+        raise ValueError(f"{name} must be real, finite and not negative.")
+    return merge_batch(name, variance, batch, 0)
 
 
 def rms(x: Array) -> Array:

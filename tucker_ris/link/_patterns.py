@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag
 from ..backend import Array, RandomState, check_array, check_machine_memory, from_host, generator
+from ._anchored import anchored_patterns
 from ._protocol import Protocol
 
 PATTERN_KINDS = (
@@ -19,7 +20,7 @@ PATTERN_KINDS = (
     "quantized",
     "on_off",
 )
-DESIGNS = ("auto", "paper", *PATTERN_KINDS)
+DESIGNS = ("auto", "paper", "anchored", *PATTERN_KINDS)
 _DRAWS = 100  # The worst case, N + 1 blocks of one bit, succeeds in a third of the draws.
 _BYTES_FOR_A_SETTING = 100  # Both patterns, and what it takes to draw and check them.
 
@@ -87,7 +88,7 @@ def design_protocol(
     n_codes: int | None = None,
     *,
     patterns: str | Sequence[str | Array] = "auto",
-    bits: int = 1,
+    bits: int | None = None,
     random_state: RandomState = 0,
     direct: bool = False,
 ) -> Protocol:
@@ -103,7 +104,9 @@ def design_protocol(
         T, K and P; by default 2M, 4N and 2L.
     patterns : str, or (downlink, uplink) pair
         ``"auto"`` is the best design that we have measured for this K, and ``"paper"`` is
-        ``("dft", "hadamard")``. Each entry of a pair is your own (K, N) array or a kind; a kind
+        ``("dft", "hadamard")``. ``"anchored"`` holds each direction at one pattern while the
+        other runs through orthogonal ones, which needs K >= 2N and gives a closed form for any
+        channel. Each entry of a pair is your own (K, N) array or a kind; a kind
         alone serves both links.
 
         - ``"dft"``, ``"hadamard"``: the corner of a DFT or Sylvester-Hadamard matrix.
@@ -113,8 +116,8 @@ def design_protocol(
         - ``"random_phase"``: independent uniform phases.
         - ``"quantized"``: independent phases from :math:`2^b` levels.
         - ``"on_off"``: each element is on in a random half of the blocks.
-    bits : int
-        :math:`b`, for ``"quantized"``.
+    bits : int, optional
+        :math:`b`. By default one for ``"quantized"``, and any phase for ``"anchored"``.
     random_state : int or numpy generator, optional
         Fixed by default, so that the same call gives the same protocol.
     direct : bool
@@ -135,15 +138,17 @@ def design_protocol(
     T = check_count("n_slots", 2 * M if n_slots is None else n_slots)
     K = check_count("n_blocks", 4 * N if n_blocks is None else n_blocks)
     P = check_count("n_codes", 2 * L if n_codes is None else n_codes)
-    if check_count("bits", bits) > 32:
+    if bits is not None and check_count("bits", bits) > 32:
         raise ValueError(f"bits must be at most 32, got {bits}. Use patterns='random_phase'.")
     check_flag("direct", direct)
     size = _BYTES_FOR_A_SETTING * (K * N + M * T + P * L)
     check_machine_memory(f"A protocol with M={M}, L={L}, N={N}, T={T}, K={K}, P={P}", size)
     rng, pilots, responses = generator(random_state, "patterns"), from_host(dft(M, T) / T**0.5), []
+    if isinstance(patterns, str) and patterns == "anchored":
+        patterns = [from_host(S) for S in anchored_patterns(K, N, bits, direct, rng)]
     for kind in _kinds(patterns, K, N + direct):
         if isinstance(kind, str):
-            request = check_choice("patterns", kind, PATTERN_KINDS), K, N, bits
+            request = check_choice("patterns", kind, PATTERN_KINDS), K, N, bits or 1
             S = from_host(_separating(*request, rng) if direct else _draw(*request, False, rng))
         elif tuple((S := check_array("patterns", kind, like=pilots)).shape) != (K, N):
             raise ValueError(f"patterns must have shape (K, N) = {K, N}, got {tuple(S.shape)}.")

@@ -11,6 +11,7 @@ from scipy.constants import speed_of_light
 
 from .._checks import check_count, check_number, check_pair
 from ..backend import RandomState, check_machine_memory, complex_normal, from_host, generator
+from ._anchored import squarest
 from ._channels import Channels
 
 Shape = int | Sequence[int]
@@ -78,8 +79,7 @@ def _direct_power(direct_db: float, n_ris: int) -> float:
 
 def _grid(geometry: Geometry, n_ris: int) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return each element's row and column."""
-    squarest = max(n for n in range(1, math.isqrt(n_ris) + 1) if n_ris % n == 0)
-    rows, columns = geometry.surface_shape or (squarest, n_ris // squarest)
+    rows, columns = geometry.surface_shape or squarest(n_ris)
     if rows * columns != n_ris:
         raise ValueError(f"surface_shape {rows, columns} does not have n_ris = {n_ris} elements.")
     return np.divmod(np.arange(n_ris), columns)

@@ -17,12 +17,14 @@ from ..backend import (
     random_like,
 )
 from ..tenalg import khatri_rao, map_chunks, split_batch
+from ._band import admit_frequencies
 from ._budget import LinkBudget, at_full_power
-from ._channels import Channels, Link, admit_channels
+from ._channels import Channels, Link, admit_channels, by_link
 from ._hardware import Faults, Hardware, admit_hardware, draw_faults, response
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
 from ._patterns import dft
 from ._protocol import PROTOCOL_LAYOUTS, Protocol, signals_of, sizes_of
+from ._records import Batched
 
 
 def _transposition_hint(actual: dict[str, int], sizes: dict[str, int]) -> str:
@@ -55,7 +57,7 @@ def admit_signal(name: str, signal: Any, protocol: Protocol, layout: str) -> Arr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Capture:
+class Capture(Batched):
     """What the base station receives, with what is known about it.
 
     Parameters
@@ -68,6 +70,9 @@ class Capture:
         They stay in double precision, because at physical scale they would underflow in single.
     valid_blocks : bool array, shape (..., K), optional
         False for each block that was lost. Its samples may be NaN.
+    frequencies : array, shape (F,), optional
+        In Hz. The last leading axis of ``received`` is then the subcarriers of one link. They share
+        their noise variances and lost blocks, which do not have that axis.
 
     Examples
     --------
@@ -79,12 +84,18 @@ class Capture:
     protocol: Protocol
     noise_variance: Variances | None = None
     valid_blocks: Array | None = None
+    frequencies: Array | None = None
+
+    _shared = ("protocol", "frequencies")
 
     @on_input_device
     def __post_init__(self) -> None:
         received = admit_signal("received", self.received, self.protocol, "MTKP")
         object.__setattr__(self, "received", received)
-        batch = tuple(received.shape[:-4])
+        if self.frequencies is not None:
+            frequencies = admit_frequencies(self.frequencies, tuple(received.shape[:-4]), received)
+            object.__setattr__(self, "frequencies", frequencies)
+        batch = self.batch_shape
         if self.valid_blocks is not None:
             shape = (*batch, self.protocol.n_blocks)
             valid = check_mask("valid_blocks", self.valid_blocks, shape, received)
@@ -93,8 +104,14 @@ class Capture:
             pair = admit_variances(self.noise_variance, batch, received)
             object.__setattr__(self, "noise_variance", split_batch(pair, batch))
 
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes without the subcarriers': one entry for each link."""
+        return tuple(self.received.shape[: -4 if self.frequencies is None else -5])
+
     def __repr__(self) -> str:
-        return f"Capture({self.protocol}, batch_shape={tuple(self.received.shape[:-4])})"
+        band = "" if self.frequencies is None else f"F={len(self.frequencies)}, "
+        return f"Capture({self.protocol}, {band}batch_shape={self.batch_shape})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,19 +125,23 @@ class FddCapture:
     uplink : array, shape (..., M, T, K)
         At the base station.
     noise_variance : pair of float64 arrays of shape (...)
+    frequencies : array of shape (F,), or None
     """
 
     downlink: Array
     uplink: Array
     noise_variance: Variances
+    frequencies: Array | None = None
 
 
-def _through_surface(link: Link, S: Array, turn: Array | None) -> Array:
-    """Return ``turn[k] (D + H diag(S[k]) G^T)`` for every k, as (B, M, L, K)."""
-    A = khatri_rao([link.H, link.G]) @ S.swapaxes(-1, -2)
-    A = A.reshape(A.shape[0], link.H.shape[1], link.G.shape[1], -1)
+def through_surface(link: Link, S: Array, turn: Array | None) -> Array:
+    """Return ``turn[k] (D + H diag(S[k]) G^T)`` for every k and subcarrier, as (B, F, M, L, K)."""
+    (B, F, M, N), L = link.H.shape, link.G.shape[2]
+    A = (khatri_rao([link.H, link.G]).reshape(B, -1, N) @ S.swapaxes(-1, -2)).reshape(
+        B, F, M, L, -1
+    )
     A = A if link.D is None else A + link.D[..., None]
-    return A if turn is None else A * turn[:, None, None]
+    return A if turn is None else A * turn[:, None, None, None]
 
 
 def uplink_pilots(protocol: Protocol, like: Array) -> Array:
@@ -153,6 +174,7 @@ def simulate(
     Parameters
     ----------
     channels : Channels
+        Wideband ones get one noise level, and one phase a block, for the whole band.
     protocol : Protocol
     snr_db : float or (downlink, uplink) pair, optional
         The mean noise-free power of a received sample over the noise variance, for each
@@ -187,10 +209,11 @@ def simulate(
             raise ValueError("A budget sets the noise, so give neither snr_db nor noise_variance.")
         protocol, noise_variance = at_full_power(protocol, links[0], budget), budget.noise_variance
     X, C, S_d, S_u = signals_of(protocol, links[0].H)
+    links = by_link(links, channels)
     faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state)
-    M, L, _, T, K, P = sizes_of(protocol).values()
+    (M, L, _, T, K, P), F = sizes_of(protocol).values(), links[0].H.shape[1]
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
-    batch, fixed = channels.batch_shape, None
+    batch, fixed = channels.link_shape, None
     if noise_variance is not None:
         if snr_db is not None:
             raise ValueError("Give snr_db or noise_variance, not both.")
@@ -198,13 +221,13 @@ def simulate(
 
     def send(part: tuple[tuple[Link, Link], Faults, Variances | None]) -> tuple[Array, Variances]:
         (downlink, uplink), faults, variances = part
-        A_d = _through_surface(downlink, response(hardware, S_d, faults.down), None)
-        A_u = _through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
-        Y, a = X.T @ A_d.swapaxes(1, 2), tl.moveaxis(A_u, 2, -1)  # (B, L, T, K), (B, M, K, L)
+        A_d = through_surface(downlink, response(hardware, S_d, faults.down), None)
+        A_u = through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
+        Y, a = X.T @ A_d.swapaxes(2, 3), tl.moveaxis(A_u, 3, -1)  # (B, F, L, T, K), (B, F, M, K, L)
 
         def echo(heard: Array) -> Array:
-            returned = a[:, :, None] * tl.moveaxis(heard, 1, -1)[:, None]
-            return (returned.reshape(-1, L) @ C.T).reshape(-1, M, T, K, P)
+            returned = a[:, :, :, None] * tl.moveaxis(heard, 2, -1)[:, :, None]
+            return (returned.reshape(-1, L) @ C.T).reshape(-1, F, M, T, K, P)
 
         if variances is None:
             down, up = ratios[0] * rms(Y), ratios[1] * rms(echo(Y))
@@ -212,13 +235,14 @@ def simulate(
             down, up = variances[0] ** 0.5, variances[1] ** 0.5
         if variances is None and not any(ratios):
             return echo(Y), (down, up)
-        noise = random_like(rng, (Y.shape[0], (L + M * P) * T * K), Y)
-        heard = add_noise(Y, down, noise[:, : L * T * K])
-        return add_noise(echo(heard), up, noise[:, L * T * K :]), (down**2, up**2)
+        noise = random_like(rng, (Y.shape[0], F * (L + M * P) * T * K), Y)
+        heard = add_noise(Y, down, noise[:, : F * L * T * K])
+        return add_noise(echo(heard), up, noise[:, F * L * T * K :]), (down**2, up**2)
 
-    size = 8 * M * T * K * max(P, L) * X.dtype.itemsize
-    received, variances = split_batch(map_chunks(send, (links, faults, fixed), size), batch)
-    return Capture(received, protocol, variances)
+    size = 8 * F * M * T * K * max(P, L) * X.dtype.itemsize
+    received, variances = map_chunks(send, (links, faults, fixed), size)
+    received = received.reshape(*channels.batch_shape, M, T, K, P)
+    return Capture(received, protocol, split_batch(variances, batch), None, channels.frequencies)
 
 
 @on_input_device
@@ -251,16 +275,21 @@ def simulate_fdd(
     >>> tr.simulate_fdd(tr.rayleigh_channels(), tr.design_protocol(), 20).downlink.shape
     (4, 16, 64)
     """
-    (downlink, uplink), hardware = admit_channels(channels, protocol), admit_hardware(hardware)
+    downlink, uplink = by_link(admit_channels(channels, protocol), channels)
+    hardware = admit_hardware(hardware)
     X, _, S_d, S_u = signals_of(protocol, downlink.H)
     faults = draw_faults(hardware, downlink.H.shape[0], S_d, random_state)
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "FDD noise")
-    A_d = _through_surface(downlink, response(hardware, S_d, faults.down), faults.turn)
-    A_u = _through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
-    clean = X.T @ A_d.swapaxes(1, 2), uplink_pilots(protocol, X).T @ A_u
+    A_d = through_surface(downlink, response(hardware, S_d, faults.down), faults.turn)
+    A_u = through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
+    clean = X.T @ A_d.swapaxes(2, 3), uplink_pilots(protocol, X).T @ A_u
     down, up = (ratio * rms(Y) for ratio, Y in zip(ratios, clean, strict=True))
     noisy = tuple(
-        add_noise(Y, deviation, random_like(rng, Y.shape, Y))
+        add_noise(Y, deviation, random_like(rng, Y.shape, Y)).reshape(
+            *channels.batch_shape, *Y.shape[2:]
+        )
         for Y, deviation in zip(clean, (down, up), strict=True)
     )
-    return FddCapture(*split_batch((*noisy, (down**2, up**2)), channels.batch_shape))
+    return FddCapture(
+        noisy[0], noisy[1], split_batch((down**2, up**2), channels.link_shape), channels.frequencies
+    )

@@ -1,5 +1,6 @@
 """An ordinary uplink sounding: pilots from the terminal, through one setting of the surface."""
 
+import math
 from dataclasses import dataclass
 
 from ..backend import (
@@ -13,9 +14,9 @@ from ..backend import (
     ops,
     random_like,
 )
-from ..tenalg import common_batch, merge_batch, split_batch
+from ..tenalg import common_batch, expand, merge_batch, split_batch
 from ._channels import Channels, admit_links
-from ._noise import add_noise, admit_snr, admit_variances, rms
+from ._noise import add_noise, admit_snr, admit_variance, rms
 from ._patterns import dft
 
 
@@ -58,7 +59,7 @@ class Sounding:
             )
         batch = common_batch({"received": self.received.shape[:-2], "ris": self.ris.shape[:-1]})
         if self.noise_variance is not None:
-            _, variance = admit_variances((0, self.noise_variance), batch, self.received)
+            variance = admit_variance(self.noise_variance, batch, self.received)
             object.__setattr__(self, "noise_variance", variance.reshape(batch))
 
     def __repr__(self) -> str:
@@ -83,6 +84,7 @@ def simulate_sounding(
     channels : Channels
     ris : array, shape (..., N), optional
         By default ones. The ``ris_uplink`` of a first :func:`beamform` gives a stronger signal.
+        A band has one setting, and is sounded on every subcarrier.
     snr_db : float, optional
         At the base station, as in :func:`simulate`. By default there is no noise.
     random_state : int or numpy generator, optional
@@ -112,10 +114,14 @@ def simulate_sounding(
         )
     if snr_db is not None and noise_variance is not None:
         raise ValueError("Give snr_db or noise_variance, not both.")
+    s = s[..., None, :] if channels.frequencies is not None and s.ndim > 1 else s
     Y = uplink.through(merge_batch("ris", s, batch, 1)) @ X
+    links = channels.link_shape
+    Y = Y.reshape(math.prod(links), -1, *Y.shape[1:])  # A band has one noise level.
     if noise_variance is None:
         deviation = admit_snr("snr_db", snr_db)[1] * rms(Y)
     else:
-        deviation = admit_variances((0, noise_variance), batch, Y)[1] ** 0.5
+        deviation = admit_variance(noise_variance, links, Y) ** 0.5
     Y = add_noise(Y, deviation, random_like(generator(random_state, "sounding"), Y.shape, Y))
-    return Sounding(split_batch(Y, batch), X, s, split_batch(ops.detach(deviation) ** 2, batch))
+    variance = expand(split_batch(ops.detach(deviation) ** 2, links), len(batch) - len(links))
+    return Sounding(Y.reshape(*batch, *Y.shape[2:]), X, s, variance)

@@ -1,10 +1,12 @@
 """Batched products, unfoldings and least squares. This layer is internal."""
 
 from ._batch import (
+    blank,
     choose,
     common_batch,
     either,
     map_chunks,
+    map_in_threads,
     merge_batch,
     put,
     split_batch,
@@ -12,16 +14,20 @@ from ._batch import (
     tree_map,
     update,
 )
+from ._iteration import ON_STEP, Run, iterate
 from ._least_squares import (
     conjugate_gradients,
     definite_inverse,
+    definite_solver,
     leading_pair,
     leading_vector,
     pinv,
     solve_gram,
 )
 from ._products import (
+    across,
     adjoint,
+    effective_rank,
     expand,
     flatten,
     gram,
@@ -35,20 +41,28 @@ from ._products import (
 )
 
 __all__ = [
+    "ON_STEP",
+    "Run",
+    "across",
     "adjoint",
+    "blank",
     "choose",
     "common_batch",
     "conjugate_gradients",
     "definite_inverse",
+    "definite_solver",
+    "effective_rank",
     "either",
     "expand",
     "flatten",
     "gram",
+    "iterate",
     "khatri_rao",
     "kron",
     "leading_pair",
     "leading_vector",
     "map_chunks",
+    "map_in_threads",
     "merge_batch",
     "multi_mode_dot",
     "normalize",

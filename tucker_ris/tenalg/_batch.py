@@ -3,16 +3,28 @@
 A *tree* is an array, ``None``, or a tuple or named tuple of trees. Its arrays share that axis.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, chunk_length, ops
+from ..backend import (
+    Array,
+    chunk_length,
+    config_context,
+    get_config,
+    in_threads,
+    ops,
+    usable_threads,
+)
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
+
+# A thread with less work than this mostly waits for the interpreter's lock.
+_THREAD_BYTES = 64 * 2**20
 
 
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
@@ -42,10 +54,17 @@ def put(tree: Tree, index: Array, values: Tree) -> Tree:
     return tree_map(replace, tree, values)
 
 
+def blank(tree: Tree, count: int) -> Tree:
+    """Return a tree of zeros like this one, for ``count`` problems."""
+    return tree_map(lambda x: ops.zeros((count, *x.shape[1:]), x), tree)
+
+
 def choose(mask: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Take each problem from one of two trees."""
     if bool(mask.all()):
         return if_true
+    if not bool(mask.any()):
+        return if_false
     return tree_map(
         lambda x, y: tl.where(mask.reshape(-1, *(1,) * (x.ndim - 1)), x, y), if_true, if_false
     )
@@ -67,25 +86,42 @@ def either(
     if count in (0, mask.shape[0]):
         return if_true(tree) if count else if_false(tree)
     part = if_true(take(tree, mask))
-    whole = tree_map(lambda x: ops.zeros((mask.shape[0], *x.shape[1:]), x), part)
-    return update(~mask, if_false, tree, put(whole, mask, part))
+    return update(~mask, if_false, tree, put(blank(part, len(mask)), mask, part))
+
+
+def _first_array(tree: Any) -> Array:
+    return _first_array(tree[0]) if isinstance(tree, tuple) else tree
 
 
 def map_chunks(function: Callable[[Tree], Result], tree: Tree, size: float) -> Result:
     """Apply ``function`` to chunks that fit in memory, when one problem takes ``size`` bytes."""
-    first: Any = tree
-    while isinstance(first, tuple):
-        first = first[0]
+    first = _first_array(tree)
     count, length = first.shape[0], chunk_length(size, first)
     head = function(take(tree, slice(0, length)))
     if count <= length:
         return head
-    whole = tree_map(lambda x: ops.zeros((count, *x.shape[1:]), x), head)
+    whole = blank(head, count)
     for start in range(0, count, length):
         index = slice(start, start + length)
         part = function(take(tree, index)) if start else head
         tree_map(lambda x, values, at=index: x.__setitem__(at, values), whole, part)
     return whole
+
+
+def map_in_threads(function: Callable[[Tree], Result], tree: Tree, size: float) -> Result:
+    """As :func:`map_chunks`, sharing a large batch among threads, within one budget."""
+    first, budget = _first_array(tree), get_config().memory_budget
+    count = first.shape[0]
+    threads = min(
+        usable_threads(first), count, int(min(budget // size, count * size // _THREAD_BYTES))
+    )
+    if threads < 2:
+        return map_chunks(function, tree, size)
+    with config_context(memory_budget=budget // threads):
+        turns = math.ceil(count / (threads * chunk_length(size, first)))
+        length = math.ceil(count / (threads * turns))
+        chunks = [take(tree, slice(start, start + length)) for start in range(0, count, length)]
+        return tree_map(lambda *x: tl.concatenate(list(x)), *in_threads(function, chunks, threads))
 
 
 def merge_batch(name: str, x: Array, batch: Sequence[int], order: int) -> Array:

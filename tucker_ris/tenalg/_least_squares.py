@@ -1,7 +1,9 @@
 """Batched least squares that gives the minimum-norm answer to rank-deficient problems."""
 
 import math
+import operator
 from collections.abc import Callable
+from functools import partial
 
 import tensorly as tl
 
@@ -60,6 +62,23 @@ def definite_inverse(matrix: Array) -> Array:
     inverse[..., :h, h:] = adjoint(corner)
     inverse[..., :h, :h] = top - adjoint(gain) @ corner
     return inverse
+
+
+def definite_solver(matrix: Array) -> Callable[[Array], Array]:
+    """Return what applies :func:`definite_inverse`, at half its cost for a few vectors."""
+    h = matrix.shape[-1] // 2
+    if matrix.shape[-1] <= _DIRECT_INVERSE:
+        return partial(operator.matmul, ops.inv(matrix))
+    top = definite_inverse(matrix[..., :h, :h])
+    gain = top @ matrix[..., :h, h:]
+    bottom = definite_solver(matrix[..., h:, h:] - matrix[..., h:, :h] @ gain)
+
+    def solve(rhs: Array) -> Array:
+        upper = top @ rhs[..., :h, :]
+        lower = bottom(rhs[..., h:, :] - matrix[..., h:, :h] @ upper)
+        return tl.concatenate([upper - gain @ lower, lower], axis=-2)
+
+    return solve
 
 
 def leading_pair(matrix: Array) -> tuple[Array, Array]:

@@ -74,3 +74,16 @@ def multi_mode_dot(tensor: Array, matrices: Mapping[int, Array], order: int) -> 
         product = matrices[mode] @ unfold(tensor, mode, order)
         tensor = tl.moveaxis(product.reshape(*product.shape[:-1], *others), -order, mode - order)
     return tensor
+
+
+def across(direction: Array, x: Array) -> Array:
+    """Remove the part of ``x`` along ``direction``, on the last axis."""
+    share = ops.vecdot(direction, x) / (squared_norm(direction, 1) + ops.tiny(x))
+    return x - direction * share[..., None]
+
+
+def effective_rank(rows: Array) -> Array:
+    """Return how many equal singular values would give a matrix its two lowest even moments."""
+    covariance = gram(flatten(rows, rows.ndim - 2))
+    power = ops.diagonal(covariance).real.sum(-1)
+    return power**2 / (squared_norm(covariance, 2) + ops.tiny(rows))

@@ -1,0 +1,68 @@
+r"""Maximum likelihood for the Tucker-4 model whose last factor is a Khatri-Rao product.
+
+Every slice of that model has rank one::
+
+    X[:, :, k, l] = exp(j phase[k]) a (b + v)^T + W
+    a = D1[:, l] + H1 (S1[k] * G1[l]),   b = D2[:, l] + H2 (S2[k] * G2[l])
+
+``a`` and ``b`` are the slice's *fibres*, and each comes from one *side* (H, G, D, S). The slices
+of one ``k`` are a *block*. The *offsets* D and the phases are optional *terms*. ``W`` is additive
+noise of variance ``sigma2``. ``v`` is noise on the second fibre, with a variance ``nu`` for each
+``l``; without it the likelihood is that of least squares.
+
+Arrays here have one batch axis, and ``k`` comes last so that the long axis is contiguous:
+slices are (B, L, I, J, K), fibres (B, L, I, K) and (B, L, J, K).
+
+The layer has three parts, each of which imports only from those before it: ``_model``,
+``_verdict`` and ``_search``. ``docs/architecture.rst`` follows one fit through them. A caller
+describes its problem with a :class:`Family` and :class:`Data`, and then uses
+
+- :func:`examine`, for whether the known factors identify the parameters;
+- :func:`maximize_likelihood`, for the fit and its verdict;
+- :func:`starts` and :func:`assess`, to start and to judge an estimator of its own;
+- :func:`error_directions`, for the Cramér-Rao bound.
+"""
+
+from ._model.blocks import Pair, Roles, Terms, admit_terms, unit_columns
+from ._model.covariance import error_directions
+from ._model.model import Data, Family, Model
+from ._model.profile import Band
+from ._model.rank import examine
+from ._one_sided.model import Form, Known
+from ._one_sided.search import Request
+from ._one_sided.verdict import OneSidedData, OneSidedSolution, bound_one_sided, fit_one_sided
+from ._search.attempt import starts
+from ._search.search import Guess, Search
+from ._search.solution import Solution, assess, maximize_likelihood
+from ._thresholds import LARGEST_ERROR_BAR, SMALL_MODEL
+from ._verdict.diagnosis import Verdict
+
+__all__ = [
+    "LARGEST_ERROR_BAR",
+    "SMALL_MODEL",
+    "Band",
+    "Data",
+    "Family",
+    "Form",
+    "Guess",
+    "Known",
+    "Model",
+    "OneSidedData",
+    "OneSidedSolution",
+    "Pair",
+    "Request",
+    "Roles",
+    "Search",
+    "Solution",
+    "Terms",
+    "Verdict",
+    "admit_terms",
+    "assess",
+    "bound_one_sided",
+    "error_directions",
+    "examine",
+    "fit_one_sided",
+    "maximize_likelihood",
+    "starts",
+    "unit_columns",
+]

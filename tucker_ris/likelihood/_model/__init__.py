@@ -1,0 +1,1 @@
+"""The model: its parameters, its likelihood and its information. It judges nothing."""

@@ -1,0 +1,111 @@
+"""The parameter blocks of the model, and the part that each plays in a fit."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ...backend import Array, ops
+
+
+class Role(enum.Enum):
+    FREE = "free"  # Estimated.
+    FIXED = "fixed"  # Held at a given value.
+    ABSENT = "absent"  # Not in the model.
+
+
+class Terms(NamedTuple):
+    """Which of the optional terms a model has."""
+
+    offset: bool = False
+    phases: bool = False
+
+
+class Roles(NamedTuple):
+    """The role of each block. G and the additive noise's variance are always free."""
+
+    H: tuple[Role, Role] = (Role.FREE, Role.FREE)  # For each side: free or fixed.
+    offset: Role = Role.ABSENT
+    phases: Role = Role.ABSENT
+    fibre_noise: Role = Role.FREE
+
+    @staticmethod
+    def of(terms: Terms, fixed: tuple[bool, bool] = (False, False)) -> "Roles":
+        """Return the roles for these terms, and for each side whether its H is fixed."""
+        first, second = (Role.FIXED if x else Role.FREE for x in fixed)
+        offset, phases = (Role.FREE if x else Role.ABSENT for x in terms)
+        return Roles((first, second), offset, phases)
+
+
+class Pair(NamedTuple):
+    """The factors of one side, or a change of them.
+
+    An offset D, of shape (I, L), is stored as L more components ``[H, D]`` and ``[G, identity]``
+    whose known factor is one in every block. So no formula needs a term of its own for it.
+    """
+
+    H: Array  # (B, I, R)
+    G: Array  # (B, L, R)
+
+    def columns(self) -> Array:
+        """Return ``H diag(G[l])`` for each ``l``, as (B, L, I, R)."""
+        return self.G[..., :, None, :] * self.H[..., None, :, :]
+
+    def tangent(self, change: "Pair") -> Array:
+        """Return the first-order change of :meth:`columns`."""
+        return Pair(change.H, self.G).columns() + Pair(self.H, change.G).columns()
+
+    def pull_back(self, columns: Array) -> "Pair":
+        """Apply the adjoint of :meth:`tangent`."""
+        return Pair(
+            (columns * self.G.conj()[:, :, None, :]).sum(1),
+            (columns * self.H.conj()[:, None, :, :]).sum(2),
+        )
+
+    def with_offset(self, D: Array | None) -> "Pair":
+        """Append an offset; ``None`` is one of zeros."""
+        *batch, L, _ = self.G.shape
+        D = ops.zeros((*self.H.shape[:-1], L), self.H) if D is None else D
+        identity = ops.broadcast_to(ops.eye(L, self.G), (*batch, L, L))
+        return Pair(
+            tl.concatenate([self.H, D], axis=-1), tl.concatenate([self.G, identity], axis=-1)
+        )
+
+    def split(self, rank: int) -> tuple["Pair", Array | None]:
+        """Return the first ``rank`` components, and the offset if there is one."""
+        if self.H.shape[-1] == rank:
+            return self, None
+        D = self.H[..., rank:] * ops.diagonal(self.G[..., rank:])[..., None, :]
+        return Pair(self.H[..., :rank], self.G[..., :rank]), D
+
+    def rebased(self, H: Array) -> "Pair":
+        """Return the nearest pair whose first components have the columns of ``H``."""
+        rank = H.shape[-1]
+        energy = ops.abs2(H).sum(-2)
+        scale = (H.conj() * self.H[..., :rank]).sum(-2) / (energy + (energy == 0))
+        G = self.G[..., :rank] * scale[..., None, :]
+        return Pair(
+            tl.concatenate([H, self.H[..., rank:]], axis=-1),
+            tl.concatenate([G, self.G[..., rank:]], axis=-1),
+        )
+
+
+def unit_columns(H: Array) -> Array:
+    """Return a (B, I, N) factor with columns of unit mean power, as a fixed H is held."""
+    peak = ops.amax(abs(H), 1)[:, None]
+    H = H / (peak + (peak == 0))
+    return H * (ops.abs2(H).mean(1)[:, None] + ops.eps(H)) ** -0.5
+
+
+def admit_terms(**options: object) -> tuple[Terms, Terms]:
+    """Turn the options for the offset and the phases into required and optional terms."""
+    for name, value in options.items():
+        if not isinstance(value, bool | np.bool_) and not (
+            isinstance(value, str) and value == "auto"
+        ):
+            raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
+    optional = Terms(*(isinstance(value, str) for value in options.values()))
+    return Terms(
+        *(bool(x) and not auto for x, auto in zip(options.values(), optional, strict=True))
+    ), optional

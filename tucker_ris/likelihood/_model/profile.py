@@ -1,0 +1,105 @@
+r"""A prior across a band: each quantity is a sum of delayed paths, with a learned power for each.
+
+Along the band's F frequencies a column of data is ``x = A g + w``. ``A[f, i] = exp(-j 2 pi f
+delay[i])`` on a grid of half the delay resolution, ``g[i]`` has the variance ``power[i]``, the
+*delay profile*, and ``w`` is white: noise, and whatever is not smooth. Sparse Bayesian learning
+finds both from all columns together. Everything here is in double precision.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+from numpy.typing import NDArray
+
+from ...backend import Array, check_memory, from_host, ops
+from ...tenalg import adjoint, expand, gram, squared_norm
+
+_MOST_GRID_POINTS = 4096  # Or four for each frequency. Two very close ones must not blow it up.
+# Delays that are learned: those whose periodogram is so far above its lower quartile, which stands
+# for the white part; but no fewer than one path off the grid needs, and no more than is cheap.
+_ABOVE_FLOOR = 1.5
+_FEWEST_DELAYS, _MOST_DELAYS = 8, 320
+_ROUNDS = 12  # Of the learning. Later ones only thin out delays that hold next to nothing.
+_LEAST_WHITE = 1e-11  # Of the power. It keeps exact data invertible.
+
+
+class Profile(NamedTuple):
+    """The covariance ``basis diag(values) basis^H + white I`` of a column, for each problem."""
+
+    index: Array  # (B, G) the points of the grid that were learned
+    power: Array  # (B, G)
+    white: Array  # (B,)
+    basis: Array  # (B, F, r), orthonormal
+    values: Array  # (B, r)
+
+    def apply(self, x: Array, inside: Array, outside: Array) -> Array:
+        """Scale the (B, r, C) parts of (B, F, C) columns along the basis, and the (B, 1, C) rest."""
+        return outside * x + self.basis @ ((inside - outside) * (adjoint(self.basis) @ x))
+
+    def smooth(self, x: Array) -> Array:
+        """Return the posterior mean of the paths, without the white part."""
+        values = self.values[..., None]
+        return self.apply(x, values / (values + expand(self.white, 2)), 0.0)
+
+
+class Band:
+    """The grid of delays for frequencies in any order, with any gaps and any origin."""
+
+    def __init__(self, frequencies: NDArray[Any], like: Array) -> None:
+        self.size, self._like = len(frequencies), ops.to_double(like.real.reshape(-1)[:1])
+        self._centre, span = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies)
+        spacing = np.diff(np.sort(frequencies)).min() if self.size > 1 else 1.0
+        count = min(2 * round(span / spacing + 1), max(_MOST_GRID_POINTS, 4 * self.size))
+        check_memory(f"A band of {self.size} subcarriers", 48 * count * self.size, "Split the band")
+        self.delays = (np.arange(count) - count // 2) / (2 * (span + spacing))
+        self.order = from_host(np.argsort(frequencies), like)
+        self._steering = self.steering(frequencies)
+        window = np.cos(np.pi * (frequencies - self._centre) / (span + 2 * spacing)) ** 2
+        self._window = from_host(window / np.linalg.norm(window), self._like)[:, None]
+
+    def steering(self, frequencies: NDArray[Any]) -> Array:
+        """Return the transpose of ``A``, as (delays, frequencies)."""
+        phases = -2j * np.pi * np.outer(self.delays, frequencies - self._centre)
+        return from_host(np.exp(phases), self._like)
+
+    def learn(self, x: Array, least_white: Array | float = 0.0) -> Profile:
+        """Return the profile of (B, F, C) columns, whose white part is at least the given one."""
+        F, C = x.shape[1:]
+        least = ops.at_least(_LEAST_WHITE * squared_norm(x, 2) / (F * C) + ops.tiny(x), least_white)
+        periodogram = ops.energy(self._steering.conj() @ (x * self._window)) / C
+        white = ops.at_least(tl.sort(periodogram, -1)[:, len(self.delays) // 4], least)
+        count = (periodogram > _ABOVE_FLOOR * white[:, None]).sum(-1)
+        count = ops.at_most(
+            ops.at_least(count, _FEWEST_DELAYS), min(_MOST_DELAYS, len(self.delays))
+        )
+        index = tl.argsort(-periodogram, -1)[:, : int(count.max())]
+        wanted = ops.arange(index.shape[1], x) < count[:, None]
+        power = periodogram[ops.arange(len(x), x)[:, None], index] * wanted / (2 * F)
+
+        Q, R = tl.qr(self._steering[index].swapaxes(1, 2))
+        seen, identity = gram(adjoint(Q) @ x) / C, ops.eye(Q.shape[2], x)
+        rest = ops.at_least(squared_norm(x, 2) / C - ops.diagonal(seen).real.sum(-1), 0.0)
+        for _ in range(_ROUNDS):
+            # Each variance is multiplied by what the data show along it over what it predicts.
+            inverse = ops.inv((R * power[:, None]) @ adjoint(R) + expand(white, 2) * identity)
+            dual = inverse @ R
+            shown, predicted = ((dual.conj() * y).real.sum(1) for y in (seen @ dual, R))
+            power = power * ops.at_least(shown, 0.0) / ops.at_least(predicted, ops.tiny(x))
+            shown = ((inverse @ seen) * inverse.conj()).real.sum(-1).sum(-1) + rest / white**2
+            predicted = ops.diagonal(inverse).real.sum(-1) + (F - Q.shape[2]) / white
+            white = ops.at_least(white * shown / predicted, least)
+        values, vectors = ops.eigh((R * power[:, None]) @ adjoint(R))
+        return Profile(index, power, white, Q @ vectors, ops.at_least(values, 0.0))
+
+    def interpolate(self, profile: Profile, x: Array, frequencies: NDArray[Any]) -> Array:
+        """Return the posterior mean of the paths of (B, F, C) columns at other frequencies."""
+        whitened = profile.apply(x, 1 / (profile.values + profile.white[:, None])[..., None], 0.0)
+        paths = profile.power[..., None] * (self._steering[profile.index].conj() @ whitened)
+        return self.steering(frequencies)[profile.index].swapaxes(1, 2) @ paths
+
+    def on_grid(self, profile: Profile) -> Array:
+        """Return the (B, delays) powers on the whole grid."""
+        power = ops.zeros((len(profile.power), len(self.delays)), profile.power)
+        power[ops.arange(len(power), power)[:, None], profile.index] = profile.power
+        return power

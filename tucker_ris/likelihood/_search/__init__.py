@@ -1,0 +1,1 @@
+"""The search: starts, steps, and the order in which they are tried."""

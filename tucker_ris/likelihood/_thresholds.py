@@ -1,0 +1,110 @@
+"""Every empirical threshold of the solver, with the reason for its value.
+
+After changing one, run ``tox -e stress``, ``tox -e accuracy`` and ``tox -e bench``. A rule or a
+constant stays only if the corpus of the first is worse as a whole without it.
+"""
+
+from typing import NamedTuple
+
+from ..backend import Array, ops
+
+# --- Precision ---
+
+SINGLE_PRECISION_NOISE = 1e-4  # With less noise, single precision cannot resolve the information.
+
+
+def rounding_level(x: Array) -> float:
+    """Return the variance below which a residual of unit-power data is rounding error."""
+    return (50 * ops.eps(x)) ** 2
+
+
+def least_noise_ratio(x: Array) -> float:
+    """Return the least ratio of additive to fibre noise that the precision can resolve."""
+    return float(ops.eps(x) ** 0.6)
+
+
+def least_damping(x: Array) -> float:
+    """Return the damping that keeps rounding from moving the factors along their scales."""
+    return float(10 * ops.eps(x) ** 0.75)
+
+
+def preconditioner_ridge(x: Array) -> float:
+    """Return the ridge, over the diagonal, that keeps the preconditioner's blocks invertible."""
+    return 1e-4 if ops.is_single(x) else 1e-7
+
+
+# --- The likelihood ---
+
+# The floor of nu is this share of what the spare columns show, after the additive noise is taken
+# off with LEVEL_SLACK. Both leave room for chance in a few dozen samples.
+NU_FLOOR_SHARE = 0.5
+
+# --- Starts and steps ---
+
+DENSE_START_BLOCKS = 512  # Above this K, a start's (K, K) matrices cost more than the fit.
+START_RIDGE = 1e-3  # Keeps a start's second side small where its first is still wrong.
+
+
+class Effort(NamedTuple):
+    """How hard to work in one stretch of steps."""
+
+    steps: int
+    tol: float  # Stop when a step promises less than this, in nats for each unknown.
+    inner_max: int  # Conjugate-gradient iterations for one step.
+    blocks: bool  # Whether to use the block preconditioner.
+    patient: bool = True  # Otherwise give up at the first step that is hard to solve or fails.
+    single: bool = False  # Whether steps may be solved for in single precision.
+    residual: float = 1e-2  # Squared, of a step's equations. A more exact step saves no later one.
+
+
+FIRST_DAMPING = 1e-3  # Marquardt's usual value.
+STALLED_DAMPING = 1e4  # Under such damping, only rounding keeps a step from paying.
+BLOCK_PRECONDITIONER_RANK = 256  # Above this N, its N^3 cost outweighs the iterations saved.
+
+# On well-conditioned problems the last step, which is still taken, leaves far less than `tol`.
+QUICK = Effort(
+    steps=40, tol=0.2, inner_max=15, blocks=False, patient=False, single=True, residual=3e-2
+)
+QUICK_LOW_RANK = Effort(steps=6, tol=0.2, inner_max=30, blocks=True, patient=False, single=True)
+# Least squares only has to find the basin. With few blocks the way there is longer.
+LEAST_SQUARES = Effort(steps=15, tol=0.1, inner_max=10, blocks=False)
+LEAST_SQUARES_FEW_BLOCKS = Effort(steps=40, tol=0.1, inner_max=30, blocks=False)
+# Starts can only be compared if each ends within a nat or so of its optimum.
+CAREFUL = Effort(steps=8, tol=3e-4, inner_max=100, blocks=True)
+# A climb goes on only while a stretch gains this share of what it lacks. Slower ones do not arrive.
+PACE = 0.1
+
+# --- The tests of a fit ---
+
+FALSE_ALARM = 1e-6  # For each test, so that a study of a thousand runs rarely sees one.
+TERM_FALSE_ALARM = 1e-4  # Of the likelihood ratio: laxer, so that it confirms what a test found.
+# A term's score understates its gain where the factors have absorbed most of it. So a fit that
+# passes is still put to the likelihood ratio if a score is this rare. That only costs time.
+HINT_FALSE_ALARM = 1e-3
+MISFIT_SLACK = 1.02  # For the curvature of the model, which the F distribution ignores.
+LEVEL_SLACK = 1.25  # Two measures of one noise level, such as real receivers give, may differ so.
+STATED_SLACK = 4  # Stated variances often come from a data sheet: 6 dB.
+QUIET_BLOCK = 10  # A block with this much less noise than the others holds no real samples.
+SINGLE_ROUNDING = 1e-13  # Data that were once stored in single precision keep this much noise.
+SMOOTH_NOISE = 1e-9  # Below this level, what is left of a slice is no longer noise-like.
+OVERFIT = 2.2  # Units of noise that each unknown of a product explains where there is no signal.
+
+# --- When to believe a fit (see _verdict/rule.py) ---
+
+LARGEST_ERROR_BAR = 0.055  # -12.6 dB. Beyond it the likelihood is no longer near a parabola.
+SMALL_ERROR_BAR = 2e-3  # -27 dB. So sharp an optimum passes the tests only if it is right,
+REDUNDANCY = 2  # provided that so many samples for each unknown are left over to test it.
+FULL_RANK = 3  # Above this effective rank of both H, no wrong optimum was seen to pass the tests.
+VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can do better.
+RIVAL_LEAD = 50  # Nats by which the fit must lead any other optimum.
+RESTARTS = 15  # Enough for 95 % of the problems with fewer blocks than components.
+# Parameters up to which the Fisher matrix is cheap. Larger models have few local minima, and each
+# start is dear, so they get only VOTES starts.
+SMALL_MODEL = 800
+
+# --- Naming the cause of a failure ---
+
+OUTLIER = 3  # A corrupt block's residual over the median. Chance gives 2.1 in the paper's sizes.
+MOST_OUTLIERS = 0.25  # The share of the blocks that may be called corrupt.
+CAUSE_SHARE = 0.2  # A cause is named if its first-order term explains this much of the excess.
+NEAR_FIT = 0.2  # A fit that leaves more than this share of the data is no slight mismatch.

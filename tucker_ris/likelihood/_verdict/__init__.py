@@ -1,0 +1,1 @@
+"""The verdict: whether to believe a fit, and if not, why. It climbs nothing."""

@@ -1,0 +1,87 @@
+"""Naming why a fit failed, as far as the data allow."""
+
+from ..._status import Status
+from ...backend import Array, ops
+from ...tenalg import expand, flatten
+from .. import _thresholds as t
+from .._model.blocks import Terms
+from .._model.cost import evaluate
+from .._model.counts import look_up, widen
+from .._model.model import Data, Model
+from .diagnosis import Null, failed_any
+from .residual import Residual, total
+from .rule import Judgement
+
+
+def _over_median(energy: Array, r: Residual) -> Array:
+    """Return each block's (B, K) energy over the median of the valid ones."""
+    return energy / expand(r.median(energy) + ops.tiny(energy), 1)
+
+
+def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
+    """Return the (B, K) blocks whose residual stands out; none if too many do."""
+    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    chance = look_up(model, data.weights, lambda n: Null(model, data, n, 0).f(model.L * model.J))
+    limit = widen(t.OUTLIER + (chance > t.OUTLIER) * (chance - t.OUTLIER), 1)
+    rounding = expand(r.resolution, 1) * model.L * model.I * model.J
+    outside = r.valid(r.outside.sum(1) + data.noise_energy + rounding)
+    along = r.white_energy if r.spare is None else r.white_energy + r.spare * r.precision
+    along = r.valid(along.sum(1) + ops.eps(along))
+    # Where all blocks misfit, they differ more.
+    inflation = ops.at_most(ops.at_least(r.first_misfit, 1.0), t.OUTLIER)[:, None]
+    outlying = (_over_median(outside, r) > limit) | (_over_median(along, r) > inflation * limit)
+    return outlying & (outlying.sum(-1) <= t.MOST_OUTLIERS * r.counts.blocks)[:, None]
+
+
+def modulus_score(model: Model, data: Data, theta: Array) -> Array:
+    """Return the nats that a modulus for each block would gain, which is in no model."""
+    return total(Residual(model, data, evaluate(model, data, theta, last=True)).gain_scores()[0])
+
+
+def _distortion_score(r: Residual) -> Array:
+    """Return the nats that ``S + c S^2`` in place of each S would gain, to first order.
+
+    The square is the first trace of a response whose modulus depends on its phase.
+    """
+    slopes = (r.across / expand(r.level, 3), r.error * r.precision[:, :, None])
+    weights = (r.across_spread / expand(r.level, 2), r.precision)
+    gain = 0 * r.level
+    for side, pair, slope, weight in zip(
+        r.model.sides, r.model.unpack(r.site.theta), slopes, weights, strict=True
+    ):
+        change = pair.columns()[..., : side.rank] @ (side.S[:, : side.rank] ** 2).T
+        curvature = total(ops.abs2(change).sum(2) * weight) + ops.tiny(gain)
+        gain = gain + ops.abs2(ops.vecdot(flatten(change, 3), flatten(slope, 3))) / curvature
+    return gain
+
+
+def name_cause(
+    model: Model, tried: Terms, data: Data, theta: Array, fit: Judgement, agreed: Array
+) -> Judgement:
+    """Give a poor fit a more telling status, where its residual points to one cause.
+
+    A term that was ``tried`` is not the cause. Unless several starts ``agreed``, a better fit
+    could still be found, so the patterns are not blamed.
+    """
+    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    misfit = r.first_energy / r.level + total(r.white_energy)
+    excess = ops.at_least(misfit - r.counts.redundant, 0.0)
+    # What no fibre explains counts too: a signal in the wrong layout passes for strong noise.
+    left = r.first_energy + r.second_energy + total(r.rest)
+    slight = agreed & (left < t.NEAR_FIT * r.held.sum(-1))
+    # If these tests pass, the slices have rank one and even noise: only the fibres are wrong.
+    of_fibres = ~failed_any(fit.verdict, "rank one", "quiet block", "empty block")
+    if any(model.is_fixed):  # Blocks are then few, and any term would explain much by chance.
+        return fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
+    fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
+    scores = {Status.PATTERN_DISTORTION: slight * _distortion_score(r)}
+    if not model.terms.offset and not tried.offset:
+        scores[Status.OMITTED_OFFSET] = r.offset_score()
+    if not model.terms.phases and not tried.phases and model.parts == 2:
+        modulus, phase = map(total, r.gain_scores())  # Errors of the patterns change both alike.
+        scores[Status.OMITTED_PHASES] = phase * (phase > t.OUTLIER * modulus)
+    strongest = t.CAUSE_SHARE * excess
+    for status, score in scores.items():
+        fit = fit.flagged(of_fibres & (score > strongest), status)
+        strongest = ops.at_least(strongest, score)
+    return fit

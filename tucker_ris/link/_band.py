@@ -1,0 +1,110 @@
+"""The subcarriers of a wideband link, and channels between them."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..backend import Array, from_host, ops, to_numpy
+from ..likelihood import Band
+from ..tenalg import flatten, map_chunks, normalize, split_batch, squared_norm
+
+_ROUGH = 0.1  # With more of its power outside any delay profile, a band cannot be interpolated.
+
+
+def host_frequencies(frequencies: Any, name: str = "frequencies") -> NDArray[Any]:
+    """Admit a vector of finite numbers of Hz, from the host or from any backend."""
+    try:
+        host = to_numpy(frequencies)
+    except (TypeError, ValueError):
+        host = np.array(None)
+    if host.dtype.kind not in "iuf" or host.ndim != 1 or not host.size:
+        raise ValueError(
+            f"{name} must be a vector of real numbers, in Hz; got {frequencies!r:.60}."
+        )
+    if not np.isfinite(host).all():
+        raise ValueError(f"{name} must be finite, but entry {np.isfinite(host).argmin()} is not.")
+    return host.astype(float)
+
+
+def admit_frequencies(frequencies: Any, batch: tuple[int, ...], like: Array) -> Array:
+    """Return the frequencies of the last batch axis in double precision, beside ``like``."""
+    host = host_frequencies(frequencies)
+    if not batch or batch[-1] != len(host):
+        raise ValueError(
+            f"There are {len(host)} frequencies, so the last leading axis must hold that many "
+            f"subcarriers; but the leading axes are {batch}."
+        )
+    values, counts = np.unique(host, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(
+            f"frequencies has {values[counts.argmax()]:.12g} Hz {counts.max()} times. Each subcarrier "
+            "needs its own; in single precision, give them from the carrier."
+        )
+    return from_host(host, ops.to_double(ops.zeros((), like.real)))
+
+
+def frequencies_after(frequencies: Any, index: tuple[Any, ...], n_axes: int) -> Any:
+    """Return the frequencies that are left when ``n_axes`` leading axes are indexed."""
+    if not hasattr(frequencies, "shape") or not index:
+        return frequencies
+    is_mask = [str(getattr(x, "dtype", "")).endswith("bool") for x in index]
+    used = sum(x.ndim if mask else x is not None for x, mask in zip(index, is_mask, strict=True))
+    if index[-1] is Ellipsis or (used < n_axes and not any(x is Ellipsis for x in index)):
+        return frequencies
+    alone = isinstance(index[-1], slice) or all(
+        isinstance(x, slice | int | type(...)) for x in index[:-1]
+    )
+    one_axis = (
+        index[-1] is not None
+        and getattr(index[-1], "ndim", 1) == 1
+        and not isinstance(index[-1], int)
+    )
+    return frequencies[index[-1]] if alone and one_axis else None
+
+
+def _columns(x: Array, order: int) -> tuple[Array, Array]:
+    """Turn (..., F, ...) with ``order`` trailing axes into (B, F, C) of unit size, and its scale."""
+    columns = ops.to_double(ops.detach(flatten(x, order)))
+    return normalize(columns.reshape(-1, *columns.shape[-2:]), 2)
+
+
+def _size(band: Band, columns: Array) -> int:
+    return 64 * (len(band.delays) + band.size) * (columns.shape[2] + min(band.size, 320))
+
+
+def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any) -> Array:
+    """Return an array with an axis of subcarriers before its last ``order``, at other frequencies."""
+    have, wanted = to_numpy(frequencies), host_frequencies(wanted)
+    slack = 1e-9 * np.ptp(have)
+    if wanted.min() < have.min() - slack or wanted.max() > have.max() + slack:
+        raise ValueError(
+            f"The frequencies must lie within the band, {have.min():.12g} to {have.max():.12g} Hz."
+        )
+    band, (columns, scale) = Band(have, x), _columns(x, order)
+
+    def between(columns: Array) -> tuple[Array, Array]:
+        profile = band.learn(columns)
+        rough = profile.white * columns.shape[1] * columns.shape[2] > _ROUGH * squared_norm(
+            columns, 2
+        )
+        return band.interpolate(profile, columns, wanted), rough & (squared_norm(columns, 2) > 0)
+
+    found, rough = map_chunks(between, columns, _size(band, columns))
+    if bool(rough.any()):
+        warnings.warn(
+            f"{name} is not smooth across the band, so it cannot be interpolated well.",
+            stacklevel=4,
+        )
+    shape = (*x.shape[: -order - 1], len(wanted), *x.shape[-order:])
+    return ops.cast(found * scale[:, None, None], x.dtype).reshape(shape)
+
+
+def delay_profile(x: Array, order: int, frequencies: Array) -> tuple[Array, Array]:
+    """Return the delays in seconds, and the (..., delays) mean power of an entry at each."""
+    band, (columns, scale) = Band(to_numpy(frequencies), x), _columns(x, order)
+    power = map_chunks(lambda y: band.on_grid(band.learn(y)), columns, _size(band, columns))
+    return from_host(band.delays, power), split_batch(
+        power * scale[:, None] ** 2, x.shape[: -order - 1]
+    )
