@@ -14,7 +14,7 @@ from .backend import (
     to_backend,
     to_numpy,
 )
-from .beamforming import Beams, achievable_rate, beamform
+from .beamforming import Beams, OneWayBeams, achievable_rate, beamform, beamform_one_way
 from .estimation import (
     Estimate,
     FddEstimate,
@@ -81,6 +81,7 @@ __all__ = [
     "IdentifiabilityError",
     "LinkBudget",
     "MemoryBudgetError",
+    "OneWayBeams",
     "OneWayCapture",
     "OneWayEstimate",
     "Protocol",
@@ -92,6 +93,7 @@ __all__ = [
     "achievable_rate",
     "align",
     "beamform",
+    "beamform_one_way",
     "calibrate",
     "check_identifiability",
     "config_context",

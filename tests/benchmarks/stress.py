@@ -1,112 +1,56 @@
-"""Whether ``converged`` can be believed on random small links, most of them badly conditioned.
+"""Whether ``converged`` can be believed on the varied links of ``corpus.py``.
 
-The arguments are the number of links and the first seed. Each link is solved four times, first as
-an ideal one, and then with a direct path, drift, lost blocks or a known H.
+The arguments are the number of links and the first seed. The default seeds were not tuned on, and
+have the frozen results of the last release beside them. Tune on others, such as ``1000 0``.
 """
 
 import sys
 
+import corpus
 import numpy as np
-from helpers import CASCADES, db, over_bound, quietly, trial
+from helpers import CASCADES, DATA, db, quietly
 from joblib import Parallel, delayed
 
 import tucker_ris as tr
 
-PATTERNS = ("auto", "auto", "paper", "random_phase", "quantized", "on_off")
-MODELS = (
-    ("rayleigh", {}),
-    ("rician", {"k_factor_db": 5}),
-    ("rician", {"k_factor_db": 25}),
-    ("geometric", {"n_paths": 1}),
-    ("geometric", {"n_paths": 3}),
-    ("geometric", {"n_paths": 4, "k_factor_db": 15}),
-)
-
-
-def real_case(seed):
-    """Return a description, the channels, a capture, and the options of a real link."""
-    label, channels, protocol, snr_db, _ = random_case(seed)
-    rng, K = np.random.default_rng([seed, 1]), protocol.n_blocks
-    has_direct, drifts, loses, knows = rng.random(4) < (0.6, 0.5, 0.3, 0.25)
-    power_db, walk_deg = rng.choice([-20, -10, 0, 10, 20]), drifts * rng.choice([1, 10, 60])
-    if has_direct:
-        channels = tr.with_direct_path(channels, float(power_db), rng.choice([None, 1]), seed)
-    capture = tr.simulate(
-        channels, protocol, snr_db, seed, hardware=tr.Hardware(phase_walk_deg=float(walk_deg))
-    )
-    options = {
-        "valid_blocks": rng.random(K) > 0.1 if loses else None,
-        "known_H": channels if knows else None,
-    }
-    label += f", direct {power_db} dB" * int(has_direct) + f", walk {walk_deg}" * int(drifts)
-    label += ", lost blocks" * int(loses) + ", known H" * int(knows)
-    return label.replace("tals", "ml"), channels, capture, options, bool(drifts)
-
-
-def run_real(seed):
-    """As :func:`run`, against the bound of the true model; none if that has no bound."""
-    label, channels, capture, options, drifts = real_case(seed)
-    model = options | {"block_phase": drifts, "known_H": options["known_H"] is not None}
-    try:
-        result = quietly(tr.estimate, capture.received, capture.protocol, **options)
-        bound = quietly(
-            tr.cramer_rao_bound, channels, capture.protocol, capture.noise_variance, **model
-        )
-    except tr.IdentifiabilityError:
-        return []
-    errors = tr.nmse(channels, result)
-    return judged(label, result, np.max([db(errors[k] / bound[k]) for k in CASCADES], axis=0))
-
-
-def judged(label, result, excess):
-    for value in excess[result.converged & ~(excess < 10)]:
-        print(f"  {value:+.1f} dB, {label}", flush=True)
-    return list(zip(result.converged, excess, strict=True))
-
-
-def random_case(seed):
-    """Return a description, channels, a protocol, the SNRs and a method."""
-    rng = np.random.default_rng(seed)
-
-    def pick(*choices):
-        return choices[rng.integers(len(choices))]
-
-    M, L, N = pick(2, 3, 4, 8), pick(1, 2, 4), pick(4, 6, 9, 16)
-    T, K, P = M * pick(1, 2), int(N * pick(1, 1.5, 2, 4, 4)), L * pick(1, 2)
-    patterns, (model, options) = pick(*PATTERNS), pick(*MODELS)
-    snr_db, method = (pick(0, 10, 20, 30), pick(0, 10, 20, 30)), pick("ml", "ml", "ml", "tals")
-    protocol = tr.design_protocol(M, L, N, T, K, P, patterns=patterns, random_state=seed)
-    channels = getattr(tr, f"{model}_channels")(M, L, N, 4, random_state=seed, **options)
-    label = f"seed {seed}: {method}, {protocol}, {patterns}, {model} {options}, {snr_db} dB"
-    return label, channels, protocol, snr_db, method
+FROZEN = np.load(DATA / "corpus_85f08e1.npz")
 
 
 def run(seed):
-    """Return each run's flag and its worse link's excess over the bound; none if refused."""
-    label, channels, protocol, snr_db, method = random_case(seed)
+    """Return the status, the starts, both errors and both bounds; NaN where there is none."""
+    if (link := corpus.case(seed)) is None:
+        return [np.nan] * 6
+    status, n_starts, _, *errors = corpus.solve(link)
+    model = link.options | {"known_H": link.options["known_H"] is not None}
     try:
-        capture, result, errors = trial(channels, protocol, snr_db, seed, method=method)
+        arguments = link.channels, link.capture.protocol, link.capture.noise_variance
+        bound = quietly(tr.cramer_rao_bound, *arguments, block_phase=link.drifts, **model)
     except tr.IdentifiabilityError:
-        return []
-    return judged(label, result, over_bound(channels, capture, errors).max(0))
+        bound = dict.fromkeys(CASCADES, np.nan)
+    return [status, n_starts, *errors, *(float(bound[key]) for key in CASCADES)]
 
 
-def report(kind, run, n_links, first):
-    links = Parallel(n_jobs=-1)(delayed(run)(seed) for seed in range(first, first + n_links))
-    converged, excess = (
-        np.array(x) for x in zip(*(x for link in links for x in link), strict=True)
-    )
-    far = ~(excess < 10)
+def report(name, seeds, status, n_starts, errors, bounds):
+    """Only links whose true model has a bound are counted."""
+    counted, excess = ~np.isnan(status + bounds.sum(1)), db(errors / bounds).max(1)
+    converged = counted & (status == 0)
+    wrong = converged & ~(excess < 10)
     print(
-        f"{links.count([])} of {n_links} {kind} links refused. Of {len(far)} runs, "
-        f"{converged.sum()} converged and {far.sum()} were 10 dB over the bound; "
-        f"{(far & converged).sum()} did both."
+        f"{name}: {converged.sum()} of {counted.sum()} links converged, after "
+        f"{n_starts[counted].mean():.1f} starts in the mean; {wrong.sum()} of those are 10 dB over "
+        "their bound."
     )
+    for seed, value in zip(seeds[wrong], excess[wrong], strict=True):
+        print(f"  {value:+.1f} dB, {corpus.case(int(seed)).label}")
 
 
-def main(n_links=150, first=0):
-    report("ideal", run, n_links, first)
-    report("real", run_real, n_links, first)
+def main(n_links=1150, first=100_000):
+    seeds = np.arange(first, first + n_links)
+    rows = np.array(Parallel(n_jobs=-1)(delayed(run)(int(seed)) for seed in seeds))
+    report("This code", seeds, rows[:, 0], rows[:, 1], rows[:, 2:4], rows[:, 4:])
+    if np.isin(seeds, FROZEN["seed"]).all():
+        old = (FROZEN[key][seeds - FROZEN["seed"][0]] for key in ("status", "n_starts", "nmse"))
+        report("Commit 85f08e1", seeds, *old, rows[:, 4:])
 
 
 if __name__ == "__main__":

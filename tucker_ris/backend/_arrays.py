@@ -53,6 +53,8 @@ def to_numpy(x: Array) -> NDArray[Any]:
     owner = _owner(x)
     if owner == "pytorch":
         return np.asarray(x.detach().resolve_conj().resolve_neg().cpu())
+    if owner is None and hasattr(x, "todense"):  # A sparse array refuses to become dense unasked.
+        x = x.todense()
     return np.asarray(x.get() if owner == "cupy" else x)
 
 
@@ -130,12 +132,10 @@ def to_backend(x: Any) -> Any:
 
 
 def _convert_field(name: str, value: Any) -> Any:
-    if name in _ALWAYS_DOUBLE or (
-        isinstance(value, tuple) and value and hasattr(value[0], "shape")
-    ):
+    if name in _ALWAYS_DOUBLE or (isinstance(value, tuple) and value):
         with config_context(precision="double"):
             if isinstance(value, tuple):
-                return tuple(_convert_field("", part) for part in value)
+                return getattr(value, "_make", tuple)(_convert_field("", part) for part in value)
             return _convert_field("", value)
     if dataclasses.is_dataclass(value):
         return to_backend(value)
@@ -157,7 +157,8 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
         except (TypeError, ValueError, RuntimeError):
             raise ValueError(f"{name} must be a rectangular array of numbers.") from None
     elif owner is None:
-        raise ValueError(f"{name} must be a {backend} array, got {type(x).__name__}.")
+        remedy = " Convert it with tucker_ris.to_backend()." * hasattr(x, "shape")
+        raise ValueError(f"{name} must be a {backend} array, got {type(x).__name__}.{remedy}")
     elif owner != backend:
         raise BackendError(
             f"{name} is a {owner} array, but the active backend is {backend}. Convert it with "

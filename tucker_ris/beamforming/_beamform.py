@@ -7,28 +7,18 @@ import tensorly as tl
 
 from .._checks import check_choice, check_count, check_flag
 from .._status import Status, warn_unconverged
-from ..backend import (
-    Array,
-    RandomState,
-    check_memory,
-    generator,
-    on_input_device,
-    ops,
-    threads_for,
-)
-from ..estimation import Estimate
-from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
-from ..tenalg import expand, map_chunks, merge_batch, peak, split_batch, tree_map
-from ._beams import BEAM_LAYOUTS, Beams, admit_weights, describe
-from ._objective import Cascade, Objective, Problems, cascade_of, sizes_of
-from ._rates import admit_noise, operating_point
+from ..backend import Array, RandomState, generator, on_input_device, ops
+from ..estimation import Estimate, OneWayEstimate, failures
+from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances, by_link
+from ..tenalg import merge_batch, split_batch, tree_map
+from ._alphabet import admit_alphabet
+from ._beams import Beams, admit_weights, describe
+from ._design import at_power, design
+from ._objective import Cascade, sizes_of
+from ._rates import admit_noise, operating_point, predict
 from ._schemes import Antennas, DownlinkUsers, Eigenmodes, Scheme, UplinkUsers
-from ._search import MOST_STARTS, best_on_grid, best_phases
 
 _MOST_BITS = 16  # A finer grid is the same as none.
-# The amplitude of a path over the noise's. A stronger link is designed as if it had this, 100 dB:
-# the best beams no longer change there, and beyond it rounding error would count as streams.
-_STRONGEST = 1e5
 
 
 class Options(NamedTuple):
@@ -52,33 +42,6 @@ def _schemes(multiuser: bool, phases_known: bool, L: int) -> tuple[Scheme, Schem
     return Eigenmodes(downlink=True), Eigenmodes(downlink=False) if phases_known else Antennas(L)
 
 
-def _design(
-    options: Options, schemes: tuple[Scheme, Scheme], seed: int, problems: Problems
-) -> tuple[Array, ...]:
-    """Return both surfaces, both precoders of unit power, the flags and the iterations."""
-    surfaces, precoders, converged, n_iter = [], [], True, 0
-    for ends in [(0, 1)] if options.surface == "shared" else [(0,), (1,)]:
-        part = problems._replace(cascades=tuple(problems.cascades[end] for end in ends))
-        objective = Objective([schemes[end] for end in ends], part.cascades[0].elements.shape[1])
-        optimum = best_phases(objective, part, seed)
-        if options.bits:
-            optimum = best_on_grid(objective, part, optimum, options.bits, seed)
-        s, free = objective.split(optimum.x)
-        for scheme, cascade, z in zip(objective.schemes, part.cascades, free, strict=True):
-            surfaces.append(s[:, 0])
-            precoders.append(scheme.precoder(cascade.through(s), z)[:, 0])
-        converged, n_iter = optimum.converged & converged, optimum.n_iter + n_iter
-    return *surfaces, *precoders, converged, n_iter
-
-
-def _over_noise(link: Link | Cascade, snr: Array) -> Cascade:
-    """Scale a channel to unit noise and power; ``snr`` is the power over the noise variance."""
-    cascade = cascade_of(link)
-    strongest = ops.at_least(peak(cascade.elements, 3), peak(cascade.direct, 2))
-    gain = ops.at_most(snr**0.5, _STRONGEST / abs(strongest))
-    return Cascade(cascade.elements * expand(gain, 3), cascade.direct * expand(gain, 2))
-
-
 def design_beams(
     links: tuple[Link | Cascade, Link | Cascade],
     snr: Variances,
@@ -87,31 +50,41 @@ def design_beams(
     seed: int,
     *,
     phases_known: bool = True,
+    states: Any = None,
+    frequencies: Array | None = None,
 ) -> Beams:
-    """Design for unit power, in double precision, for problems with one batch axis.
+    """Design for unit power, in double precision, for links with axes (problems, subcarriers).
 
     ``snr`` is each direction's power over its noise variance.
     """
-    B, N, M, L = sizes_of(links[0])
-    size = 16 * (6 * N * M * L + MOST_STARTS * (25 * (N + L) + 12 * M * L + 8 * L * L))
-    check_memory(
-        f"Beamforming with M = {M}, L = {L} and N = {N}", size, "Use fewer users or elements"
+    schemes = _schemes(options.multiuser, phases_known, sizes_of(links[0])[-1])
+    alphabet = admit_alphabet(options.bits, states, snr[0])
+    groups = [slice(2)] if options.surface == "shared" else [slice(1), slice(1, 2)]
+    found = [design(schemes[at], links[at], snr[at], alphabet, weights, seed) for at in groups]
+    down, up = (x[:, 0] if frequencies is None else x for one in found for x in one.precoders)
+    return Beams(
+        found[0].ris,
+        found[-1].ris,
+        down,
+        up,
+        multiuser=options.multiuser,
+        weights=weights if options.multiuser else None,
+        status=ops.at_least(found[0].status, found[-1].status),
+        n_iter=sum(x.n_iter for x in found),
+        frequencies=frequencies,
     )
-    schemes = _schemes(options.multiuser, phases_known, L)
 
-    def design(part: tuple[Any, Variances, Array]) -> tuple[Array, ...]:
-        links, snr, weights = part
-        return _design(
-            options, schemes, seed, Problems(tuple(map(_over_noise, links, snr)), weights)
-        )
 
-    with ops.quiet(), threads_for(N * M * L):
-        problems = links, snr, ops.broadcast_to(weights, (B, L))[:, None]
-        *arrays, converged, n_iter = map_chunks(design, problems, size)
-    status = ops.to_index(~converged) * int(Status.ITERATION_LIMIT)
-    fields = dict(zip(BEAM_LAYOUTS, arrays, strict=True))
-    shown = weights if options.multiuser else None
-    return Beams(**fields, multiuser=options.multiuser, weights=shown, status=status, n_iter=n_iter)
+def _notes(result: Estimate | None, multiuser: bool) -> tuple[str, ...]:
+    if result is None:
+        return ()
+    notes = {
+        "the uplink precoder is diagonal; a sounding (calibrate, or --sounding) gives a better one": not (
+            result.calibrated or multiuser
+        ),
+        "the antennas' gains are unresolved, so the rates hold for a guessed split of the path loss; use a sounding, or state noise_variance in the capture": not result.gains_resolved,
+    }
+    return (*(text for _, text in failures(result)), *(k for k, holds in notes.items() if holds))
 
 
 @on_input_device
@@ -124,11 +97,13 @@ def beamform(
     multiuser: bool = False,
     weights: Any = None,
     random_state: RandomState = 0,
+    states: Array | None = None,
 ) -> Beams:
     """Choose the surface's phases and both precoders for the highest :func:`achievable_rate`.
 
     The phases climb by L-BFGS from many random starts, of which the worse are dropped early.
-    The result is the best local optimum found.
+    The result is the best local optimum found. A wideband link gets one setting of the surface
+    for the whole band, and a precoder for each subcarrier, with the power shared among them.
 
     Parameters
     ----------
@@ -152,12 +127,18 @@ def beamform(
         Of the users' rates, in both directions. By default ones.
     random_state : int or numpy generator, optional
         For the starts.
+    states : array, shape (Q,), optional
+        The complex responses that an element can take, as measured. The surface takes only these.
 
     Returns
     -------
     Beams
         Those of an estimate that did not converge are flagged, with a
         :class:`ConvergenceWarning`.
+
+    See Also
+    --------
+    achievable_rate, calibrate, beamform_one_way
 
     Examples
     --------
@@ -170,15 +151,16 @@ def beamform(
     result = channels_or_estimate if isinstance(channels_or_estimate, Estimate) else None
     channels = channels_or_estimate if result is None else result.channels
     if not isinstance(channels, Channels):
+        hint = " Use beamform_one_way." * isinstance(channels, OneWayEstimate)
         raise ValueError(
-            f"beamform takes a Channels or an Estimate, got {type(channels).__name__}."
+            f"beamform takes a Channels or an Estimate, got {type(channels).__name__}.{hint}"
         )
-    batch, single = channels.batch_shape, ops.is_single(channels.H_d)
-    down, up = admit_links(channels)
+    batch, single = channels.link_shape, ops.is_single(channels.H_d)
+    down, up = by_link(admit_links(channels), channels)
     noise_variance, power = operating_point(channels_or_estimate, noise_variance, power)
     noise = tree_map(ops.detach, admit_noise(noise_variance, batch, down.H))
     powers = tree_map(ops.detach, admit_variances(power, batch, down.H, "power"))
-    given = ops.detach(admit_weights(weights, multiuser, down.G.shape[1], down.G))
+    given = ops.detach(admit_weights(weights, multiuser, down.G.shape[2], down.G))
     beams = design_beams(
         (down, up),
         (powers[0] / noise[0], powers[1] / noise[1]),
@@ -186,22 +168,26 @@ def beamform(
         merge_batch("weights", given, batch, 1),
         int(generator(random_state, "beams").integers(2**63)),
         phases_known=result is None or result.calibrated,
+        states=states,
+        frequencies=channels.frequencies,
     )
-    # A little under the full power, so that rounding cannot take a precoder over it.
-    amplitudes = [expand(x**0.5, 2) * (1 - 8 * ops.eps(channels.H_d)) for x in powers]
     arrays = {
-        name: split_batch(ops.to_precision(getattr(beams, name) * gain, single=single), batch)
-        for name, gain in zip(BEAM_LAYOUTS, (1, 1, *amplitudes), strict=True)
+        "ris_downlink": ops.to_precision(beams.ris_downlink, single=single),
+        "ris_uplink": ops.to_precision(beams.ris_uplink, single=single),
+        "precoder_downlink": at_power(beams.precoder_downlink, powers[0], channels.H_d),
+        "precoder_uplink": at_power(beams.precoder_uplink, powers[1], channels.H_d),
+        "status": beams.status,
+        "n_iter": beams.n_iter,
     }
-    status, n_iter = split_batch((beams.status, beams.n_iter), batch)
+    arrays = {name: split_batch(x, batch) for name, x in arrays.items()}
     if result is not None:
-        status = tl.where(result.converged, status, int(Status.FAILED_ESTIMATE))
-    warn_unconverged(status, " See the beams' converged and reason.", describe)
-    return replace(
+        arrays["status"] = tl.where(result.converged, arrays["status"], int(Status.FAILED_ESTIMATE))
+    warn_unconverged(arrays["status"], " See the beams' converged and reason.", describe)
+    beams = replace(
         beams,
         **arrays,
         weights=ops.to_precision(given, single=single) if multiuser else None,
-        status=status,
-        n_iter=n_iter,
         gains_resolved=result is None or result.gains_resolved,
+        notes=_notes(result, multiuser),
     )
+    return replace(beams, prediction=predict(channels, beams, noise, powers))

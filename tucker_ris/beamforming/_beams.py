@@ -1,13 +1,19 @@
 """What a design holds."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._status import Status
 from ..backend import Array, check_array, check_finite, on_input_device, ops, to_numpy
+from ..estimation import plot_settings
+from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
+from ._summary import beam_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 BEAM_LAYOUTS = {
     "ris_downlink": "N",
@@ -22,6 +28,8 @@ def describe(status: Status) -> str:
         return "no small change of the beams raises the rate"
     if status is Status.FAILED_ESTIMATE:
         return "the estimate did not converge, so its beams cannot be trusted; see its reason"
+    if status is Status.INCOMPLETE_PATTERNS:
+        return "the fitted patterns do not determine what this setting gives; measure more of them"
     return status.reason
 
 
@@ -45,17 +53,47 @@ def admit_weights(weights: Any, multiuser: bool, n_users: int, like: Array) -> A
     return values
 
 
+class Prediction(NamedTuple):
+    """What a design expects of each direction, and what that rests on. Each is a tuple of arrays."""
+
+    rate: tuple[Array, ...]
+    rate_by_user: tuple[Array, ...] | None
+    power: tuple[Array, ...]
+    noise_variance: tuple[Array, ...]
+    snr_db: tuple[Array, ...]  # At the mean receiving antenna, with these beams.
+
+
+class Judged(Batched):
+    """Beams whose search has a status."""
+
+    status: Array | None
+
+    @property
+    def converged(self) -> Array | None:
+        """Whether the search ended at an optimum, on channels or an estimate that converged."""
+        return None if self.status is None else self.status == 0
+
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        if self.status is None:
+            return None
+        words = np.array([describe(code) for code in Status], dtype=object)
+        return words[to_numpy(self.status).astype(int)]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Beams:
+class Beams(Judged):
     """The surface's phases and both precoders. Make one yourself to score a design of your own.
 
     Parameters
     ----------
     ris_downlink, ris_uplink : array, shape (..., N)
-        Each element's response, of unit modulus.
+        Each element's response: of unit modulus, or one of the given states.
     precoder_downlink : array, shape (..., M, L)
     precoder_uplink : array, shape (..., L, L)
-        One column for each stream. The squared Frobenius norm is the power.
+        One column for each stream. The squared Frobenius norm is the power. With ``frequencies``
+        they are (..., F, M, L) and (..., F, L, L), and the power is the mean over the subcarriers.
     multiuser : bool
         Whether column ``l`` of each precoder belongs to the single-antenna user ``l``.
     weights : array, shape (..., L), optional
@@ -67,6 +105,9 @@ class Beams:
     gains_resolved : bool
         False if the estimate left the terminal antennas' gains open. The power is then shared
         among the streams for a guessed SNR, and rates on that estimate are not physical.
+    frequencies : array, shape (F,), optional
+    prediction, notes : optional
+        From :func:`beamform`: the rates, powers, noise and remarks that printing the beams shows.
 
     Examples
     --------
@@ -84,6 +125,11 @@ class Beams:
     status: Array | None = None
     n_iter: Array | None = None
     gains_resolved: bool = True
+    frequencies: Array | None = None
+    prediction: Prediction | None = None
+    notes: tuple[str, ...] = ()
+
+    _shared = ("frequencies", "notes")
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -91,31 +137,57 @@ class Beams:
             x = check_array(name, getattr(self, name), min_ndim=len(layout))
             check_finite(name, ops.detach(x))
             object.__setattr__(self, name, ops.to_complex(x))
+        if self.frequencies is not None:
+            for x in (self.precoder_downlink, self.precoder_uplink):
+                frequencies = admit_frequencies(self.frequencies, tuple(x.shape[:-2]), x)
+            object.__setattr__(self, "frequencies", frequencies)
         common_batch(self._leading_axes())
 
     def _leading_axes(self) -> dict[str, tuple[int, ...]]:
-        return {k: tuple(getattr(self, k).shape[: -len(x)]) for k, x in BEAM_LAYOUTS.items()}
+        """Each array's axes before its own, and before the precoders' subcarriers."""
+        ris, precoder = (
+            tuple(self.ris_downlink.shape[:-1]),
+            tuple(self.precoder_downlink.shape[:-2]),
+        )
+        # Beams of one's own need no frequencies to show by their shapes that they are for a band.
+        band = self.frequencies is not None or (bool(ris) and ris == precoder[:-1] != precoder[1:])
+        orders = {k: len(x) + (band and len(x) == 2) for k, x in BEAM_LAYOUTS.items()}
+        return {name: tuple(getattr(self, name).shape[:-order]) for name, order in orders.items()}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes."""
+        """The leading axes without the subcarriers': one entry for each link."""
         return common_batch(self._leading_axes())
 
-    @property
-    def converged(self) -> Array | None:
-        """Whether the search ended at an optimum, on channels or an estimate that converged."""
-        return None if self.status is None else self.status == 0
-
-    @property
-    def reason(self) -> Any:
-        """The status in words: a string, or for a batch a numpy array of them."""
-        if self.status is None:
-            return None
-        words = np.array([describe(code) for code in Status], dtype=object)
-        return words[to_numpy(self.status).astype(int)]
-
-    def __repr__(self) -> str:
-        M, L = self.precoder_downlink.shape[-2], self.precoder_uplink.shape[-2]
-        return (
-            f"Beams(M={M}, L={L}, N={self.ris_downlink.shape[-1]}, batch_shape={self.batch_shape})"
+    def _changes(self, index: tuple[Any, ...]) -> dict[str, Any]:
+        leading = self._leading_axes()
+        leading |= (
+            {}
+            if self.weights is None
+            else {"weights": tuple(check_array("weights", self.weights).shape[:-1])}
         )
+        changes = {}
+        for name, axes in leading.items():  # The links may share an array.
+            x = check_array(name, getattr(self, name))
+            changes[name] = ops.broadcast_to(x, (*self.batch_shape, *x.shape[len(axes) :]))
+        changes |= {name: getattr(self, name) for name in ("status", "n_iter", "prediction")}
+        return {name: self._selected(x, index) for name, x in changes.items()}
+
+    def plot(
+        self, figure: "Figure | None" = None, shape: tuple[int, int] | None = None
+    ) -> "Figure":
+        """Draw one link's settings of the surface. This needs the ``plot`` extra.
+
+        ``shape`` has its rows and columns, with the elements numbered row by row; by default it is
+        as square as N allows. ``figure`` is as in :meth:`Study.plot`.
+        """
+        settings = {"Downlink": self.ris_downlink, "Uplink": self.ris_uplink}
+        return plot_settings(self, settings, figure, shape)
+
+    def __str__(self) -> str:
+        M, L = self.precoder_downlink.shape[-2], self.precoder_uplink.shape[-2]
+        sizes = {"M": M, "L": L, "N": self.ris_downlink.shape[-1]}
+        sizes |= {} if self.frequencies is None else {"F": len(self.frequencies)}
+        return beam_summary(self, sizes, ("downlink", "uplink"))
+
+    __repr__ = __str__

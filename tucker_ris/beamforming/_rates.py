@@ -10,8 +10,17 @@ from .._checks import check_flag
 from ..backend import Array, check_array, check_memory, on_input_device, ops
 from ..estimation import NOISELESS_DB, Estimate
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
-from ..tenalg import adjoint, common_batch, expand, map_chunks, merge_batch, split_batch, tree_map
-from ._beams import BEAM_LAYOUTS, Beams, admit_weights
+from ..tenalg import (
+    adjoint,
+    common_batch,
+    expand,
+    map_chunks,
+    merge_batch,
+    split_batch,
+    squared_norm,
+    tree_map,
+)
+from ._beams import BEAM_LAYOUTS, Beams, Prediction, admit_weights
 
 
 def admit_noise(noise_variance: Variances, batch: tuple[int, ...], like: Array) -> Variances:
@@ -49,13 +58,16 @@ def operating_point(
     return _measured_noise(source), trained if power is None else power
 
 
-def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> tuple[Array, ...]:
-    """Return the four arrays with one batch axis."""
-    (M, N), L = link.H.shape[-2:], link.G.shape[-2]
-    sizes, arrays = {"M": M, "L": L, "N": N, "S": L if beams.multiuser else None}, []
+def _admit_beams(beams: Beams, channels: Channels) -> tuple[dict[str, Array], tuple[int, ...]]:
+    """Return the four arrays with the channels' axis of subcarriers, and the common leading axes."""
+    (M, N), L = channels.H_d.shape[-2:], channels.G_d.shape[-2]
+    sizes, arrays = {"M": M, "L": L, "N": N, "S": L if beams.multiuser else None}, {}
+    like = ops.to_double(ops.zeros((), channels.H_d))
+    if beams.frequencies is not None and channels.frequencies is None:
+        raise ValueError("These beams are for a band, so the channels need their frequencies.")
     for name, layout in BEAM_LAYOUTS.items():
-        x = check_array(f"beams.{name}", getattr(beams, name), like=ops.to_double(link.H[:1]))
-        for letter, size in zip(layout, x.shape[-len(layout) :], strict=True):
+        x, order = check_array(f"beams.{name}", getattr(beams, name), like=like), len(layout)
+        for letter, size in zip(layout, x.shape[-order:], strict=True):
             if sizes[letter] not in (size, None):
                 need = (
                     "one column for each user" if letter == "S" else f"{letter} = {sizes[letter]}"
@@ -63,8 +75,15 @@ def _admit_beams(beams: Beams, link: Link, batch: tuple[int, ...]) -> tuple[Arra
                 raise ValueError(
                     f"beams.{name} has shape {tuple(x.shape)}, but the channels need {need}."
                 )
-        arrays.append(merge_batch(f"beams.{name}", x, batch, len(layout)))
-    return tuple(arrays)
+        if beams.frequencies is None:  # Only an axis beyond the links' is that of subcarriers.
+            lacks_band = x.ndim - order <= len(channels.link_shape)
+        else:
+            lacks_band = order == 1
+        if channels.frequencies is not None and lacks_band:
+            x = x.reshape(*x.shape[:-order], 1, *x.shape[-order:])
+        arrays[name] = x
+    leading = {f"beams.{k}": tuple(x.shape[: -len(BEAM_LAYOUTS[k])]) for k, x in arrays.items()}
+    return arrays, common_batch({"channels": channels.batch_shape} | leading)
 
 
 def _plus_identity(E: Array) -> Array:
@@ -83,14 +102,58 @@ def _uplink_users(E: Array) -> Array:
     return -tl.log(ops.diagonal(ops.inv(_plus_identity(E))).real)
 
 
-def _nats(multiuser: bool, part: tuple[Link, Link, tuple[Array, ...], Variances]) -> Variances:
-    """Return both directions' rates: (B,), or (B, L) for several users."""
+def capacity(E: Array) -> Array:
+    """Return the nats that jointly decoded streams carry through a channel over its noise."""
+    return ops.logdet(_plus_identity(E))
+
+
+def _nats(multiuser: bool, part: tuple[Link, Link, tuple[Array, ...], Variances]) -> Any:
+    """Return both directions' rates, (B,) or (B, L) for several users, and their SNRs."""
     down, up, (s_d, s_u, F_d, F_u), noise = tree_map(ops.to_double, part)
     E_d = down.through(s_d).swapaxes(1, 2) @ F_d * expand(noise[0] ** -0.5, 2)
     E_u = up.through(s_u) @ F_u * expand(noise[1] ** -0.5, 2)
+    snr = tuple(squared_norm(ops.detach(E), 2) / E.shape[1] for E in (E_d, E_u))
     if multiuser:
-        return _downlink_users(E_d), _uplink_users(E_u)
-    return ops.logdet(_plus_identity(E_d)), ops.logdet(_plus_identity(E_u))
+        return (_downlink_users(E_d), _uplink_users(E_u)), snr
+    return (capacity(E_d), capacity(E_u)), snr
+
+
+def decibels(x: Array) -> Array:
+    with ops.quiet():
+        return 10 / math.log(10) * tl.log(x)
+
+
+def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any, Any, Any]:
+    """Return the pairs of rates, of the users' rates, and of SNRs in dB."""
+    arrays, batch = _admit_beams(beams, channels)
+    links, F = (batch, 1) if channels.frequencies is None else (batch[:-1], batch[-1])
+    down, up = admit_links(channels, batch=batch)
+    noise = tree_map(
+        lambda x: ops.broadcast_to(x[:, None], (len(x), F)).reshape(-1),
+        admit_noise(noise_variance, links, down.H),
+    )
+    (M, N), L = down.H.shape[1:], down.G.shape[1]
+    size = 16 * (4 * (M + L) * N + 6 * L * (M + L))
+    check_memory(f"The rate of L = {L} streams", size, "Use fewer users")
+    merged = tuple(merge_batch(k, x, batch, len(BEAM_LAYOUTS[k])) for k, x in arrays.items())
+    found = map_chunks(partial(_nats, beams.multiuser), (down, up, merged, noise), size)
+    nats, snr = tree_map(lambda x: x.reshape(-1, F, *x.shape[1:]).mean(1), found)
+    rates, by_user = tree_map(lambda x: x / math.log(2), nats), None
+    if beams.multiuser:
+        weights = merge_batch(
+            "beams.weights", admit_weights(beams.weights, True, L, down.G), links, 1
+        )
+        rates, by_user = tree_map(lambda x: (weights * x).sum(-1), rates), rates
+    single = ops.is_single(channels.H_d)
+    scores = split_batch((rates, by_user, tree_map(decibels, snr)), links)
+    return tree_map(lambda x: ops.to_precision(x, single=single), scores)
+
+
+def predict(channels: Channels, beams: Beams, noise: Variances, power: Variances) -> Prediction:
+    """Return what beams give on the channels that they were designed for; the pairs are (B,)."""
+    noise, power = split_batch((noise, power), channels.link_shape)
+    rates, by_user, snr_db = tree_map(ops.detach, _scores(channels, beams, noise))
+    return Prediction(rates, by_user, power, noise, snr_db)
 
 
 @on_input_device
@@ -109,7 +172,7 @@ def achievable_rate(
 
     The receiver is taken to know :math:`E`. For multi-user beams it is instead
     :math:`\sum_l w_l \log_2(1 + \mathrm{SINR}_l)`, with a linear MMSE receiver on the uplink.
-    Under torch it is differentiable.
+    That of a band is the mean over its subcarriers. Under torch it is differentiable.
 
     Parameters
     ----------
@@ -126,6 +189,10 @@ def achievable_rate(
     dict of str to arrays of shape (...), or (..., L) for each user
         Under ``"downlink"`` and ``"uplink"``.
 
+    See Also
+    --------
+    beamform, Beams
+
     Examples
     --------
     >>> channels = tr.rayleigh_channels(random_state=0)
@@ -141,19 +208,5 @@ def achievable_rate(
         )
     if check_flag("per_user", per_user) and not beams.multiuser:
         raise ValueError("per_user is for beams with multiuser=True.")
-    batch = common_batch({"channels": channels.batch_shape, "beams": beams.batch_shape})
-    down, up = admit_links(channels, batch=batch)
-    noise = admit_noise(operating_point(source, noise_variance, None)[0], batch, down.H)
-    (M, N), L = down.H.shape[1:], down.G.shape[1]
-    size = 16 * (4 * (M + L) * N + 6 * L * (M + L))
-    check_memory(f"The rate of L = {L} streams", size, "Use fewer users")
-    problems = down, up, _admit_beams(beams, down, batch), noise
-    nats = map_chunks(partial(_nats, beams.multiuser), problems, size)
-    if beams.multiuser and not per_user:
-        weights = merge_batch(
-            "beams.weights", admit_weights(beams.weights, True, L, down.G), batch, 1
-        )
-        nats = (weights * nats[0]).sum(-1), (weights * nats[1]).sum(-1)
-    single = ops.is_single(channels.H_d)
-    rates = (ops.to_precision(split_batch(x / math.log(2), batch), single=single) for x in nats)
-    return dict(zip(("downlink", "uplink"), rates, strict=True))
+    rates, by_user, _ = _scores(channels, beams, operating_point(source, noise_variance, None)[0])
+    return dict(zip(("downlink", "uplink"), by_user if per_user else rates, strict=True))

@@ -1,7 +1,9 @@
 """The ways to transmit over a given channel: each one's rate, its derivative, and its precoder.
 
-A channel ``A`` is (..., M, L) in both directions, scaled to unit noise and unit power. Rates are in
-nats. A scheme may have ``n_free`` real parameters ``z``, which are optimised with the surface.
+A channel ``A`` is (..., F, M, L) in both directions, for F subcarriers. It is scaled to unit noise,
+and to unit power in the mean over them. Rates are in nats, and are means over them too. A scheme
+may have real parameters ``z``, one for each subcarrier and antenna, which are optimised with the
+surface.
 """
 
 from typing import NamedTuple
@@ -9,7 +11,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..tenalg import adjoint, squared_norm
+from ..tenalg import adjoint, expand, flatten, squared_norm
 
 
 class Slope(NamedTuple):
@@ -20,17 +22,18 @@ class Slope(NamedTuple):
 
 
 def water_filling(gains: Array) -> Array:
-    """Share unit power among parallel channels, whose gains are in descending order."""
-    floors = 1 / ops.at_least(gains, ops.tiny(gains))
-    floors = floors - floors[..., :1]  # At a low SNR, the unit of power would be lost in them.
-    levels = (1 + tl.cumsum(floors, -1)) / (ops.arange(gains.shape[-1], gains) + 1)
-    return ops.at_least(-ops.amax(-levels)[..., None] - floors, 0.0)
+    """Share power among (..., F, L) parallel channels, so that the mean subcarrier has one."""
+    floors = flatten(1 / ops.at_least(gains, ops.tiny(gains)), 2)
+    floors = floors + ops.amax(-floors)[..., None]  # At a low SNR, the power would be lost in them.
+    filled = gains.shape[-2] + tl.cumsum(tl.sort(floors, -1), -1)
+    level = -ops.amax(-filled / (ops.arange(floors.shape[-1], gains) + 1))
+    return ops.at_least(level[..., None] - floors, 0.0).reshape(gains.shape)
 
 
 class Eigenmodes:
     """One user, whose channel is known: water-filling over its eigenmodes gives the capacity."""
 
-    n_free = 0
+    width = 0  # Its parameters for each subcarrier.
 
     def __init__(self, *, downlink: bool) -> None:
         self.downlink = downlink
@@ -41,14 +44,17 @@ class Eigenmodes:
         return gains, vectors, water_filling(gains)
 
     def rate(self, A: Array, z: Array, weights: Array) -> Array:
-        gains = ops.at_least(-ops.eigvalsh(-(adjoint(A) @ A)), 0.0)
-        return ops.log1p(gains * water_filling(gains)).sum(-1)
+        if 1 in A.shape[-2:]:
+            gains = squared_norm(A, 2)[..., None]
+        else:
+            gains = ops.at_least(ops.eigvalsh(adjoint(A) @ A), 0.0)
+        return ops.log1p(gains * water_filling(gains)).sum(-1).mean(-1)
 
     def slope(self, A: Array, z: Array, weights: Array) -> Slope:
         gains, V, powers = self._modes(A)
         # The precoder is optimal, so its own change adds nothing to first order.
-        Y = (V * (powers / (1 + gains * powers))[..., None, :]) @ adjoint(V)
-        return Slope(ops.log1p(gains * powers).sum(-1), A @ Y, z, z)
+        Y = (V * (powers / (1 + gains * powers) / A.shape[-3])[..., None, :]) @ adjoint(V)
+        return Slope(ops.log1p(gains * powers).sum(-1).mean(-1), A @ Y, z, z)
 
     def precoder(self, A: Array, z: Array) -> Array:
         _, V, powers = self._modes(A)
@@ -67,38 +73,38 @@ class Antennas:
     """
 
     def __init__(self, n_antennas: int) -> None:
-        self.n_free = n_antennas
+        self.width = n_antennas
 
     def amplitudes(self, z: Array) -> Array:
-        return z * squared_norm(z, 1)[..., None] ** -0.5
+        return z * expand(squared_norm(z, 2) / z.shape[-2], 2) ** -0.5
 
     def pull_back(self, z: Array, slope: Array) -> Array:
         """Turn a derivative with respect to the amplitudes into that for ``z``."""
-        x = self.amplitudes(z)
-        return (slope - x * (x * slope).sum(-1)[..., None]) * squared_norm(z, 1)[..., None] ** -0.5
+        along = expand(flatten(z * slope, 2).sum(-1) / squared_norm(z, 2), 2)
+        return (slope - z * along) * expand(squared_norm(z, 2) / z.shape[-2], 2) ** -0.5
 
     def decode(self, gram: Array, weights: Array) -> tuple[Array, Array]:
         """Return the rate for ``gram = B^H B``, and its derivative with respect to that."""
-        matrix = ops.eye(self.n_free, gram) + gram
+        matrix = ops.eye(self.width, gram) + gram
         # The determinant rounds to one at a very low SNR, where the trace is the rate.
         trace = ops.diagonal(gram).real.sum(-1)
         return tl.where(trace < ops.eps(gram) ** 0.5, trace, ops.logdet(matrix)), ops.inv(matrix)
 
     def rate(self, A: Array, z: Array, weights: Array) -> Array:
         B = A * self.amplitudes(z)[..., None, :]
-        return self.decode(adjoint(B) @ B, weights)[0]
+        return self.decode(adjoint(B) @ B, weights)[0].mean(-1)
 
     def slope(self, A: Array, z: Array, weights: Array) -> Slope:
         x = self.amplitudes(z)
         B = A * x[..., None, :]
         rate, Y = self.decode(adjoint(B) @ B, weights)
-        by_B = B @ Y
+        by_B = B @ Y / A.shape[-3]
         by_x = 2 * (by_B.conj() * A).real.sum(-2)
-        curvature = 2 * abs(by_x * x).sum(-1)[..., None] / self.n_free + 0 * z
-        return Slope(rate, by_B * x[..., None, :], self.pull_back(z, by_x), curvature)
+        curvature = 2 * expand(flatten(abs(by_x * x), 2).mean(-1), 2) + 0 * z
+        return Slope(rate.mean(-1), by_B * x[..., None, :], self.pull_back(z, by_x), curvature)
 
     def precoder(self, A: Array, z: Array) -> Array:
-        return ops.eye(self.n_free, A) * abs(self.amplitudes(z))[..., None, :]
+        return ops.eye(self.width, A) * abs(self.amplitudes(z))[..., None, :]
 
 
 def _errors_and_sinrs(gram: Array) -> tuple[Array, Array]:
@@ -118,13 +124,22 @@ class _Users(Antennas):
 
 
 class UplinkUsers(_Users):
-    """Each user has an equal share of the power, and may use less."""
+    """Each user has an equal share of the power, and may use less.
+
+    Its amplitudes are in proportion to ``z``, and their rms is the sine of that of ``z``.
+    """
+
+    def _size(self, z: Array) -> Array:
+        return ((z * z).mean(-2)[..., None, :] + ops.tiny(z)) ** 0.5
 
     def amplitudes(self, z: Array) -> Array:
-        return tl.sin(z) * self.n_free**-0.5
+        size = self._size(z)
+        return z * tl.sin(size) / size * self.width**-0.5
 
     def pull_back(self, z: Array, slope: Array) -> Array:
-        return slope * tl.cos(z) * self.n_free**-0.5
+        size = self._size(z)
+        along = z * (z * slope).mean(-2)[..., None, :] / size**2
+        return (along * tl.cos(size) + (slope - along) * tl.sin(size) / size) * self.width**-0.5
 
 
 class DownlinkUsers(_Users):
@@ -136,10 +151,10 @@ class DownlinkUsers(_Users):
         beams = _unit_columns((B @ T).conj())
         gain = ops.abs2(A.swapaxes(-1, -2) @ beams)  # From each stream to each user.
         # Each user's signal equals its SINR times noise and interference.
-        own, identity = ops.diagonal(gain), ops.eye(self.n_free, gain)
+        own, identity = ops.diagonal(gain), ops.eye(self.width, gain)
         need = (sinr / (own + (own == 0)))[..., None]
         powers = ops.at_least(ops.solve(identity - need * gain * (1 - identity), need)[..., 0], 0.0)
-        powers = powers / ops.at_least(powers.sum(-1), 1.0)[..., None]
+        powers = powers / expand(ops.at_least(powers.sum(-1).mean(-1), 1.0), 2)
         return beams * powers[..., None, :] ** 0.5
 
 

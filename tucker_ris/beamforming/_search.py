@@ -1,4 +1,4 @@
-"""Finding the best of many local optima: continuous phases, and then those on a grid."""
+"""Finding the best of many local optima: continuous phases, and then an alphabet's."""
 
 import math
 from functools import partial
@@ -9,6 +9,7 @@ import tensorly as tl
 
 from ..backend import Array, from_host, ops
 from ..tenalg import expand, iterate, tree_map
+from ._alphabet import Alphabet
 from ._ascent import ascend, begin
 from ._objective import Objective, Point, Problems
 
@@ -57,13 +58,15 @@ def _starts(objective: Objective, problems: Problems, count: int, seed: int) -> 
     rng = np.random.default_rng(seed)
     phases = rng.uniform(0, 2 * math.pi, (count, objective.N))
     # Each start serves some streams: a random subset, which at first is all, or else a single one.
-    served = rng.random((count, objective.n_free)) < np.linspace(1, 0.4, count)[:, None]
-    if objective.n_free:
-        width = objective.schemes[-1].n_free
-        served[1::2] = (np.arange(count // 2)[:, None] - np.arange(objective.n_free)) % width == 0
-    x = from_host(np.hstack([phases, np.where(served, 1, _MUTED)]), problems.weights)
-    x = x + 0 * problems.weights[..., :1]
-    if not objective.n_free:
+    served = rng.random((count, objective.width)) < np.linspace(1, 0.4, count)[:, None]
+    if objective.width:
+        width = objective.schemes[-1].width
+        served[1::2] = (np.arange(count // 2)[:, None] - np.arange(objective.width)) % width == 0
+    x = from_host(
+        np.hstack([phases, np.tile(np.where(served, 1, _MUTED), objective.F)]), problems.weights
+    )
+    x = x + 0 * problems.weights[:, 0, :, :1]
+    if not objective.width:
         return x
     # Else the power would go to those whom the direct path serves, before the surface can help.
     return _climb_only(objective, problems, x, _AIMING_STEPS, phases=True).x
@@ -71,7 +74,7 @@ def _starts(objective: Objective, problems: Problems, count: int, seed: int) -> 
 
 def best_phases(objective: Objective, problems: Problems, seed: int) -> Optimum:
     """Race the starts in heats."""
-    heats, n_iter = _HEATS_WITH_POWERS if objective.n_free else _HEATS, 0
+    heats, n_iter = _HEATS_WITH_POWERS if objective.width else _HEATS, 0
     state = begin(objective.evaluate, problems, _starts(objective, problems, heats[0][0], seed))
     for count, steps in heats:
         run = ascend(objective.evaluate, problems, _best(state, state.point.rate, count), steps)
@@ -80,50 +83,50 @@ def best_phases(objective: Objective, problems: Problems, seed: int) -> Optimum:
 
 
 def _best_powers(objective: Objective, problems: Problems, x: Array) -> Point:
-    if not objective.n_free:
+    if not objective.width:
         return objective.evaluate(problems, x)
     return _climb_only(objective, problems, x, _POWER_STEPS, phases=False)
 
 
 def _sweep(
-    objective: Objective, bits: int, problems: Problems, point: Point
+    objective: Objective, moves: tuple[int, ...], problems: Problems, point: Point
 ) -> tuple[Point, Array]:
-    """Move each element in turn to a neighbouring phase of the grid, where that pays."""
-    x, rate, unit = tl.copy(point.x), point.rate, 2 * math.pi / 2**bits
+    """Move each element in turn to another setting, where that pays."""
+    x, rate = tl.copy(point.x), point.rate
     s, free = objective.split(x)
     channels = [cascade.through(s) for cascade in problems.cascades]
     for n in range(objective.N):
-        for turn in (unit, -unit)[:bits]:  # With one bit, the two neighbours are the same.
-            change = expand(tl.exp(1j * (x[..., n] + turn)) - tl.exp(1j * x[..., n]), 2)
-            moves = [change * cascade.elements[:, None, n] for cascade in problems.cascades]
-            trial = [A + move for A, move in zip(channels, moves, strict=True)]
+        for move in moves:
+            change = objective.responses(x[..., n] + move) - objective.responses(x[..., n])
+            trial = [
+                A + expand(change, 3) * cascade.elements[:, None, n]
+                for A, cascade in zip(channels, problems.cascades, strict=True)
+            ]
             new = objective.rate(trial, free, problems.weights)
             better = new > rate * (1 + _LEAST_GAIN)
-            channels = [tl.where(expand(better, 2), *x) for x in zip(trial, channels, strict=True)]
-            rate, x[..., n] = (
-                tl.where(better, new, rate),
-                tl.where(better, x[..., n] + turn, x[..., n]),
-            )
+            channels = [tl.where(expand(better, 3), *x) for x in zip(trial, channels, strict=True)]
+            rate = tl.where(better, new, rate)
+            x[..., n] = tl.where(better, x[..., n] + move, x[..., n])
     return _best_powers(objective, problems, x), (rate > point.rate).sum(-1) == 0
 
 
-def best_on_grid(
-    objective: Objective, problems: Problems, continuous: Optimum, bits: int, seed: int
+def best_setting(
+    objective: Objective, problems: Problems, continuous: Optimum, alphabet: Alphabet, seed: int
 ) -> Optimum:
     """Round the continuous optimum in many ways, and improve each element by element.
 
     The first way is plain rounding, so the result is never worse than that. The others turn the
     whole surface first, which costs nothing without a direct path, and add ever more dither.
     """
-    count, unit, N = _GRID_HEATS[0][0], 2 * math.pi / 2**bits, objective.N
-    rng, order = np.random.default_rng([seed, bits]), np.arange(count)[:, None] / count
+    count, N, objective = _GRID_HEATS[0][0], objective.N, objective._replace(alphabet=alphabet)
+    rng, order = np.random.default_rng([seed, alphabet.key]), np.arange(count)[:, None] / count
     shifts = rng.uniform(-1, 1, (count, 1)) * (order > 0) + order**2 * rng.normal(size=(count, N))
     x = continuous.x + ops.zeros((count, 1), continuous.x)
-    x[..., :N] = unit * ops.nearest(x[..., :N] / unit + from_host(shifts / 2, x))
+    x[..., :N] = alphabet.nearest(x[..., :N] + from_host(shifts * alphabet.spacing / 2, x))
     point, n_iter = _best_powers(objective, problems, x), continuous.n_iter
     for count, sweeps in _GRID_HEATS:
         point = _best(point, point.rate, count)
-        step = partial(_sweep, objective, bits)
+        step = partial(_sweep, objective, alphabet.moves)
         run = iterate(step, problems, point, like=point.rate, n_iter_max=sweeps)
         point, n_iter = run.state, n_iter + run.n_iter
     return Optimum(_best(point.x, point.rate, 1), run.stopped & continuous.converged, n_iter)

@@ -3,6 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._band import band_mean
 from ._bound import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, bounds, check_bound, cramer_rao_bound
 from ._calibrate import calibrate
 from ._estimate import estimate
@@ -11,9 +12,10 @@ from ._fdd import FddEstimate, estimate_fdd, factorized, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
 from ._one_way import cramer_rao_bound_one_way, estimate_one_way
 from ._one_way_result import OneWayEstimate
+from ._plots import plot_settings
 from ._request import admit_options, admit_request, refuse_for_tals
 from ._result import Estimate
-from ._summary import NOISELESS_DB, Line, failures, layout, snr_text, summary, typical
+from ._summary import NOISELESS_DB, Line, failures, layout, sizes_line, snr_text, summary, typical
 
 __all__ = [
     "ALIGNMENTS",
@@ -29,6 +31,7 @@ __all__ = [
     "OneWayEstimate",
     "admit_options",
     "admit_request",
+    "band_mean",
     "bounds",
     "calibrate",
     "check_bound",
@@ -43,7 +46,9 @@ __all__ = [
     "failures",
     "fdd_filters",
     "layout",
+    "plot_settings",
     "refuse_for_tals",
+    "sizes_line",
     "snr_text",
     "summary",
     "typical",

@@ -13,6 +13,7 @@ from ..link import Link, Sounding, admit_links, admit_variance, channels_from, n
 from ..tenalg import (
     adjoint,
     expand,
+    flatten,
     merge_batch,
     normalize,
     pinv,
@@ -32,10 +33,13 @@ _STATED_SLACK = 2  # A stated variance may be 3 dB too low.
 # 10 dB over its bound.
 _OWN_ERROR = 40
 _LEAST_OWN_ERROR = 1e-9  # Above the rounding error of single precision.
+_FADED = 0.05  # Subcarriers that hold less of an antenna's energy, together, may stay open.
 _DB = 20 / math.log(10)  # Decibels for a small relative change of an amplitude.
 
 
-def _admit(sounding: Sounding, uplink: Link, batch: tuple[int, ...]) -> tuple[Array, Array, Array]:
+def _admit(
+    sounding: Sounding, uplink: Link, batch: tuple[int, ...], is_band: bool
+) -> tuple[Array, Array, Array]:
     """Return the samples, the pilots and the surface, with one batch axis."""
     if not isinstance(sounding, Sounding):
         raise ValueError(f"sounding must be a Sounding, got {type(sounding).__name__}.")
@@ -47,6 +51,11 @@ def _admit(sounding: Sounding, uplink: Link, batch: tuple[int, ...]) -> tuple[Ar
     if (Y.shape[-2], X.shape[0], s.shape[-1]) != (M, L, N):
         raise ValueError(
             f"The estimate has M={M}, L={L} and N={N}, but the sounding is {sounding}."
+        )
+    if is_band and tuple(Y.shape[-3:-2]) != batch[-1:]:
+        raise ValueError(
+            f"A band needs a sounding on each of its {batch[-1]} subcarriers, of shape "
+            f"(..., F, M, T); got {tuple(Y.shape)}."
         )
     if not bool((ops.amax(abs(X)) > 0).all()):
         raise ValueError(
@@ -93,20 +102,24 @@ def _fits(residual: Array, X: Array, stated: Array | None, own_error: Array) -> 
     return squared_norm(inside, 2) <= count * limit + own_error
 
 
+def _on_each(result: Estimate, x: Array) -> Array:
+    """Repeat a link's value for each of its subcarriers, as (B,) in double precision."""
+    batch = result.channels.batch_shape
+    return ops.broadcast_to(expand(ops.to_double(x), len(batch) - x.ndim), batch).reshape(-1)
+
+
 def _own_error(result: Estimate) -> Array:
     """Return the most relative error that a right estimate may have, as (B,)."""
-    bar = (
-        ops.to_double(ops.zeros(result.status.shape, result.misfit)).reshape(-1) + LARGEST_ERROR_BAR
-    )
+    bar = _on_each(result, ops.zeros(result.status.shape, result.misfit)) + LARGEST_ERROR_BAR
     if result.error_bar is not None:
-        bar = ops.at_most(ops.where_finite(ops.to_double(result.error_bar).reshape(-1)), bar)
+        bar = ops.at_most(ops.where_finite(_on_each(result, result.error_bar)), bar)
     return ops.at_least(ops.at_most(_OWN_ERROR * bar, _UNDETERMINED**2), _LEAST_OWN_ERROR)
 
 
 def _measure(result: Estimate, up: Link, sounding: Sounding) -> tuple[Array, Array]:
     """Return the (B, L) gains, and their relative standard errors: infinite for a misfit."""
     batch = result.channels.batch_shape
-    Y, X, s = _admit(sounding, up, batch)
+    Y, X, s = _admit(sounding, up, batch, result.channels.frequencies is not None)
     (A, A_scale), (Y, Y_scale) = normalize(up.through(s), 2), normalize(Y, 2)
     gains, spread, residual = _fit_gains(A, X, Y)
     stated = None
@@ -114,7 +127,7 @@ def _measure(result: Estimate, up: Link, sounding: Sounding) -> tuple[Array, Arr
         stated = admit_variance(sounding.noise_variance, batch, Y) / Y_scale**2
     # Without redundancy the residual shows nothing, and the training's noise has to stand in.
     redundant = Y.shape[1] * Y.shape[2] - len(X)
-    trained = ops.where_finite(result.noise_variance[1].reshape(-1)) / Y_scale**2
+    trained = ops.where_finite(_on_each(result, result.noise_variance[1])) / Y_scale**2
     variance = (
         squared_norm(residual, 2) / redundant
         if redundant
@@ -149,7 +162,8 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
     ----------
     result : Estimate
     sounding : Sounding
-        Taken while the channels were still the same.
+        Taken while the channels were still the same. For a band it has every subcarrier, and
+        each gets its own gains.
 
     Returns
     -------
@@ -157,6 +171,10 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         An antenna for which the sounding is too weak stays as it was. So do all, if the sounding
         differs from the estimate by more than noise and the estimate's own error explain. The
         problem is then flagged, with a :class:`ConvergenceWarning`.
+
+    See Also
+    --------
+    simulate_sounding, beamform
 
     Examples
     --------
@@ -180,17 +198,21 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         old = ops.at_most(old, 1 / ops.tiny(old))
         gains = gains * abs(gains) ** -(old / (old + new + ops.tiny(old)))
         error_db = (old + new) ** -0.5
-    noise = result.noise_variance[0] / split_batch(tl.exp(2 * tl.log(abs(gains)).mean(-1)), batch)
+    by_link = (math.prod(result.batch_shape), -1, gains.shape[1])
+    level = tl.exp(2 * flatten(tl.log(abs(gains)).reshape(by_link), 2).mean(-1))
+    noise = result.noise_variance[0] / split_batch(level, result.batch_shape)
+    energy = (ops.abs2(up.G) * ops.abs2(up.H).sum(1)[:, None]).sum(-1) + ops.tiny(gains) ** 2
+    left = (energy * ~found).reshape(by_link).sum(1) > _FADED * energy.reshape(by_link).sum(1)
     links = _with_gains(down, 1 / gains), _with_gains(up, gains)
     links, error_db = tree_map(
         lambda x: split_batch(ops.to_precision(x, single=single), batch), (links, error_db)
     )
-    failed = split_batch((~found).sum(-1) > 0, batch) & result.converged
+    failed = split_batch(left.sum(-1) > 0, result.batch_shape) & result.converged
     own = ops.to_index(failed) * int(Status.UNCALIBRATED)
     warn_unconverged(own, " See the result's converged and reason.", describe)
     return replace(
         result,
-        channels=channels_from(*links),
+        channels=channels_from(*links, frequencies=result.channels.frequencies),
         converged=result.converged & ~failed,
         status=result.status + own,
         noise_variance=(noise, result.noise_variance[1]),

@@ -52,9 +52,11 @@ class Solved(NamedTuple):
     corrupt_blocks: Array
     echo_power: Array
     error_bar: Array
+    block_misfit: Array
+    band_errors: Array | None = None
 
 
-def _invalid(protocol: Protocol, received: Array) -> Solved:
+def invalid(protocol: Protocol, received: Array) -> Solved:
     """Return what is reported of problems with invalid data."""
     B, M, L, N = received.shape[0], protocol.n_bs, protocol.n_ut, protocol.n_ris
     count, unknown = ops.zeros((B,), received, "int64"), ops.zeros((B, L), received.real) + math.nan
@@ -75,7 +77,14 @@ def _invalid(protocol: Protocol, received: Array) -> Solved:
         corrupt_blocks=phases > 0,
         echo_power=ops.to_double(unknown),
         error_bar=level,
+        block_misfit=phases,
     )
+
+
+def over_mean_block(energy: Array) -> Array:
+    """Divide (B, K) energies by their mean over the blocks that were used."""
+    energy = ops.where_finite(energy)
+    return energy * ((energy > 0).sum(-1) / (energy.sum(-1) + ops.tiny(energy)))[:, None]
 
 
 def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
@@ -124,6 +133,7 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         corrupt_blocks=fit.corrupt,
         error_bar=fit.error_bar,
         echo_power=found.echo_power,
+        block_misfit=over_mean_block(fit.verdict.by_block),
     )
 
 
@@ -133,7 +143,7 @@ def without_lost_blocks(received: Array, valid_blocks: Array | None) -> Array:
     return tl.where(valid_blocks[..., None, None, :, None], received, 0.0)
 
 
-def _magnitude(received: Array) -> Array:
+def magnitude_of(received: Array) -> Array:
     """Return each problem's rms value, in one pass; or its peak, if squares leave the range."""
     with ops.quiet():
         energy = squared_norm(received, 4) / math.prod(received.shape[1:])
@@ -145,10 +155,10 @@ def solve_chunk(request: Request, problems: Problems) -> Solved:
     problems = problems._replace(
         received=without_lost_blocks(problems.received, problems.valid_blocks)
     )
-    magnitude = _magnitude(problems.received)
+    magnitude = magnitude_of(problems.received)
     return either(
         ops.isfinite(magnitude) & ops.isfinite(1 / magnitude),
         lambda part: _solve(request, *part),
-        lambda part: _invalid(request.protocol, part[0].received),
+        lambda part: invalid(request.protocol, part[0].received),
         (problems, magnitude),
     )

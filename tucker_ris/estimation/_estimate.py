@@ -6,19 +6,31 @@ import tensorly as tl
 
 from .._checks import check_flag
 from .._status import Status, warn_unconverged
-from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
-from ..likelihood import Search
+from ..backend import (
+    Array,
+    RandomState,
+    check_memory,
+    generator,
+    on_input_device,
+    ops,
+    threads_for,
+    to_numpy,
+)
+from ..likelihood import Band, Search
 from ..link import (
     Capture,
     Channels,
+    OneWayCapture,
     Protocol,
     Variances,
+    admit_frequencies,
     admit_signal,
     admit_variances,
     channels_from,
     pilot_power,
 )
 from ..tenalg import map_in_threads, merge_batch, split_batch, tree_map
+from ._band import band_bytes, solve_bands
 from ._chunk import Problems, Request, Solved, solve_chunk
 from ._progress import progress_bar
 from ._request import (
@@ -29,6 +41,7 @@ from ._request import (
     admit_request,
     admit_valid_blocks,
     check_enough_blocks,
+    refuse_for_band,
     refuse_for_tals,
     refuse_invalid,
 )
@@ -36,7 +49,12 @@ from ._result import Estimate, describe
 
 
 def _as_estimate(
-    solved: Solved, protocol: Protocol, method: str, valid: Array | None, known_H: bool
+    solved: Solved,
+    protocol: Protocol,
+    method: str,
+    valid: Array | None,
+    known_H: bool,
+    frequencies: Array | None,
 ) -> Estimate:
     found = solved._asdict()
     links = found.pop("links")
@@ -46,7 +64,7 @@ def _as_estimate(
     used = used if valid is None else used & valid.reshape(used.shape)
     converged = solved.status == 0
     return Estimate(
-        channels_from(*links),
+        channels_from(*links, frequencies=frequencies),
         converged,
         method=method,
         valid_blocks=used,
@@ -76,6 +94,7 @@ def estimate(
     valid_blocks: Array | None = None,
     known_H: KnownH = None,
     progress: bool = False,
+    frequencies: Array | None = None,
 ) -> Estimate:
     r"""Estimate the channels of both directions from the closed-loop signal.
 
@@ -94,8 +113,8 @@ def estimate(
     ----------
     received : array of shape (..., M, T, K, P), or Capture
         Leading axes are independent problems, solved in chunks that fit the memory budget.
-        A :class:`Capture` also supplies the protocol, the noise variances and the lost blocks,
-        unless you give them.
+        A :class:`Capture` also supplies the protocol, the noise variances, the lost blocks and the
+        frequencies, unless you give them.
     protocol : Protocol
     method : {"ml", "tals"}
         ``"ml"`` is maximum likelihood for the model above. ``"tals"`` is the paper's
@@ -103,7 +122,7 @@ def estimate(
         It assumes an ideal link.
     noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), optional
         For each received sample. The downlink's resolves the gain of each terminal antenna.
-        A problem whose noise is over four times the uplink's does not converge.
+        If the data show over four times the stated uplink variance, the fit is flagged.
     random_state : int or numpy generator, optional
         For the starts. Fixed by default, so that the same data give the same estimate.
     init : "auto", "random", Channels or Estimate
@@ -114,7 +133,7 @@ def estimate(
         For each start: by default 100 for ``"ml"``, and 200 for ``"tals"``.
     n_restarts : int, optional
         The most for each model: by default 15 for ``"ml"``, and 2 for ``"tals"`` or above 800
-        parameters. They stop once more cannot change the verdict.
+        parameters. The search ends earlier, as soon as a fit is believed or three starts agree.
     tol, stopping : optional
         For ``"tals"``, as in :func:`~tucker_ris.decomposition.tals`. ``tol`` is 1e-4 by
         default, or the paper's 1e-6 with ``stopping="absolute"``.
@@ -127,6 +146,11 @@ def estimate(
         Each column up to a scale. Only G and D are then estimated, from far fewer blocks.
     progress : bool
         Whether to show a progress bar once the work has taken two seconds.
+    frequencies : array, shape (F,), optional
+        In Hz, in any order. The last leading axis is then the subcarriers of one link, which are
+        fitted together under delay profiles that are learned from the data. They share their
+        noise variances, lost blocks, block phases and verdict. This does not go with
+        ``method="tals"``, ``known_H``, or channels as ``init``.
 
     Returns
     -------
@@ -141,6 +165,10 @@ def estimate(
     ValueError
         For wrong shapes, or if a single problem is all zero or not finite. In a batch such a
         problem is flagged, and the others are solved.
+
+    See Also
+    --------
+    expected_nmse, calibrate, beamform, estimate_one_way, Status
 
     Examples
     --------
@@ -157,13 +185,20 @@ def estimate(
         protocol = capture.protocol if protocol is None else protocol
         noise_variance = capture.noise_variance if noise_variance is None else noise_variance
         valid_blocks = capture.valid_blocks if valid_blocks is None else valid_blocks
+        frequencies = capture.frequencies if frequencies is None else frequencies
+    if isinstance(received, OneWayCapture):
+        raise ValueError("This capture is one-way, so it is for estimate_one_way.")
     if protocol is None:
         raise ValueError("estimate needs a Capture, or the received samples and their protocol.")
     received = ops.detach(admit_signal("received", received, protocol, "MTKP"))
     rule, required, optional = admit_options(
         method, init, n_iter_max, n_restarts, tol, stopping, direct, block_phase
     )
-    batch = tuple(received.shape[:-4])
+    batch, band = tuple(received.shape[:-4]), None
+    if frequencies is not None:
+        refuse_for_band(method, init, known_H)
+        frequencies = admit_frequencies(frequencies, batch, received)
+        batch, band = batch[:-1], Band(to_numpy(frequencies), received)
     stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
     valid = admit_valid_blocks(valid_blocks, (*batch, protocol.n_blocks), received)
     known = admit_known_H(known_H, protocol, received)
@@ -171,7 +206,7 @@ def estimate(
     refuse_for_tals(method, valid_blocks=valid is not None, known_H=has_known_H)
     guess, guess_terms = admit_guess(init, protocol, method, received)
     problems = Problems(
-        merge_batch("received", received, batch, 4),
+        merge_batch("received", received, batch, received.ndim - len(batch)),
         tree_map(ops.detach, stated),
         guess,
         valid,
@@ -179,9 +214,12 @@ def estimate(
     )
 
     with threads_for(protocol.n_blocks * protocol.n_ris ** (2 if method == "tals" else 1)):
-        receiver, min_blocks, size = admit_request(
-            protocol, method, received, required, has_known_H
-        )
+        like = received if band is None else ops.to_double(ops.zeros((), received))
+        receiver, min_blocks, size = admit_request(protocol, method, like, required, has_known_H)
+        if band is not None:
+            size = band_bytes(receiver, band.size)
+            what = f"One estimate of {band.size} subcarriers with {protocol}"
+            check_memory(what, size, "Estimate the band in parts")
         if not batch:
             check_enough_blocks(valid, min_blocks)
         search = Search(
@@ -197,13 +235,19 @@ def estimate(
 
             def solve(chunk: Problems) -> Solved:
                 with ops.untracked():
-                    solved = solve_chunk(request, chunk)
+                    solved = (
+                        solve_chunk(request, chunk)
+                        if band is None
+                        else solve_bands(request, band, chunk)
+                    )
                 count(chunk.received.shape[0])
                 return solved
 
             solved = split_batch(map_in_threads(solve, problems, size), batch)
     if not batch and int(solved.status) == Status.INVALID_DATA:
         refuse_invalid(received, valid)
-    result = _as_estimate(tree_map(tl.copy, solved), protocol, method, valid, has_known_H)
+    result = _as_estimate(
+        tree_map(tl.copy, solved), protocol, method, valid, has_known_H, frequencies
+    )
     warn_unconverged(result.status, " See the result's converged and reason.", describe)
     return result

@@ -9,12 +9,14 @@ from ..likelihood import SMALL_MODEL
 from ..link import Protocol, admit_channels, signals_of
 from ..tenalg import choose, split_batch, tree_map
 from ._bound import Cases, bound_cases, by_quantity
+from ._error_energy import LinkErrors
+from ._one_way_result import OneWayEstimate
 from ._result import Estimate
 
 
 @on_input_device
 def expected_nmse(
-    result: Estimate, protocol: Protocol, per_antenna: bool = False
+    result: Estimate | OneWayEstimate, protocol: Protocol | None = None, per_antenna: bool = False
 ) -> dict[str, Array]:
     """Predict :func:`nmse` from the estimate alone.
 
@@ -25,10 +27,11 @@ def expected_nmse(
 
     Parameters
     ----------
-    result : Estimate
-        From ``method="ml"``, which reaches the bound.
-    protocol : Protocol
-        The one that it was estimated with.
+    result : Estimate or OneWayEstimate
+        From ``method="ml"``, which reaches the bound. A wideband or one-way estimate carries its
+        error bars, which for a band allow for the learned delay profiles.
+    protocol : Protocol, optional
+        The one that it was estimated with. Only a narrowband closed-loop estimate needs it.
     per_antenna : bool
         Whether to give the two cascades for each terminal antenna, instead.
 
@@ -36,7 +39,12 @@ def expected_nmse(
     -------
     dict of str to arrays of shape (...), or (..., L) for each antenna
         Linear ratios, with the keys of :func:`nmse`. One, the error of no estimate at all, is
-        the most, and stands for invalid data too.
+        the most, and stands for invalid data too. A one-way estimate has ``"cascade"``, and
+        ``"direct"`` if it has one.
+
+    See Also
+    --------
+    nmse, cramer_rao_bound
 
     Examples
     --------
@@ -46,6 +54,9 @@ def expected_nmse(
     >>> bool(0.7 < expected["cascade_d"] / true["cascade_d"] < 1.4)
     True
     """
+    if isinstance(result, OneWayEstimate):
+        names = ("cascade", "direct")[: 1 + (result.direct is not None)]
+        return {k: ops.at_most(result.expected_errors[..., at], 1.0) for at, k in enumerate(names)}
     if not isinstance(result, Estimate):
         raise ValueError(f"result must be an Estimate, got {type(result).__name__}.")
     if result.method != "ml":
@@ -54,6 +65,21 @@ def expected_nmse(
             "predicted. Use method='ml'."
         )
     check_flag("per_antenna", per_antenna)
+    if (errors := result.band_errors) is not None:
+        down, up = (
+            LinkErrors(*(errors[..., end, at] for at in range(4)), errors[..., end, 4:])
+            for end in range(2)
+        )
+    elif protocol is None or result.channels.frequencies is not None:
+        raise ValueError("expected_nmse needs the protocol of a narrowband estimate.")
+    else:
+        down, up = _at_the_bound(result, protocol)
+    if per_antenna:
+        return {"cascade_d": down.by_antenna, "cascade_u": up.by_antenna}
+    return by_quantity(down, up, result.channels)
+
+
+def _at_the_bound(result: Estimate, protocol: Protocol) -> tuple[LinkErrors, LinkErrors]:
     links, valid = admit_channels(result.channels, protocol, "result.channels"), result.valid_blocks
     signals_of(protocol, links[0].H)
     if valid is not None and valid.shape[-1] != protocol.n_blocks:
@@ -74,9 +100,4 @@ def expected_nmse(
     )
     (found,) = bound_cases(protocol, cases, result.has_known_H, ("expected",), SMALL_MODEL)
     found = choose(usable, found, tree_map(lambda x: ops.zeros(x.shape, x) + 1, found))
-    down, up = split_batch(
-        tree_map(lambda x: ops.at_most(x, 1.0), found), result.channels.batch_shape
-    )
-    if per_antenna:
-        return {"cascade_d": down.by_antenna, "cascade_u": up.by_antenna}
-    return by_quantity(down, up, result.channels)
+    return split_batch(tree_map(lambda x: ops.at_most(x, 1.0), found), result.batch_shape)

@@ -11,6 +11,7 @@ from .._status import Status
 from ..backend import Array, check_array, on_input_device, ops, to_numpy
 from ..link import Batched, admit_frequencies, delay_profile, interpolate
 from ..tenalg import expand
+from ._plots import plot_one_way
 from ._summary import listing, one_way_summary
 
 if TYPE_CHECKING:
@@ -136,8 +137,9 @@ class OneWayEstimate(Batched):
             reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
         return reasons.reshape(self.batch_shape)[()]
 
-    def _can_predict(self, patterns: Array) -> Array:
-        """Return (..., K) flags for (..., K, N) patterns in double precision."""
+    def can_predict(self, patterns: Array) -> Array:
+        """Return (..., K) flags: whether the fitted patterns determine these (..., K, N) ones."""
+        patterns = check_array("patterns", patterns, like=ops.to_double(self.held_out_error))
         if self.blind is None:
             return ops.isfinite(patterns[..., 0])
         rows = ops.to_complex(tl.concatenate([patterns, 0 * patterns[..., :1] + 1], axis=-1))
@@ -159,7 +161,7 @@ class OneWayEstimate(Batched):
             raise ValueError(f"patterns must have shape (K, N) with N = {N}, got {tuple(S.shape)}.")
         channel = self.cascade @ ops.cast(ops.to_complex(S), self.cascade.dtype).T
         channel = channel if self.direct is None else channel + self.direct[..., None]
-        if bool((known := self._can_predict(S)).all()):
+        if bool((known := self.can_predict(S)).all()):
             return channel
         warnings.warn(
             f"{int((~known).sum())} predictions are NaN: the fitted patterns do not determine them.",
@@ -198,8 +200,6 @@ class OneWayEstimate(Batched):
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw what :meth:`Estimate.plot` does, for one link. This needs the ``plot`` extra."""
-        from ._plots import plot_one_way
-
         return plot_one_way(self, figure)
 
     def __str__(self) -> str:

@@ -81,6 +81,19 @@ def refuse_for_tals(method: str, **used: bool) -> None:
         )
 
 
+def refuse_for_band(method: str, init: object, known_H: KnownH) -> None:
+    unfit = {
+        "method='tals'": method == "tals",
+        "known_H": known_H is not None,
+        "init with channels": not isinstance(init, str),
+    }
+    if names := [name for name, is_used in unfit.items() if is_used]:
+        raise ValueError(
+            f"{names[0]} does not go with frequencies. Leave them out, and pass the samples and "
+            "the protocol, to estimate each subcarrier alone."
+        )
+
+
 def admit_valid_blocks(valid_blocks: Any, shape: tuple[int, ...], like: Array) -> Array | None:
     """Return (B, K) flags, or ``None`` if no block is lost."""
     if valid_blocks is None:
@@ -146,7 +159,9 @@ def refuse_invalid(received: Array, valid: Array | None) -> NoReturn:
     try:
         check_finite("received", received)
     except ValueError as error:
-        blocks = np.flatnonzero(to_numpy(~ops.isfinite(received)).any((0, 1, 3)))
+        blocks = np.flatnonzero(
+            to_numpy(~ops.isfinite(received)).any(-1).reshape(-1, received.shape[-2]).any(0)
+        )
         raise ValueError(
             f"{error} They are in block {listing(blocks)}; mark lost blocks with valid_blocks."
         ) from None

@@ -10,6 +10,7 @@ from .._status import Status
 from ..backend import Array, ops, to_numpy
 from ..link import Batched, Channels, links_of
 from ..tenalg import flatten, tree_map
+from ._plots import plot_estimate
 from ._summary import listing, summary
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ _REASONS = {
     Status.UNCALIBRATED: "the sounding cannot determine the gain of every antenna: it is too weak, "
     "or does not fit the estimate, as when its pilots or surface are not the stated ones",
 }
+_FADED_SHARE = 0.1
 _UNCHECKED = (
     "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
 )
@@ -180,7 +182,7 @@ class Estimate(Batched):
     def training_power(self) -> tuple[Array, Array]:
         """What the base station and the terminal transmitted in training, over all antennas."""
         if self.echo_power is not None:
-            return self.pilot_power, self.echo_power.sum(-1)
+            return self.pilot_power, self.echo_power.sum(-1).reshape(*self.batch_shape, -1).mean(-1)
         # Without them, each follows from its SNR, for patterns that are like random phases.
         powers = []
         for link, noise, snr_db in zip(
@@ -196,7 +198,10 @@ class Estimate(Batched):
     @property
     def gains_resolved(self) -> bool:
         """Whether the gain of every terminal antenna is physical, in every problem."""
-        return bool(np.isfinite(to_numpy(self.gain_error_db)).all())
+        resolved = np.isfinite(to_numpy(self.gain_error_db))
+        if self.channels.frequencies is not None:  # A few subcarriers may be in a fade.
+            resolved = resolved.mean(-2) > 1 - _FADED_SHARE
+        return bool(resolved.all())
 
     @property
     def ambiguities(self) -> tuple[str, str]:
@@ -204,9 +209,10 @@ class Estimate(Batched):
         what = "a phase" if self.gains_resolved else "a complex gain"
         if self.calibrated and not (to_numpy(self.status) == Status.UNCALIBRATED).any():
             what = "nothing"
+        each = " and subcarrier" * (self.channels.frequencies is not None)
         return (
-            "a complex scale for each RIS element, between H and G of each link",
-            f"{what} for each UT antenna, between G_d and G_u",
+            f"a complex scale for each RIS element{each}, between H and G of each link",
+            f"{what} for each UT antenna{each}, between G_d and G_u",
         )
 
     def at(self, frequencies: Array) -> Channels:
@@ -223,8 +229,6 @@ class Estimate(Batched):
         The panels are each block's residual and phase, each element's strength, and for a band
         the delay profiles. ``figure`` is as in :meth:`Study.plot`.
         """
-        from ._plots import plot_estimate
-
         return plot_estimate(self, figure)
 
     def __str__(self) -> str:

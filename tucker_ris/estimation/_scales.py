@@ -27,18 +27,25 @@ class Calibrated(NamedTuple):
     echo_power: Array
 
 
+def _pooled(x: Array, F: int) -> Array:
+    """Give each of a link's F subcarriers, which follow each other, their mean."""
+    by_link = x.reshape(-1, F, *x.shape[1:])
+    return ops.broadcast_to(by_link.mean(1)[:, None], by_link.shape).reshape(x.shape)
+
+
 def _row_energy(H: Array, G: Array) -> Array:
     return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + _GUARD**0.5
 
 
-def _as_link(pair: Pair, rank: int, known_H: Array | None) -> Link:
+def _as_link(pair: Pair, rank: int, known_H: Array | None, F: int) -> Link:
     """Share each column's scale so that H is the known one, or has the mean power of G."""
     pair, D = pair.split(rank)
     H, G = pair
     D = ops.zeros((*H.shape[:2], G.shape[1]), H) if D is None else D
     if known_H is not None:
         return Link(*pair.rebased(ops.to_double(known_H)), D)
-    ratio = ((ops.abs2(G).mean(1) + _GUARD**0.5) / (ops.abs2(H).mean(1) + _GUARD**0.5)) ** 0.25
+    of_G, of_H = (_pooled(ops.abs2(x).mean(1), F) + _GUARD**0.5 for x in (G, H))
+    ratio = (of_G / of_H) ** 0.25
     return Link(H * ratio[:, None], G / ratio[:, None], D)
 
 
@@ -54,19 +61,25 @@ def choose_scales(
     scale: Array,
     stated: Variances | None,
     known_H: tuple[Array, Array] | None,
+    F: int = 1,
 ) -> Calibrated:
-    """Choose the remaining scales, in double precision; ``scale`` is that of the data."""
+    """Choose the remaining scales, in double precision; ``scale`` is that of the data.
+
+    Each ``F`` problems in turn are the subcarriers of a link, and share every convention.
+    """
     theta = ops.where_finite(theta)
     (H_d, G_d), (H_u, G_u) = receiver.to_pairs(model, theta)
-    H_u = H_u * expand(scale, 2)
+    G_u = G_u * expand(scale, 2)
     nu, error, sigma2 = map(ops.to_double, (verdict.nu, verdict.nu_error, verdict.sigma2))
     seen = (nu > 3 * error) & ~verdict.exact[:, None]
     floored = ops.at_least(nu, error)  # A moment estimate can reach zero in a fade.
 
     # Without a stated variance, all antennas get one, such that the two links are equally strong.
-    balanced = (_row_energy(H_u, G_u) / _row_energy(H_d, G_d)) ** 0.5
+    balanced = (_pooled(_row_energy(H_u, G_u), F) / _pooled(_row_energy(H_d, G_d), F)) ** 0.5
     logs = tl.where(seen, tl.log(floored * balanced), 0.0)
-    nominal = tl.exp(logs.sum(-1) / ops.at_least(seen.sum(-1), 1))
+    nominal = tl.exp(
+        _pooled(logs.sum(-1), F) / ops.at_least(_pooled(ops.cast(seen, nu.dtype).sum(-1), F), 1 / F)
+    )
     gain2 = tl.where(seen, nominal[:, None] / floored, balanced)
     error_db = 0 * nu + math.inf
     if stated is not None:
@@ -83,7 +96,10 @@ def choose_scales(
     variance = (nu * gain2).mean(-1)
     N, (known_d, known_u) = model.sides[0].rank, known_H or (None, None)
     return Calibrated(
-        (_as_link(Pair(H_d, G_d * gain), N, known_d), _as_link(Pair(H_u, G_u / gain), N, known_u)),
+        (
+            _as_link(Pair(H_d, G_d * gain), N, known_d, F),
+            _as_link(Pair(H_u, G_u / gain), N, known_u, F),
+        ),
         (variance, sigma2 * scale**2),
         (
             _decibels(heard.mean(-1), variance),

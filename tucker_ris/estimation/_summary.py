@@ -81,7 +81,7 @@ def _model(result: "Estimate | OneWayEstimate") -> str:
     return "; ".join(words) or "the ideal link, with no direct path or drift"
 
 
-def _sizes(sizes: Mapping[str, int], total: int) -> Line:
+def sizes_line(sizes: Mapping[str, int], total: int) -> Line:
     listed = ", ".join(f"{letter}={size}" for letter, size in sizes.items())
     return "Sizes", f"{listed}; {total} problem{'s' * (total > 1)}"
 
@@ -113,7 +113,7 @@ def summary(result: "Estimate", expected: Mapping[str, Array] | None = None) -> 
     down, up = map(snr_text, result.snr_db)
     return layout(
         [
-            _sizes(sizes, total),
+            sizes_line(sizes, total),
             ("SNR", f"downlink {down}, uplink {up}{median}"),
             ("Model", _model(result)),
             ("Fit", fit),
@@ -139,7 +139,7 @@ def one_way_summary(result: "OneWayEstimate") -> str:
         errors += f", direct path {_decibels(typical(result.expected_errors[..., 1]))}"
     return layout(
         [
-            _sizes(sizes, total),
+            sizes_line(sizes, total),
             ("Model", _model(result)),
             ("Fit", f"{converged.sum()} of {total} converged"),
             *failures(result),

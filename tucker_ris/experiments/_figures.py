@@ -200,7 +200,7 @@ def plot_table(
 ) -> "Figure":
     """Draw each quantity's rows in a panel."""
     require("matplotlib", "plot", "Plotting")
-    from ._canvas import StudyFigure
+    from .._canvas import ProjectFigure
 
     check_choice("statistic", statistic, ("mean", "median"))
     width, height, points, stacked = _SIZES[check_choice("size", size, _SIZES)]
@@ -214,7 +214,7 @@ def plot_table(
         len(tables),
     )
     if axes is None:
-        drawn = StudyFigure() if figure is None else figure
+        drawn = ProjectFigure() if figure is None else figure
         one_unit = len({quantity in RATE_QUANTITIES for quantity in tables}) == 1
         shape = (count, 1) if stacked else (1, count)
         panels = list(drawn.subplots(*shape, sharey=one_unit, squeeze=False).ravel())

@@ -7,7 +7,7 @@ import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate
+from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate, band_mean
 from ..link import Channels, Link, channels_from, links_of
 from ..tenalg import common_batch, expand, flatten, khatri_rao, normalize, squared_norm, tree_map
 
@@ -95,9 +95,17 @@ def _admit(name: str, guess: Array, truth: Array) -> Array:
     return ops.to_complex(guess)
 
 
+def _energy(truth: Channels, name: str) -> Array:
+    """Return what each subcarrier holds of a quantity, on any scale."""
+    if (x := getattr(truth, name)) is None:  # The other direction has a direct path.
+        x = truth.H_d
+    return squared_norm(normalize(ops.to_double(x), min(3, x.ndim))[0], 2)
+
+
 def _unit_truth(truth: Channels) -> list[_Unit]:
     units = [_unit(link) for link in links_of(truth, "truth")]
-    if not all(bool((squared_norm(x, 2) > 0).all()) for unit in units for x in unit.link[:2]):
+    order = 2 + (truth.frequencies is not None)  # A band may have a null.
+    if not all(bool((squared_norm(x, order) > 0).all()) for unit in units for x in unit.link[:2]):
         raise ValueError("The NMSE needs true channels that are finite and not all zero.")
     return units
 
@@ -165,7 +173,10 @@ def align(truth: Channels, estimate: Channels | Estimate, alignment: str = "best
                 )
             )
     single = ops.is_single(truth.H_d)
-    return channels_from(*tree_map(lambda x: ops.to_precision(x, single=single), tuple(links)))
+    return channels_from(
+        *tree_map(lambda x: ops.to_precision(x, single=single), tuple(links)),
+        frequencies=truth.frequencies,
+    )
 
 
 @on_input_device
@@ -178,7 +189,8 @@ def nmse(
 
     The ambiguities are removed first, on each link separately: a scale for each element between
     H and G, and a gain for each terminal antenna, which is one for its cascade and its direct
-    path together. :func:`align` returns the result.
+    path together. :func:`align` returns the result. In a band that is done on each subcarrier, and
+    the norms run over the whole band.
 
     Parameters
     ----------
@@ -196,6 +208,10 @@ def nmse(
         Linear ratios under ``"H_d"``, ``"G_d"``, ``"H_u"``, ``"G_u"``, ``"cascade_d"`` and
         ``"cascade_u"``, and ``"D_d"`` and ``"D_u"`` if the truth has them. Plain least squares
         has no H and G. An estimate that is not finite has an infinite error.
+
+    See Also
+    --------
+    expected_nmse, cramer_rao_bound, align
 
     Examples
     --------
@@ -223,5 +239,7 @@ def nmse(
             for end, unit in zip("du", true, strict=True):
                 errors |= _fdd_errors(unit, estimate, end, alignment)
     names = [*QUANTITIES, *(name for name in DIRECT_QUANTITIES if getattr(truth, name) is not None)]
+    if truth.frequencies is not None or getattr(channels, "frequencies", None) is not None:
+        errors = {name: band_mean(x, _energy(truth, name)) for name, x in errors.items()}
     single = ops.is_single(truth.H_d)
     return {name: ops.to_precision(errors[name], single=single) for name in names if name in errors}

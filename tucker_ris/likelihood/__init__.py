@@ -23,6 +23,8 @@ describes its problem with a :class:`Family` and :class:`Data`, and then uses
 - :func:`error_directions`, for the Cramér-Rao bound.
 """
 
+from ._band.solution import fit_band
+from ._band.subcarriers import by_link, merged
 from ._model.blocks import Pair, Roles, Terms, admit_terms, unit_columns
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
@@ -59,10 +61,13 @@ __all__ = [
     "admit_terms",
     "assess",
     "bound_one_sided",
+    "by_link",
     "error_directions",
     "examine",
+    "fit_band",
     "fit_one_sided",
     "maximize_likelihood",
+    "merged",
     "starts",
     "unit_columns",
 ]

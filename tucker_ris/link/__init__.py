@@ -3,6 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._anchored import squarest
 from ._band import admit_frequencies, delay_profile, interpolate
 from ._budget import LinkBudget, echo_power, pilot_power
 from ._channels import (
@@ -89,6 +90,7 @@ __all__ = [
     "simulate_one_way",
     "simulate_sounding",
     "sizes_of",
+    "squarest",
     "uplink_pilots",
     "with_direct_path",
 ]

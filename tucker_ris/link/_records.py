@@ -30,7 +30,7 @@ class Batched:
 
     def _selected(self, value: Any, index: tuple[Any, ...]) -> Any:
         if isinstance(value, tuple):
-            return tuple(self._selected(part, index) for part in value)
+            return getattr(value, "_make", tuple)(self._selected(part, index) for part in value)
         if isinstance(value, Batched):
             return value[
                 (*index, *[slice(None)] * (len(value.batch_shape) - len(self.batch_shape)))

@@ -1,5 +1,6 @@
 """The inverse of the Fisher information, as errors whose outer products sum to it."""
 
+import numpy as np
 import tensorly as tl
 
 from ...backend import Array, generator, ops, random_like
@@ -35,9 +36,14 @@ def _exact_errors(model: Model, site: Site) -> Array:
     return errors if model.free is None else errors * model.free
 
 
-def _noise_score(fisher: Fisher, W: Array, v: Array) -> Array:
-    """Return the gradient at the truth, for this unit noise. Its covariance is the information."""
+def noise_score(fisher: Fisher, rng: np.random.Generator, count: int = 1) -> Array:
+    """Return the gradient at the truth, for random noise. Its covariance is the information.
+
+    The noise is drawn ``count`` times: once for all problems, or for each.
+    """
     model, site, algebra = fisher.model, fisher.site, fisher.model.coupling
+    W = random_like(rng, (count, model.L, model.I, model.J, model.K), site.a)
+    v = random_like(rng, (count, *site.b.shape[1:]), site.a)
     W = algebra.colour(W) * expand(site.sigma2**0.5, 4)
     W = W if site.weights is None else W * site.weights[:, None, None, None]
     error, R = regress_on_first(model, W, site.a, site.Phi_inv)
@@ -50,20 +56,18 @@ def _noise_score(fisher: Fisher, W: Array, v: Array) -> Array:
     return gradient - model.pull_back(fisher.pairs, algebra.lift(along, site.a), taken)
 
 
-def _sampled_errors(model: Model, site: Site) -> tuple[Array, Array]:
+def sampled_errors(model: Model, site: Site, n_samples: int) -> tuple[Array, Array]:
     """Return (B, samples, size) seeded changes of ``theta``, each from one solve in O(K N).
 
     Also returns where the solves converged. Elsewhere the changes are too small.
     """
     fisher, rng = Fisher(model, site, model.J), generator(0, "sampled errors")
     errors, reliable = [], site.sigma2 > 0
-    n_samples = min(max(_SAMPLED_PARAMETERS // model.size, _FEWEST_SAMPLES), _MOST_SAMPLES)
     for _ in range(n_samples):
-        W = random_like(rng, (1, model.L, model.I, model.J, model.K), site.a)
         error, solved = solve(
             fisher,
             _RIDGE * fisher.diagonal,
-            _noise_score(fisher, W, random_like(rng, site.b.shape[1:], site.a)),
+            noise_score(fisher, rng),
             blocks=True,
             reduction=_SAMPLE_RESIDUAL,
             n_iter_max=_SAMPLE_STEPS,
@@ -81,4 +85,7 @@ def error_directions(
     Also returns where they are reliable. Unless they are ``exact``, no matrix is formed.
     """
     site = site_at(model, theta, sigma2, expand(nu, 2), weights)
-    return (_exact_errors(model, site), sigma2 > 0) if exact else _sampled_errors(model, site)
+    if exact:
+        return _exact_errors(model, site), sigma2 > 0
+    n_samples = min(max(_SAMPLED_PARAMETERS // model.size, _FEWEST_SAMPLES), _MOST_SAMPLES)
+    return sampled_errors(model, site, n_samples)

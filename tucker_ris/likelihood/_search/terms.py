@@ -36,6 +36,21 @@ class Optimum(NamedTuple):
         return (self.terms[0] == terms[0]) & (self.terms[1] == terms[1])
 
 
+def by_terms(
+    base: Model, terms: tuple[Array, Array], function: Callable[[Model, Tree], Result], tree: Tree
+) -> Result:
+    """Apply a function to each problem, with the model that has its terms."""
+    result = None
+    for offset, phases in itertools.product((False, True), repeat=2):
+        if bool((where := (terms[0] == offset) & (terms[1] == phases)).any()):
+            model = base.with_terms(Terms(offset, phases))
+            if bool(where.all()):
+                return function(model, tree)
+            part = function(model, take(tree, where))
+            result = put(blank(part, len(where)) if result is None else result, where, part)
+    return cast("Result", result)
+
+
 class Candidates:
     """The models of one search: ``base``, and those that add some of the ``optional`` terms.
 
@@ -113,14 +128,7 @@ class Candidates:
         self, optimum: Optimum, function: Callable[[Model, Tree], Result], tree: Tree
     ) -> Result:
         """Apply a function to each problem, with the model that its optimum is in."""
-        result = None
-        for model in self.models:
-            if bool((where := optimum.has_terms(model.terms)).all()):
-                return function(model, tree)
-            if bool(where.any()):
-                part = function(model, take(tree, where))
-                result = put(blank(part, len(where)) if result is None else result, where, part)
-        return cast("Result", result)
+        return by_terms(self.base, optimum.terms, function, tree)
 
     def climb(
         self, model: Model, data: Data, theta: Array, to_beat: Array, *, near: bool

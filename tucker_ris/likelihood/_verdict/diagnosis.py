@@ -239,6 +239,7 @@ class Verdict(NamedTuple):
     sigma2: Array  # (B,)
     nu: Array  # (B, L)
     nu_error: Array  # (B, L) the standard error of nu
+    by_block: Array  # (B, K) the residual along the fibres, in units of the noise
 
 
 def _overfit(n_unknowns: Count) -> Count:
@@ -304,6 +305,7 @@ def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: flo
         sigma2=r.sigma2,
         nu=r.nu,
         nu_error=nu_error,
+        by_block=r.first_by_block / r.level[:, None] + r.white_energy.sum(1),
     )
 
 

@@ -91,7 +91,7 @@ class Residual:
         self.rest = ops.at_least(self.outside - across, 0.0)
         self.error_energy = ops.abs2(self.error).sum(2)
         self.b_energy = self.valid(ops.abs2(b).sum(2))
-        self.first_energy = total(across)
+        self.first_by_block, self.first_energy = across.sum(1), total(across)
         self.second_energy = total(self.error_energy / self.spread[:, :, 0])
         # The energy of each block, (B, K), in the data and in the fit.
         self.held = (self.outside + ops.abs2(z).sum(2) / self.spread[:, :, 0]).sum(1)
@@ -185,10 +185,14 @@ class Residual:
         first = first / (self.across_spread @ ops.abs2(one) + ops.tiny(first))
         return total(first + second / (self.precision @ ops.abs2(two) + ops.tiny(first)))
 
+    def gain_slopes(self) -> tuple[Array, Array]:
+        """Return the (B, K) slope and curvature of the likelihood in a gain for each block."""
+        slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
+        return slope, (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
+
     def gain_scores(self) -> tuple[Array, Array]:
         """Return the (B, K) nats that a modulus for each block would gain, and a phase."""
-        slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
-        curvature = (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
+        slope, curvature = self.gain_slopes()
         return slope.real**2 / curvature, slope.imag**2 / curvature
 
     def phase_score(self) -> Array:

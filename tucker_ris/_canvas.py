@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 _FONTS: Any = {"pdf.fonttype": 42, "ps.fonttype": 42}
 
 
-class StudyFigure(Figure):
+class ProjectFigure(Figure):
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         with matplotlib.rc_context(_FONTS):
             super().savefig(*args, **kwargs)

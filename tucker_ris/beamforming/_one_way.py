@@ -1,0 +1,205 @@
+"""Beams for a one-way link: from its estimate to a setting that the surface can take."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorly as tl
+
+from .._status import Status, warn_unconverged
+from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
+from ..estimation import NOISELESS_DB, OneWayEstimate, failures, plot_settings
+from ..link import admit_variance
+from ..tenalg import expand, split_batch, squared_norm
+from ._alphabet import Alphabet, Table, admit_alphabet
+from ._beamform import admit_beam_options
+from ._beams import Judged, Prediction, describe
+from ._design import at_power, design
+from ._objective import Cascade
+from ._rates import capacity, decibels
+from ._schemes import Eigenmodes
+from ._summary import beam_summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OneWayBeams(Judged):
+    """What :func:`beamform_one_way` found. Printing it gives a summary.
+
+    Attributes
+    ----------
+    ris : array, shape (..., N)
+        The setting, in the coding and the type of the patterns if they took few values.
+    precoder : array, shape (..., S, S), or (..., F, S, S) with subcarriers
+        One column for each stream. Its squared Frobenius norm, in the mean over the subcarriers,
+        is the power.
+    rate : array
+        What the estimate predicts, in bit/s/Hz.
+    status, n_iter, prediction, notes
+        As in :class:`Beams`.
+    """
+
+    ris: Array
+    precoder: Array
+    rate: Array
+    status: Array
+    n_iter: Array
+    prediction: Prediction | None = None
+    notes: tuple[str, ...] = ()
+
+    _shared = ("notes",)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes without the subcarriers': one entry for each link."""
+        return tuple(self.rate.shape)
+
+    def plot(
+        self, figure: "Figure | None" = None, shape: tuple[int, int] | None = None
+    ) -> "Figure":
+        """Draw one link's setting, as :meth:`Beams.plot` does."""
+        return plot_settings(self, {"Setting": self.ris}, figure, shape)
+
+    def __str__(self) -> str:
+        sizes = {"S": self.precoder.shape[-1], "N": self.ris.shape[-1]}
+        sizes |= {"F": self.precoder.shape[-3]} if self.precoder.ndim > self.ris.ndim + 1 else {}
+        return beam_summary(self, sizes, ("",))
+
+    __repr__ = __str__
+
+
+def _alphabet(fit: OneWayEstimate, states: Any, bits: int | None) -> Alphabet | None:
+    given = admit_alphabet(admit_beam_options(bits=bits).bits, states, fit.cascade)
+    if fit.levels is None or len(fit.levels) < 2:
+        return given
+    if given is None or (bits == 1 and len(fit.levels) == 2):
+        return Table(fit.levels)
+    if set(to_numpy(fit.levels).tolist()) == {0, 1}:
+        warnings.warn(
+            "The patterns were 0 and 1, which now count as the elements' responses. If they only "
+            "name two states, estimate with those states' responses as the patterns.",
+            stacklevel=4,
+        )
+    return given
+
+
+def _noise(fit: OneWayEstimate, given: Any, cascade: Cascade) -> Array:
+    if given is None:
+        level, failed = fit.noise_variance.reshape(-1), ~fit.converged.reshape(-1)
+        signal = squared_norm(cascade.elements, 4) / math.prod(cascade.direct.shape[1:])
+        shown = level > 10 ** (-NOISELESS_DB / 10) * signal * fit.pilot_power.reshape(-1)
+        if not bool((shown | failed).all()):
+            raise ValueError(
+                "The estimate shows no noise. Give noise_variance, or on the command line "
+                "--noise-variance."
+            )
+        return tl.where(shown, level, 1.0)  # A problem that failed is flagged anyway.
+    noise = admit_variance(given, fit.batch_shape, fit.cascade)
+    if not bool((noise > 0).all()):
+        raise ValueError("noise_variance must be above zero: without noise a rate is infinite.")
+    return noise
+
+
+def _in_groups(fit: OneWayEstimate, cascade: Cascade) -> tuple[Cascade, Array, Array]:
+    """Tie the elements that the patterns never told apart, and hold those that they never moved.
+
+    Returns the groups' cascade, each element's group, and which elements are held.
+    """
+    N = len(fit.groups)
+    groups = np.arange(N) if fit.blind is None else to_numpy(fit.groups)
+    held, leaders = groups < 0, np.unique(np.maximum(groups, 0))
+    members = from_host((leaders[:, None] == groups) + 0j, cascade.direct)
+    first = from_host(to_numpy(fit.first_pattern) * held + 0j, cascade.direct)
+    elements = (members @ cascade.elements.reshape(len(cascade.direct), N, -1)).reshape(
+        len(cascade.direct), -1, *cascade.direct.shape[1:]
+    )
+    direct = cascade.through(ops.broadcast_to(first, (len(elements), 1, N)))[:, 0]
+    return Cascade(elements, direct), *(
+        from_host(x, direct) for x in (leaders.searchsorted(groups), held)
+    )
+
+
+@on_input_device
+def beamform_one_way(
+    fit: OneWayEstimate,
+    noise_variance: Array | None = None,
+    power: Array = 1,
+    states: Array | None = None,
+    bits: int | None = None,
+    random_state: RandomState = 0,
+) -> OneWayBeams:
+    """Choose the setting of the surface and the precoder for the highest rate of a one-way link.
+
+    If the patterns took few values, the setting takes those, so it can be sent to the surface as
+    it is. Otherwise it has phases. Elements that were only switched together stay together. With
+    subcarriers there is one setting for all, and the power is shared among them.
+
+    Parameters
+    ----------
+    fit : OneWayEstimate
+    noise_variance : float or array of shape (...), optional
+        At each receiving antenna. By default that of the fit's residual.
+    power : float or array of shape (...)
+        Over all sending antennas, in the pilots' units.
+    states, bits, random_state
+        As in :func:`beamform`. States or bits replace the patterns' values, which must then be
+        the elements' responses, and not merely their names.
+
+    Returns
+    -------
+    OneWayBeams
+
+    See Also
+    --------
+    estimate_one_way, beamform
+
+    Examples
+    --------
+    >>> patterns = np.random.default_rng(0).integers(2, size=(64, 8))
+    >>> channels = tr.rayleigh_channels(1, 1, 8, random_state=0, direct_db=0)
+    >>> fit = tr.estimate_one_way(tr.simulate_one_way(channels, patterns, 30, 0))
+    >>> sorted(set(tr.beamform_one_way(fit, noise_variance=0.1).ris.tolist()))
+    [0, 1]
+    """
+    if not isinstance(fit, OneWayEstimate):
+        raise ValueError(
+            f"beamform_one_way takes what estimate_one_way returns, got {type(fit).__name__}."
+        )
+    batch, alphabet = fit.batch_shape, _alphabet(fit, states, bits)
+    columns = ops.to_double(fit.cascade).reshape(math.prod(batch), -1, *fit.cascade.shape[-3:])
+    direct = 0 * columns[..., 0] if fit.direct is None else ops.to_double(fit.direct)
+    whole = Cascade(ops.contiguous(tl.moveaxis(columns, -1, 1)), direct.reshape(columns.shape[:-1]))
+    noise = _noise(fit, noise_variance, whole)
+    watts = admit_variance(power, batch, columns, "power")
+    cascade, group, held = _in_groups(fit, whole)
+    seed = int(generator(random_state, "beams").integers(2**63))
+    ones = ops.zeros((columns.shape[3],), noise) + 1
+    found = design([Eigenmodes(downlink=False)], (cascade,), (watts / noise,), alphabet, ones, seed)
+
+    ris = tl.where(held, ops.cast(fit.first_pattern, found.ris.dtype), found.ris[:, group])
+    s = ops.to_complex(ops.to_double(ris))
+    precoder = at_power(found.precoders[0], watts, fit.cascade)
+    E = whole.through(s[:, None])[:, 0] @ ops.to_double(precoder) * expand(noise**-0.5, 3)
+    single = ops.is_single(fit.cascade)
+    rate = ops.to_precision(capacity(E).mean(-1) / math.log(2), single=single)
+    snr_db = decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
+    if not (isinstance(alphabet, Table) and alphabet.states is fit.levels):
+        ris = ops.to_precision(ris, single=single)
+
+    # Patterns that leave some elements open do no harm to a setting that they determine.
+    partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & ~(fit.held_out_error >= 1)
+    determined = fit.can_predict(split_batch(s, batch)[..., None, :])[..., 0]
+    status = tl.where(determined, split_batch(found.status, batch), int(Status.INCOMPLETE_PATTERNS))
+    status = tl.where(fit.converged | partial, status, int(Status.FAILED_ESTIMATE))
+    warn_unconverged(status, " See the beams' converged and reason.", describe)
+    precoder = precoder[:, 0] if fit.frequencies is None else precoder
+    prediction = Prediction((rate,), None, (watts,), (noise,), (snr_db,))
+    ris, precoder, rate, n_iter, prediction = split_batch(
+        (ris, precoder, rate, found.n_iter, prediction), batch
+    )
+    notes = tuple(text for _, text in failures(fit))
+    return OneWayBeams(ris, precoder, rate, status, n_iter, prediction, notes)

@@ -1,0 +1,44 @@
+"""Beams in words, as they print and as the command reports them.
+
+For a batch, a figure is the median of its problems.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, to_numpy
+from ..estimation import Line, failures, layout, sizes_line, snr_text, typical
+
+
+def _watts(values: Array) -> str:
+    watts = typical(values)
+    return f"{watts:.3g} ({10 * np.log10(watts) + 30:.1f} dBm)" if watts > 0 else "0"
+
+
+def _prediction(prediction: Any, ends: Sequence[str], count: int) -> Iterator[Line]:
+    def each(text: Callable[[Array], str], values: Sequence[Array]) -> str:
+        return ", ".join(f"{end} {text(x)}".strip() for end, x in zip(ends, values, strict=True))
+
+    yield "Power", each(_watts, prediction.power)
+    yield "Noise", each(_watts, prediction.noise_variance)
+    yield "SNR", each(snr_text, prediction.snr_db) + ", at each antenna with these beams"
+    for at, end in enumerate(ends):
+        text = f"{typical(prediction.rate[at]):.4g} bit/s/Hz predicted" + " (median)" * (count > 1)
+        if prediction.rate_by_user is not None:
+            users = to_numpy(prediction.rate_by_user[at]).reshape(count, -1).T
+            text += f", as the weighted sum of {', '.join(f'{typical(x):.4g}' for x in users)}"
+        yield end.capitalize() or "Rate", text
+
+
+def beam_summary(beams: Any, sizes: Mapping[str, int], ends: Sequence[str]) -> str:
+    count = math.prod(beams.batch_shape)
+    lines = [sizes_line(sizes, count)]
+    if beams.status is not None:
+        converged = to_numpy(beams.converged).sum()
+        lines += [("Beams", f"{converged} of {count} converged"), *failures(beams)]
+    if beams.prediction is not None:
+        lines += _prediction(beams.prediction, ends, count)
+    return layout([*lines, *(("Note", text) for text in beams.notes)])
