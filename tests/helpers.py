@@ -130,3 +130,35 @@ def over_bound(channels, capture, errors):
     """Return each run's cascaded NMSE over its bound, in dB, for the two links."""
     bound = tr.cramer_rao_bound(channels, capture.protocol, capture.noise_variance)
     return np.array([db(errors[key]) - db(bound[key]) for key in CASCADES])
+
+
+WIDE_SETS = ("wide_cdl_c", "wide_cdl_d", "wide_munich")
+OFDM = 312.5e3 * np.arange(-8, 8)
+
+
+def power(x, axis=None):
+    return (abs(host(x)) ** 2).sum(axis)
+
+
+def public_layout(seed, n_blocks=600, n_ris=256, n_subcarriers=242, snr_db=20):
+    """Return a one-way link in the layout of the public sets, from the model's equation.
+
+    Each hop has 20 paths, with spreads of 30 and 60 ns. The direct path is 10 dB above what the
+    surface adds. The fields are frequencies, columns (F, N + 1), patterns and samples (F, K).
+    """
+    rng, f = np.random.default_rng(seed), 312.5e3 * (np.arange(n_subcarriers) - n_subcarriers // 2)
+
+    def hop(spread, count):
+        delays = spread * rng.exponential(size=20)
+        return np.exp(-2j * np.pi * f[:, None] * delays) @ cn(rng, 20, count) / 20**0.5
+
+    columns = np.c_[hop(30e-9, n_ris) * hop(60e-9, n_ris), hop(30e-9, 1) * (5 * n_ris) ** 0.5]
+    patterns = rng.integers(2, size=(n_blocks, n_ris), dtype=np.uint8)
+    clean = columns @ np.c_[patterns, np.ones(n_blocks)].T
+    noise = (power(clean) / clean.size) ** 0.5 * 10 ** (-snr_db / 20) * cn(rng, *clean.shape)
+    return f, columns, patterns, clean + noise
+
+
+def error_after_a_phase(guess, truth):
+    guess = host(guess)
+    return db(power(guess * np.exp(1j * np.angle(np.vdot(guess, truth))) - truth) / power(truth))

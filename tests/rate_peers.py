@@ -78,3 +78,32 @@ def downlink_users(H, G, D, variance, weights, n_starts=4, seed=0):
     return _best(
         cost, np.hstack([phases, rng.normal(size=(n_starts, 2 * M * L)) / (2 * M * L) ** 0.5])
     )
+
+
+def band_capacity(s, H, G, D, snr):
+    """Return a band's mean rate with water-filling, and its gradient in the phases of ``s``."""
+    A = (H * s) @ G.swapaxes(-1, -2) + (0 if D is None else D)
+    U, values, Vh = np.linalg.svd(A.reshape(-1, *A.shape[-2:]), full_matrices=False)
+    gains, F = snr * values**2 + 1e-300, len(values)
+    floors = np.sort(1 / gains.ravel())
+    level = ((F + floors.cumsum()) / np.arange(1, floors.size + 1)).min()
+    powers = np.maximum(level - 1 / gains, 0)
+    by_channel = (U * (snr * values * powers / (1 + gains * powers))[:, None]) @ Vh
+    by_s = np.einsum(
+        "fml,fmn,fln->n", by_channel.conj(), *(x.reshape(F, -1, len(s)) for x in (H, G))
+    )
+    return np.log2(1 + gains * powers).sum() / F, -2 * (s * by_s).imag / (F * np.log(2))
+
+
+def band_peer(H, G, D, snr, n_starts):
+    """Return the best rate that SciPy's L-BFGS finds from random phases, and its setting."""
+
+    def loss(phases):
+        rate, gradient = band_capacity(np.exp(1j * phases), H, G, D, snr)
+        return -rate, -gradient
+
+    starts = np.random.default_rng(0).uniform(0, 2 * np.pi, (n_starts, H.shape[-1]))
+    best = min(
+        (minimize(loss, x, jac=True, method="L-BFGS-B") for x in starts), key=lambda x: x.fun
+    )
+    return -best.fun, np.exp(1j * best.x)

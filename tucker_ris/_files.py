@@ -81,14 +81,14 @@ def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
-    # TOML opens with an ASCII character, so a zero byte shows UTF-16 without a mark.
+    # Our text files open with an ASCII character, so a zero byte shows UTF-16 without a mark.
     if b"\0" in raw[:2]:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """Parse a TOML file in UTF-8, -16 or -32, with any byte-order mark and line ends."""
+def read_text(path: PathLike) -> str:
+    """Read a file in UTF-8, -16 or -32, with any byte-order mark and line ends."""
     raw = as_path(path).read_bytes()
     try:
         text = raw.decode(_encoding(raw))
@@ -97,7 +97,11 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(
             f"{path}: line {line} is neither UTF-8 nor UTF-16 text. Save the file as UTF-8."
         ) from None
-    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -35,7 +35,7 @@ with ThreadPoolExecutor(2) as pool:
 
 
 def test_calls_that_overlap_leave_no_limit_on_blas():
-    """The first call to begin is the first to end. This needs a process with no limit of its own."""
+    """The first call to begin is the first to end. The process must have no limit of its own."""
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     done = subprocess.run(
         [sys.executable, "-c", OVERLAP], capture_output=True, text=True, env=environment

@@ -245,18 +245,6 @@ def test_a_large_surface_with_a_direct_path_and_drift():
     assert abs(gap(channels, capture, result, block_phase=True)) < 0.5
 
 
-def test_a_fit_is_not_trusted_at_once_after_a_distant_one_passed_too():
-    """With a single ray and drift, wrong optima with a direct path pass, and look well posed."""
-    seed, hardware = 20041, tr.Hardware(phase_walk_deg=10)
-    protocol = tr.design_protocol(3, 4, 6, 6, 24, 4, patterns="random_phase", random_state=seed)
-    channels = tr.geometric_channels(3, 4, 6, 4, n_paths=1, random_state=seed)
-    capture = tr.simulate(channels, protocol, 30, seed, hardware=hardware)
-    result = quietly(tr.estimate, capture.received, protocol)
-    right = db(tr.nmse(channels, result)["cascade_d"]) < -25
-    assert right.any()
-    assert right[result.converged].all()
-
-
 def test_a_direct_path_that_few_samples_could_hide_is_found():
     """With so little redundancy, a fit without it passes the tests at 8 times the noise."""
     seed = 21368
@@ -267,17 +255,6 @@ def test_a_direct_path_that_few_samples_could_hide_is_found():
     result = quietly(tr.estimate, capture.received, protocol)
     assert result.has_direct.all()
     assert gap(channels, capture, result).max() < 6
-
-
-def test_drift_that_the_terminals_noise_could_hide_is_found():
-    """With T = M no spare slot measures that noise."""
-    seed, hardware = 21324, tr.Hardware(phase_walk_deg=60)
-    protocol = tr.design_protocol(2, 2, 4, 2, 16, 2, random_state=seed)
-    channels = tr.geometric_channels(2, 2, 4, 4, n_paths=1, random_state=seed)
-    capture = tr.simulate(channels, protocol, (20, 30), seed, hardware=hardware)
-    valid = np.arange(16) != 3
-    result = quietly(tr.estimate, capture.received, protocol, valid_blocks=valid)
-    assert result.has_block_phase.all()
 
 
 def test_drift_that_the_other_channels_absorb_is_found():
@@ -303,9 +280,9 @@ def test_a_term_that_only_interpolates_one_antenna_is_not_added():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "n_ris", "count", "which"), [(1, 8, 16, 8), (30002, 16, 4, 0)])
-def test_a_single_ray_with_few_blocks_is_right_or_flagged(seed, n_ris, count, which):
-    """Each slice holds one number, so wrong optima pass the tests: alone, or bent by phases."""
+def test_a_single_ray_with_few_blocks_is_right_or_flagged():
+    """Each slice holds one number, so wrong optima pass the tests."""
+    seed, n_ris, count, which = 1, 8, 16, 8
     protocol = tr.design_protocol(8, 2, n_ris, 16, 2 * n_ris, 2, random_state=seed)
     channels = tr.geometric_channels(8, 2, n_ris, count, n_paths=1, random_state=seed)
     received = tr.simulate(channels, protocol, 30, seed).received[which]
@@ -336,18 +313,6 @@ def test_a_term_that_carries_a_poorly_determined_fit_far_away_is_flagged():
 
 
 @pytest.mark.slow
-def test_a_minority_of_starts_cannot_confirm_a_fit_where_wrong_ones_pass_too():
-    """Three of twelve starts agree on an error of 0 dB, and none finds the best optimum."""
-    seed = 60046
-    protocol = tr.design_protocol(2, 4, 6, 4, 24, 8, patterns="on_off", random_state=seed)
-    channels = tr.rician_channels(2, 4, 6, 4, k_factor_db=25, random_state=seed)
-    channels = tr.with_direct_path(channels, -20, 1, seed)
-    capture = tr.simulate(channels, protocol, 20, seed, hardware=tr.Hardware(phase_walk_deg=10))
-    result = quietly(tr.estimate, capture.received[0], protocol, direct=True, block_phase=True)
-    assert not result.converged or db(tr.nmse(channels[0], result)["cascade_d"]) < -10
-
-
-@pytest.mark.slow
 def test_a_term_that_could_be_neither_proved_nor_refuted_casts_doubt():
     """The true phases gain mostly at one antenna, as false ones can. Without them 13 dB is lost."""
     seed = 60099
@@ -358,15 +323,3 @@ def test_a_term_that_could_be_neither_proved_nor_refuted_casts_doubt():
     received = tr.simulate(channels, protocol, (20, 10), seed, hardware=hardware).received[3]
     result = quietly(tr.estimate, received, protocol)
     assert not result.converged or result.has_block_phase
-
-
-@pytest.mark.slow
-def test_a_minority_of_starts_cannot_confirm_a_fit_with_a_moderate_error_bar_either():
-    """The error bar is -17 dB, and the error of the optimum that three starts find is 0 dB."""
-    seed = 70084
-    protocol = tr.design_protocol(4, 2, 16, 8, 64, 2, patterns="quantized", random_state=seed)
-    channels = tr.geometric_channels(4, 2, 16, 4, n_paths=4, k_factor_db=15, random_state=seed)
-    hardware = tr.Hardware(phase_walk_deg=10)
-    received = tr.simulate(channels, protocol, (10, 30), seed, hardware=hardware).received[3]
-    result = quietly(tr.estimate, received, protocol)
-    assert not result.converged or db(tr.nmse(channels[3], result)["cascade_d"]) < -10

@@ -27,7 +27,8 @@ def _owner(x: object) -> str | None:
     """Name the backend whose array ``x`` is, without importing any."""
     if hasattr(x, "shape") and not isinstance(x, np.generic):
         for kind in type(x).__mro__:
-            if (package := kind.__module__.partition(".")[0]) in _OWNERS:
+            package = kind.__module__.partition(".")[0]
+            if package in _OWNERS and kind.__name__ in ("ndarray", "Tensor"):
                 return _OWNERS[package]
     return None
 

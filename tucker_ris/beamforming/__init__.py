@@ -4,7 +4,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._beamform import Options, admit_beam_options, beamform, design_beams
-from ._beams import BEAM_LAYOUTS, Beams, admit_weights
+from ._beams import BEAM_LAYOUTS, Beams, Prediction, admit_weights
 from ._objective import Cascade, cascade_of
 from ._one_way import OneWayBeams, beamform_one_way
 from ._rates import achievable_rate, operating_point
@@ -15,6 +15,7 @@ __all__ = [
     "Cascade",
     "OneWayBeams",
     "Options",
+    "Prediction",
     "achievable_rate",
     "admit_beam_options",
     "admit_weights",

@@ -19,6 +19,11 @@ from ._rates import admit_noise, operating_point, predict
 from ._schemes import Antennas, DownlinkUsers, Eigenmodes, Scheme, UplinkUsers
 
 _MOST_BITS = 16  # A finer grid is the same as none.
+_DIAGONAL = "the uplink precoder is diagonal; calibrate, or --sounding, gives a better one"
+_UNRESOLVED = (
+    "the antennas' gains are unresolved, so the rates hold for a guessed split of the path loss; "
+    "use a sounding, or state noise_variance in the capture"
+)
 
 
 class Options(NamedTuple):
@@ -59,8 +64,8 @@ def design_beams(
     """
     schemes = _schemes(options.multiuser, phases_known, sizes_of(links[0])[-1])
     alphabet = admit_alphabet(options.bits, states, snr[0])
-    groups = [slice(2)] if options.surface == "shared" else [slice(1), slice(1, 2)]
-    found = [design(schemes[at], links[at], snr[at], alphabet, weights, seed) for at in groups]
+    groups = [(0, 2)] if options.surface == "shared" else [(0, 1), (1, 2)]
+    found = [design(schemes[a:b], links[a:b], snr[a:b], alphabet, weights, seed) for a, b in groups]
     down, up = (x[:, 0] if frequencies is None else x for one in found for x in one.precoders)
     return Beams(
         found[0].ris,
@@ -78,13 +83,9 @@ def design_beams(
 def _notes(result: Estimate | None, multiuser: bool) -> tuple[str, ...]:
     if result is None:
         return ()
-    notes = {
-        "the uplink precoder is diagonal; a sounding (calibrate, or --sounding) gives a better one": not (
-            result.calibrated or multiuser
-        ),
-        "the antennas' gains are unresolved, so the rates hold for a guessed split of the path loss; use a sounding, or state noise_variance in the capture": not result.gains_resolved,
-    }
-    return (*(text for _, text in failures(result)), *(k for k, holds in notes.items() if holds))
+    notes = [text for _, text in failures(result)]
+    notes += [_DIAGONAL] * (not result.calibrated and not multiuser)
+    return (*notes, *[_UNRESOLVED] * (not result.gains_resolved))
 
 
 @on_input_device

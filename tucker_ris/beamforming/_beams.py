@@ -54,13 +54,13 @@ def admit_weights(weights: Any, multiuser: bool, n_users: int, like: Array) -> A
 
 
 class Prediction(NamedTuple):
-    """What a design expects of each direction, and what that rests on. Each is a tuple of arrays."""
+    """What a design expects, and what that rests on. In double precision, as (..., directions)."""
 
-    rate: tuple[Array, ...]
-    rate_by_user: tuple[Array, ...] | None
-    power: tuple[Array, ...]
-    noise_variance: tuple[Array, ...]
-    snr_db: tuple[Array, ...]  # At the mean receiving antenna, with these beams.
+    rate: Array
+    power: Array
+    noise_variance: Array
+    snr_db: Array  # At the mean receiving antenna, with these beams.
+    rate_by_user: Array | None = None  # (..., directions, L)
 
 
 class Judged(Batched):

@@ -31,7 +31,7 @@ class Cascade(NamedTuple):
         return added.reshape(*s.shape[:2], *self.direct.shape[1:]) + self.direct[:, None]
 
     def about(self, centre: complex, radius: float) -> "Cascade":
-        """Return the cascade for responses that are measured from a centre, in units of a radius."""
+        """Return the cascade for responses counted from a centre, in units of a radius."""
         return Cascade(radius * self.elements, self.direct + centre * self.elements.sum(1))
 
 

@@ -118,9 +118,8 @@ def _in_groups(fit: OneWayEstimate, cascade: Cascade) -> tuple[Cascade, Array, A
         len(cascade.direct), -1, *cascade.direct.shape[1:]
     )
     direct = cascade.through(ops.broadcast_to(first, (len(elements), 1, N)))[:, 0]
-    return Cascade(elements, direct), *(
-        from_host(x, direct) for x in (leaders.searchsorted(groups), held)
-    )
+    group = from_host(leaders.searchsorted(groups), direct)
+    return Cascade(elements, direct), group, from_host(held, direct)
 
 
 @on_input_device
@@ -197,7 +196,7 @@ def beamform_one_way(
     status = tl.where(fit.converged | partial, status, int(Status.FAILED_ESTIMATE))
     warn_unconverged(status, " See the beams' converged and reason.", describe)
     precoder = precoder[:, 0] if fit.frequencies is None else precoder
-    prediction = Prediction((rate,), None, (watts,), (noise,), (snr_db,))
+    prediction = Prediction(*(ops.to_double(x)[:, None] for x in (rate, watts, noise, snr_db)))
     ris, precoder, rate, n_iter, prediction = split_batch(
         (ris, precoder, rate, found.n_iter, prediction), batch
     )

@@ -16,6 +16,7 @@ from ..tenalg import (
     expand,
     map_chunks,
     merge_batch,
+    repeated,
     split_batch,
     squared_norm,
     tree_map,
@@ -59,7 +60,7 @@ def operating_point(
 
 
 def _admit_beams(beams: Beams, channels: Channels) -> tuple[dict[str, Array], tuple[int, ...]]:
-    """Return the four arrays with the channels' axis of subcarriers, and the common leading axes."""
+    """Return the four arrays with any axis of subcarriers, and the common leading axes."""
     (M, N), L = channels.H_d.shape[-2:], channels.G_d.shape[-2]
     sizes, arrays = {"M": M, "L": L, "N": N, "S": L if beams.multiuser else None}, {}
     like = ops.to_double(ops.zeros((), channels.H_d))
@@ -128,10 +129,7 @@ def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any,
     arrays, batch = _admit_beams(beams, channels)
     links, F = (batch, 1) if channels.frequencies is None else (batch[:-1], batch[-1])
     down, up = admit_links(channels, batch=batch)
-    noise = tree_map(
-        lambda x: ops.broadcast_to(x[:, None], (len(x), F)).reshape(-1),
-        admit_noise(noise_variance, links, down.H),
-    )
+    noise = repeated(admit_noise(noise_variance, links, down.H), F)
     (M, N), L = down.H.shape[1:], down.G.shape[1]
     size = 16 * (4 * (M + L) * N + 6 * L * (M + L))
     check_memory(f"The rate of L = {L} streams", size, "Use fewer users")
@@ -153,7 +151,9 @@ def predict(channels: Channels, beams: Beams, noise: Variances, power: Variances
     """Return what beams give on the channels that they were designed for; the pairs are (B,)."""
     noise, power = split_batch((noise, power), channels.link_shape)
     rates, by_user, snr_db = tree_map(ops.detach, _scores(channels, beams, noise))
-    return Prediction(rates, by_user, power, noise, snr_db)
+    axis = len(channels.link_shape)
+    pairs = rates, power, noise, snr_db, *([] if by_user is None else [by_user])
+    return Prediction(*(ops.to_double(tl.stack(list(pair), axis=axis)) for pair in pairs))
 
 
 @on_input_device

@@ -19,16 +19,18 @@ def _watts(values: Array) -> str:
 
 
 def _prediction(prediction: Any, ends: Sequence[str], count: int) -> Iterator[Line]:
-    def each(text: Callable[[Array], str], values: Sequence[Array]) -> str:
-        return ", ".join(f"{end} {text(x)}".strip() for end, x in zip(ends, values, strict=True))
+    def each(text: Callable[[Array], str], values: Array) -> str:
+        return ", ".join(f"{end} {text(values[..., at])}".strip() for at, end in enumerate(ends))
 
     yield "Power", each(_watts, prediction.power)
     yield "Noise", each(_watts, prediction.noise_variance)
     yield "SNR", each(snr_text, prediction.snr_db) + ", at each antenna with these beams"
     for at, end in enumerate(ends):
-        text = f"{typical(prediction.rate[at]):.4g} bit/s/Hz predicted" + " (median)" * (count > 1)
+        text = f"{typical(prediction.rate[..., at]):.4g} bit/s/Hz predicted" + " (median)" * (
+            count > 1
+        )
         if prediction.rate_by_user is not None:
-            users = to_numpy(prediction.rate_by_user[at]).reshape(count, -1).T
+            users = to_numpy(prediction.rate_by_user[..., at, :]).reshape(count, -1).T
             text += f", as the weighted sum of {', '.join(f'{typical(x):.4g}' for x in users)}"
         yield end.capitalize() or "Rate", text
 

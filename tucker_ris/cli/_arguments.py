@@ -1,6 +1,8 @@
 """The command line's grammar."""
 
 import argparse
+import itertools
+from collections.abc import Sequence
 from typing import Any
 
 from .._checks import check_size
@@ -83,11 +85,22 @@ def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
         help="refuse larger arrays (default: 2G)",
     )
     parser.add_argument("--seed", type=int, default=0, help="for the starts (default: 0)")
+    parser.add_argument(
+        "--plot",
+        type=as_path,
+        metavar="FILE",
+        help="also draw the result: a .png, .pdf or .svg file",
+    )
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("capture", type=as_path, metavar="CAPTURE", help="an .npz or .mat file")
     _add_files(parser, "received=trial.Y", "received=MTKPB")
+    parser.add_argument(
+        "--one-way",
+        action="store_true",
+        help="the file holds received and patterns, measured in one direction",
+    )
     parser.add_argument(
         "--method",
         choices=METHODS,
@@ -120,9 +133,14 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
 
 
 def _beamform(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", type=as_path, metavar="FILE", help="an estimate or channel file")
+    parser.add_argument(
+        "source",
+        type=as_path,
+        metavar="FILE",
+        help="an estimate or channel file; for a one-way estimate, each DOWN UP is one number",
+    )
     _add_files(parser, "H=Hbr", "H=MNB")
-    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("DOWN", "UP")}
+    pair: dict[str, Any] = {"type": float, "nargs": "+", "metavar": ("DOWN", "UP")}
     noise, power = parser.add_mutually_exclusive_group(), parser.add_mutually_exclusive_group()
     noise.add_argument(
         "--noise-variance", **pair, help="at each antenna (default: that of the estimate)"
@@ -140,6 +158,13 @@ def _beamform(parser: argparse.ArgumentParser) -> None:
         help="phases for each direction (default), or one setting for both",
     )
     parser.add_argument("--bits", type=int, metavar="N", help="of each phase (default: any phase)")
+    parser.add_argument(
+        "--states",
+        type=as_path,
+        metavar="FILE",
+        help="an element's measured responses: a CSV file with the columns magnitude_db and "
+        "phase_deg",
+    )
     parser.add_argument("--multiuser", action="store_true", help="each row of G is a user")
     parser.add_argument("--weights", type=_numbers, metavar="W,W,...", help="of the users' rates")
     parser.add_argument(
@@ -168,7 +193,7 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
 def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="tucker-ris",
-        description="Closed-loop channel estimation and beamforming for a non-reciprocal RIS.",
+        description="Channel estimation and beamforming for a non-reciprocal RIS.",
         epilog="Exit status: 0 on success, 1 if a fit failed, 2 for bad input, 130 on Ctrl-C.",
         allow_abbrev=False,
     )
@@ -184,3 +209,26 @@ def make_parser() -> argparse.ArgumentParser:
         add_arguments(command)
         _add_backend(command)
     return parser
+
+
+_PAIRS = ("--noise-variance", "--noise-figure-db", "--power", "--power-dbm")
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse a command line. A file's name may follow the one or two numbers of a pair."""
+    words, pairs = list(argv), []
+    for flag in _PAIRS if words[:1] == ["beamform"] and "--" not in words else ():
+        while flag in words:
+            at = words.index(flag)
+            count = 1 + len(list(itertools.takewhile(_is_number, words[at + 1 : at + 3])))
+            pairs += words[at : at + count]
+            del words[at : at + count]
+    return make_parser().parse_args(words + pairs)

@@ -1,13 +1,22 @@
-"""Known-core Tucker and Khatri-Rao factorisations, for real and complex data in batches."""
+"""Known-core Tucker, Khatri-Rao and Kronecker factorisations, real or complex and batched."""
 
-from ._classes import TALS, ConstrainedTucker, KhatriRaoFactorization, KhatriRaoTucker
+from ._builders import block_term_core, cp_core
+from ._classes import (
+    TALS,
+    ConstrainedTucker,
+    KhatriRaoFactorization,
+    KhatriRaoTucker,
+    KroneckerFactorization,
+)
 from ._constrained_tucker import constrained_tucker
 from ._core import KhatriRaoCore
 from ._khatri_rao import khatri_rao_factorization
 from ._khatri_rao_tucker import khatri_rao_tucker
+from ._kronecker import kronecker_factorization
 from ._result import (
     Decomposition,
     KhatriRaoDecomposition,
+    KroneckerDecomposition,
     StructuredDecomposition,
     TuckerDecomposition,
 )
@@ -30,10 +39,15 @@ __all__ = [
     "KhatriRaoDecomposition",
     "KhatriRaoFactorization",
     "KhatriRaoTucker",
+    "KroneckerDecomposition",
+    "KroneckerFactorization",
     "StructuredDecomposition",
     "TuckerDecomposition",
+    "block_term_core",
     "constrained_tucker",
+    "cp_core",
     "khatri_rao_factorization",
     "khatri_rao_tucker",
+    "kronecker_factorization",
     "tals",
 ]

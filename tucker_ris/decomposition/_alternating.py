@@ -149,11 +149,12 @@ def best_of_starts(
     batch: Sequence[int],
     arrange: Callable[[Factors], list[Array]] = list,
     callback: Callback | None = None,
-) -> tuple[list[Array], Array, Array, Array]:
-    """Keep each problem's best start, until its fit is exact; return the fields of a result.
+    is_final: Callable[[Outcome], Array] | None = None,
+) -> Outcome:
+    """Keep each problem's best start, until its fit is exact or otherwise final.
 
-    ``tensor``, ``known`` and the starts have one batch axis, and the result has ``batch``.
-    ``arrange`` puts any fixed factors among the free ones.
+    ``tensor``, ``known``, the starts and the result have one batch axis. The callback sees the axes
+    ``batch``, and the factors among which ``arrange`` has put any fixed ones.
     """
     interrupted = False
 
@@ -168,6 +169,8 @@ def best_of_starts(
     best = alternate(solver, tensor, known, next(remaining), watch if callback else None)
     while not interrupted:
         pending = ~is_exact(best.errors[:, -1])
+        if is_final is not None and bool(pending.any()):
+            pending = pending & ~is_final(best)
         if not bool(pending.any()) or (start := next(remaining, None)) is None:
             break
         if callback:  # It must see the whole batch.
@@ -177,5 +180,4 @@ def best_of_starts(
         best, new = _same_length([best, new])
         old = take(best, pending)
         best = put(best, pending, choose(_improves(new, old), new, old))
-    best = split_batch(best._replace(errors=best.errors[:, : int(best.n_iter.max())]), batch)
-    return arrange(best.factors), best.converged, best.n_iter, best.errors
+    return best._replace(errors=best.errors[:, : int(best.n_iter.max())])

@@ -57,10 +57,12 @@ def _impute(tensor: Array, seen: Array, ranks: Sequence[int]) -> Array:
     return tensor
 
 
-def _balance(tensor: Array, ranks: Mapping[int, int]) -> tuple[Array, dict[int, Array]]:
+def balance(
+    tensor: Array, ranks: Mapping[int, int], rounds: int = _BALANCING_ROUNDS
+) -> tuple[Array, dict[int, Array]]:
     """Return the balanced tensor, and for each mode the matrix that leads back."""
     back: dict[int, Array] = {}
-    for _ in range(_BALANCING_ROUNDS):
+    for _ in range(rounds):
         for mode, rank in ranks.items():
             left, values = _principal(tensor, mode, rank)
             tensor = multi_mode_dot(tensor, {mode: adjoint(left / values)}, tensor.ndim - 1)
@@ -169,8 +171,8 @@ def balanced_starts(
         for mode in range(order)
         if mode not in fixed
     }
-    tensor, to_data = _balance(tensor, ranks)
-    core, to_core = _balance(core, ranks)
+    tensor, to_data = balance(tensor, ranks)
+    core, to_core = balance(core, ranks)
     from_core = {mode: pinv(matrix) for mode, matrix in to_core.items()}
     n_unknowns, entries = sum(n * n for n in ranks.values()), math.prod(core.shape[1:])
     newton = n_unknowns * entries <= _NEWTON_SIZE

@@ -10,7 +10,13 @@ from ._constrained_tucker import constrained_tucker
 from ._core import KhatriRaoCore
 from ._khatri_rao import khatri_rao_factorization
 from ._khatri_rao_tucker import khatri_rao_tucker
-from ._result import KhatriRaoDecomposition, StructuredDecomposition, TuckerDecomposition
+from ._kronecker import kronecker_factorization
+from ._result import (
+    KhatriRaoDecomposition,
+    KroneckerDecomposition,
+    StructuredDecomposition,
+    TuckerDecomposition,
+)
 from ._tals import tals
 
 Result = TypeVar("Result")
@@ -112,6 +118,21 @@ class KhatriRaoFactorization(_Decomposer[KhatriRaoDecomposition]):
 
     def __init__(self, sizes: Sequence[int], **options: Any) -> None:
         super().__init__(khatri_rao_factorization, options, sizes=sizes)
+
+
+class KroneckerFactorization(_Decomposer[KroneckerDecomposition]):
+    """:func:`kronecker_factorization` as a class, whose attributes are the same arguments.
+
+    Examples
+    --------
+    >>> from tucker_ris.decomposition import KroneckerFactorization
+    >>> fit = KroneckerFactorization([(2, 2), (3, 2)]).fit_transform(np.ones((6, 4)))
+    >>> [factor.shape for factor in fit.factors]
+    [(2, 2), (3, 2)]
+    """
+
+    def __init__(self, shapes: Sequence[tuple[int, int]], **options: Any) -> None:
+        super().__init__(kronecker_factorization, options, shapes=shapes)
 
 
 class KhatriRaoTucker(_Decomposer[StructuredDecomposition]):

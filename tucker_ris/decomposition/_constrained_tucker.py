@@ -1,45 +1,37 @@
-"""Alternating least squares for a Tucker model with a known core."""
+"""The front door for a Tucker model with a known core: choose the solver, and judge its fit."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from itertools import islice
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
+from itertools import chain, islice
+from typing import Any
 
 import tensorly as tl
 
 from .._checks import check_count
+from .._status import Status
 from ..backend import Array, RandomState, generator, on_input_device, ops
-from ..tenalg import merge_batch, multi_mode_dot, pinv, split_batch, squared_norm, unfold
-from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
+from ..tenalg import flatten, merge_batch, multi_mode_dot, split_batch, unfold
+from ._alternating import (
+    Callback,
+    Factors,
+    Outcome,
+    Solver,
+    best_of_starts,
+    is_exact,
+    random_starts,
+)
 from ._arguments import Init, admit, admit_data, admit_init, admit_matrix, factors_of, promote
 from ._balanced_start import balanced_starts
+from ._compressed import MOST_UNKNOWNS, Compressed
 from ._core import KhatriRaoCore
 from ._result import TuckerDecomposition
 from ._stopping import StoppingRule
+from ._sweep import sweep
 
-# The first balanced start solves nearly all noise-free problems. Noise and masks need the rest.
-_RESTARTS = 7
-
-
-def _sweep(
-    free: Sequence[int], X: Array, known: tuple[Array, Array | None], factors: Factors
-) -> tuple[Factors, Array]:
-    """Update each free factor, given the core with the fixed ones folded in, and the mask."""
-    (core, seen), order = known, X.ndim - 1
-    U = dict(zip(free, factors, strict=True))
-    for mode in free:
-        others = {m: factor for m, factor in U.items() if m != mode}
-        design = unfold(multi_mode_dot(core, others, order), mode, order)
-        target = unfold(X, mode, order)
-        if seen is None:
-            U[mode] = target @ pinv(design)
-        else:  # Each row has its own least-squares problem.
-            by_row = design[:, None] * unfold(seen, mode, order)[:, :, None]
-            U[mode] = (target[:, :, None] @ pinv(by_row))[:, :, 0]
-    residual = target - U[mode] @ design
-    if seen is not None:
-        residual = residual * unfold(seen, mode, order)
-    return tuple(U.values()), squared_norm(residual, 2)
+_RESTARTS = 7  # On the full tensor, where each is dear.
+_COMPRESSED_RESTARTS = 15
 
 
 def _has_enough_entries(seen: Array, free: Mapping[int, tuple[int, int]]) -> Array:
@@ -64,15 +56,22 @@ def constrained_tucker(
     mask: Array | None = None,
     n_restarts: int | None = None,
     order: int | None = None,
+    non_negative: bool | Sequence[int] = False,
 ) -> TuckerDecomposition:
     r"""Fit the free factors of a Tucker model whose core is known.
 
     .. math:: \min_{U_n,\ n\ \mathrm{free}}
        \Vert \mathcal{X} - \mathcal{R} \times_1 U_1 \cdots \times_D U_D \Vert_F^2
 
-    Each iteration updates the free factors in the order of their modes, by a pseudo-inverse.
-    No factor needs to be orthonormal, and the data may be real or complex. Under torch the
-    result is differentiable in every array; ``tol=0`` and ``n_restarts=0`` fix the iterations.
+    No factor needs to be orthonormal, and the data may be real or complex. Each mode is compressed
+    to its rank, the small problem is solved by Levenberg-Marquardt steps, and sweeps of
+    alternating least squares refine that on the full tensor. A fit has converged if it is as
+    good, within chance, as the best one with a free core.
+
+    The sweeps alone are used with a ``mask``, a ``callback``, ``tol=0``, no restarts, the absolute
+    stopping rule, a :class:`KhatriRaoCore`, or arrays that track gradients. Each sweep updates the
+    free factors in the order of their modes. Under torch the result is differentiable in every
+    array; ``tol=0`` and ``n_restarts=0`` fix the iterations.
 
     Parameters
     ----------
@@ -99,15 +98,22 @@ def constrained_tucker(
     mask : bool array, optional
         True where an entry of ``tensor`` was seen. The others are ignored, and may be NaN.
     n_restarts : int, optional
-        Further starts, spectral and random in turn. Each problem keeps its best, and
-        an exact fit ends its search.
-        By default 7, or none if ``init`` gives factors or only one factor is free.
+        Further starts, spectral and random in turn. Each problem keeps its best, and a fit that
+        converges ends its search. By default 15, or 7 with the sweeps alone; and none if ``init``
+        gives factors or only one factor is free.
     order : int, optional
         ``D``. By default the number of factors in ``init``, or else of axes in ``core``.
+    non_negative : bool or sequence of int
+        Whether all free factors, or those of these modes, have no negative entry. The data must
+        be real.
 
     Returns
     -------
     TuckerDecomposition
+
+    See Also
+    --------
+    cp_core, block_term_core, tals
 
     Examples
     --------
@@ -123,7 +129,7 @@ def constrained_tucker(
     """
     rule = StoppingRule(n_iter_max, tol, stopping)
     tensor, mask = admit_data("tensor", tensor, 2, mask)
-    if isinstance(core, KhatriRaoCore):
+    if is_implicit := isinstance(core, KhatriRaoCore):
         core = core.to_dense(tensor)
     core = admit("core", core, 2, tensor)
     order = _admit_order(order, init, core, tensor)
@@ -132,11 +138,13 @@ def constrained_tucker(
     fixed = _admit_fixed(fixed_factors, shapes, tensor)
     free = {mode: shape for mode, shape in shapes.items() if mode not in fixed}
     given = admit_init(init, free, order, tensor)
-    if n_restarts is None:
-        n_restarts = 0 if given or len(free) == 1 else _RESTARTS
-    n_starts = 1 + check_count("n_restarts", n_restarts, 0)
+    if n_restarts is None and (given or len(free) == 1):
+        n_restarts = 0
+    if n_restarts is not None:
+        check_count("n_restarts", n_restarts, 0)
 
     tensor = promote(tensor, core, *fixed.values(), *given.values())
+    signed = _admit_non_negative(non_negative, list(free), order, tensor)
     core = ops.cast(core, tensor.dtype)
     fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
     data, cores = (
@@ -148,31 +156,87 @@ def constrained_tucker(
     largest = math.prod(map(max, tensor.shape[-order:], folded.shape[-order:]))
     copies = 4 * (1 if seen is None else max(rank for _, rank in free.values()))
 
+    known = {mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()}
+    compressed, rng = (
+        cache(partial(Compressed, data, cores, known)),
+        generator(random_state, "start"),
+    )
+    drawn = random_starts(given, free, batch, tensor, rng)
+    fixes_iterations = tol == 0 or callback is not None or n_restarts == 0 or stopping == "absolute"
+    tracked = any(map(ops.is_tracked, (tensor, core, *fixed.values(), *given.values())))
+
     def starts() -> Iterator[Factors]:
         """Take turns between the two kinds. Random starts need neither full ranks nor low noise."""
-        rng = generator(random_state, "start")
-        known = {mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()}
         balanced = balanced_starts(data, seen, cores, known, rng)
-        for start in random_starts(given, free, batch, tensor, rng):
+        for start in drawn:
             yield start
             yield next(balanced)
+
+    chosen: Iterator[Factors] = islice(
+        starts(), 1 + (_RESTARTS if n_restarts is None else n_restarts)
+    )
+    sweeps_alone = fixes_iterations or tracked or is_implicit or seen is not None
+    if not sweeps_alone and compressed().n_unknowns <= MOST_UNKNOWNS:
+        count = 1 + (_COMPRESSED_RESTARTS if n_restarts is None else n_restarts)
+        with ops.quiet():
+            found = compressed().search(next(drawn) if given else None, count, n_iter_max, rng)
+        # Without its signs that solution is often the constrained one, but it need not be.
+        chosen = chain([found], islice(chosen, (n_restarts or _RESTARTS) * bool(signed)))
+    if signed:
+        chosen = (
+            tuple(abs(x) if m in signed else x for m, x in zip(free, start, strict=True))
+            for start in chosen
+        )
+
+    def status_of(outcome: Outcome) -> Array:
+        status = ops.to_index(~outcome.converged) * int(Status.ITERATION_LIMIT)
+        U, error = dict(zip(free, outcome.factors, strict=True)), ops.detach(outcome.errors[:, -1])
+        judged = (outcome.converged | (not fixes_iterations)) & ~is_exact(error)
+        if bool(judged.any()):
+            fitted = None if seen is None else multi_mode_dot(folded, U, order)
+            held = sum((flatten(U[mode] == 0, 2).sum(-1) for mode in signed), 0 * status)
+            with ops.quiet():
+                verdict = compressed().status(error, fitted, seen, held)
+            if (
+                len(free) == 1
+            ):  # The problem is convex, so this is its optimum whatever else is known.
+                verdict = verdict * (verdict != int(Status.UNVERIFIABLE))
+            status = tl.where(judged, verdict, status)
+        if seen is None:
+            return status
+        return tl.where(_has_enough_entries(seen, free), status, int(Status.UNDETERMINED))
 
     def arrange(factors: Factors) -> list[Array]:
         by_mode = fixed | dict(zip(free, factors, strict=True))
         return [by_mode[mode] for mode in range(order)]
 
-    factors, converged, n_iter, errors = best_of_starts(
-        Solver(partial(_sweep, list(free)), rule, copies * largest * tensor.dtype.itemsize),
-        data,
-        (folded, seen),
-        islice(starts(), n_starts),
-        batch,
-        arrange,
-        callback,
+    solver = Solver(
+        partial(sweep, list(free), signed), rule, copies * largest * tensor.dtype.itemsize
     )
-    if seen is not None:
-        converged = converged & split_batch(_has_enough_entries(seen, free), batch)
-    return TuckerDecomposition(factors, converged, n_iter, errors, core)
+    ends = None if fixes_iterations or tracked else lambda outcome: status_of(outcome) == 0
+    best = best_of_starts(solver, data, (folded, seen), chosen, batch, arrange, callback, ends)
+    status = split_batch(status_of(best), batch)
+    factors, _, n_iter, errors = split_batch(best, batch)
+    return TuckerDecomposition(arrange(factors), status == 0, n_iter, errors, core, status)
+
+
+def _admit_non_negative(modes: object, free: list[int], order: int, like: Array) -> list[int]:
+    if isinstance(modes, bool):
+        modes = free * modes
+    listed: list[Any] = list(modes) if isinstance(modes, Iterable) else [modes]
+    if not all(
+        isinstance(m, numbers.Integral)
+        and not isinstance(m, bool)
+        and -order <= int(m) < order
+        and int(m) % order in free
+        for m in listed
+    ):
+        raise ValueError(
+            f"non_negative must be True, False or some of the free modes {free}, got {modes!r}."
+        )
+    if listed and ops.is_complex(like):
+        raise ValueError("non_negative needs real data, and a real core and factors.")
+    return sorted({int(m) % order for m in listed})
 
 
 def _admit_order(order: int | None, init: Init, core: Array, tensor: Array) -> int:

@@ -121,6 +121,10 @@ def khatri_rao_factorization(
     KhatriRaoDecomposition
         Its factors have shapes (..., In, R).
 
+    See Also
+    --------
+    kronecker_factorization
+
     Examples
     --------
     >>> from tensorly.tenalg import khatri_rao
@@ -150,9 +154,8 @@ def khatri_rao_factorization(
         else next(random_starts(given, shapes, batch, matrix, random_state))
     )
     solver = Solver(partial(_sweep, sizes), rule, 5 * rows * rank * matrix.dtype.itemsize)
-    factors, converged, n_iter, errors = best_of_starts(
-        solver, matrix, seen, [start], batch, callback=callback
-    )
+    best = best_of_starts(solver, matrix, seen, [start], batch, callback=callback)
+    factors, converged, n_iter, errors = split_batch(best, batch)
     if seen is not None:
         converged = converged & split_batch(_is_connected(seen, sizes), batch)
-    return KhatriRaoDecomposition(factors, converged, n_iter, errors)
+    return KhatriRaoDecomposition(list(factors), converged, n_iter, errors)

@@ -2,14 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 
-from ..backend import Array, on_input_device, ops
+from .._status import Status
+from ..backend import Array, on_input_device, ops, to_numpy
 from ..likelihood import Pair
-from ..tenalg import flatten, khatri_rao, multi_mode_dot
+from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
+
+_REASONS = {
+    Status.POOR_FIT: "a free core fits clearly better, so this is a local minimum, or the core "
+    "or a constraint does not suit the data; more restarts may help",
+    Status.UNVERIFIABLE: "the ranks leave too little to compress, so nothing measures the "
+    "noise; this is the best of the starts, and may be a local minimum",
+    Status.UNDETERMINED: "the mask leaves too few entries for some row of a factor",
+}
 
 
 class Unpackable:
@@ -37,10 +48,11 @@ class Decomposition:
     factors : list of arrays
         The factor matrices in the order of the modes, fixed ones included.
     converged : bool array, shape (...)
-        Whether the stopping rule was met. A local minimum meets it too: read ``errors``. It is
-        false where a mask leaves too few entries for some row of a factor.
+        For :func:`constrained_tucker`, whether the fit is as good as a free core allows. For the
+        others, whether the stopping rule was met, which a local minimum does too. It is false
+        where a mask leaves too few entries for some row of a factor.
     n_iter : int array, shape (...)
-        Iterations of the start that won.
+        Sweeps over the full tensor, of the start that won.
     errors : array, shape (..., iterations)
         The residual's norm over the data's, after each iteration of that start. A problem that
         stopped before the others repeats its last value.
@@ -62,9 +74,18 @@ class TuckerDecomposition(Decomposition, Unpackable):
     ----------
     core : array or KhatriRaoCore
         Unpacking makes a :class:`KhatriRaoCore` dense.
+    status : int array of shape (...), or None
+        From :func:`constrained_tucker`, as a :class:`~tucker_ris.Status`.
     """
 
     core: Array | KhatriRaoCore
+    status: Array | None = None
+
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        words = np.array([_REASONS.get(code, code.reason) for code in Status], dtype=object)
+        return None if self.status is None else words[to_numpy(self.status)]
 
     def _pair(self) -> tuple[Array, list[Array]]:
         implicit = isinstance(self.core, KhatriRaoCore)
@@ -99,6 +120,16 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
     def to_tensor(self) -> Array:
         """Return the fitted matrix, in the shape of the data."""
         return khatri_rao(self.factors)
+
+
+@dataclass(frozen=True, eq=False)
+class KroneckerDecomposition(Decomposition):
+    """A :class:`Decomposition` whose ``factors`` go into ``tensorly.tenalg.kronecker``."""
+
+    @on_input_device
+    def to_tensor(self) -> Array:
+        """Return the fitted matrix, in the shape of the data."""
+        return reduce(kron, self.factors)
 
 
 @dataclass(frozen=True, eq=False)

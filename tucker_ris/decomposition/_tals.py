@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._checks import check_count
 from ..backend import Array, RandomState, check_memory, on_input_device, ops
-from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, squared_norm
+from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, split_batch, squared_norm
 from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
 from ._arguments import Init, admit, admit_init, promote
 from ._core import KhatriRaoCore, core_product
@@ -121,8 +121,10 @@ def solve_tals(
         return [*factors[:2], known.S, factors[2]]
 
     solver = Solver(lambda data, _, U: _sweep(known, data, U), rule, size, known.prepare)
-    fields = best_of_starts(solver, tensor, None, starts, batch, arrange, callback)
-    return TuckerDecomposition(*fields, known.core)
+    best = split_batch(
+        best_of_starts(solver, tensor, None, starts, batch, arrange, callback), batch
+    )
+    return TuckerDecomposition(arrange(best.factors), *best[1:], known.core)
 
 
 def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:

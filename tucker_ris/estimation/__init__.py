@@ -3,12 +3,12 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._band import band_mean
 from ._bound import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, bounds, check_bound, cramer_rao_bound
 from ._calibrate import calibrate
+from ._error_energy import over_band
 from ._estimate import estimate
 from ._expected import expected_nmse
-from ._fdd import FddEstimate, estimate_fdd, factorized, fdd_filters
+from ._fdd import FddEstimate, channels_from_one_way, estimate_fdd, factorized, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
 from ._one_way import cramer_rao_bound_one_way, estimate_one_way
 from ._one_way_result import OneWayEstimate
@@ -31,9 +31,9 @@ __all__ = [
     "OneWayEstimate",
     "admit_options",
     "admit_request",
-    "band_mean",
     "bounds",
     "calibrate",
+    "channels_from_one_way",
     "check_bound",
     "check_identifiability",
     "cramer_rao_bound",
@@ -46,6 +46,7 @@ __all__ = [
     "failures",
     "fdd_filters",
     "layout",
+    "over_band",
     "plot_settings",
     "refuse_for_tals",
     "sizes_line",

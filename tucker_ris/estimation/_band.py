@@ -8,7 +8,7 @@ import tensorly as tl
 from ..backend import Array, ops
 from ..likelihood import Band, Data, Model, by_link, fit_band, merged
 from ..link import Link, Variances
-from ..tenalg import either, map_chunks, squared_norm, tree_map
+from ..tenalg import either, expand, map_chunks, repeated, squared_norm, tree_map
 from ._chunk import (
     Problems,
     Request,
@@ -18,7 +18,7 @@ from ._chunk import (
     over_mean_block,
     without_lost_blocks,
 )
-from ._error_energy import expected
+from ._error_energy import band_mean, expected
 from ._receiver import Receiver
 from ._scales import choose_scales
 
@@ -27,12 +27,7 @@ def band_bytes(receiver: Receiver, F: int) -> int:
     """Return one link's working memory: the filtered data twice, and some copies of its fibres."""
     model = receiver.model
     by_block = model.L * model.I * (model.J + min(receiver.n_slots, 2 * model.J) + 24)
-    return 16 * F * (by_block * model.K + 40 * model.size + F) + 64 * receiver.problem_bytes()
-
-
-def band_mean(ratios: Array, energy: Array) -> Array:
-    """Turn relative errors into the band's. The subcarriers are on the last axis."""
-    return tl.where(energy > 0, ratios * energy, 0.0).sum(-1) / energy.sum(-1)
+    return 16 * F * int(by_block * model.K + 40 * model.size + F) + 64 * receiver.problem_bytes()
 
 
 def _errors(
@@ -56,16 +51,13 @@ def _errors(
 def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -> Solved:
     receiver, (B, F) = request.receiver, problems.received.shape[:2]
 
-    def repeated(x: Array) -> Array:
-        return merged(ops.broadcast_to(x[:, None], (B, F, *x.shape[1:])))
-
     def filtered(part: tuple[Array, Variances | None, Array, Array | None]) -> tuple[Data, Array]:
         samples = ops.to_double(without_lost_blocks(part[0], part[3]))
         data, scale = receiver.filter(samples, part[1], ops.to_double(part[2]))
         return data._replace(weights=tree_map(lambda x: ops.cast(x, scale.dtype), part[3])), scale
 
-    stated, magnitude, valid = tree_map(
-        repeated, (problems.noise_variance, magnitude, problems.valid_blocks)
+    stated, magnitude, valid = repeated(
+        (problems.noise_variance, magnitude, problems.valid_blocks), F
     )
     each = merged(problems.received), stated, magnitude, valid
     data, scale = by_link(map_chunks(filtered, each, receiver.problem_bytes()), B)
@@ -73,10 +65,10 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
 
     with ops.quiet():
         found = choose_scales(
-            receiver, model, *merged((fit.theta, fit.verdict, scale)), stated, None, F
+            receiver, model, *merged((fit.fitted.theta, fit.verdict, scale)), stated, None, F
         )
         found = by_link(found, B)
-        errors = _errors(receiver, model, fit.theta, fit.error, found.links)
+        errors = _errors(receiver, model, fit.fitted.theta, fit.fitted.error, found.links)
         # A subcarrier in a fade shows next to nothing of the terminal's noise.
         weight = ops.where_finite(fit.verdict.explained.sum(-1)) + ops.tiny(scale)
         noise = band_mean(found.noise_variance[0], weight), found.noise_variance[1].mean(-1)
@@ -91,9 +83,9 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
     rounded = partial(ops.to_precision, single=ops.is_single(problems.received))
     return Solved(
         links=tree_map(rounded, found.links),
-        status=fit.status,
-        n_iter=fit.n_iter,
-        n_starts=fit.n_starts,
+        status=fit.fitted.status,
+        n_iter=fit.fitted.n_iter,
+        n_starts=fit.fitted.n_starts,
         misfit=rounded(misfit),
         noise_variance=noise,
         snr_db=(rounded(snr_db[0]), rounded(snr_db[1])),
@@ -105,7 +97,7 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
         echo_power=found.echo_power,
         error_bar=rounded(fit.error_bar),
         block_misfit=rounded(over_mean_block(ops.where_finite(fit.verdict.by_block).sum(1))),
-        band_errors=rounded(ops.at_most(errors, 1.0)),
+        band_errors=rounded(tl.where(expand(fit.error_bar < 1, 2), ops.at_most(errors, 1.0), 1.0)),
     )
 
 
@@ -125,12 +117,8 @@ def _invalid(request: Request, received: Array) -> Solved:
 
 def solve_bands(request: Request, band: Band, problems: Problems) -> Solved:
     """Solve links whose samples are (B, F, M, T, K, P)."""
-    received, valid = problems.received, problems.valid_blocks
-    valid = (
-        None
-        if valid is None
-        else merged(ops.broadcast_to(valid[:, None], (*received.shape[:2], valid.shape[1])))
-    )
+    received = problems.received
+    valid = repeated(problems.valid_blocks, band.size)
     size = 3 * math.prod(received.shape[2:]) * received.dtype.itemsize
     levels = map_chunks(
         lambda x: magnitude_of(without_lost_blocks(*x)), (merged(received), valid), size

@@ -19,13 +19,14 @@ from ..tenalg import (
     map_chunks,
     normalize,
     peak,
+    repeated,
     split_batch,
     squared_norm,
     tree_map,
     update,
 )
 from . import _error_energy
-from ._error_energy import LinkErrors
+from ._error_energy import LinkErrors, over_band
 from ._identifiability import require_identifiable
 from ._receiver import Receiver, least_bytes, receiver_for
 
@@ -163,17 +164,20 @@ def bounds(
     """Return the bound under each alignment, from one Fisher matrix."""
     (down, up), batch = admit_channels(channels, protocol), channels.batch_shape
     signals_of(protocol, down.H)
-    variances = admit_variances(noise_variance, batch, down.H)
+    links, F = channels.link_shape, math.prod(batch[len(channels.link_shape) :])
+    variances = admit_variances(noise_variance, links, down.H)
     if valid_blocks is not None:
         K = protocol.n_blocks
-        valid_blocks = check_mask("valid_blocks", valid_blocks, (*batch, K), down.H).reshape(-1, K)
+        valid_blocks = check_mask("valid_blocks", valid_blocks, (*links, K), down.H).reshape(-1, K)
+    variances, valid_blocks = repeated((variances, valid_blocks), F)
     never = variances[0] < 0
     direct = never if down.D is None else (peak(down.D, 2) > 0) | (peak(up.D, 2) > 0)
     terms = Terms(bool(direct.any()), check_flag("block_phase", block_phase))
     check_bound(protocol, terms, check_flag("known_H", known_H))
     cases = Cases((down, up), variances, valid_blocks, direct, never | block_phase)
     found = split_batch(bound_cases(protocol, cases, known_H, alignments, math.inf), batch)
-    return [by_quantity(*links, channels) for links in found]
+    named = [by_quantity(*errors, channels) for errors in found]
+    return named if channels.frequencies is None else [over_band(channels, x) for x in named]
 
 
 @on_input_device
@@ -203,7 +207,8 @@ def cramer_rao_bound(
     Parameters
     ----------
     channels : Channels
-        If they have a direct path, it is among the unknowns.
+        If they have a direct path, it is among the unknowns. The bound of a band is that of its
+        subcarriers estimated alone, which a wideband estimate beats by using its delay profiles.
     protocol : Protocol
     noise_variance : (downlink, uplink) pair of floats or arrays of shape (...)
     alignment : {"best", "reference"}
@@ -224,6 +229,10 @@ def cramer_rao_bound(
     Raises
     ------
     IdentifiabilityError, MemoryBudgetError
+
+    See Also
+    --------
+    expected_nmse, nmse, cramer_rao_bound_one_way
 
     Examples
     --------

@@ -4,13 +4,15 @@
 their last L components. The energies are summed over the errors, and divided by the truth's.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import tensorly as tl
 
 from ..backend import Array, ops
 from ..likelihood import Pair
-from ..tenalg import across, flatten, pinv, squared_norm
+from ..link import Channels
+from ..tenalg import across, flatten, normalize, pinv, squared_norm
 
 # An antenna that is fitted to noise alone shows a relative error of 0.3 to 0.5. It counts as not
 # heard if it comes near that, while another antenna is so many times better.
@@ -116,3 +118,19 @@ def reference(truth: Pair, change: Pair, rank: int) -> LinkErrors:
         direct[0].sum(-1) / direct[1].sum(-1),
         error / energy,
     )
+
+
+def band_mean(ratios: Array, energy: Array) -> Array:
+    """Turn relative errors into the band's. The subcarriers are on the last axis."""
+    return tl.where(energy > 0, ratios * energy, 0.0).sum(-1) / energy.sum(-1)
+
+
+def over_band(truth: Channels, ratios: Mapping[str, Array]) -> dict[str, Array]:
+    """Apply :func:`band_mean` to the errors of named quantities, by the truth's energies."""
+    pooled = {}
+    for name, x in ratios.items():
+        if (true := getattr(truth, name)) is not None:
+            energy = squared_norm(normalize(ops.to_double(true), min(3, true.ndim))[0], 2)
+            with ops.quiet():
+                pooled[name] = ops.cast(band_mean(x, energy), x.dtype)
+    return pooled

@@ -64,7 +64,7 @@ def _as_estimate(
     used = used if valid is None else used & valid.reshape(used.shape)
     converged = solved.status == 0
     return Estimate(
-        channels_from(*links, frequencies=frequencies),
+        channels_from(links[0], links[1], frequencies),
         converged,
         method=method,
         valid_blocks=used,

@@ -67,7 +67,7 @@ def expected_nmse(
     check_flag("per_antenna", per_antenna)
     if (errors := result.band_errors) is not None:
         down, up = (
-            LinkErrors(*(errors[..., end, at] for at in range(4)), errors[..., end, 4:])
+            LinkErrors._make([*(errors[..., end, at] for at in range(4)), errors[..., end, 4:]])
             for end in range(2)
         )
     elif protocol is None or result.channels.frequencies is not None:

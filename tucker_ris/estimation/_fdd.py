@@ -1,28 +1,39 @@
 """The paper's benchmarks: least squares in frequency-division duplex, with feedback."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
 
 import tensorly as tl
+from scipy.special import fdtri
 
 from .._checks import check_choice, check_flag
+from .._status import Status, warn_unconverged
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
 from ..decomposition import split_columns
 from ..link import (
     Channels,
     FddCapture,
+    Link,
     Protocol,
     Snr,
     add_noise,
     admit_signal,
     admit_snr,
+    channels_from,
     numerical_rank,
     remember,
     rms,
     signals_of,
     uplink_pilots,
 )
-from ..tenalg import expand, khatri_rao, merge_batch, normalize, pinv, split_batch
+from ..tenalg import expand, khatri_rao, normalize, pinv, split_batch, squared_norm, tree_map
 from ._identifiability import IdentifiabilityError
+from ._one_way import estimate_one_way
+from ._one_way_result import OneWayEstimate
+
+_FALSE_ALARM = 1e-6
+_UNEVEN_NOISE = 2  # Pilots that are not orthogonal leave the entries unequal noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +45,11 @@ class FddEstimate:
     cascade_d, cascade_u : array, shape (..., M L, N)
         Laid out as in :class:`Channels`.
     channels : Channels or None
-        The factors, for ``"ls_krf"``.
+        The factors, for ``"ls_krf"`` and ``"ml"``.
     D_d, D_u : array of shape (..., M, L), or None
         The direct paths, if they were estimated.
+    converged : bool array or None
+        For ``"ml"``, whether both directions did.
     """
 
     cascade_d: Array
@@ -44,6 +57,7 @@ class FddEstimate:
     channels: Channels | None
     D_d: Array | None = None
     D_u: Array | None = None
+    converged: Array | None = None
 
 
 def fdd_filters(protocol: Protocol, like: Array, direct: bool = False) -> list[Array]:
@@ -82,11 +96,88 @@ def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
     return H * (expand(scale**0.5, 2) / norm), G * (expand(scale**0.5, 2) * norm)
 
 
-def factorized(result: FddEstimate, M: int) -> Channels:
-    """Return the channels that are nearest to cascades with one batch axis."""
+def factorized(result: FddEstimate, M: int, frequencies: Array | None = None) -> Channels:
+    """Return the channels that are nearest to cascades."""
     cascades = (ops.where_finite(x) for x in (result.cascade_d, result.cascade_u))
-    down, up = (_factorize(x, M, x.shape[1] // M) for x in cascades)
-    return Channels(*down, *up, result.D_d, result.D_u)
+    down, up = (
+        split_batch(_factorize(x.reshape(-1, *x.shape[-2:]), M, x.shape[-2] // M), x.shape[:-2])
+        for x in cascades
+    )
+    return Channels(*down, *up, result.D_d, result.D_u, frequencies)
+
+
+def _columns(fit: OneWayEstimate) -> Array:
+    """Return a one-way cascade with its direct path as one more element."""
+    direct = 0 * fit.cascade[..., 0] if fit.direct is None else fit.direct
+    return tl.concatenate([fit.cascade, direct[..., None]], axis=-1)
+
+
+@on_input_device
+def channels_from_one_way(downlink: OneWayEstimate, uplink: OneWayEstimate) -> Channels:
+    """Join one-way estimates of both directions into the channels of a non-reciprocal link.
+
+    Parameters
+    ----------
+    downlink, uplink : OneWayEstimate
+        In the first the terminal receives, so R = L and S = M. In the second R = M and S = L. Their
+        patterns should be the elements' responses, since those are what :func:`beamform` sets.
+
+    Returns
+    -------
+    Channels
+        Each element's matrix is split into columns of H and G that have equal norms.
+
+    See Also
+    --------
+    estimate_one_way, estimate_fdd
+
+    Examples
+    --------
+    >>> truth = tr.rayleigh_channels(random_state=0)
+    >>> patterns = np.random.default_rng(0).choice([-1, 1], size=(32, 16))
+    >>> down, up = (
+    ...     tr.estimate_one_way(tr.simulate_one_way(truth, patterns, direction=direction))
+    ...     for direction in ("downlink", "uplink")
+    ... )
+    >>> np.allclose(tr.channels_from_one_way(down, up).cascade_d, truth.cascade_d)
+    True
+    """
+    if not isinstance(downlink, OneWayEstimate) or not isinstance(uplink, OneWayEstimate):
+        raise ValueError("downlink and uplink must both come from estimate_one_way.")
+    both = _columns(downlink).swapaxes(-3, -2), _columns(uplink)
+    if both[0].shape != both[1].shape:
+        raise ValueError(
+            "The downlink's cascade must be (..., L, M, N) and the uplink's (..., M, L, N), got "
+            f"{tuple(downlink.cascade.shape)} and {tuple(uplink.cascade.shape)}."
+        )
+    failed = ops.to_index(~(downlink.converged & uplink.converged)) * int(Status.FAILED_ESTIMATE)
+    warn_unconverged(failed, " See the two estimates' converged and reason.")
+    (*batch, M, L, width), links = both[0].shape, []
+    for columns, fit in zip(both, (downlink, uplink), strict=True):
+        H, G = split_batch(_factorize(columns[..., :-1].reshape(-1, M * L, width - 1), M, L), batch)
+        links.append(Link(H, G, None if fit.direct is None else columns[..., -1]))
+    frequencies = uplink.frequencies if hasattr(uplink.frequencies, "shape") else None
+    return channels_from(links[0], links[1], frequencies)
+
+
+def _warn_of_direct_path(*links: tuple[Array, Array, Array]) -> None:
+    """Test (B, R, S, K) channel matrices for a constant that their patterns cannot imitate."""
+    for A, S, inverse in (tree_map(ops.detach, link) for link in links):
+        (K, N), count = S.shape, A.shape[1] * A.shape[2]
+        outside = 1 - S @ inverse.sum(-1)
+        if K < N + 2 or float(ops.energy(outside)) < ops.eps(S) ** 0.5:
+            continue
+        A = normalize(A, 3)[0]
+        residual = A - (A @ inverse.T) @ S.T
+        along = squared_norm(residual @ outside.conj(), 2) / ops.energy(outside)
+        rest = squared_norm(residual, 3) - along + ops.eps(S) * squared_norm(A, 3)
+        limit = fdtri(2 * count, 2 * count * (K - N - 1), 1 - _FALSE_ALARM) / (K - N - 1)
+        if bool((along > _UNEVEN_NOISE * float(limit) * rest).any()):
+            warnings.warn(
+                "The data show a direct path, which this estimate leaves out. Use direct=True.",
+                stacklevel=4,
+            )
+            return
 
 
 @on_input_device
@@ -109,14 +200,16 @@ def estimate_fdd(
     capture : FddCapture
         From :func:`simulate_fdd`.
     protocol : Protocol
-    method : {"ls_krf", "ls"}
+    method : {"ls_krf", "ls", "ml"}
+        ``"ml"`` is :func:`estimate_one_way` on each direction, which also finds block phases.
     feedback_snr_db : float or (downlink, uplink) pair, optional
         Each estimated matrix, cascade or factor, gets white Gaussian noise at this SNR. By
         default the feedback is ideal.
     random_state : int or numpy generator, optional
         For the feedback's noise.
     direct : bool
-        Whether to estimate a direct path too, as one more element that is always on.
+        Whether to estimate a direct path too, as one more element that is always on. If the data
+        show one that is left out, there is a warning.
 
     Returns
     -------
@@ -131,7 +224,7 @@ def estimate_fdd(
     >>> round(10 * np.log10(error.mean()))
     -29
     """
-    check_choice("method", method, ("ls_krf", "ls"))
+    check_choice("method", method, ("ls_krf", "ls", "ml"))
     if not isinstance(capture, FddCapture):
         raise ValueError(f"capture must come from simulate_fdd, got {type(capture).__name__}.")
     ratios, rng = admit_snr("feedback_snr_db", feedback_snr_db), generator(random_state, "feedback")
@@ -140,9 +233,26 @@ def estimate_fdd(
     check_finite("capture.downlink", Y_d)
     check_finite("capture.uplink", Y_u)
     batch, M, L, N = tuple(Y_d.shape[:-3]), protocol.n_bs, protocol.n_ut, protocol.n_ris
-    X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d, check_flag("direct", direct))
-    down = (X_d.T @ merge_batch("capture.downlink", Y_d, batch, 3) @ S_d.T).swapaxes(1, 2)
-    up = X_u.T @ merge_batch("capture.uplink", Y_u, batch, 3) @ S_u.T
+    X, _, patterns_d, patterns_u = signals_of(protocol, Y_d)
+    converged, direct = None, check_flag("direct", direct)
+    if method == "ml":
+        options: dict[str, Any] = {"direct": direct or "auto", "frequencies": capture.frequencies}
+        fits = (
+            estimate_one_way(Y_d, patterns_d, X, **options),
+            estimate_one_way(Y_u, patterns_u, uplink_pilots(protocol, X), **options),
+        )
+        converged, direct = (
+            fits[0].converged & fits[1].converged,
+            any(x.direct is not None for x in fits),
+        )
+        down, up = (_columns(fit).reshape(-1, *fit.cascade.shape[-3:-1], N + 1) for fit in fits)
+        down = down.swapaxes(1, 2)
+    else:
+        X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d, direct)
+        A_d, A_u = (x.T @ Y.reshape(-1, *Y.shape[-3:]) for x, Y in ((X_d, Y_d), (X_u, Y_u)))
+        if not direct:
+            _warn_of_direct_path((A_d, patterns_d, S_d), (A_u, patterns_u, S_u))
+        down, up = (A_d @ S_d.T).swapaxes(1, 2), A_u @ S_u.T
 
     def feed_back(x: Array, ratio: float) -> Array:
         arrived = add_noise(x, ratio * rms(x), random_like(rng, x.shape, x)) if ratio else x
@@ -151,9 +261,11 @@ def estimate_fdd(
     cascades, factors, paths = [], [], []
     for columns, ratio in zip((down, up), ratios, strict=True):
         cascade = columns[..., :N].reshape(-1, M * L, N)
-        pair = _factorize(cascade, M, L) if method == "ls_krf" else ()
+        pair = _factorize(cascade, M, L) if method != "ls" else ()
         cascades.append(feed_back(khatri_rao(pair) if pair else cascade, ratio))
         factors += [feed_back(factor, ratio) for factor in pair]
         paths.append(feed_back(columns[..., N], ratio) if direct else None)
-    channels = Channels(*factors, *paths) if factors else None
-    return FddEstimate(cascades[0], cascades[1], channels, *paths)
+    channels = (
+        replace(Channels(*factors, *paths), frequencies=capture.frequencies) if factors else None
+    )
+    return FddEstimate(cascades[0], cascades[1], channels, paths[0], paths[1], converged)

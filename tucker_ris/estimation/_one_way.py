@@ -94,7 +94,8 @@ def _refuse_invalid(received: Array) -> None:
     """Say what is wrong with a single link's (F, R, T, K) samples, if anything is."""
     if len(blocks := np.flatnonzero(to_numpy(~ops.isfinite(received)).any((0, 1, 2)))):
         raise ValueError(
-            f"received has NaN or infinite entries in block {listing(blocks)}; mark lost blocks with valid_blocks."
+            f"received has NaN or infinite entries in block {listing(blocks)}; mark lost blocks "
+            "with valid_blocks."
         )
     raise ValueError("received is all zero, so there is nothing to estimate.")
 

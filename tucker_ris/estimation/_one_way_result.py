@@ -20,16 +20,24 @@ if TYPE_CHECKING:
 # A pattern whose part outside the fitted ones is smaller, in energy, is taken to lie among them.
 _OUTSIDE = 1e-8
 _REASONS = {
-    Status.POOR_FIT: "the residual is far above the noise, and the model predicts little: check the order and the coding of the patterns",
-    Status.WEAK_SIGNAL: "the patterns explain little more than noise would: a very low SNR, the wrong patterns, or a phase for each block that one antenna and one subcarrier cannot show",
+    Status.POOR_FIT: "the residual is far above the noise, and the model predicts little: check "
+    "the order and the coding of the patterns",
+    Status.WEAK_SIGNAL: "the patterns explain little more than noise would: a very low SNR, the "
+    "wrong patterns, or a phase for each block that one antenna and one subcarrier cannot show",
     Status.UNDETERMINED: "many different solutions fit these data equally well; use more blocks",
     Status.UNVERIFIABLE: "too few starts agree on this fit; use more blocks than elements",
-    Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate from the surface; switch every element, and use more blocks than elements",
-    Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that lets elements trade places; measure again with random patterns",
-    Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in valid_blocks",
+    Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate "
+    "from the surface; switch every element, and use more blocks than elements",
+    Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that "
+    "lets elements trade places; measure again with random patterns",
+    Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in "
+    "valid_blocks",
     Status.OMITTED_OFFSET: "the data show a direct path that the model lacks; use direct=True",
-    Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use block_phase=True, with several antennas or subcarriers",
-    Status.INCOMPLETE_PATTERNS: "the patterns do not determine every element, as when they are too few or switch elements in groups; only patterns that are combinations of them can be predicted",
+    Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
+    "block_phase=True, with several antennas or subcarriers",
+    Status.INCOMPLETE_PATTERNS: "the patterns do not determine every element, as when they are "
+    "too few or switch elements in groups; only patterns that are combinations of them can be "
+    "predicted",
 }
 _MISFIT = "the best linear fit; its residual is above the noise, so the surface is not quite linear"
 _UNKNOWN = (
@@ -62,7 +70,7 @@ class OneWayEstimate(Batched):
         The power of the prediction error on patterns that were not fitted, noise included, over
         the power by which the data vary between patterns. NaN if no block is left over.
     misfit : array
-        The residual over the noise alone: about 1 if it is noise. NaN where nothing shows the noise.
+        The residual over the noise alone: about 1 if it is noise. NaN if nothing shows the noise.
     nonlinear : bool array
         Whether ``misfit`` is above 1 by more than chance.
     noise_variance : float64 array
@@ -164,7 +172,8 @@ class OneWayEstimate(Batched):
         if bool((known := self.can_predict(S)).all()):
             return channel
         warnings.warn(
-            f"{int((~known).sum())} predictions are NaN: the fitted patterns do not determine them.",
+            f"{int((~known).sum())} predictions are NaN: the fitted patterns do not determine "
+            "them.",
             stacklevel=3,
         )
         known = known.reshape(*self.batch_shape, *[1] * (channel.ndim - known.ndim), -1)
@@ -189,7 +198,7 @@ class OneWayEstimate(Batched):
 
     @on_input_device
     def delay_profiles(self) -> dict[str, Array]:
-        """Return ``"delays"`` in seconds, and the power at each of ``"cascade"`` and ``"direct"``."""
+        """Return ``"delays"`` in seconds, and the powers of ``"cascade"`` and ``"direct"``."""
         delays, power = delay_profile(self.cascade, 3, self._band())
         direct = (
             {}

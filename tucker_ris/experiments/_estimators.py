@@ -20,9 +20,9 @@ Function: TypeAlias = Callable[..., Any]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
 Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str, Entry]
 
-FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn", "reciprocal")
+FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn", "reciprocal", "fdd_ml")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
-_LINK_OPTIONS = ("direct", "block_phase", "known_H")
+_LINK_OPTIONS = ("direct", "block_phase", "known_H", "band")
 
 
 @dataclass(frozen=True)
@@ -33,20 +33,26 @@ class Estimator:
     known_noise: bool = False
     options: dict[str, Any] = field(default_factory=dict)
     known_H: bool = False
+    one_way: bool = False  # Whether a user's function estimates each direction from its own pilots.
+    band: bool = True  # Whether a built-in method is told the frequencies, if there are any.
 
     @property
     def is_fdd(self) -> bool:
-        return self.method in FDD_METHODS
+        return self.method in FDD_METHODS or self.one_way
 
     def describe(self) -> dict[str, Any]:
         if callable(self.method):
             given = {"known_noise": True} if self.known_noise else {}
+            given |= {"one_way": True} if self.one_way else {}
             return {"callable": fingerprint(self.method), **given}
         given = {"known_H": True} if self.known_H else {}
+        given |= {} if self.band else {"band": False}
         return {"method": self.method, "known_noise": self.known_noise, **self.options, **given}
 
     def check(self, protocol: Protocol, has_direct: bool) -> None:
         """Refuse a protocol that this estimator cannot serve."""
+        if self.one_way or self.method == "fdd_ml":
+            return
         if self.is_fdd:
             fdd_filters(protocol, protocol.pilots, has_direct)
         elif isinstance(self.method, str):
@@ -56,21 +62,34 @@ class Estimator:
 
 def is_checked(description: Mapping[str, Any]) -> bool:
     """Whether a described estimator is known to judge its own fits."""
-    return description.get("method") in METHODS
+    return description.get("method") in (*METHODS, "fdd_ml")
+
+
+def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
 
 
 def _needs_noise(function: Function) -> bool:
-    try:
-        parameter = inspect.signature(function).parameters.get("noise_variance")
-    except (TypeError, ValueError):
-        return False
+    parameter = _parameters(function).get("noise_variance")
     return parameter is not None and parameter.default is parameter.empty
 
 
+def band_argument(function: Function, frequencies: Any) -> dict[str, Any]:
+    """Give a user's function the frequencies, if there are any and it has such an argument."""
+    wanted = frequencies is not None and "frequencies" in _parameters(function)
+    return {"frequencies": 1 * frequencies} if wanted else {}
+
+
 def _admit_function(label: str, function: Function, options: Mapping[str, Any]) -> Estimator:
-    check_keys(f"the estimator {label!r}", options, ("method", "known_noise"))
+    check_keys(f"the estimator {label!r}", options, ("method", "known_noise", "one_way"))
     known_noise = options.get("known_noise", _needs_noise(function))
-    return Estimator(function, check_flag("known_noise", known_noise))
+    one_way = check_flag(
+        "one_way", options.get("one_way", list(_parameters(function))[1:2] == ["patterns"])
+    )
+    return Estimator(function, check_flag("known_noise", known_noise), one_way=one_way)
 
 
 def _admit(label: str, entry: Entry) -> Estimator:
@@ -90,9 +109,10 @@ def _admit(label: str, entry: Entry) -> Estimator:
     known_noise = check_flag("known_noise", options.pop("known_noise", False))
     check_choice("init", options.get("init", "auto"), ("auto", "random"))
     known_H = check_flag("known_H", options.pop("known_H", False))
+    band = check_flag("band", options.pop("band", True))
     admit_options(method, **options)
     refuse_for_tals(method, known_H=known_H)
-    return Estimator(method, known_noise, options, known_H)
+    return Estimator(method, known_noise, options, known_H, band=band)
 
 
 def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:

@@ -7,7 +7,7 @@ import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate, band_mean
+from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate, over_band
 from ..link import Channels, Link, channels_from, links_of
 from ..tenalg import common_batch, expand, flatten, khatri_rao, normalize, squared_norm, tree_map
 
@@ -95,13 +95,6 @@ def _admit(name: str, guess: Array, truth: Array) -> Array:
     return ops.to_complex(guess)
 
 
-def _energy(truth: Channels, name: str) -> Array:
-    """Return what each subcarrier holds of a quantity, on any scale."""
-    if (x := getattr(truth, name)) is None:  # The other direction has a direct path.
-        x = truth.H_d
-    return squared_norm(normalize(ops.to_double(x), min(3, x.ndim))[0], 2)
-
-
 def _unit_truth(truth: Channels) -> list[_Unit]:
     units = [_unit(link) for link in links_of(truth, "truth")]
     order = 2 + (truth.frequencies is not None)  # A band may have a null.
@@ -173,10 +166,8 @@ def align(truth: Channels, estimate: Channels | Estimate, alignment: str = "best
                 )
             )
     single = ops.is_single(truth.H_d)
-    return channels_from(
-        *tree_map(lambda x: ops.to_precision(x, single=single), tuple(links)),
-        frequencies=truth.frequencies,
-    )
+    down, up = tree_map(lambda x: ops.to_precision(x, single=single), tuple(links))
+    return channels_from(down, up, truth.frequencies)
 
 
 @on_input_device
@@ -240,6 +231,6 @@ def nmse(
                 errors |= _fdd_errors(unit, estimate, end, alignment)
     names = [*QUANTITIES, *(name for name in DIRECT_QUANTITIES if getattr(truth, name) is not None)]
     if truth.frequencies is not None or getattr(channels, "frequencies", None) is not None:
-        errors = {name: band_mean(x, _energy(truth, name)) for name, x in errors.items()}
+        errors = over_band(truth, errors)
     single = ops.is_single(truth.H_d)
     return {name: ops.to_precision(errors[name], single=single) for name in names if name in errors}

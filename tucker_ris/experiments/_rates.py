@@ -74,7 +74,9 @@ def training_slots(
     if method == "reciprocal":
         return pilots
     if method is not None and method.startswith("fdd"):
-        numbers: int = ((M + L) * N if "krf" in method else M * L * N) + M * L * direct
+        numbers: int = (
+            (M + L) * N if "krf" in method or method == "fdd_ml" else M * L * N
+        ) + M * L * direct
         return 2 * pilots + math.ceil(numbers / int(min(M, L)))
     return int(pilots * (1 + P) + L * sounding)
 
@@ -82,7 +84,8 @@ def training_slots(
 def _as_estimate(channels: Channels) -> Estimate:
     """Wrap what a user's estimator returns. Like any from the closed loop, its gains are open."""
     unknown = ops.to_double(channels.G_d[..., 0].real) * 0 + math.inf
-    level, count = unknown[..., 0], ops.zeros(channels.batch_shape, unknown, "int64")
+    count = ops.zeros(channels.link_shape, unknown, "int64")
+    level = ops.zeros(channels.link_shape, unknown) + math.inf
     pair = level, level
     return Estimate(channels, count == 0, count, count, count, level, pair, pair, unknown, "custom")
 
@@ -91,8 +94,9 @@ def _finite(channels: Channels) -> Channels:
     """Replace the runs that hold NaN or infinite values by no channel at all."""
     links, usable = links_of(channels), True
     for x in (x for link in links for x in link if x is not None):
-        usable = (flatten(~ops.isfinite(x), 2).sum(-1) == 0) & usable
-    return channels_from(*choose(usable, links, tree_map(lambda x: ops.zeros(x.shape, x), links)))
+        usable = (flatten(~ops.isfinite(x), x.ndim - 1).sum(-1) == 0) & usable
+    down, up = choose(usable, links, tree_map(lambda x: ops.zeros(x.shape, x), links))
+    return channels_from(down, up, channels.frequencies)
 
 
 class RateScorer:
@@ -100,19 +104,22 @@ class RateScorer:
 
     def __init__(self, settings: Rates, truth: Channels, seed: int) -> None:
         self.settings, self.truth, self.seed = settings, truth, seed
-        self.links = tree_map(ops.to_double, links_of(truth))
-        self.cascades = cascade_of(self.links[0]), cascade_of(self.links[1])
+        self.cascades = self._cascades(truth)
         # The power between two antennas, in the mean over random surfaces.
         down, up = (
-            (squared_norm(x.elements, 3) + squared_norm(x.direct, 2))
+            (squared_norm(x.elements, 4) + squared_norm(x.direct, 3))
             / math.prod(x.direct.shape[1:])
             for x in self.cascades
         )
         ratio = 10 ** (-settings.snr_db / 10)
         self.noise: Variances = ratio * down, ratio * up
 
+    def _cascades(self, channels: Channels) -> tuple[Cascade, Cascade]:
+        links = tree_map(lambda x: x.reshape(len(x), -1, *x.shape[-2:]), links_of(channels))
+        return cascade_of(links[0]), cascade_of(links[1])
+
     def _design(self, cascades: tuple[Cascade, Cascade], phases_known: bool = True) -> Beams:
-        weights, options = self.settings.weights_for(self.links[0]), self.settings.options
+        weights, options = self.settings.weights_for(links_of(self.truth)[0]), self.settings.options
         return design_beams(
             cascades,
             (1 / self.noise[0], 1 / self.noise[1]),
@@ -120,6 +127,7 @@ class RateScorer:
             weights,
             self.seed,
             phases_known=phases_known,
+            frequencies=self.truth.frequencies,
         )
 
     def _score(self, beams: Beams) -> Array:
@@ -131,10 +139,9 @@ class RateScorer:
 
     def random_surface(self, random_state: RandomState) -> Array:
         """Random phases, with the best precoders for the true channels through them."""
-        B, _, N = self.links[0].G.shape
-        phases = ops.angle(
-            random_like(generator(random_state, "surface"), (B, 1, N), self.links[0].G)
-        )
+        elements = self.cascades[0].elements
+        B, N = elements.shape[:2]
+        phases = ops.angle(random_like(generator(random_state, "surface"), (B, 1, N), elements))
         if bits := self.settings.bits:
             phases = ops.nearest(phases * 2**bits / math.tau) * math.tau / 2**bits
         s = tl.exp(1j * phases)
@@ -143,12 +150,15 @@ class RateScorer:
         return self._score(dataclasses.replace(beams, ris_downlink=s[:, 0], ris_uplink=s[:, 0]))
 
     def fdd(self, result: FddEstimate) -> Array:
-        (B, M, N), L = self.links[0].H.shape, self.links[0].G.shape[1]
+        B, N, F, M, L = self.cascades[0].elements.shape
         cascades = []
         for cascade, D in ((result.cascade_d, result.D_d), (result.cascade_u, result.D_u)):
-            elements = ops.to_double(cascade).swapaxes(1, 2).reshape(B, N, M, L)
+            elements = tl.moveaxis(ops.to_double(cascade).reshape(B, F, M, L, N), -1, 1)
             cascades.append(
-                Cascade(elements, 0 * elements[:, 0] if D is None else ops.to_double(D))
+                Cascade(
+                    elements,
+                    0 * elements[:, 0] if D is None else ops.to_double(D).reshape(B, F, M, L),
+                )
             )
         return self._score(self._design((cascades[0], cascades[1])))
 
@@ -162,5 +172,4 @@ class RateScorer:
         result = dataclasses.replace(result, channels=_finite(result.channels))
         if self.settings.sounding:
             result = calibrate(result, simulate_sounding(self.truth, None, snr_db, random_state))
-        down, up = tree_map(ops.to_double, links_of(result.channels))
-        return self._score(self._design((cascade_of(down), cascade_of(up)), result.calibrated))
+        return self._score(self._design(self._cascades(result.channels), result.calibrated))

@@ -13,6 +13,7 @@ from .._version import __version__
 from ..backend import get_config
 from ._plan import Plan, run_bytes
 from ._scores import ESTIMATOR, Chunk, Scores
+from ._sources import n_subcarriers
 from ._store import Store
 from ._trial import Task
 from ._workers import Runner
@@ -46,7 +47,8 @@ def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:
 def missing_tasks(plan: Plan, done: NDArray[Any], chunk_size: int | None) -> Iterator[Task]:
     """Cut what is missing into tasks, at each multiple of the chunk size and at each change."""
     for point, lacking in zip(plan.points, ~done, strict=True):
-        fitting = get_config().memory_budget // run_bytes(plan.points[point][0].columns)
+        size = run_bytes(plan.points[point][0].columns) * n_subcarriers(plan.source)
+        fitting = get_config().memory_budget // size
         length = chunk_size or max(1, min(_CHUNK, fitting))
         changes = np.flatnonzero((lacking[1:] != lacking[:-1]).any(1)) + 1
         cuts = np.union1d(np.arange(0, plan.n_runs, length), [*changes, plan.n_runs])

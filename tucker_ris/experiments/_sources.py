@@ -19,7 +19,9 @@ from ..link import (
     Geometry,
     Protocol,
     arrays_of,
+    delay_line_channels,
     geometric_channels,
+    host_frequencies,
     rayleigh_channels,
     rician_channels,
 )
@@ -30,6 +32,7 @@ _MODELS: dict[str, Callable[..., Channels]] = {
     "rayleigh": rayleigh_channels,
     "rician": rician_channels,
     "geometric": geometric_channels,
+    "delay_line": delay_line_channels,
 }
 _GEOMETRY = tuple(f.name for f in dataclasses.fields(Geometry))
 
@@ -64,12 +67,14 @@ class ModelSource:
             options["geometry"] = Geometry(**layout)
         sizes = protocol.n_bs, protocol.n_ut, protocol.n_ris
         draws = [arrays_of(_MODELS[self.name](*sizes, **options, random_state=s)) for s in seeds]
-        return Channels(**{name: tl.stack([draw[name] for draw in draws]) for name in draws[0]})
+        arrays = {name: tl.stack([draw[name] for draw in draws]) for name in draws[0]}
+        return Channels(**arrays, frequencies=self.options.get("frequencies"))
 
 
 @dataclass(frozen=True)
 class ArraySource:
-    matrices: dict[str, NDArray[Any]]  # On the host, with one batch axis.
+    matrices: dict[str, NDArray[Any]]  # On the host, with one axis of realisations.
+    frequencies: NDArray[Any] | None = None
 
     @property
     def has_direct(self) -> bool:
@@ -81,21 +86,34 @@ class ArraySource:
 
     @property
     def sizes(self) -> dict[str, int]:
-        (_, M, N), L = self.matrices["H_d"].shape, self.matrices["G_d"].shape[1]
+        (M, N), L = self.matrices["H_d"].shape[-2:], self.matrices["G_d"].shape[-2]
         return {"n_bs": M, "n_ut": L, "n_ris": N}
 
     def describe(self) -> dict[str, Any]:
-        return {"realisations": self.count, "sha256": digest(self.matrices.values())}
+        band = {} if self.frequencies is None else {"frequencies": self.frequencies.tolist()}
+        return {"realisations": self.count, "sha256": digest(self.matrices.values()), **band}
 
     def for_runs(self, runs: range) -> "ArraySource":
         """Keep what these runs need; the realisations repeat if there are more runs."""
-        return ArraySource({k: x[np.array(runs) % len(x)] for k, x in self.matrices.items()})
+        return ArraySource(
+            {k: x[np.array(runs) % len(x)] for k, x in self.matrices.items()}, self.frequencies
+        )
 
     def draw(self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]) -> Channels:
-        return Channels(**{name: from_host(x) for name, x in self.matrices.items()})
+        return Channels(
+            **{name: from_host(x) for name, x in self.matrices.items()},
+            frequencies=self.frequencies,
+        )
 
 
 Source: TypeAlias = ModelSource | ArraySource
+
+
+def n_subcarriers(source: Source) -> int:
+    band = (
+        source.options.get("frequencies") if isinstance(source, ModelSource) else source.frequencies
+    )
+    return 1 if band is None else len(band)
 
 
 def _from_arrays(channels: Channels) -> ArraySource:
@@ -104,13 +122,16 @@ def _from_arrays(channels: Channels) -> ArraySource:
         if getattr(channels, name) is None:
             continue
         x = to_numpy(getattr(channels, name))
-        matrices[name] = x = x.reshape(-1, *x.shape[-2:])
-        usable = np.isfinite(x).all((1, 2)) & (x.any((1, 2)) | (name in DIRECT_LAYOUTS))
+        matrices[name] = x = x.reshape(-1, *x.shape[len(channels.link_shape) :])
+        rows = x.reshape(len(x), -1)
+        usable = np.isfinite(rows).all(1) & (rows.any(1) | (name in DIRECT_LAYOUTS))
         if not usable.all():
             raise ValueError(
                 f"Realisation {usable.argmin()} of channels.{name} is all zero or not finite."
             )
-    return ArraySource(matrices)
+    return ArraySource(
+        matrices, None if channels.frequencies is None else to_numpy(channels.frequencies)
+    )
 
 
 def admit_source(channels: ChannelSpec) -> Source:
@@ -121,7 +142,10 @@ def admit_source(channels: ChannelSpec) -> Source:
     spec = {"model": channels} if isinstance(channels, str) else dict(channels)
     name = check_choice("The channel model", spec.get("model", "rayleigh"), _MODELS)
     valid = [k for k in _MODELS[name].__kwdefaults__ or () if k not in ("random_state", "geometry")]
-    valid += _GEOMETRY if name != "rayleigh" else ()
+    valid += _GEOMETRY if name in ("rician", "geometric") else ()
+    if name == "delay_line":
+        valid.append("frequencies")
+        spec["frequencies"] = host_frequencies(spec.get("frequencies")).tolist()
     options = check_keys(f"the {name} channels", spec, ["model", *valid])
     options.pop("model", None)
     return ModelSource(name, options)

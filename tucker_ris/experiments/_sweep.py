@@ -120,25 +120,33 @@ def sweep(
     estimators : name, callable, a list of these, or a dict from labels
         The names are ``"ml"``, ``"tals"``, and ``"fdd_ls"`` and ``"fdd_ls_krf"``, which with the
         ending ``"_awgn"`` have feedback at the link's SNR. ``"reciprocal"`` takes FDD's uplink
-        estimate for the downlink too. A callable is given
+        estimate for the downlink too, and ``"fdd_ml"`` is :func:`estimate_one_way` in each
+        direction. A callable is given
         ``(received, protocol)`` for a batch of runs, and ``noise_variance`` if it requires an
         argument of that name. It returns :class:`Channels`, an :class:`Estimate`, or only the
         pair ``(cascade_d, cascade_u)``. A dict's value may also be a dict with ``"method"``,
         options of :func:`estimate`, and ``"known_noise"`` or ``"known_H"``, which if true give
         it the true variances or the true H.
+
+        A callable whose arguments begin ``(received, patterns, pilots)`` is a one-way estimator.
+        It gets each direction of the FDD capture in turn, and returns a :class:`OneWayEstimate`,
+        a cascade, or ``(cascade, direct)``. With wideband channels, a callable that has an
+        argument ``frequencies`` gets them, and ``"band": False`` makes ``"ml"`` estimate each
+        subcarrier alone, as ``"tals"`` and ``"known_H"`` do.
     snr_db : float or sequence of float
     protocol : dict or Protocol, optional
         A dict has the sizes, ``"patterns"``, ``"bits"`` and ``"direct"`` of
         :func:`design_protocol`. Each list in it is
         an axis of the grid. Write a pair of patterns as ``"dft+hadamard"``.
     channels : str, dict or Channels
-        ``"rayleigh"``, ``"rician"`` or ``"geometric"``; a dict of ``"model"``, its options and
-        those of :class:`Geometry`; or your own realisations, which are used in turn.
+        ``"rayleigh"``, ``"rician"``, ``"geometric"`` or ``"delay_line"``; a dict of ``"model"``,
+        its options and those of :class:`Geometry`; or your own realisations, which are used in turn.
     n_runs : int, optional
         For each point; by default 100, or the number of your realisations.
     seed : int
     bound : bool
-        Whether to compute :func:`cramer_rao_bound` for each run, with H unknown.
+        Whether to compute :func:`cramer_rao_bound` for each run, with H unknown. In a band it is
+        that of the subcarriers alone.
     alignment : str or sequence of str
         As in :func:`nmse`.
     uplink_offset_db : float

@@ -95,7 +95,8 @@ def rate_rows(
         for e, label in enumerate([*labels, *REFERENCES]):
             slots = n_failed = 0
             if e < len(labels):
-                method = c["estimators"][e].get("method")
+                entry = c["estimators"][e]
+                method = "fdd_ml" if entry.get("one_way") else entry.get("method")
                 slots = training_slots(place, method, c["rates"]["sounding"], direct)
                 n_failed = int((~converged[point, :, e]).sum())
             for q, quantity in enumerate(RATE_QUANTITIES[: 4 if coherence else 2]):

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 from .._status import failures_muted
 from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..estimation import Estimate, FddEstimate, bounds, estimate, estimate_fdd
+from ..estimation import (
+    Estimate,
+    FddEstimate,
+    OneWayEstimate,
+    bounds,
+    estimate,
+    estimate_fdd,
+)
 from ..link import (
     Capture,
     Channels,
@@ -22,9 +29,10 @@ from ..link import (
     links_of,
     simulate,
     simulate_fdd,
+    uplink_pilots,
 )
 from ..tenalg import tree_map
-from ._estimators import Estimator, Function
+from ._estimators import Estimator, Function, band_argument
 from ._metrics import nmse
 from ._plan import Design, Recipe
 from ._rates import Rates, RateScorer
@@ -95,11 +103,46 @@ def _fdd(method: str, draws: Draws) -> FddEstimate:
     if method == "reciprocal":  # The uplink's estimate stands for the downlink too.
         up = estimate_fdd(draws.fdd, draws.protocol, direct=direct)
         link = links_of(up.channels)[1]
-        return FddEstimate(up.cascade_u, up.cascade_u, channels_from(link, link), up.D_u, up.D_u)
+        return FddEstimate(
+            up.cascade_u,
+            up.cascade_u,
+            channels_from(link, link, draws.channels.frequencies),
+            up.D_u,
+            up.D_u,
+        )
     name = method.removeprefix("fdd_").removesuffix("_awgn")
     feedback = draws.snr_db if method.endswith("_awgn") else None
     streams = Streams(draws.seeds(_FEEDBACK))
     return estimate_fdd(draws.fdd, draws.protocol, name, feedback, streams, direct=direct)
+
+
+def _users_one_way(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
+    """Call a user's function on each direction of the FDD capture."""
+    X, _, S_d, S_u = map(from_host, draws.task.design.signals)
+    received, pilots = (draws.fdd.downlink, draws.fdd.uplink), (X, uplink_pilots(draws.protocol, X))
+    cascades, paths, flags = [], [], []
+    for end, S in enumerate((S_d, S_u)):
+        noise = {"noise_variance": 1 * draws.fdd.noise_variance[end]}
+        given = band_argument(function, draws.channels.frequencies)
+        fit = function(
+            1 * received[end], S, pilots[end], **given, **noise if estimator.known_noise else {}
+        )
+        if isinstance(fit, OneWayEstimate):
+            flags.append(fit.converged.reshape(len(received[end]), -1))
+            fit = fit.cascade, fit.direct
+        cascade, D = fit if isinstance(fit, tuple) and len(fit) == 2 else (fit, None)
+        shape = (*received[end].shape[:-2], len(pilots[end]), S.shape[1])
+        if tuple(getattr(cascade, "shape", ())) != shape:
+            raise ValueError(
+                f"The one-way estimator {label!r} must return a OneWayEstimate, a cascade of shape "
+                f"{shape}, or that and a direct path; got {cascade!r:.80}."
+            )
+        if not end:  # The terminal received.
+            cascade, D = cascade.swapaxes(-3, -2), None if D is None else D.swapaxes(-2, -1)
+        cascades.append(cascade.reshape(*shape[:-3], -1, shape[-1]))
+        paths.append(D)
+    converged = (~tl.concatenate(flags, axis=1)).sum(1) == 0 if flags else None
+    return FddEstimate(cascades[0], cascades[1], None, paths[0], paths[1], converged)
 
 
 def _users_result(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
@@ -107,6 +150,7 @@ def _users_result(label: str, estimator: Estimator, function: Function, draws: D
     protocol = Protocol(*map(from_host, draws.task.design.signals))
     noise = tree_map(tl.copy, draws.capture.noise_variance)
     given = {"noise_variance": noise} if estimator.known_noise else {}
+    given |= band_argument(function, draws.channels.frequencies)
     result = function(1 * draws.capture.received, protocol, **given)
     if isinstance(result, tuple) and len(result) == 2:
         result = FddEstimate(*result, None)
@@ -129,19 +173,36 @@ def _users_result(label: str, estimator: Estimator, function: Function, draws: D
     return cast(Result, result)
 
 
+def _on_each(draws: Draws, variances: Any) -> Any:
+    """Give each run's variances an axis for its subcarriers, if it has any."""
+    return (
+        variances
+        if draws.channels.frequencies is None
+        else tree_map(lambda x: x[:, None], variances)
+    )
+
+
 def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
     method, protocol = estimator.method, draws.protocol
     if callable(method):
-        return _users_result(label, estimator, method, draws)
+        call = _users_one_way if estimator.one_way else _users_result
+        return call(label, estimator, method, draws)
     if estimator.is_fdd:
         return _fdd(method, draws)
     stated = draws.capture.noise_variance if estimator.known_noise else None
     options: dict[str, Any] = estimator.options | (
         {"known_H": draws.channels} if estimator.known_H else {}
     )
-    return estimate(
-        draws.capture.received, protocol, method, stated, draws.task.recipe.seed, **options
+    received, seed, frequencies = (
+        draws.capture.received,
+        draws.task.recipe.seed,
+        draws.channels.frequencies,
     )
+    if estimator.band and method == "ml" and not estimator.known_H:
+        return estimate(
+            received, protocol, method, stated, seed, frequencies=frequencies, **options
+        )
+    return estimate(received, protocol, method, _on_each(draws, stated), seed, **options)
 
 
 def _blame(error: Exception, label: str, task: Task) -> None:
@@ -186,7 +247,7 @@ def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
         raise
     scores.converged[:] = ~np.isinf(scores.nmse).any((1, 2))
     if (flags := getattr(result, "converged", None)) is not None:
-        scores.converged[:] &= to_numpy(flags)
+        scores.converged[:] &= to_numpy(flags).reshape(len(scores.converged), -1).all(1)
         scores.checked[:] = True
     if recipe.rates and estimator.is_fdd:
         scores.rate[:] = to_numpy(draws.rates.fdd(cast(FddEstimate, result)))

@@ -6,9 +6,11 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 from ._beams import is_beams, load_beams, load_sounding, save_beams
 from ._captures import load_capture, save_capture
 from ._channels import load_channels, load_known_H, save_channels
-from ._container import check_suffix
+from ._container import check_suffix, variable_names
 from ._estimates import is_estimate, load_estimate, save_estimate
 from ._experiment import read_experiment, resolve_channels
+from ._one_way import load_one_way_capture
+from ._states import load_states
 from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
 __all__ = [
@@ -22,11 +24,14 @@ __all__ = [
     "load_channels",
     "load_estimate",
     "load_known_H",
+    "load_one_way_capture",
     "load_sounding",
+    "load_states",
     "read_experiment",
     "resolve_channels",
     "save_beams",
     "save_capture",
     "save_channels",
     "save_estimate",
+    "variable_names",
 ]

@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from .._files import PathLike
 from ..backend import to_backend
-from ..link import PROTOCOL_LAYOUTS, Capture, Protocol
+from ..link import PROTOCOL_LAYOUTS, Capture, OneWayCapture, Protocol
 from ._container import Container, Source, open_container, option, write_container
 from ._layout import arrange, check_axes, settle
-from ._records import Axes, Names, check_type, host_arrays, variances
+from ._records import Axes, Names, band_of, check_type, host_arrays, variances
 from ._variable import DEFAULT_MAX_BYTES
 
-_CAPTURE = {"received": "BMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB", "valid_blocks": "BK"}
-_OPTIONAL = ("noise_variance", "valid_blocks")
+_CAPTURE = {"received": "BFMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB", "valid_blocks": "BK"}
+_OPTIONAL = ("noise_variance", "valid_blocks", "frequencies")
 
 
 def _noise(
@@ -44,13 +44,20 @@ def _noise(
     return (x if word == "EB" else np.moveaxis(x, -1, 0)).reshape(2, *batch)
 
 
-def _valid_blocks(
-    file: Container, x: NDArray[Any], word: str | None, received: NDArray[Any]
+def valid_blocks_of(
+    file: Container,
+    x: NDArray[Any],
+    word: str | None,
+    received: NDArray[Any],
+    batch: tuple[int, ...],
 ) -> NDArray[Any] | None:
-    """Return the (..., K) flags. Without any, a block that is wholly NaN counts as lost."""
-    batch, K = received.shape[:-4], received.shape[-2]
+    """Return the (..., K) flags. Without any, a block that is wholly NaN counts as lost.
+
+    ``received`` has the blocks on its last axis.
+    """
+    K = received.shape[-1]
     if not x.size:
-        valid = ~np.isnan(received).all((-4, -3, -1))
+        valid = ~np.isnan(received).all(tuple(range(len(batch), received.ndim - 1)))
         # A problem that is all NaN has not lost blocks: it is invalid, and is reported so.
         valid = valid | ~valid.any(-1, keepdims=True)
         return None if valid.all() else valid
@@ -77,9 +84,9 @@ def load_capture(
     """Read a capture from an ``.npz`` file, or a MAT-file of version 6, 7 or 7.3.
 
     The file holds ``received``, ``pilots``, ``code``, ``ris_downlink``, ``ris_uplink`` and
-    optionally ``noise_variance`` and ``valid_blocks``, at its top level or inside structs.
-    Without ``valid_blocks``, blocks that are wholly NaN count as lost. Version 7.3 needs the
-    ``matlab`` extra.
+    optionally ``noise_variance``, ``valid_blocks`` and ``frequencies``, at its top level or inside
+    structs. Without ``valid_blocks``, blocks that are wholly NaN count as lost. Version 7.3 needs
+    the ``matlab`` extra.
 
     Parameters
     ----------
@@ -90,7 +97,7 @@ def load_capture(
         an optional variable.
     axes : dict, optional
         Maps our names to the order of the file's axes, in the letters M, T, K, P, L and N, with
-        B for realisations: ``{"received": "MTKPB", "pilots": "TM"}``.
+        B for realisations and F for subcarriers: ``{"received": "MTKPB", "pilots": "TM"}``.
     max_bytes : int or str
         Refuse, before reading them, arrays that take more as complex128; by default 2 GiB.
 
@@ -103,6 +110,10 @@ def load_capture(
     ------
     FileFormatError
 
+    See Also
+    --------
+    load_one_way_capture, save_capture
+
     Examples
     --------
     >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol(), snr_db=20)
@@ -112,8 +123,14 @@ def load_capture(
     """
     words = check_axes(axes, _CAPTURE)
     with open_container(path, max_bytes) as file:
+        hint = "A one-way capture needs --one-way (in Python, load_one_way_capture)."
+        found = file.locate("capture", ["received", *PROTOCOL_LAYOUTS], _OPTIONAL, names, hint)
         arrays = file.read(
-            file.locate("capture", ["received", *PROTOCOL_LAYOUTS], _OPTIONAL, names)
+            {
+                k: x
+                for k, x in found.items()
+                if k != "frequencies" or file.variables[x].kind == "numeric"
+            }
         )
     X, C, S_d, S_u = (
         arrange(file, key, arrays[key], words.get(key, layout), layout)
@@ -124,39 +141,54 @@ def load_capture(
         raise file.error("ris_downlink and ris_uplink must have one shape (K, N).", remedy)
     received, sizes = arrays["received"], (*X.shape, len(S_d), len(C))
     if "received" in words:
-        received = arrange(file, "received", received, words["received"], "BMTKP")
+        received = arrange(file, "received", received, words["received"], "BFMTKP")
     else:
         received = settle(file, "received", received, "BMTKP", sizes)
+    frequencies = band_of(file, arrays)
+    # A file may have an unrelated variable of that name, such as the two carriers.
+    stated = file.is_ours or "F" in words.get("received", "") or "frequencies" in (names or {})
+    if frequencies is not None and not stated and received.shape[-5:-4] != frequencies.shape:
+        frequencies = None
+    batch = received.shape[: -4 if frequencies is None else -5]
     noise = arrays.get("noise_variance", np.zeros(0))  # MATLAB's [] stands for none.
     pair = (
-        variances(_noise(file, noise, words.get("noise_variance"), received.shape[:-4]))
-        if noise.size
-        else None
+        variances(_noise(file, noise, words.get("noise_variance"), batch)) if noise.size else None
     )
     flags = arrays.get("valid_blocks", np.zeros(0))
-    valid = _valid_blocks(file, flags, words.get("valid_blocks"), received)
+    valid = valid_blocks_of(
+        file, flags, words.get("valid_blocks"), received.swapaxes(-1, -2), batch
+    )
     try:
         protocol = Protocol(*map(to_backend, (X, C, S_d, S_u)))
-        return Capture(to_backend(received), protocol, pair, valid)
+        return Capture(to_backend(received), protocol, pair, valid, frequencies)
     except ValueError as error:
         raise file.error(str(error)) from None
 
 
-def save_capture(path: PathLike, capture: Capture) -> None:
+def save_capture(path: PathLike, capture: Capture | OneWayCapture) -> None:
     """Write a capture atomically, as ``.npz`` or ``.mat`` by the name's ending.
 
     Parameters
     ----------
     path : str or path-like
-    capture : Capture
+    capture : Capture or OneWayCapture
 
     Examples
     --------
     >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol())
     >>> tr.save_capture(folder / "capture.npz", capture)
     """
+    if isinstance(capture, OneWayCapture):
+        arrays = host_arrays(capture, ("received", "patterns", "pilots", *_OPTIONAL))
+        arrays["layout"] = np.array(
+            "B" * bool(capture.batch_shape) + "F" * (capture.frequencies is not None) + "RTK"
+        )
+        if isinstance(capture.frequencies, str):
+            del arrays["frequencies"]
+        return write_container(path, arrays, 3)
     check_type("capture", capture, Capture)
     arrays = host_arrays(capture, ("received", *_OPTIONAL)) | host_arrays(
         capture.protocol, PROTOCOL_LAYOUTS
     )
-    write_container(path, arrays, 1 if capture.valid_blocks is None else 2)
+    version = 1 if capture.valid_blocks is None else 2
+    write_container(path, arrays, version if capture.frequencies is None else 3)

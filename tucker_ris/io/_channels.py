@@ -1,5 +1,6 @@
 """Loading and saving channels, in the forms in which people publish them."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,10 +13,10 @@ from ..backend import Array, to_backend
 from ..link import CHANNEL_LAYOUTS, DIRECT_LAYOUTS, Channels
 from ._container import Container, Source, open_container, write_container
 from ._layout import arrange, check_axes
-from ._records import Axes, Names, check_type, host_arrays
+from ._records import Axes, Names, band_of, check_type, host_arrays
 from ._variable import DEFAULT_MAX_BYTES
 
-_LAYOUTS = {"H": "BMN", "G": "BULN", "D": "BMUL"}
+_LAYOUTS = {"H": "BFMN", "G": "BFULN", "D": "BFMUL"}
 _MATRICES = CHANNEL_LAYOUTS | DIRECT_LAYOUTS
 _HINT = (
     'Give the layouts, as in axes={"H": "MNB", "G": "LNB"} for realisations last, '
@@ -105,16 +106,40 @@ def _check_direct_path(
             )
 
 
-def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
+def _band(file: Container, names: Names, has_axis: bool) -> NDArray[Any] | None:
+    """Read the frequencies. Those of a file that is not ours count only beside an axis for them."""
+    found = file.locate("frequencies", (), ("frequencies",), names)
+    if not found or file.variables[found["frequencies"]].kind != "numeric":
+        return None
+    if not (names or has_axis or file.is_ours):
+        count = math.prod(file.variables[found["frequencies"]].shape)
+        shapes = [file.variables[name].shape for name in file.matches("H_d", ())]
+        if count < 2 or not any(shape[-3:-2] == (count,) for shape in shapes):
+            return None
+    return band_of(file, file.read(found))
+
+
+def read_channels(file: Container, names: Names, axes: Axes, frequencies: Any = None) -> Channels:
     layouts = {key: _LAYOUTS[key[0]] for key in _MATRICES}
     words = check_axes(_for_both_links("axes", axes), layouts)
     hint = (
         'For one link that serves both directions, use names={"H": "NAME", "G": "NAME"}, with '
         '"D": "NAME" for a direct path.'
     )
-    given = _for_both_links("names", names)
+    own = dict(
+        check_keys("names", {} if names is None else names, [*_LAYOUTS, *_MATRICES, "frequencies"])
+    )
+    named_band = {"frequencies": own.pop("frequencies")} if "frequencies" in own else {}
+    given = _for_both_links("names", own)
+    if frequencies is None:
+        frequencies = _band(file, named_band, any("F" in word for word in words.values()))
     if not given.keys() & DIRECT_LAYOUTS.keys():
         given |= _direct_path_of_both_links(file, given)
+    if frequencies is None and any("F" in word for word in words.values()):
+        raise file.error(
+            "an axis F of subcarriers needs frequencies.",
+            'Give them as frequencies=..., or with names={"frequencies": "NAME"}.',
+        )
     found = file.locate("channels", CHANNEL_LAYOUTS, DIRECT_LAYOUTS, given, hint)
     # MATLAB's [] stands for a blocked path.
     found = {k: x for k, x in found.items() if k[0] != "D" or 0 not in file.variables[x].shape}
@@ -149,7 +174,8 @@ def read_channels(file: Container, names: Names, axes: Axes) -> Channels:
             'Say which, with axes={"H": "BMN", "G": "BLN"} or {"H": "MNB", "G": "LNB"}.',
         )
     try:
-        return Channels(**{key: to_backend(x) for key, x in matrices.items()})
+        arrays = {key: to_backend(x) for key, x in matrices.items()}
+        return Channels(**arrays, frequencies=frequencies)
     except ValueError as error:
         raise file.error(str(error)) from None
 
@@ -162,7 +188,11 @@ def load_known_H(path: Source, max_bytes: float | str = DEFAULT_MAX_BYTES) -> tu
 
 
 def channel_arrays(channels: Channels) -> dict[str, NDArray[Any]]:
-    return host_arrays(channels, _MATRICES)
+    return host_arrays(channels, (*_MATRICES, "frequencies"))
+
+
+def version_for(channels: Channels) -> int:
+    return 3 if channels.frequencies is not None else 2 if channels.has_direct else 1
 
 
 def load_channels(
@@ -171,6 +201,7 @@ def load_channels(
     names: Names = None,
     axes: Axes = None,
     max_bytes: float | str = DEFAULT_MAX_BYTES,
+    frequencies: Any = None,
 ) -> Channels:
     """Read ``H_d``, ``G_d``, ``H_u`` and ``G_u`` from an ``.npz`` file or a MAT-file.
 
@@ -186,7 +217,10 @@ def load_channels(
         ``names={"H": "Hbr", "G": "Hru"}`` uses one link for both directions, and
         ``axes={"H": "NMB", "G": "LNB"}`` reads H stored N×M, with realisations last. The letter
         U marks an axis of users, which become further rows of G. The cells of a cell array
-        are its first axis.
+        are its first axis. The letter F marks the subcarriers.
+    frequencies : array, shape (F,), optional
+        For a file that lacks them. Otherwise a variable ``frequencies`` makes the channels
+        wideband, if they have an axis of that length before their matrices, or one marked F.
 
     Returns
     -------
@@ -200,7 +234,7 @@ def load_channels(
     Channels(M=8, L=4, N=16, batch_shape=(5,))
     """
     with open_container(path, max_bytes) as file:
-        return read_channels(file, names, axes)
+        return read_channels(file, names, axes, frequencies)
 
 
 def save_channels(path: PathLike, channels: Channels) -> None:
@@ -218,4 +252,4 @@ def save_channels(path: PathLike, channels: Channels) -> None:
     (5,)
     """
     check_type("channels", channels, Channels)
-    write_container(path, channel_arrays(channels), 2 if channels.has_direct else 1)
+    write_container(path, channel_arrays(channels), version_for(channels))

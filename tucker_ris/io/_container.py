@@ -20,8 +20,8 @@ from ._variable import LIMIT_HINT, FileFormatError, Variable, over_limit
 Source = PathLike | Mapping[str, Any]
 
 # Version 2 holds direct paths, lost blocks or what else an earlier release would drop unseen.
-# A file without any of these is written as version 1, which every release reads.
-FORMAT_VERSION = 2
+# Version 3 holds a band or a one-way link. A file is written in the lowest version that holds it.
+FORMAT_VERSION = 3
 _VERSION_KEY = "tucker_ris_format_version"
 _LISTED = 12
 
@@ -169,10 +169,14 @@ def open_container(source: Source, max_bytes: float | str) -> Iterator[Container
             yield Container(source, *_list_file(source, stream, stack), limit)
 
 
+def variable_names(path: PathLike, max_bytes: float | str) -> set[str]:
+    with open_container(path, max_bytes) as file:
+        return set(file.variables)
+
+
 def holds(path: PathLike, names: Iterable[str], max_bytes: float | str) -> bool:
     """Whether a file has all these variables at its top level."""
-    with open_container(path, max_bytes) as file:
-        return set(names) <= file.variables.keys()
+    return set(names) <= variable_names(path, max_bytes)
 
 
 def check_suffix(path: PathLike) -> str:

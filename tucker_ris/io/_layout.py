@@ -1,7 +1,8 @@
 """Bringing a file's axes into our order.
 
 A layout is a word with one letter for each axis: the paper's sizes, E for the two ends of the
-link, U for users, and B for the independent problems, which may take several axes.
+link, U for users, F for subcarriers, and B for the independent problems, which
+may take several axes.
 """
 
 import itertools
@@ -15,16 +16,23 @@ from .._checks import check_keys
 from ._container import Container, option
 
 
-def check_axes(axes: Mapping[str, str] | None, layouts: Mapping[str, str]) -> dict[str, str]:
-    """Return the user's layouts, each an order of the standard one's letters."""
+def check_axes(
+    axes: Mapping[str, str] | None, layouts: Mapping[str, str], single: str = ""
+) -> dict[str, str]:
+    """Return the user's layouts, each an order of the standard one's letters.
+
+    The letters in ``single`` may be left out, for an axis of length one.
+    """
     checked = {}
     for key, value in check_keys("axes", {} if axes is None else axes, layouts).items():
         word = str(value).upper().replace(",", "").replace(" ", "")
-        optional = set("BUL" if "U" in word else "BU")  # Users may have a single antenna.
+        optional = set("BUFL" if "U" in word else "BUF")  # Users may have a single antenna.
+        optional |= set(layouts[key]) & set(single)
         required = set(layouts[key]) - optional
         if len(set(word)) < len(word) or not required <= set(word) <= set(layouts[key]):
             note = " (B, for realisations, may be left out)" * ("B" in layouts[key])
             note += " (U, for users, too)" * ("U" in layouts[key])
+            note += " (F, for subcarriers, too)" * ("F" in layouts[key])
             raise ValueError(
                 f"The axes of {key} must be an order of the letters {layouts[key]}{note}, "
                 f"got {value!r}."

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import config_context, to_backend, to_numpy
+from ._container import Container
 
 Names = Mapping[str, str | None] | None
 Axes = Mapping[str, str] | None
@@ -35,3 +36,20 @@ def in_double(x: NDArray[Any]) -> Any:
 
 def variances(pair: NDArray[Any]) -> tuple[Any, Any]:
     return in_double(pair[0]), in_double(pair[1])
+
+
+def band_of(file: Container, arrays: Mapping[str, NDArray[Any]]) -> NDArray[Any] | None:
+    """Return a file's frequencies, from a row or a column. MATLAB's [] stands for none."""
+    if not (x := arrays.get("frequencies", np.zeros(0))).size:
+        return None
+    if x.size not in (*x.shape, 1):
+        raise file.error("frequencies must be a vector, with one entry for each subcarrier.")
+    return x.reshape(-1)
+
+
+def shaped(file: Container, arrays: Mapping[str, NDArray[Any]], key: str, *shape: int) -> Any:
+    """Undo MATLAB's habits of dropping trailing axes, and of giving every array at least two."""
+    try:
+        return arrays[key].reshape(shape)
+    except ValueError:
+        raise file.error(f"{key} must have shape {shape}.") from None

@@ -26,6 +26,7 @@ describes its problem with a :class:`Family` and :class:`Data`, and then uses
 from ._band.solution import fit_band
 from ._band.subcarriers import by_link, merged
 from ._model.blocks import Pair, Roles, Terms, admit_terms, unit_columns
+from ._model.counts import f_limit
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
 from ._model.profile import Band
@@ -64,6 +65,7 @@ __all__ = [
     "by_link",
     "error_directions",
     "examine",
+    "f_limit",
     "fit_band",
     "fit_one_sided",
     "maximize_likelihood",

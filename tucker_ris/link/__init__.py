@@ -4,7 +4,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._anchored import squarest
-from ._band import admit_frequencies, delay_profile, interpolate
+from ._band import admit_frequencies, delay_profile, host_frequencies, interpolate
 from ._budget import LinkBudget, echo_power, pilot_power
 from ._channels import (
     CHANNEL_LAYOUTS,
@@ -18,6 +18,7 @@ from ._channels import (
     channels_from,
     links_of,
 )
+from ._delay_line import delay_line_channels, frequency_response
 from ._direct import with_direct_path
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
 from ._hardware import Hardware
@@ -70,10 +71,13 @@ __all__ = [
     "arrays_of",
     "by_link",
     "channels_from",
+    "delay_line_channels",
     "delay_profile",
     "design_protocol",
     "echo_power",
+    "frequency_response",
     "geometric_channels",
+    "host_frequencies",
     "interpolate",
     "links_of",
     "matched_filter",

@@ -39,7 +39,8 @@ def admit_frequencies(frequencies: Any, batch: tuple[int, ...], like: Array) -> 
     values, counts = np.unique(host, return_counts=True)
     if counts.max() > 1:
         raise ValueError(
-            f"frequencies has {values[counts.argmax()]:.12g} Hz {counts.max()} times. Each subcarrier "
+            f"frequencies has {values[counts.argmax()]:.12g} Hz {counts.max()} times. Each "
+            "subcarrier "
             "needs its own; in single precision, give them from the carrier."
         )
     return from_host(host, ops.to_double(ops.zeros((), like.real)))
@@ -65,17 +66,17 @@ def frequencies_after(frequencies: Any, index: tuple[Any, ...], n_axes: int) -> 
 
 
 def _columns(x: Array, order: int) -> tuple[Array, Array]:
-    """Turn (..., F, ...) with ``order`` trailing axes into (B, F, C) of unit size, and its scale."""
+    """Turn (..., F, ...) with ``order`` last axes into (B, F, C) of unit size, and its scale."""
     columns = ops.to_double(ops.detach(flatten(x, order)))
     return normalize(columns.reshape(-1, *columns.shape[-2:]), 2)
 
 
 def _size(band: Band, columns: Array) -> int:
-    return 64 * (len(band.delays) + band.size) * (columns.shape[2] + min(band.size, 320))
+    return 64 * (len(band.delays) + band.size) * (int(columns.shape[2]) + min(band.size, 320))
 
 
 def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any) -> Array:
-    """Return an array with an axis of subcarriers before its last ``order``, at other frequencies."""
+    """Return an array with subcarriers before its last ``order`` axes, at other frequencies."""
     have, wanted = to_numpy(frequencies), host_frequencies(wanted)
     slack = 1e-9 * np.ptp(have)
     if wanted.min() < have.min() - slack or wanted.max() > have.max() + slack:

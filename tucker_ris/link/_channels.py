@@ -114,7 +114,7 @@ class Channels(Batched):
     def at(self, frequencies: Array) -> "Channels":
         """Return wideband channels at other frequencies within their band.
 
-        Each matrix is interpolated by its own delay profile. One that is not smooth gives a warning.
+        Each matrix is interpolated by its delay profile. One that is not smooth gives a warning.
         """
         band = self._band()
         arrays = {k: interpolate(k, x, 2, band, frequencies) for k, x in self._arrays().items()}
@@ -122,7 +122,7 @@ class Channels(Batched):
 
     @on_input_device
     def delay_profiles(self) -> dict[str, Array]:
-        """Return ``"delays"`` in seconds, and for each matrix the (..., delays) power of an entry."""
+        """Return ``"delays"`` in seconds, and each matrix's (..., delays) power for an entry."""
         found = {k: delay_profile(x, 2, self._band()) for k, x in self._arrays().items()}
         return {"delays": found["H_d"][0]} | {name: power for name, (_, power) in found.items()}
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from .._checks import check_count, check_number
-from ..backend import RandomState, generator, on_input_device, random_like
+from ..backend import RandomState, generator, on_input_device, ops, random_like
 from ..tenalg import expand, khatri_rao, normalize, squared_norm
 from ._channels import Channels, links_of
 
@@ -17,6 +17,7 @@ def with_direct_path(
     Parameters
     ----------
     channels : Channels
+        Wideband ones get a path without delay, which is the same on every subcarrier.
     power_db : float
         :math:`\Vert D \Vert^2` over :math:`\Vert H \diamond G \Vert^2`, which is the mean power
         through the surface with random phases.
@@ -35,11 +36,13 @@ def with_direct_path(
     """
     amplitude = 10 ** (check_number("power_db", power_db) / 20)
     rng, paths = generator(random_state, "direct path"), []
+    batch, order = channels.link_shape, 2 + (channels.frequencies is not None)
     for H, G, _ in links_of(channels):
-        batch, M, L = channels.batch_shape, H.shape[-2], G.shape[-2]
+        M, L = H.shape[-2], G.shape[-2]
         D = random_like(rng, (*batch, M, L if rank is None else check_count("rank", rank)), H)
         D = D if rank is None else D @ random_like(rng, (*batch, rank, L), H)
-        cascade, scale = normalize(khatri_rao([H, G]), 2)
-        level = amplitude * scale * (squared_norm(cascade, 2) / squared_norm(D, 2)) ** 0.5
-        paths.append(D * expand(level, 2))
+        D = D if order == 2 else ops.broadcast_to(D[..., None, :, :], (*H.shape[:-1], L))
+        cascade, scale = normalize(khatri_rao([H, G]), order)
+        level = amplitude * scale * (squared_norm(cascade, order) / squared_norm(D, order)) ** 0.5
+        paths.append(D * expand(level, order))
     return replace(channels, D_d=paths[0], D_u=paths[1])

@@ -43,7 +43,8 @@ def admit_patterns(patterns: Any, like: Array) -> Array:
         if bool(((lowest < S) & (highest > S)).any()):
             raise ValueError(
                 "patterns holds more than two whole numbers, which look like the numbers of states "
-                "or their angles. Give each state's complex response, as in exp(2j pi state / count)."
+                "or their angles. Give each state's complex response, as in exp(2j pi state / "
+                "count)."
             )
     return S
 
@@ -109,7 +110,8 @@ class OneWayCapture(Batched):
             check_finite("pilots", ops.detach(X))
             if X.ndim != 2 or X.shape[1] != received.shape[-2]:
                 raise ValueError(
-                    f"pilots must have shape (S, T) with T = {received.shape[-2]}, got {tuple(X.shape)}."
+                    f"pilots must have shape (S, T) with T = {received.shape[-2]}, got "
+                    f"{tuple(X.shape)}."
                 )
         fields["frequencies"] = admit_subcarriers(
             self.frequencies, tuple(received.shape[:-3]), received
@@ -134,7 +136,8 @@ class OneWayCapture(Batched):
         (R, T, K), N = self.received.shape[-3:], self.patterns.shape[1]
         S = T if self.pilots is None else self.pilots.shape[0]
         band = "" if self.frequencies is None else f"F={self.received.shape[-4]}, "
-        return f"OneWayCapture(R={R}, S={S}, N={N}, T={T}, K={K}, {band}batch_shape={self.batch_shape})"
+        sizes = f"R={R}, S={S}, N={N}, T={T}, K={K}"
+        return f"OneWayCapture({sizes}, {band}batch_shape={self.batch_shape})"
 
 
 @on_input_device
@@ -164,7 +167,7 @@ def simulate_one_way(
     pilots : array, shape (S, T), optional
         By default the identity.
     direction : {"uplink", "downlink"}
-        On the uplink the base station receives, so R = M and S = L. On the downlink R = L and S = M.
+        On the uplink the base station receives, so R = M and S = L. The downlink is the reverse.
     noise_variance : float or array, optional
         In place of ``snr_db``.
 

@@ -62,17 +62,19 @@ class Geometry:
             )
 
 
-def _check_sizes(n_bs: int, n_ut: int, n_ris: int, batch_shape: Shape) -> tuple[int, ...]:
+def check_sizes(
+    n_bs: int, n_ut: int, n_ris: int, batch_shape: Shape, copies: int = 1
+) -> tuple[int, ...]:
     for name, size in {"n_bs": n_bs, "n_ut": n_ut, "n_ris": n_ris}.items():
         check_count(name, size)
     lengths = batch_shape if isinstance(batch_shape, Sequence) else [batch_shape]
     batch = tuple(check_count("batch_shape", length) for length in lengths)
-    size = _BYTES_FOR_AN_ENTRY * math.prod(batch) * (int(n_bs) + int(n_ut)) * int(n_ris)
+    size = _BYTES_FOR_AN_ENTRY * copies * math.prod(batch) * (int(n_bs) + int(n_ut)) * int(n_ris)
     check_machine_memory(f"Channels with n_ris={n_ris} and batch_shape={batch}", size)
     return batch
 
 
-def _direct_power(direct_db: float, n_ris: int) -> float:
+def direct_power(direct_db: float, n_ris: int) -> float:
     """Return the direct path's mean power, over the product of the two hops'."""
     return float(n_ris * 10 ** (check_number("direct_db", direct_db) / 10))
 
@@ -148,7 +150,7 @@ def _link(
     direct_db: float | None,
     random_state: RandomState,
 ) -> Channels:
-    batch, rng = _check_sizes(*sizes, batch_shape), generator(random_state, "channels")
+    batch, rng = check_sizes(*sizes, batch_shape), generator(random_state, "channels")
     geometry = Geometry() if geometry is None else geometry
     if not isinstance(geometry, Geometry):
         raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}.")
@@ -164,7 +166,7 @@ def _link(
     line, (first, second) = replace(geometry, surface_shape=(1, sizes[1])), geometry.distances
     D = _hop(rng, line, first, (*batch, *sizes[:2]), k_factor_db, multipath)
     loss = _loss(geometry, second).reshape(2, *(1,) * (D.ndim - 1))
-    D = from_host(D * loss * _direct_power(direct_db, sizes[2]) ** 0.5)
+    D = from_host(D * loss * direct_power(direct_db, sizes[2]) ** 0.5)
     return Channels(H[0], G[0], H[1], G[1], D[0], D[1])
 
 
@@ -202,11 +204,11 @@ def rayleigh_channels(
     >>> tr.rayleigh_channels(8, 4, 16, batch_shape=100, random_state=0)
     Channels(M=8, L=4, N=16, batch_shape=(100,))
     """
-    batch, rng = _check_sizes(n_bs, n_ut, n_ris, batch_shape), generator(random_state, "channels")
+    batch, rng = check_sizes(n_bs, n_ut, n_ris, batch_shape), generator(random_state, "channels")
     gain = 10 ** (-check_number("path_loss_db", path_loss_db) / 20)
     draws = [gain * complex_normal(rng, (*batch, rows, n_ris)) for rows in (n_bs, n_ut, n_bs, n_ut)]
     if direct_db is not None:
-        level = gain**2 * _direct_power(direct_db, n_ris) ** 0.5
+        level = gain**2 * direct_power(direct_db, n_ris) ** 0.5
         draws += list(level * complex_normal(rng, (2, *batch, n_bs, n_ut)))
     return Channels(*map(from_host, draws))
 

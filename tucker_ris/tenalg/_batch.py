@@ -59,6 +59,11 @@ def blank(tree: Tree, count: int) -> Tree:
     return tree_map(lambda x: ops.zeros((count, *x.shape[1:]), x), tree)
 
 
+def repeated(tree: Tree, count: int) -> Tree:
+    """Repeat each problem so many times in a row."""
+    return tree_map(lambda x: x[ops.arange(len(x) * count, x) // count], tree)
+
+
 def choose(mask: Array, if_true: Tree, if_false: Tree) -> Tree:
     """Take each problem from one of two trees."""
     if bool(mask.all()):

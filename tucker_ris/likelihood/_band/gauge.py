@@ -25,7 +25,7 @@ class Aligned(NamedTuple):
 
 
 def _transported(band: Band, x: Array) -> Array:
-    """Return the scales that give (B, F, V, C) vectors unit power, each in its neighbour's phase."""
+    """Return scales that give (B, F, V, C) vectors unit power, each in its neighbour's phase."""
     ordered = x[:, band.order]
     steps = ops.angle(ops.vecdot(ordered[:, 1:], ordered[:, :-1]))
     phases = tl.cumsum(tl.concatenate([0 * ordered[:, :1, :, 0].real, steps], axis=1), 1)
@@ -76,7 +76,9 @@ def _compact(band: Band, x: Array, trust: Array) -> tuple[Array, Array]:
 def align(model: Model, band: Band, theta: Array, trust: Array) -> tuple[Aligned, Array]:
     """Align (B, F, size) fits. Also return them with the gaps filled that ``trust`` leaves."""
     B, F = trust.shape
-    exact, filled, rows = [], [], []
+    exact: list[Pair] = []
+    filled: list[Pair] = []
+    rows = []
     for pair, side in zip(model.unpack(theta.reshape(B * F, -1)), model.sides, strict=True):
         (H, G), D = pair.split(side.rank)
         columns, smooth_H = _compact(band, H.swapaxes(1, 2).reshape(B, F, side.rank, -1), trust)

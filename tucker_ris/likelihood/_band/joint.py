@@ -26,7 +26,7 @@ from .subcarriers import along_gains, best_gains, merged, on_each, with_gains
 
 _WIDENING = 3  # Of the learned profiles. A prior that is too wide costs far less than a narrow one.
 _NEGLIGIBLE = 1e-4  # Of the white part: a direction with less power gets no coefficient.
-# The start is so near the optimum that two steps usually do. `tol` counts the single fits' unknowns.
+# Two steps usually do, as the start is near the optimum. `tol` counts the single fits' unknowns.
 _EFFORT = t.Effort(steps=8, tol=0.01, inner_max=20, blocks=False)
 _SAMPLE_STEPS, _SAMPLE_RESIDUAL = 40, 1e-3  # The error bar is then within a few tenths of a dB.
 _AT_ONCE = 64  # Subcarriers whose information is applied together. More would leave the cache.
@@ -71,18 +71,11 @@ class Prior:
         for rows in model.family.rows:
             H, G = (parts.pop(0).reshape(self.B * self.F, n, -1) for n in (rows, model.L))
             pair = Pair(H, G)
-            pairs.append(
-                pair.with_offset(parts.pop(0).reshape(-1, rows, model.L))
-                if model.terms.offset
-                else pair
-            )
-        theta = model.pack(*pairs)
-        theta = (
-            theta * ops.cast(model.free, theta.dtype)
-            if change and model.free is not None
-            else theta
-        )
-        return theta.reshape(self.B, self.F, -1)
+            if model.terms.offset:
+                pair = pair.with_offset(parts.pop(0).reshape(-1, rows, model.L))
+                pair.G[..., G.shape[-1] :] *= not change  # These stay an identity.
+            pairs.append(pair)
+        return model.pack(*pairs).reshape(self.B, self.F, -1)
 
     def analyze(self, theta: Array, *, squared: bool = False) -> Array:
         """Apply the adjoint of :meth:`synthesize`, or of its entries' squared moduli."""

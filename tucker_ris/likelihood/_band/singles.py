@@ -1,4 +1,4 @@
-"""A fit of each subcarrier alone, without restarts: where one start fails, a neighbour's is next."""
+"""A fit of each subcarrier alone: from one start, or else from its neighbour's fit."""
 
 from functools import partial
 from typing import NamedTuple
@@ -28,6 +28,7 @@ class Single(NamedTuple):
     turn: Array  # (K,) exp(j phase)
     cost: Array
     good: Array  # Whether it passes the tests of its residual.
+    weak: Array  # Whether it does, but explains little more than noise would.
     exact: Array
     explained: Array  # The signal over the noise
     n_iter: Array
@@ -38,9 +39,10 @@ def _examined(model: Model, data: Data, climbed: Climbed) -> Single:
     verdict = diagnose(model, data, point, climbed.state.settled)
     turn = 0 * data.slices[:, 0, 0, 0] + 1 if point.turn is None else point.turn[:, 0, 0]
     good = (verdict.status == int(Status.CONVERGED)) & ops.isfinite(point.cost)
+    weak = (verdict.status == int(Status.WEAK_SIGNAL)) & (verdict.failed.sum(-1) == 0)
     explained = ops.where_finite(verdict.explained.sum(-1))
     theta = ops.where_finite(point.site.theta)
-    return Single(theta, turn, point.cost, good, verdict.exact, explained, climbed.n_iter)
+    return Single(theta, turn, point.cost, good, weak, verdict.exact, explained, climbed.n_iter)
 
 
 def _from_guess(model: Model, limit: int, data: Data, theta: Array) -> Single:
@@ -71,7 +73,7 @@ def from_own_starts(search: Search, model: Model, data: Data) -> Single:
         return on_each(model, quick, data)
     zero = ops.zeros(data.stated.shape[:2], data.stated)
     theta, turn = (ops.zeros((*zero.shape, n), data.slices) + 1 for n in (model.size, model.K))
-    return Single(theta, turn, zero, zero > 0, zero > 0, zero, ops.to_index(zero))
+    return Single(theta, turn, zero, zero > 0, zero > 0, zero > 0, zero, ops.to_index(zero))
 
 
 def nearest(band: Band, chosen: Array) -> tuple[Array, Array]:
@@ -114,7 +116,7 @@ def term_scores(model: Model, data: Data, fits: Single) -> tuple[Array, Array]:
 
 
 def common_phases(model: Model, data: Data, fits: Single) -> tuple[Array, Array]:
-    """Pool the subcarriers' phases into (B, K) turns; also return the parameters that go with them."""
+    """Pool the subcarriers' phases into (B, K) turns; also return the parameters for them."""
     weights = 1 if data.weights is None else data.weights
     own = unit_modulus((fits.turn * weights).sum(-1))
     share = fits.good * fits.explained

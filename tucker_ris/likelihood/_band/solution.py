@@ -10,6 +10,7 @@
    subcarrier, or by ``VOTES`` subcarriers that came to it from starts of their own.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +20,9 @@ from scipy.special import chdtri
 
 from ..._status import Status
 from ...backend import Array, from_host, ops, to_numpy
-from ...tenalg import choose, expand, update
+from ...tenalg import expand, update
 from .. import _thresholds as t
+from .._model.blocks import Terms
 from .._model.cost import evaluate, unit_modulus
 from .._model.covariance import sampled_errors
 from .._model.model import Data, Model
@@ -49,16 +51,20 @@ _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and 
 _TRUSTED = 3  # A single fit with more error than so many median ones counts less in the alignment.
 
 
+class Fitted(NamedTuple):
+    theta: Array  # (B, F, size)
+    error: Array  # (B, F, size) one seeded draw of its error
+    status: Array
+    n_iter: Array
+    n_starts: Array
+
+
 class BandSolution(NamedTuple):
     """Each link's fit, laid out as in the widest model."""
 
-    theta: Array  # (B, F, size)
-    error: Array  # (B, F, size) one seeded draw of its error
+    fitted: Fitted
     verdict: Verdict  # Of each subcarrier.
-    status: Array
     error_bar: Array
-    n_iter: Array
-    n_starts: Array
     terms: tuple[Array, Array]
     phases: Array
     corrupt: Array
@@ -112,13 +118,17 @@ def _relaid(theta: Array, source: Model, layout: Model) -> Array:
     return by_link(layout.adopt(merged(theta), source), len(theta))
 
 
+def _is_faded(status: Array) -> Array:
+    return (status == int(Status.WEAK_SIGNAL)) | (status == int(Status.NO_SIGNAL))
+
+
 def _limit(count: Array) -> Array:
     """Return the nats that so many needless complex unknowns rarely gain."""
     return from_host(chdtri(np.maximum(2 * to_numpy(count), 1), t.TERM_FALSE_ALARM) / 2, count)
 
 
 class _Fitter:
-    """The steps of one search on one band. Between them, parameters are laid out as in ``widest``."""
+    """The steps of one search. Between them, parameters are laid out as in ``widest``."""
 
     def __init__(self, search: Search, band: Band) -> None:
         self.search, self.band, self.widest = search, band, search.candidates().widest
@@ -139,7 +149,12 @@ class _Fitter:
         fits = refitted(self.search, model, data, fits, guess, probes.searched & ~fits.good)
         own = fits.good.sum(-1)
         fits = from_neighbours(self.search, model, self.band, data, fits)
-        fits = fits._replace(theta=choose(own > 0, fits.theta, guess))
+        # In a band that is weak throughout, no fit stands out from the noise by itself.
+        faint = 2 * fits.weak.sum(-1) > self.band.size
+        fits = fits._replace(
+            theta=tl.where(expand(fits.explained > 0, 1), fits.theta, guess),
+            good=fits.good | (fits.weak & faint[:, None]),
+        )
         count, blocks = ops.cast(fits.good.sum(-1), fits.cost.dtype), 0 * fits.cost[:, 0] + model.K
         unknowns = (
             count * model.L * (model.I + model.J),
@@ -165,12 +180,12 @@ class _Fitter:
 
     def _status(self, status: Array) -> tuple[Array, Array]:
         """Return a link's status from its subcarriers', and how many of those failed."""
-        faded = (status == int(Status.WEAK_SIGNAL)) | (status == int(Status.NO_SIGNAL))
-        counted = status * (~faded | (2 * faded.sum(-1) > self.band.size)[:, None])
+        faded = _is_faded(status)
+        counted = status * (~faded | ((~faded).sum(-1) == 0)[:, None])
         return ops.amax(counted), (counted != 0).sum(-1)
 
-    def _jointly(self, model: Model, part: tuple[Data, Single]) -> tuple[tuple[Array, ...], Array]:
-        """Return the parameters, their error, the status and the steps; and where that fit stays."""
+    def _jointly(self, model: Model, part: tuple[Data, Single]) -> tuple[Fitted, Array]:
+        """Return the joint fit, and where it stays."""
         data, fits = part
         typical = tl.sort(fits.explained, -1)[:, self.band.size // 2, None]
         trust = fits.good * ops.at_most(
@@ -185,10 +200,10 @@ class _Fitter:
         lost = tl.where(fits.good, joint.point.cost - fits.cost, 0.0).sum(-1)
         saved = (model.n_unknowns - joint.unknowns / self.band.size) * fits.good.sum(-1)
         stays = (lost < 2 * saved) & (failed <= t.MOST_OUTLIERS * self.band.size)
-        return (joint.point.site.theta, joint.error, status, joint.n_iter, 0 * status), stays
+        return Fitted(joint.point.site.theta, joint.error, status, joint.n_iter, 0 * status), stays
 
-    def _alone(self, model: Model, data: Data) -> tuple[Array, ...]:
-        search = self.search._replace(model=model, optional=model.terms._make((False, False)))
+    def _alone(self, model: Model, data: Data) -> Fitted:
+        search = self.search._replace(model=model, optional=Terms())
 
         def solve(data: Data) -> tuple[Array, ...]:
             fit = find_optimum(search, data)[1]
@@ -203,13 +218,15 @@ class _Fitter:
         aligned = align(model, self.band, theta, ops.cast(status == 0, data.stated.dtype))[0]
         theta = with_gains(model, *aligned)
         error = on_each(model, draw, data, theta)
-        return theta, error, self._status(status)[0], n_iter.sum(-1), n_starts.sum(-1)
+        return Fitted(theta, error, self._status(status)[0], n_iter.sum(-1), n_starts.sum(-1))
 
-    def finish(self, model: Model, part: tuple[Data, Single, Array, Array]) -> BandSolution:
+    def finish(
+        self, model: Model, part: tuple[Data, Single, Array, Array]
+    ) -> tuple[Fitted, Verdict, Array]:
         """Fit and judge the band, whose phases were removed. The last two are from the probes."""
         data, fits, cause, confirmed = part[0], self._own(model, part[1]), *part[2:]
         some, none = fits.good.sum(-1) > 0, 0 * cause
-        found = (
+        found = Fitted(
             fits.theta,
             fits.theta,
             tl.where(cause == 0, int(Status.POOR_FIT), cause),
@@ -236,6 +253,7 @@ class _Fitter:
         weight = ops.where_finite(verdict.explained.sum(-1))
         # On the scale of one subcarrier's error bar, which is a mean over the four factors.
         bar = ops.where_finite(weight * spread).sum(-1) / (4 * weight.sum(-1))
+        bar = tl.where(some, bar, math.inf)
         for code, where in (
             (Status.UNDETERMINED, ~(bar < t.LARGEST_ERROR_BAR)),
             (Status.UNVERIFIABLE, joint & ~confirmed),
@@ -243,12 +261,8 @@ class _Fitter:
             status = tl.where((status == 0) & where, int(code), status)
         theta = _relaid(theta, model, self.widest)
         error = _relaid(error, model, self.widest)
-        if self.widest.terms.offset and not model.terms.offset:
-            error = error * self.widest.free
         n_iter = n_iter + fits.n_iter.sum(-1)
-        return BandSolution(
-            theta, error, verdict, status, bar, n_iter, n_starts, (some, some), bar, some
-        )
+        return Fitted(theta, error, status, n_iter, n_starts), verdict, bar
 
 
 def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[Model, BandSolution]:
@@ -275,13 +289,17 @@ def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[M
         fits, turn = by_terms(base, (offset, phases), steps.without_phases, (data, fits))
         believed = (probes.status == 0) | (probes.status == int(Status.CORRUPT_BLOCKS))
         rest = _turned(data, turn), fits, probes.status, believed | (own >= t.VOTES)
-        found = by_terms(base, (offset, phases & False), steps.finish, rest)
+        found, verdict, bar = by_terms(base, (offset, phases & False), steps.finish, rest)
         flaw = by_terms(
             base, (offset, phases), lambda model, x: x + int(flaw_of(model) or 0), 0 * own
         )
 
     status = tl.where(flaw != 0, flaw, found.status)
+    # A subcarrier in a fade has the others' noise. One with far more is jammed, and unknown.
+    noise = ops.where_finite(verdict.sigma2) * strength**2
+    loud = noise > t.STATED_SLACK * tl.sort(noise, -1)[:, band.size // 2, None]
     for code, where in (
+        (Status.MODEL_MISMATCH, (loud & _is_faded(verdict.status)).sum(-1) > 0),
         (Status.CORRUPT_BLOCKS, probes.corrupt.sum(-1) > 0),
         (Status.OMITTED_OFFSET, lacks[:, 0] & ~offset),
         (Status.OMITTED_PHASES, lacks[:, 1] & ~phases),
@@ -291,13 +309,10 @@ def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[M
     used = 0 * turn.real + 1 if data.weights is None else data.weights[:, 0]
     turn = turn * probes.turn
     first = unit_modulus((turn * used * (tl.cumsum(used, 1) == 1)).sum(-1))
-    gains = expand(first, 2) + 0 * found.verdict.nu
-    return steps.widest, found._replace(
-        theta=with_gains(steps.widest, found.theta, gains),
-        error=with_gains(steps.widest, found.error, gains),
-        status=status,
-        n_starts=found.n_starts + probes.n_starts,
-        terms=(offset, phases),
-        phases=ops.angle(turn * first.conj()[:, None]) * used,
-        corrupt=probes.corrupt,
+    gains = expand(first, 2) + 0 * verdict.nu
+    theta, error = (with_gains(steps.widest, x, gains) for x in found[:2])
+    fitted = Fitted(theta, error, status, found.n_iter, found.n_starts + probes.n_starts)
+    angles = ops.angle(turn * first.conj()[:, None]) * used
+    return steps.widest, BandSolution(
+        fitted, verdict, bar, (offset, phases), angles, probes.corrupt
     )

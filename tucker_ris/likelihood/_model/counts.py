@@ -4,8 +4,9 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtri
 
-from ...backend import Array, from_host, ops
+from ...backend import Array, from_host, ops, to_numpy
 from ...tenalg import expand
 from .model import Model
 
@@ -65,3 +66,9 @@ def look_up(
         value = float(formula(Counts(model, model.K)))
         return value if key is None else model.limits.setdefault(key, value)
     return model.limits[key]
+
+
+def f_limit(count: Array, reference: Array, chance: float) -> Array:
+    """Return the limit on a ratio of mean squares of so many complex samples."""
+    dof = (np.maximum(2 * to_numpy(x), 1) for x in (count, reference))
+    return from_host(fdtri(*dof, 1 - chance), count)

@@ -34,7 +34,7 @@ class Profile(NamedTuple):
     values: Array  # (B, r)
 
     def apply(self, x: Array, inside: Array, outside: Array) -> Array:
-        """Scale the (B, r, C) parts of (B, F, C) columns along the basis, and the (B, 1, C) rest."""
+        """Scale (B, F, C) columns: by (B, r, C) along the basis, and by (B, 1, C) across it."""
         return outside * x + self.basis @ ((inside - outside) * (adjoint(self.basis) @ x))
 
     def smooth(self, x: Array) -> Array:

@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     gram: Array  # (B, N + 1, N + 1) of the known factor and a column of ones
     inverses: tuple[Array, Array]  # Its pseudo-inverses, without the ones and with them.
     matched: Array  # (B, F, L, I, N + 1) the data times the known factor's conjugate
+    goal: Array  # (B,) the residual's energy above which a fit would be of no use
 
 
 class Form(NamedTuple):
@@ -84,7 +85,7 @@ class Known:
             lambda x: ops.broadcast_to(ops.to_complex(x), (len(data), *x.shape[1:])),
             (gram, inverses),
         )
-        return Problem(data, weights, *matrices, self.analyze(data))
+        return Problem(data, weights, *matrices, self.analyze(data), weights[:, 0] + math.inf)
 
     def leverage(self, problem: Problem, offset: bool) -> Array:
         """Return the (B, K) share of its own sample in each block's linear fit."""
@@ -292,19 +293,17 @@ def _step(
     promised = ops.vecdot(step, point.gradient).real
     trial = evaluate(known, form, problem, point.theta + step)
     # Below the rounding level the energy shows no gain, and the steps go on while they shrink.
-    noise, exact = (
-        point.energy / n_samples(problem),
-        point.energy <= t.SINGLE_ROUNDING * n_samples(problem),
-    )
+    count = n_samples(problem)
+    exact = point.energy <= t.SINGLE_ROUNDING * count
     gain = tl.where(
         exact & (trial.energy <= point.energy),
         1.0,
         (point.energy - trial.energy) / (promised + ops.tiny(step)),
     )
-    small = promised < t.CAREFUL.tol * point.theta.shape[1] * tl.where(
-        exact, t.rounding_level(step), noise
-    )
-    finished = small | ~(damping < t.STALLED_DAMPING)
+    least = t.CAREFUL.tol * point.theta.shape[1] * point.energy / count
+    small = promised < tl.where(exact, t.rounding_level(step) * count, least)
+    too_slow = promised < t.PACE * (point.energy - problem.goal)
+    finished = small | too_slow | ~(damping < t.STALLED_DAMPING)
     return (choose(gain > 0, trial, point), next_damping(damping, gain)), finished
 
 

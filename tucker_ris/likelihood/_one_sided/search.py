@@ -6,14 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
-from scipy.special import fdtri
 
 from ..._status import Status
-from ...backend import Array, from_host, ops, random_like, to_numpy
-from ...tenalg import adjoint, choose, expand, flatten, gram, squared_norm, take, tree_map, update
+from ...backend import Array, ops, random_like
+from ...tenalg import (
+    adjoint,
+    choose,
+    either,
+    expand,
+    flatten,
+    gram,
+    squared_norm,
+    take,
+    tree_map,
+    update,
+)
 from .. import _thresholds as t
 from .._model.blocks import Terms
 from .._model.cost import unit_modulus
+from .._model.counts import f_limit
 from .._search.start import gains_into_span
 from .._verdict.rule import Evidence, conclude
 from .model import (
@@ -31,7 +42,7 @@ from .model import (
     unit_errors,
 )
 
-_STEPS = 200  # For each start.
+_STEPS = 60  # For each start. One that needs more is in a valley that the data leave open.
 _COMPONENTS = 16  # Of the data, from which the phases start. More are mostly weak, and cost time.
 # With fewer samples in a block, finding the phases is phase retrieval, which has local minima.
 _SAMPLES_FOR_PHASES = 8
@@ -52,12 +63,6 @@ class Fitted(NamedTuple):
     status: Array
     n_iter: Array
     form: tuple[Array, Array, Array]  # The fields of a Form, for each problem.
-
-
-def f_limit(count: Array, reference: Array, chance: float) -> Array:
-    """Return the limit on a ratio of mean squares of so many complex samples."""
-    dof = (np.maximum(2 * to_numpy(x), 1) for x in (count, reference))
-    return from_host(fdtri(*dof, 1 - chance), count)
 
 
 def improves(
@@ -111,7 +116,9 @@ def _from_many_starts(request: Request, form: Form, part: tuple[Problem, Array, 
         return n_samples(problem) * tl.log(fit.energy)
 
     for _ in range(t.RESTARTS):
-        pending = sum(cost(fit) < cost(best) + 1 for fit in fits) < t.VOTES
+        pending: Array = sum(cost(fit) < cost(best) + 1 for fit in fits) < t.VOTES
+        if len(fits) >= t.VOTES:  # If none of these has settled, no other will.
+            pending = pending & (sum(fit.status == 0 for fit in fits) > 0)
         if not bool(pending.any()):
             break
         start = 0 * start + random_like(rng, start.shape[1:], start) * start.shape[-1] ** -0.5
@@ -159,7 +166,7 @@ def _each_f_alone(request: Request, form: Form, part: tuple[Problem, Array, Arra
     )
     alone = take(problem._replace(data=most, matched=most), owner)._replace(data=data)
     gain = expand((squared_norm(data, 4) / n_samples(alone) + ops.tiny(data)) ** 0.5, 4)
-    alone = alone._replace(data=data / gain, matched=matched / gain)
+    alone = alone._replace(data=data / gain, matched=matched / gain, goal=alone.goal + math.inf)
     fit = _from_many_starts(request, form, (alone, start / gain, most[owner]))
     fit = fit._replace(columns=fit.columns * gain, energy=fit.energy * flatten(gain, 5) ** 2)
     columns, turn, energy, unknowns, status, n_iter, flags = tree_map(
@@ -177,7 +184,7 @@ def _each_f_alone(request: Request, form: Form, part: tuple[Problem, Array, Arra
 
 
 def _has_twins(problem: Problem) -> Array:
-    """Whether two columns of the known factor are parallel, or one is zero. Only their sum shows."""
+    """Whether two columns of the known factor are parallel, or one is zero."""
     inner = problem.gram[:, :-1, :-1]
     power = ops.diagonal(inner).real
     parallel = ops.abs2(inner) >= (1 - NULL) * power[:, None] * power[..., None]
@@ -254,7 +261,17 @@ def _choose_offset(
         fit.energy * (1 + fit.unknowns / (t.PACE * ops.at_least(redundant, 1.0))),
         math.inf,
     )
-    without = _with_offset_given(request, False, phases, (problem, fit.turn, most))
+    extra = 0 * redundant + math.prod(problem.data.shape[1:4])
+    price = extra * f_limit(extra, redundant, t.TERM_FALSE_ALARM) / ops.at_least(redundant, 1.0)
+    problem = problem._replace(goal=tl.where(redundant >= 1, fit.energy * (1 + price), math.inf))
+    # Where the blocks are too few for least squares, a fit that was found is the best start.
+    searched = fit.form[2] & (fit.status == 0) & (rank_of(problem, False) < request.known.N)
+    without = either(
+        searched,
+        lambda x: _from_start(request.known, Form(False, phases, True), (x[0], x[1].columns, x[3])),
+        lambda x: _with_offset_given(request, False, phases, (x[0], x[1].turn, x[2])),
+        (problem, fit, most, anything),
+    )
     # With few redundant samples the test has no power, and an offset does less harm than its lack.
     gross = t.NEAR_FIT * without.energy * redundant >= fit.energy * (
         n_samples(problem) - without.unknowns
@@ -329,7 +346,7 @@ def phases_are_testable(request: Request, problem: Problem) -> Array:
 
 
 def find_optimum(request: Request, problem: Problem) -> tuple[Fitted, Array, Residual]:
-    """Return the fit that the likelihood ratio chooses, whether an offset shows, and the residual."""
+    """Return the fit that the likelihood ratio chooses, whether an offset shows, its residual."""
     known = request.known
 
     def fit_with(phases: bool, problem: Problem) -> tuple[Fitted, Array, Residual]:
@@ -356,10 +373,8 @@ def find_optimum(request: Request, problem: Problem) -> tuple[Fitted, Array, Res
 
     # Phases that are all over the place leave no fit whose residual could hint at them.
     fit, _, r = plain
-    poor = (
-        fit.energy * n_samples(problem)
-        > t.NEAR_FIT * r.variation * (n_samples(problem) - fit.unknowns)
-    ) | (fit.status != 0)
+    redundant = n_samples(problem) - fit.unknowns
+    poor = fit.energy * n_samples(problem) > t.NEAR_FIT * r.variation * redundant
     wanted = phases_are_testable(request, problem) & (
         poor | shows_phases(problem, fit, r, t.HINT_FALSE_ALARM, 1)
     )

@@ -12,10 +12,11 @@ from ...backend import Array, generator, ops, random_like
 from ...tenalg import adjoint, choose, expand, flatten, squared_norm, update
 from .. import _thresholds as t
 from .._model.cost import unit_modulus
+from .._model.counts import f_limit
 from .._model.profile import Band
 from .._model.rank import phases_permute
 from .model import NULL, Form, Known, Problem, n_samples, rank_of, times, unit_errors
-from .search import Fitted, Request, Residual, f_limit, find_optimum, shows_phases
+from .search import Fitted, Request, Residual, find_optimum, shows_phases
 
 _PROBED_ENTRIES = 4000  # In all probes together, for an error bar to about 0.3 dB.
 _MOST_PROBES = 8
@@ -80,7 +81,7 @@ def _by_neighbours(
 
 
 def _filtered(band: Band, x: Array, noise: Array) -> tuple[Array, Array]:
-    """Return the posterior mean of (B, F, C) columns with (B, C) noise, and the share of it left."""
+    """Return the posterior mean of (B, F, C) columns with (B, C) noise, and the share left."""
     scale = (noise[:, None] + ops.tiny(x)) ** 0.5
     white = x / scale  # All columns now have unit noise, and each has its own amount of signal.
     profile = band.learn(white, 1.0)
@@ -126,7 +127,11 @@ def _with_prior(
 def _in_form(
     known: Known, band: Band | None, unmix: Array, form: Form, part: tuple[Problem, Array, Array]
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the final columns, their error energies, the blocks' leverage, and what is blind."""
+    """Return the final columns, their error energies, the blocks' leverage, and what is blind.
+
+    The errors are of the products, of the offset, and of the products as far as the fit is not
+    linear. Only that last part can mean a wrong optimum.
+    """
     problem, columns, level = part
     _, F, L, I, width = columns.shape
     probes = min(max(_PROBED_ENTRIES // (F * L * I * width), 1), _MOST_PROBES)
@@ -140,15 +145,16 @@ def _in_form(
             rank_of(problem, form.offset), 1.0
         )
         leverage = leverage * share[:, None]
-    fitted = leverage
+    # What the phases add to the error is as smooth as the signal, and would pass a filter.
+    plain, fitted = errors, leverage
+    if form.phases:
+        without = form._replace(phases=False)
+        plain = level[:, None] * unit_errors(known, without, problem, columns, unmix, probes)
+    added = ops.at_least(errors - plain, 0.0)
     if band is not None and F > 1:
         columns, share = _with_prior(band, form, problem, columns, level)
-        # What the phases add to the error is as smooth as the signal, and passes the filter.
-        plain = level[:, None] * unit_errors(
-            known, form._replace(phases=False), problem, columns, unmix, probes
-        )
-        errors = ops.at_least(errors - plain, 0.0) + share * plain
-        fitted = leverage * share[:, :1]
+        errors, fitted = added + share * plain, leverage * share[:, :1]
+    errors = tl.concatenate([errors, (errors if form.rank_one else added)[:, :1]], axis=-1)
     # Noise, plus the part of the linear fit's error that is left.
     spread = (1 + fitted / ops.at_least(1 - leverage, NULL)) / ops.at_least(1 - leverage, NULL)
     spread = tl.where(leverage < 1 - NULL**0.5, spread, 0.0) * problem.weights
@@ -178,7 +184,7 @@ def _status(
     )
     findings = {
         Status.POOR_FIT: facts[Status.POOR_FIT],
-        Status.UNDETERMINED: facts[Status.UNDETERMINED] & (phases | rank_one),
+        Status.UNDETERMINED: facts[Status.UNDETERMINED],
         Status.WEAK_SIGNAL: weak & (redundant >= 1),
         Status.OMITTED_PHASES: ~phases & shows_phases(problem, fit, r, t.FALSE_ALARM, t.REDUNDANCY),
         Status.OMITTED_OFFSET: facts[Status.OMITTED_OFFSET] & ~offset,
@@ -221,7 +227,7 @@ def _judged(
     level = tl.where(redundant >= 1, level, noise)
 
     usable = ops.where_finite(level)
-    found = fit.columns, tl.stack([usable, usable], axis=-1), problem.weights, problem.gram
+    found = fit.columns, tl.stack([usable] * 3, axis=-1), problem.weights, problem.gram
     for form in itertools.starmap(Form, itertools.product((False, True), repeat=3)):
         where = (
             (fit.form[0] == form.offset)
@@ -244,11 +250,11 @@ def _judged(
     energies = tl.stack(
         [squared_norm(columns[..., :-1], 4), squared_norm(columns[..., -1], 3)], axis=-1
     )
-    errors = errors / energies + 0 * level[:, None]
+    errors = errors / energies[:, [0, 1, 0]] + 0 * level[:, None]
     facts = {
         Status.POOR_FIT: misfits
         & ((level - noise) * n_samples(problem) > t.NEAR_FIT * r.variation),
-        Status.UNDETERMINED: errors[:, 0] > 4 * t.LARGEST_ERROR_BAR,
+        Status.UNDETERMINED: errors[:, 2] > 4 * t.LARGEST_ERROR_BAR,
         Status.OMITTED_OFFSET: shows_offset,
     }
     status = _status(request, problem, fit, r, facts)
@@ -264,7 +270,7 @@ def _judged(
         misfit=misfit,
         misfits=misfits,
         held_out=held_out,
-        errors=tl.where(expand(status == int(Status.INCOMPLETE_PATTERNS), 1), 1.0, errors),
+        errors=tl.where(expand(status == int(Status.INCOMPLETE_PATTERNS), 1), 1.0, errors[:, :2]),
         block_misfit=by_block
         / (by_block.sum(-1) / problem.weights.sum(-1) + t.SINGLE_ROUNDING)[:, None],
         used=used,

@@ -1,0 +1,99 @@
+"""``constrained_tucker`` against TensorLy and the last release, in CPU time on one thread."""
+
+import time
+
+import numpy as np
+import peer
+import tensorly as tl
+from helpers import cn
+from tensorly.decomposition import parafac
+from threadpoolctl import threadpool_limits
+from timing import verdict
+
+from tucker_ris.decomposition import block_term_core, constrained_tucker, cp_core
+
+NOISE, FIRST_SEED = 0.01, 500
+released = peer.load().decomposition.constrained_tucker
+
+
+def problem(rng, core, rows, noise=NOISE, cosine=0, draw=None):
+    draw = draw or (lambda *shape: rng.normal(size=shape))
+    factors = [draw(rows, rank) for rank in core.shape]
+    if cosine:
+        mixing = np.linalg.cholesky(cosine + (1 - cosine) * np.eye(len(core))).T
+        factors = [np.linalg.qr(x)[0] @ mixing for x in factors]
+    clean = tl.tucker_to_tensor((core, factors))
+    error = draw(*clean.shape)
+    return clean + noise * error * np.linalg.norm(clean) / np.linalg.norm(error), factors
+
+
+def timed(fit, tensor):
+    start = time.process_time()
+    fitted = fit(tensor)
+    return time.process_time() - start, np.linalg.norm(fitted - tensor) / np.linalg.norm(tensor)
+
+
+def speed():
+    def by_tensorly(core):
+        return lambda x: tl.cp_to_tensor(parafac(x, len(core), tol=1e-9, n_iter_max=5000))
+
+    def by_release(core):
+        return lambda x: released(x, core, random_state=0).to_tensor()
+
+    for name, core, rows, cosine, other, target in (
+        ("CP of rank 10, 100^3, against parafac", cp_core(10), 100, 0, by_tensorly, 1),
+        ("CP of rank 5, 30^3, cosine 0.9, against parafac", cp_core(5), 30, 0.9, by_tensorly, 5),
+        (
+            "3 terms (2,2,1), 12^3, against the release",
+            block_term_core([(2, 2, 1)] * 3),
+            12,
+            0,
+            by_release,
+            5,
+        ),
+    ):
+        fits = lambda x: constrained_tucker(x, core, random_state=0).to_tensor(), other(core)
+        tensors = (
+            problem(np.random.default_rng(FIRST_SEED + n), core, rows, cosine=cosine)[0]
+            for n in range(20)
+        )
+        seconds, errors = np.transpose([[timed(fit, x) for fit in fits] for x in tensors])
+        ratio, down = seconds[1].sum() / seconds[0].sum(), (errors <= NOISE).sum(1)
+        print(
+            f"{name}: {ratio:.1f} times faster ({verdict(ratio, target)}); down to the noise in "
+            f"{down[0]} of 20, the other in {down[1]}"
+        )
+
+
+def dense(count=24):
+    """A fit is right if its error is within 5 % of that which the true factors lead to."""
+    print("core, noise: solved, by the release; wrong but converged, right but flagged")
+    for ranks in ((3, 3, 3), (3, 4, 5), (4, 4, 4), (5, 5, 5)):
+        for noise in (0, NOISE):
+            rows = []
+            for n in range(count):
+                rng = np.random.default_rng(FIRST_SEED + n)
+                draw = (
+                    (lambda *shape: cn(rng, *shape))
+                    if n % 2
+                    else (lambda *shape: rng.normal(size=shape))
+                )
+                core = draw(*ranks)
+                tensor, truth = problem(rng, core, 10, noise, draw=draw)
+                most = 1.05 * constrained_tucker(tensor, core, init=truth).errors[-1] + 1e-6
+                new, old = (
+                    fit(tensor, core, random_state=0) for fit in (constrained_tucker, released)
+                )
+                rows.append((new.errors[-1] < most, old.errors[-1] < most, new.converged))
+            right, before, converged = np.transpose(rows)
+            print(
+                f"{ranks}, {noise}: {right.sum()} of {count}, {before.sum()}; "
+                f"{(converged & ~right).sum()}, {(right & ~converged).sum()}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        speed()
+        dense()

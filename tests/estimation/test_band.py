@@ -1,0 +1,185 @@
+"""Wideband closed-loop links, against each subcarrier alone."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import CASCADES, OFDM, assert_close, cn, db, host, power, quietly
+
+import tucker_ris as tr
+
+F = 312.5e3 * np.arange(-16, 16)
+
+
+def link(seed=0, frequencies=F, batch=(), **options):
+    channels = tr.delay_line_channels(
+        4, 2, 6, batch, frequencies=frequencies, random_state=seed, path_loss_db=70, **options
+    )
+    return channels, tr.design_protocol(4, 2, 6, 4, 24, 2, direct=True)
+
+
+def gains(channels, capture, result):
+    valid = capture.valid_blocks
+    alone = quietly(
+        tr.estimate, capture.received, capture.protocol, n_restarts=0, valid_blocks=valid
+    )
+    one, band = tr.nmse(channels, alone), tr.nmse(channels, result)
+    return np.array([db(one[key]) - db(band[key]) for key in CASCADES])
+
+
+def test_paths_sum_to_their_response(backend):
+    rng = np.random.default_rng(0)
+    g, delays = cn(rng, 2, 3, 4, 5), 1e-7 * rng.random((2, 1, 1, 5))
+    literal = np.stack([(g * np.exp(-2j * np.pi * f * delays)).sum(-1) for f in OFDM], axis=1)
+    assert_close(tr.frequency_response(tr.to_backend(g), tr.to_backend(delays), OFDM), literal)
+
+
+def test_a_delay_line_has_the_correlation_of_its_spread():
+    H = tr.delay_line_channels(
+        2, 1, 2, 2000, frequencies=[0, 4e6], delay_spread=40e-9, random_state=0
+    ).H_d
+    assert abs((H[:, 1] * H[:, 0].conj()).mean() - 1 / (1 + 2j * np.pi * 4e6 * 40e-9)) < 0.03
+
+
+def test_a_band_is_one_fit_on_every_backend(precision):
+    channels, protocol = link(frequencies=OFDM, batch=2)
+    capture = tr.simulate(channels, protocol, 20, 0)
+    result = tr.estimate(capture)
+    assert host(result.converged).tolist() == [True, True]
+    assert result.channels.H_d.dtype == capture.received.dtype
+    assert gains(channels, capture, result).min() > 3
+    for key in CASCADES:
+        assert abs(db(tr.expected_nmse(result)[key] / tr.nmse(channels, result)[key])).max() < 2.5
+    assert_close(result.noise_variance[1], capture.noise_variance[1], 0.05)
+    assert_close(result[1].channels.cascade_d, tr.estimate(capture[1]).channels.cascade_d, 0.02)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        np.fft.fftfreq(32, 1e-7),
+        np.delete(F, [0, 1, 16, 31]),
+        3.5e9 + F,
+        F[np.random.default_rng(0).permutation(32)[:22]],
+    ],
+    ids=["FFT order", "guards and no centre", "absolute", "scattered"],
+)
+def test_any_grid_with_a_timing_offset_and_a_fade(grid):
+    channels, protocol = link(1, grid)
+    change = np.exp(-2j * np.pi * grid * 0.6e-6) * np.where(np.arange(len(grid)) == 5, 1e-4, 1)
+    channels = replace(channels, G_d=channels.G_d * change[:, None, None])
+    capture = tr.simulate(channels, protocol, 20, 0)
+    assert gains(channels, capture, tr.estimate(capture)).min() > 2.5
+
+
+@pytest.mark.parametrize("count", [1, 8])
+@pytest.mark.parametrize("snr_db", [20, None])
+def test_a_band_that_is_not_smooth_loses_nothing(count, snr_db):
+    channels = replace(tr.rayleigh_channels(4, 2, 6, count, random_state=0), frequencies=F[:count])
+    capture = tr.simulate(channels, link()[1], snr_db, 0)
+    result = tr.estimate(capture)
+    assert (
+        gains(channels, capture, result).min() > -0.5
+        if snr_db
+        else tr.nmse(channels, result)["cascade_d"] < 1e-20
+    )
+
+
+def test_a_direct_path_common_phases_and_lost_blocks_compose(backend):
+    channels, protocol = link(2, OFDM, direct_db=0)
+    capture, valid = tr.simulate(channels, protocol, 25, 0), np.arange(24) != 4
+    phases = np.random.default_rng(0).uniform(-3, 3, 24) * (np.arange(24) > 0)
+    turns = tr.to_backend(np.where(valid, np.exp(1j * phases), np.nan)[:, None])
+    capture = replace(capture, received=capture.received * turns, valid_blocks=valid)
+    result = tr.estimate(capture)
+    assert result.has_direct & result.has_block_phase
+    assert abs(host(result.block_phase) - phases)[valid].max() < 0.03
+    assert gains(channels, capture, result).min() > 3
+
+
+def test_a_direct_path_that_only_the_band_shows_is_found():
+    channels, protocol = link(3, direct_db=-36)
+    capture = tr.simulate(channels, protocol, 20, 0)
+    assert tr.estimate(capture.received, protocol).has_direct.mean() < 0.5
+    assert tr.estimate(capture).has_direct
+    assert quietly(tr.estimate, capture, direct=False).status == tr.Status.OMITTED_OFFSET
+
+
+def test_faults_are_flagged():
+    channels, protocol = link(4, OFDM)
+    capture = tr.simulate(channels, protocol, 20, 0)
+    Y, rng = capture.received, np.random.default_rng(0)
+    assert not quietly(tr.estimate, replace(capture, received=Y[..., ::-1, :])).converged
+    spur = Y * np.where(np.arange(16) == 3, rng.normal(size=(*Y.shape[1:], 16)), 1).transpose(
+        4, 0, 1, 2, 3
+    )
+    assert not quietly(tr.estimate, replace(capture, received=spur)).converged
+    own_phases = Y * np.exp(1j * rng.normal(size=(16, 1, 1, 24, 1)))
+    assert not quietly(tr.estimate, replace(capture, received=own_phases)).converged
+    batch = quietly(tr.estimate, np.stack([Y, np.nan * Y]), protocol, frequencies=OFDM)
+    assert batch.status.tolist() == [0, tr.Status.INVALID_DATA]
+    Y[..., 7, :] *= rng.normal(size=Y[..., 7, :].shape)
+    assert "block 7" in quietly(tr.estimate, capture).reason
+
+
+def test_a_sounding_gives_the_channels_between_the_subcarriers():
+    whole, protocol = link(5, np.arange(63) * 156.25e3)
+    channels = whole[::2]
+    result = tr.estimate(tr.simulate(channels, protocol, 30, 0))
+    assert db(tr.nmse(whole[1::2], result.at(whole.frequencies[1::2]))["cascade_d"]) < -28
+    result = tr.calibrate(result, tr.simulate_sounding(channels, None, 40, 0))
+    between, truth = result.at(whole.frequencies[1::2]).cascade_u, whole[1::2].cascade_u
+    assert db(power(between - truth) / power(truth)) < -25
+    assert "nothing" in result.ambiguities[1]
+    with pytest.raises(ValueError, match="within the band"):
+        result.at([-1e6])
+
+
+def test_the_delay_profile_shows_an_echo():
+    rng = np.random.default_rng(0)
+    H = tr.frequency_response(cn(rng, 4, 6, 2) * [1, 0.3], [0, 500e-9], F)
+    profiles = tr.Channels(H, H, H, H, frequencies=F).delay_profiles()
+    late = abs(profiles["delays"] - 500e-9) < 100e-9
+    assert profiles["H_d"][late].sum() / profiles["H_d"].sum() == pytest.approx(0.083, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frequencies": OFDM[:5]}, "5 frequencies"),
+        ({"frequencies": abs(OFDM)}, "2 times"),
+        ({"frequencies": np.r_[OFDM[1:], np.nan]}, "finite"),
+        ({"method": "tals"}, "tals"),
+        ({"known_H": (np.ones((4, 6)),) * 2}, "known_H"),
+    ],
+)
+def test_bad_input_and_what_does_not_compose_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        tr.estimate(tr.simulate(*link(frequencies=OFDM), 20, 0), **options)
+
+
+def test_a_study_carries_the_band(tmp_path):
+    protocol = {"n_bs": 4, "n_ut": 2, "n_ris": 6, "n_slots": 4, "n_blocks": 24, "n_codes": 2}
+    estimators = {
+        "band": "ml",
+        "alone": {"method": "ml", "band": False},
+        "fdd": "fdd_ml",
+        "ls": "fdd_ls",
+    }
+    for channels in (
+        {"model": "delay_line", "frequencies": OFDM},
+        link(frequencies=OFDM, batch=2)[0],
+    ):
+        options = {
+            "n_runs": 2,
+            "rates": True,
+            "n_jobs": 1,
+            "progress": False,
+            "out": tmp_path / type(channels).__name__,
+        }
+        study = tr.sweep(estimators, 20, protocol, channels, **options)
+        band, alone, *_ = study.select(quantity="cascade_d")
+        assert band["mean_db"] < alone["mean_db"] - 3
+        assert abs(alone["mean_db"] - alone["bound_mean_db"]) < 1
+        assert (study.rate > 0.97 * study.reference_rate[:, :, :1]).all()
+        assert (tr.load_study(options["out"]).nmse[..., 4] == study.nmse[..., 4]).all()

@@ -1,0 +1,98 @@
+"""The ``beamform`` command."""
+
+from argparse import Namespace
+from typing import Any
+
+from .._status import failures_muted
+from ..backend import config_context, ops, to_backend
+from ..beamforming import Beams, OneWayBeams, achievable_rate, beamform, beamform_one_way
+from ..estimation import Estimate, OneWayEstimate, calibrate
+from ..io import (
+    is_beams,
+    is_estimate,
+    load_channels,
+    load_estimate,
+    load_sounding,
+    load_states,
+    save_beams,
+    variable_names,
+)
+from ..link import Channels, LinkBudget
+from ._common import check_output, finish, given, refuse_options, settings
+
+_PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")
+
+
+def _source(args: Namespace) -> Channels | Estimate | OneWayEstimate:
+    if is_estimate(args.source, args.max_bytes):
+        result = load_estimate(args.source, max_bytes=args.max_bytes)
+        if args.sounding is not None and isinstance(result, Estimate):
+            result = calibrate(result, load_sounding(args.sounding, args.max_bytes))
+        return result
+    names = {x.rpartition(".")[2] for x in variable_names(args.source, args.max_bytes)}
+    renamed = set(dict(args.var))
+    if "received" in renamed or ("received" in names and "H_d" not in names and not renamed):
+        one_way = " --one-way" * ("patterns" in names | renamed)
+        raise ValueError(
+            f"{args.source} holds a capture. Estimate it first, and give that result to beamform: "
+            f"tucker-ris estimate {args.source}{one_way} --out estimate.npz"
+        )
+    if args.sounding is not None:
+        raise ValueError(f"--sounding calibrates an estimate, but {args.source} holds channels.")
+    return load_channels(
+        args.source, names=dict(args.var), axes=dict(args.axes), max_bytes=args.max_bytes
+    )
+
+
+def _noise_and_power(args: Namespace, count: int) -> tuple[Any, Any]:
+    """Return each as a pair, or None. A one-way link's single number stands for both."""
+    pairs = given(args, _PAIRS)
+    for name, values in pairs.items():
+        if len(values) != count:
+            needed = "one number for a one-way link" if count == 1 else "two numbers, DOWN and UP"
+            raise ValueError(f"--{name.replace('_', '-')} takes {needed}.")
+        pairs[name] = values[0], values[-1]
+    noise, power = pairs.get("noise_variance"), pairs.get("power")
+    if args.power_dbm:
+        power = LinkBudget(power_dbm=pairs["power_dbm"]).power
+    if args.noise_figure_db and not args.bandwidth:
+        raise ValueError("--noise-figure-db needs --bandwidth.")
+    if args.bandwidth:
+        figures = {"noise_figure_db": pairs["noise_figure_db"]} if args.noise_figure_db else {}
+        noise = LinkBudget(bandwidth=args.bandwidth, **figures).noise_variance
+    return noise, power
+
+
+def _one_way(args: Namespace, fit: OneWayEstimate, states: Any) -> OneWayBeams:
+    unused = {"surface": "separate", "multiuser": False, "weights": None, "sounding": None}
+    refuse_options(args, "a one-way link", **unused)
+    noise, power = _noise_and_power(args, 1)
+    power = fit.pilot_power if power is None else power[0]
+    beams = beamform_one_way(fit, noise and noise[0], power, states, args.bits, args.seed)
+    save_beams(args.out, beams)
+    return beams
+
+
+def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> Beams:
+    noise, power = _noise_and_power(args, 2)
+    if power is None and isinstance(source, Estimate):
+        power = tuple(map(ops.where_finite, source.training_power))
+    options = args.surface, args.bits, args.multiuser, args.weights, args.seed, states
+    beams = beamform(source, noise, power, *options)
+    rates = achievable_rate(source, beams, noise)
+    if beams.multiuser:
+        by_user = achievable_rate(source, beams, noise, per_user=True)
+        rates |= {f"{key}_by_user": x for key, x in by_user.items()}
+    save_beams(args.out, beams, rates)
+    return beams
+
+
+def run_beamform(args: Namespace) -> int:
+    check_output(args, is_beams, input=args.source, sounding=args.sounding, states=args.states)
+    with config_context(**settings(args)), failures_muted():  # The summary has them.
+        source = _source(args)
+        states = args.states and to_backend(load_states(args.states, args.max_bytes))
+        design: Any = _one_way if isinstance(source, OneWayEstimate) else _closed_loop
+        beams = design(args, source, states)
+        print(beams)
+        return finish(args, beams)

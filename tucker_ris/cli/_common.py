@@ -1,0 +1,68 @@
+"""What the commands share: their settings, and checks of the files that they will write."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from .._checks import require
+from .._files import atomic_write, check_writable
+from ..backend import CONFIG_KEYS, read_config
+from ..io import FileFormatError, check_suffix
+
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def given(args: Namespace, keys: Sequence[str]) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(args, key)) is not None}
+
+
+def settings(args: Namespace) -> dict[str, Any]:
+    return (read_config(args.config) if args.config else {}) | given(args, CONFIG_KEYS)
+
+
+def check_output(
+    args: Namespace, is_same_kind: Callable[[Path], bool], **inputs: Path | None
+) -> None:
+    """Refuse, before any work, a file that cannot be written or whose content would be lost."""
+    out, target = args.out, args.out.resolve()
+    if target.is_dir():
+        raise ValueError(f"--out {out} is a folder. Choose another file.")
+    for name, path in inputs.items():
+        if path is not None and target.exists() and target.samefile(path):
+            raise ValueError(f"--out {out} is the {name} itself. Choose another file.")
+    check_suffix(out)
+    check_writable(out)
+    if args.plot is not None:
+        require("matplotlib", "plot", "--plot")
+        if args.plot.suffix.lower() not in _PICTURES:
+            raise ValueError(f"--plot {args.plot} must end in {', '.join(_PICTURES)}.")
+        check_writable(args.plot)
+    if target.is_file() and target.stat().st_size and not args.force:
+        try:
+            replaceable = is_same_kind(target)
+        except (FileFormatError, ImportError):
+            replaceable = False
+        if not replaceable:
+            raise ValueError(
+                f"--out {out} exists, and is not an earlier result of this command. Choose "
+                "another file, or replace it with --force."
+            )
+
+
+def refuse_options(args: Namespace, kind: str, **defaults: object) -> None:
+    """Refuse the options that this kind of file has no use for, unless they have their defaults."""
+    for name, default in defaults.items():
+        if getattr(args, name) != default:
+            raise ValueError(f"--{name.replace('_', '-').lower()} does not apply to {kind}.")
+
+
+def finish(args: Namespace, result: Any) -> int:
+    """Draw the result if that was asked for, and return the exit status."""
+    print(f"Wrote {args.out}")
+    if args.plot is not None:
+        first = result[(0,) * len(result.batch_shape)] if result.batch_shape else result
+        with atomic_write(args.plot) as stream:
+            first.plot().savefig(stream, format=args.plot.suffix.lower()[1:], dpi=130)
+        print(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
+    return 0 if bool(result.converged.all()) else 1
