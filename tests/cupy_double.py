@@ -103,7 +103,15 @@ class ndarray:
 
 BINARY = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
 OTHERS = ("lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem")
-for name in (*(p + n for p in ("", "r") for n in BINARY), *OTHERS, "bool", "int", "float", "len"):
+for name in (
+    *(p + n for p in ("", "r") for n in BINARY),
+    *OTHERS,
+    "bool",
+    "int",
+    "float",
+    "complex",
+    "len",
+):
     setattr(ndarray, f"__{name}__", strict(getattr(np.ndarray, f"__{name}__")))
 
 

@@ -3,7 +3,9 @@
 import sys
 
 import anchored
+import band
 import numpy as np
+import one_way
 import real_links
 from helpers import CASCADES, DATA, channel_sets, db, trial
 
@@ -108,7 +110,16 @@ def denoising():
 
 if __name__ == "__main__":
     ideal = (realistic, large, tals, patterns, blocks, gains, denoising)
-    sections = {f.__name__: f for f in (*ideal, *real_links.SECTIONS, *anchored.SECTIONS)}
+    sections = {
+        f.__name__: f
+        for f in (
+            *ideal,
+            *real_links.SECTIONS,
+            *anchored.SECTIONS,
+            *one_way.SECTIONS,
+            *band.SECTIONS,
+        )
+    }
     for section in sys.argv[1:] or sections:
         print(f"\n{section}")
         sections[section]()

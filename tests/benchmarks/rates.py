@@ -3,17 +3,19 @@
 The noise is that at which a random surface gives 0 dB between two antennas.
 """
 
+import itertools
 import sys
 import time
 import tracemalloc
 
 import numpy as np
 import rate_peers as peers
-from helpers import CHANNEL_SETS, find_channels, quietly
+from helpers import CHANNEL_SETS, OUTSIDE, WIDE_SETS, channel_sets, find_channels, quietly
 from threadpoolctl import threadpool_limits
 from timing import verdict
 
 import tucker_ris as tr
+from tucker_ris.io import load_states
 
 SEED = 2027
 SOURCES = ("rayleigh", "rayleigh_64", *CHANNEL_SETS, "cdl_c_nlos_64", "cdl_d_los_64")
@@ -102,6 +104,45 @@ def users():
         print(shares(label, [rate / best], 0.995), flush=True)
 
 
+def band():
+    for name, channels in channel_sets(WIDE_SETS):
+        noise = tuple(x.mean(-1) for x in peers.noise_at_0_db(channels))
+        rates = tr.achievable_rate(channels, tr.beamform(channels, noise), noise)
+        ratios = []
+        for end, link, variances in zip(ENDS, peers.directions(channels), noise, strict=True):
+            best = [
+                peers.band_peer(*x, 1 / v, 4)[0] for *x, v in zip(*link, variances, strict=True)
+            ]
+            ratios.append(rates[end].mean() / np.mean(best))
+        print(shares(f"{name:17}", ratios, 0.997), flush=True)
+
+
+def by_elements(link, snr, table):
+    """Round L-BFGS's phases to the nearest states, and then try each state of each element."""
+    s = table[abs(peers.band_peer(*link, snr, 4)[1][:, None] - table).argmin(1)]
+    best, before = peers.band_capacity(s, *link, snr)[0], 0
+    while best > before:
+        before = best
+        for n, state in itertools.product(range(len(s)), table):
+            trial = np.where(np.arange(len(s)) == n, state, s)
+            if (rate := peers.band_capacity(trial, *link, snr)[0]) > best:
+                s, best = trial, rate
+    return best
+
+
+def states():
+    if not (path := OUTSIDE / "channels" / "fara_unit_cell.csv").exists():
+        return print(f"{path.name} is not here")
+    table = load_states(path)
+    for label, channels, noise in cases(12):
+        if channels.H_d.shape[-1] == 16:
+            beams = tr.beamform(channels, noise, states=table)
+            links = zip(*peers.directions(channels)[0], noise[0], strict=True)
+            best = np.mean([by_elements(link, 1 / variance, table) for *link, variance in links])
+            rate = tr.achievable_rate(channels, beams, noise)["downlink"].mean()
+            print(shares(label, [rate / best], 0.995), flush=True)
+
+
 def scale():
     for N in (64, 256, 1024):
         channels = tr.rayleigh_channels(n_ris=N, batch_shape=20, random_state=SEED)
@@ -120,7 +161,7 @@ def scale():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (true_channels, estimates, users, scale)}
+    sections = {f.__name__: f for f in (true_channels, estimates, users, band, states, scale)}
     with threadpool_limits(1):
         for section in sys.argv[1:] or sections:
             print(f"\n{section}")

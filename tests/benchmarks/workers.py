@@ -1,8 +1,18 @@
-"""The gain of two local workers over one, with their start-up."""
+"""The gain of two threads on a batch, and of two local workers with their start-up, over one."""
 
-from timing import seconds
+from timing import seconds, verdict
 
 import tucker_ris as tr
+
+
+def threads():
+    channels = tr.rayleigh_channels(batch_shape=400, random_state=0)
+    capture, times = tr.simulate(channels, tr.design_protocol(), 20, 0), []
+    for count in (1, 2):
+        with tr.config_context(n_threads=count):
+            times.append(seconds(lambda: tr.estimate(capture).status))
+    gain = times[0] / times[1]
+    print(f"batch of 400: two threads gain {gain:.2f}x ({verdict(gain, 1.4)})")
 
 
 def main():
@@ -14,4 +24,5 @@ def main():
 
 
 if __name__ == "__main__":
+    threads()
     main()

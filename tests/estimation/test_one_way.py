@@ -175,6 +175,12 @@ def test_subcarriers_share_their_phases_and_a_delay_profile(backend):
     assert error_after_a_phase(fit.at(f[3:9]).cascade[:, 0, 0], columns[3:9, :-1]) < oracle - 1
 
 
+def test_noise_is_not_taken_for_phases_beside_a_strong_direct_path():
+    for seed in range(4):
+        _, _, S, Y = public_layout(seed, 150, 64, 60, snr_db=8)
+        assert not tr.estimate_one_way(Y[:, None, None], S, frequencies="unknown").has_block_phase
+
+
 def test_a_band_that_is_not_smooth_loses_nothing():
     channels = dataclasses.replace(
         tr.rayleigh_channels(2, 1, 8, 16, random_state=0), frequencies=OFDM

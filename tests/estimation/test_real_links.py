@@ -216,10 +216,9 @@ def test_fdd_benchmarks_estimate_the_direct_path(backend, method):
     errors = tr.nmse(channels, tr.estimate_fdd(capture, protocol, method, direct=True), "reference")
     assert {"D_d", "D_u"} < set(errors)
     assert max(host(x).max() for x in errors.values()) < 1e-25
-    assert host(tr.nmse(channels, tr.estimate_fdd(capture, protocol, method))["D_u"]).tolist() == [
-        1,
-        1,
-    ]
+    with pytest.warns(tr.ConvergenceWarning, match="direct path"):
+        without = tr.estimate_fdd(capture, protocol, method)
+    assert host(tr.nmse(channels, without)["D_u"]).tolist() == [1, 1]
     with pytest.raises(tr.IdentifiabilityError, match="direct=True"):
         tr.estimate_fdd(capture, tr.design_protocol(*SMALL, patterns="dft"), direct=True)
 

@@ -1,6 +1,5 @@
 """The paper's benchmarks: least squares in frequency-division duplex, with feedback."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,10 +26,10 @@ from ..link import (
     signals_of,
     uplink_pilots,
 )
-from ..tenalg import expand, khatri_rao, normalize, pinv, split_batch, squared_norm, tree_map
+from ..tenalg import expand, khatri_rao, normalize, pinv, split_batch, squared_norm
 from ._identifiability import IdentifiabilityError
 from ._one_way import estimate_one_way
-from ._one_way_result import OneWayEstimate
+from ._one_way_result import OneWayEstimate, describe
 
 _FALSE_ALARM = 1e-6
 _UNEVEN_NOISE = 2  # Pilots that are not orthogonal leave the entries unequal noise.
@@ -160,24 +159,18 @@ def channels_from_one_way(downlink: OneWayEstimate, uplink: OneWayEstimate) -> C
     return channels_from(links[0], links[1], frequencies)
 
 
-def _warn_of_direct_path(*links: tuple[Array, Array, Array]) -> None:
+def _shows_direct_path(A: Array, S: Array, inverse: Array) -> Array:
     """Test (B, R, S, K) channel matrices for a constant that their patterns cannot imitate."""
-    for A, S, inverse in (tree_map(ops.detach, link) for link in links):
-        (K, N), count = S.shape, A.shape[1] * A.shape[2]
-        outside = 1 - S @ inverse.sum(-1)
-        if K < N + 2 or float(ops.energy(outside)) < ops.eps(S) ** 0.5:
-            continue
-        A = normalize(A, 3)[0]
-        residual = A - (A @ inverse.T) @ S.T
-        along = squared_norm(residual @ outside.conj(), 2) / ops.energy(outside)
-        rest = squared_norm(residual, 3) - along + ops.eps(S) * squared_norm(A, 3)
-        limit = fdtri(2 * count, 2 * count * (K - N - 1), 1 - _FALSE_ALARM) / (K - N - 1)
-        if bool((along > _UNEVEN_NOISE * float(limit) * rest).any()):
-            warnings.warn(
-                "The data show a direct path, which this estimate leaves out. Use direct=True.",
-                stacklevel=4,
-            )
-            return
+    (K, N), count, A = S.shape, A.shape[1] * A.shape[2], normalize(ops.detach(A), 3)[0]
+    S = ops.detach(S)
+    outside = 1 - S @ inverse.sum(-1)
+    if K < N + 2 or float(ops.energy(outside)) < ops.eps(S) ** 0.5:
+        return squared_norm(A, 3) < 0
+    residual = A - (A @ inverse.T) @ S.T
+    along = squared_norm(residual @ outside.conj(), 2) / ops.energy(outside)
+    rest = squared_norm(residual, 3) - along + ops.eps(S) * squared_norm(A, 3)
+    limit = fdtri(2 * count, 2 * count * (K - N - 1), 1 - _FALSE_ALARM) / (K - N - 1)
+    return along > _UNEVEN_NOISE * float(limit) * rest
 
 
 @on_input_device
@@ -209,7 +202,7 @@ def estimate_fdd(
         For the feedback's noise.
     direct : bool
         Whether to estimate a direct path too, as one more element that is always on. If the data
-        show one that is left out, there is a warning.
+        show one that is left out, there is a :class:`ConvergenceWarning`.
 
     Returns
     -------
@@ -251,7 +244,10 @@ def estimate_fdd(
         X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d, direct)
         A_d, A_u = (x.T @ Y.reshape(-1, *Y.shape[-3:]) for x, Y in ((X_d, Y_d), (X_u, Y_u)))
         if not direct:
-            _warn_of_direct_path((A_d, patterns_d, S_d), (A_u, patterns_u, S_u))
+            shown = _shows_direct_path(A_d, patterns_d, S_d) | _shows_direct_path(
+                A_u, patterns_u, S_u
+            )
+            warn_unconverged(ops.to_index(shown) * int(Status.OMITTED_OFFSET), describe=describe)
         down, up = (A_d @ S_d.T).swapaxes(1, 2), A_u @ S_u.T
 
     def feed_back(x: Array, ratio: float) -> Array:

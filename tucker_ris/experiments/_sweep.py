@@ -140,7 +140,7 @@ def sweep(
         an axis of the grid. Write a pair of patterns as ``"dft+hadamard"``.
     channels : str, dict or Channels
         ``"rayleigh"``, ``"rician"``, ``"geometric"`` or ``"delay_line"``; a dict of ``"model"``,
-        its options and those of :class:`Geometry`; or your own realisations, which are used in turn.
+        its options and those of :class:`Geometry`; or your own realisations, used in turn.
     n_runs : int, optional
         For each point; by default 100, or the number of your realisations.
     seed : int

@@ -71,6 +71,10 @@ def from_own_starts(search: Search, model: Model, data: Data) -> Single:
         finish = partial(_examined, model)
         quick = partial(quick_attempts, model, search.seed, search.n_iter_max, finish)
         return on_each(model, quick, data)
+    return unfitted(model, data)
+
+
+def unfitted(model: Model, data: Data) -> Single:
     zero = ops.zeros(data.stated.shape[:2], data.stated)
     theta, turn = (ops.zeros((*zero.shape, n), data.slices) + 1 for n in (model.size, model.K))
     return Single(theta, turn, zero, zero > 0, zero > 0, zero > 0, zero, ops.to_index(zero))

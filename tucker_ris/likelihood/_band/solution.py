@@ -1,8 +1,8 @@
 """The order of a band's fit, and its verdict.
 
 1. A few strong subcarriers get the whole search, which chooses the terms and finds corrupt blocks.
-2. Every subcarrier gets one start, or its neighbour's fit. A term that only the whole band shows
-   is added, and the blocks' phases are pooled and removed.
+2. Every other subcarrier gets one start, or on a hard problem its neighbour's fit. A term that
+   only the whole band shows is added, and the blocks' phases are pooled and removed.
 3. The band is fitted under its delay profiles. That fit stays if it predicts the data better than
    the single fits do, by Akaike's criterion. Otherwise each subcarrier gets the whole search.
 4. The band is believed if every subcarrier that is heard passes the tests of its residual, its
@@ -44,6 +44,7 @@ from .singles import (
     nearest,
     refitted,
     term_scores,
+    unfitted,
 )
 from .subcarriers import at, by_link, merged, on_each, with_gains
 
@@ -73,13 +74,14 @@ class BandSolution(NamedTuple):
 class _Probes(NamedTuple):
     """What the whole search found on a few subcarriers."""
 
-    searched: Array  # (B, F) which they are
+    searched: Array  # (B, F) which they are, or those that were believed if any was
     theta: Array  # (B, F, size) the nearest one's parameters
     status: Array  # (B,) the best of theirs
     turn: Array
     terms: tuple[Array, Array]
     corrupt: Array
     n_starts: Array
+    hard: Array  # Whether one needed further starts. A single start could then pass and be wrong.
 
 
 def _probe(search: Search, widest: Model, band: Band, data: Data, strength: Array) -> _Probes:
@@ -93,8 +95,8 @@ def _probe(search: Search, widest: Model, band: Band, data: Data, strength: Arra
     believed = (status == int(Status.CONVERGED)) | (status == int(Status.CORRUPT_BLOCKS))
     best = tl.argmax(2 * believed + (found.verdict.failed.sum(-1) == 0), -1)[:, None]
     turn = tl.exp(1j * at(found.phases, best)[:, 0])
-    searched = (index[..., None] == ops.arange(band.size, index)).sum(1) > 0
     counts = believed | (believed.sum(-1) == 0)[:, None]
+    searched = ((index[..., None] == ops.arange(band.size, index)) & counts[..., None]).sum(1) > 0
     offset, phases = ((x & counts).sum(-1) > 0 for x in found.terms)
     return _Probes(
         searched,
@@ -104,6 +106,7 @@ def _probe(search: Search, widest: Model, band: Band, data: Data, strength: Arra
         (offset, phases),
         found.corrupt.sum(1) > 0,
         found.n_starts.sum(-1),
+        (believed & (found.n_starts > 1)).sum(-1) > 0,
     )
 
 
@@ -142,10 +145,9 @@ class _Fitter:
     def singles(self, model: Model, part: tuple[Data, _Probes]) -> tuple[Single, Array, Array]:
         """Return the single fits, how many had starts of their own, and which terms they lack."""
         data, probes = part
-        fits, guess = (
-            from_own_starts(self.search, model, data),
-            _relaid(probes.theta, self.widest, model),
-        )
+        own_starts = partial(from_own_starts, self.search, model)
+        fits = update(~probes.hard, own_starts, data, unfitted(model, data))
+        guess = _relaid(probes.theta, self.widest, model)
         fits = refitted(self.search, model, data, fits, guess, probes.searched & ~fits.good)
         own = fits.good.sum(-1)
         fits = from_neighbours(self.search, model, self.band, data, fits)
@@ -155,11 +157,8 @@ class _Fitter:
             theta=tl.where(expand(fits.explained > 0, 1), fits.theta, guess),
             good=fits.good | (fits.weak & faint[:, None]),
         )
-        count, blocks = ops.cast(fits.good.sum(-1), fits.cost.dtype), 0 * fits.cost[:, 0] + model.K
-        unknowns = (
-            count * model.L * (model.I + model.J),
-            ops.where_finite(blocks / 2) + (count == 0),
-        )
+        count = ops.at_least(ops.cast(fits.good.sum(-1), fits.cost.dtype), 1.0)
+        unknowns = count * model.L * (model.I + model.J), 0 * count + model.K / 2
         lacks = (
             x > _limit(n) for x, n in zip(term_scores(model, data, fits), unknowns, strict=True)
         )

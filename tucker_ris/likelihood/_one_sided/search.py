@@ -368,6 +368,9 @@ def find_optimum(request: Request, problem: Problem) -> tuple[Fitted, Array, Res
         # Errors that are in no model feed a modulus for each block as they feed a phase.
         by_noise = fit.energy / n_samples(problem) * problem.weights.sum(-1) / 2
         inflation = ops.at_least(r.scores[0] / by_noise, 1.0)
+        # Phases that the columns can nearly absorb gain more from noise than their number says.
+        hinted = shows_phases(problem, plain[0], plain[2], t.HINT_FALSE_ALARM, 1)
+        inflation = tl.where(hinted, inflation, t.OVERFIT * inflation)
         rival = plain[0]._replace(unknowns=fit.unknowns - (problem.weights.sum(-1) - 1) / 2)
         return choose(improves(fit, rival, problem, t.TERM_FALSE_ALARM, inflation), turned, plain)
 

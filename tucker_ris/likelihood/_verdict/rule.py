@@ -112,6 +112,8 @@ def judge(
     determined = tl.where(verdict.exact, small, bar < t.LARGEST_ERROR_BAR)
     testable = verdict.exact | (n.redundant > t.REDUNDANCY * n.unknowns)
     easy = small | plain | (reliable & _is_anchored(model, data))
+    if rough:  # An l that only carries fibre noise is fitted slowly, so a few steps will not do.
+        easy = easy & (verdict.exact | ((~verdict.heard).sum(-1) == 0))
     judgement = Judgement(verdict, bar, plain, passed & determined & testable & easy)
     return judgement.flagged(passed & ~determined, Status.UNDETERMINED)
 
