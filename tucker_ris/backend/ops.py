@@ -75,11 +75,17 @@ def tiny(x: Array) -> float:
 
 
 def cast(x: Array, dtype: Any) -> Array:
-    return x.to(dtype) if _is_torch() else x.astype(dtype, copy=False)
+    return x.astype(dtype, copy=False) if isinstance(x.dtype, np.dtype) else x.to(dtype)
+
+
+@cache
+def _in_precision(dtype: Any, single: bool) -> Any:
+    names = ("complex128", "complex64") if _classify(dtype)[0] else ("float64", "float32")
+    return getattr(np if isinstance(dtype, np.dtype) else sys.modules["torch"], names[single])
 
 
 def to_precision(x: Array, *, single: bool) -> Array:
-    dtype = dtype_of(single=single, complex_=is_complex(x))
+    dtype = _in_precision(x.dtype, single)
     if x.dtype == dtype:
         return x
     if not single and _is_torch():
@@ -179,6 +185,8 @@ def largest_part(x: Array) -> Array:
 
 def at_least(x: Array, floor: Array) -> Array:
     """Return the larger of ``x`` and ``floor``, a number or an array."""
+    if isinstance(x, np.ndarray):  # Asking for the backend would take as long as the work.
+        return np.maximum(x, floor)
     return x.clamp(min=floor) if _is_torch() else library().maximum(x, floor)
 
 
@@ -197,7 +205,7 @@ def abs2(x: Array) -> Array:
 
 def vecdot(x: Array, y: Array) -> Array:
     """Return the inner product along the last axis, conjugating ``x``."""
-    if tl.get_backend() == "numpy":
+    if isinstance(x, np.ndarray):
         return np.vecdot(x, y)
     if _is_torch():
         return library().linalg.vecdot(x, y)
@@ -206,6 +214,8 @@ def vecdot(x: Array, y: Array) -> Array:
 
 def energy(x: Array) -> Array:
     """Return the sum of squared moduli along the last axis."""
+    if isinstance(x, np.ndarray):
+        return np.vecdot(x, x).real
     if _is_torch() and x.is_complex() and x.shape[-1] > 256 and not x.requires_grad:
         # torch's vecdot would make two copies of x.
         return library().linalg.vector_norm(_parts(x), dim=-1).square()
@@ -307,8 +317,13 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def untracked() -> AbstractContextManager[Any]:
-    """Spare each operation the bookkeeping for gradients. Copy what leaves such a block."""
+    """Spare each operation the bookkeeping for gradients. See :func:`released`."""
     return library().inference_mode() if _is_torch() else quiet()
+
+
+def released(x: Array) -> Array:
+    """Return what was computed under :func:`untracked` as an ordinary array of its own."""
+    return x.clone() if _is_torch() else x.copy()
 
 
 def quiet() -> AbstractContextManager[Any]:

@@ -2,8 +2,6 @@
 
 import math
 
-import tensorly as tl
-
 from .._checks import check_flag
 from .._status import Status, warn_unconverged
 from ..backend import (
@@ -247,7 +245,7 @@ def estimate(
     if not batch and int(solved.status) == Status.INVALID_DATA:
         refuse_invalid(received, valid)
     result = _as_estimate(
-        tree_map(tl.copy, solved), protocol, method, valid, has_known_H, frequencies
+        tree_map(ops.released, solved), protocol, method, valid, has_known_H, frequencies
     )
     warn_unconverged(result.status, " See the result's converged and reason.", describe)
     return result

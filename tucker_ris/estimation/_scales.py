@@ -29,6 +29,8 @@ class Calibrated(NamedTuple):
 
 def _pooled(x: Array, F: int) -> Array:
     """Give each of a link's F subcarriers, which follow each other, their mean."""
+    if F == 1:
+        return x
     by_link = x.reshape(-1, F, *x.shape[1:])
     return ops.broadcast_to(by_link.mean(1)[:, None], by_link.shape).reshape(x.shape)
 

@@ -5,7 +5,7 @@ A *tree* is an array, ``None``, or a tuple or named tuple of trees. Its arrays s
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import tensorly as tl
@@ -30,12 +30,18 @@ _THREAD_BYTES = 64 * 2**20
 def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """Apply ``function`` to the corresponding arrays of trees with one structure."""
     result: Any
-    if isinstance(tree, tuple):
-        parts = [tree_map(function, *leaves) for leaves in zip(tree, *others, strict=True)]
-        result = getattr(tree, "_make", tuple)(parts)
-    else:
+    if not isinstance(tree, tuple):
         result = tree if tree is None else function(tree, *others)
-    return cast("Tree", result)
+    elif others:
+        parts = [tree_map(function, *leaves) for leaves in zip(tree, *others, strict=True)]
+        result = tuple.__new__(type(tree), parts)
+    else:  # The usual case, on the path of every small estimate.
+        parts = [
+            x if x is None else tree_map(function, x) if isinstance(x, tuple) else function(x)
+            for x in tree
+        ]
+        result = tuple.__new__(type(tree), parts)
+    return result  # type: ignore[no-any-return]
 
 
 def take(tree: Tree, index: Array | slice) -> Tree:
@@ -102,9 +108,9 @@ def map_chunks(function: Callable[[Tree], Result], tree: Tree, size: float) -> R
     """Apply ``function`` to chunks that fit in memory, when one problem takes ``size`` bytes."""
     first = _first_array(tree)
     count, length = first.shape[0], chunk_length(size, first)
-    head = function(take(tree, slice(0, length)))
     if count <= length:
-        return head
+        return function(tree)
+    head = function(take(tree, slice(0, length)))
     whole = blank(head, count)
     for start in range(0, count, length):
         index = slice(start, start + length)
@@ -117,10 +123,8 @@ def map_in_threads(function: Callable[[Tree], Result], tree: Tree, size: float) 
     """As :func:`map_chunks`, sharing a large batch among threads, within one budget."""
     first, budget = _first_array(tree), get_config().memory_budget
     count = first.shape[0]
-    threads = min(
-        usable_threads(first), count, int(min(budget // size, count * size // _THREAD_BYTES))
-    )
-    if threads < 2:
+    threads = min(count, int(min(budget // size, count * size // _THREAD_BYTES)))
+    if threads < 2 or (threads := min(threads, usable_threads(first))) < 2:
         return map_chunks(function, tree, size)
     with config_context(memory_budget=budget // threads):
         turns = math.ceil(count / (threads * chunk_length(size, first)))
@@ -146,6 +150,8 @@ def split_batch(tree: Tree, batch: Sequence[int]) -> Tree:
 
 def common_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """Broadcast named leading shapes."""
+    if len(distinct := set(map(tuple, shapes.values()))) == 1:
+        return distinct.pop()
     try:
         return tuple(np.broadcast_shapes(*shapes.values()))
     except ValueError:

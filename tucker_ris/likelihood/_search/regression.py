@@ -9,6 +9,7 @@ from .._model.model import Data, Model
 
 # Over a Gram matrix's mean diagonal. It keeps the fit defined where blocks are too few.
 _RIDGE = 1e-6
+_WHOLE = 128  # Up to this K, a (K, K) product is faster whole than by its Hermitian halves.
 _POWER_STEPS = 3  # Enough for a start, whose columns have one dominant pair or are wrong anyway.
 
 
@@ -48,9 +49,22 @@ class FreeRegression:
 
     def explained(self, weighted: Array) -> Array:
         """Return the (B, L, K, K) form of the energy that the fit to ``c[k]`` fibres explains."""
-        hat = self.side.S @ self.inverse @ adjoint(self.side.S)
-        hat *= adjoint(weighted) @ weighted  # In place: numpy would swap large operands.
-        return hat
+        S, half = self.side.S, self.side.S.shape[0] // 2
+        rows = S @ self.inverse
+
+        def block(left: slice, right: slice) -> Array:
+            hat = rows[..., left, :] @ adjoint(S[right])
+            # In place: numpy would swap large operands.
+            hat *= adjoint(weighted[..., left]) @ weighted[..., right]
+            return hat
+
+        if len(S) <= _WHOLE:
+            return block(slice(None), slice(None))
+        form = ops.zeros((*rows.shape[:-1], len(S)), rows)  # It is Hermitian.
+        form[..., :half, :] = block(slice(half), slice(None))
+        form[..., half:, half:] = block(slice(half, None), slice(half, None))
+        form[..., half:, :half] = adjoint(form[..., :half, half:])
+        return form
 
     def factors(self, weighted: Array) -> Pair:
         columns = self.side.analyze(weighted) @ self.inverse.swapaxes(-1, -2)

@@ -23,6 +23,7 @@ from ...tenalg import (
     flatten,
     gram,
     squared_norm,
+    tree_map,
 )
 from .. import _thresholds as t
 from .._model.blocks import Pair
@@ -30,7 +31,7 @@ from .._model.cost import unit_modulus
 from .._model.model import Data, Model
 from .regression import factorize, regression, regularized, unit
 
-_SHORT = 64  # Up to this K, one (K, K) matrix is faster than two projections in each power step.
+_SHORT = 64  # Up to this K, two (K, K) matrices are faster than two projections in each power step.
 _MOMENTUM = 0.15  # As in Chebyshev's iteration, for a second eigenvalue near 0.77.
 _INVERSE_STEPS = 3  # Of inverse iteration; each gains the ratio of the two least eigenvalues.
 _INNER_STEPS = 15  # Of conjugate gradients, for each of those, where no matrix is formed.
@@ -177,25 +178,29 @@ def one_sided_start(
         whitener, _ = _whitener(u @ adjoint(u), _WHITENING)
         c = gains_into_span(side.project, whitener @ u, rng)
         pair = factorize(side.regress(u * unit(c, 2)[0][:, :, None]), side.rank)
-    return _complete(model, data, index, pair, rng, t.START_RIDGE)
+    if model.K <= _SHORT or model.terms.phases:
+        return _complete(model, data, index, pair, rng, t.START_RIDGE)
+    # The other side's large products need no more digits than its ridge leaves.
+    data, pair = tree_map(ops.to_single, (data._replace(spare=None), pair))
+    theta = _complete(model.in_single(), data, index, pair, rng, t.START_RIDGE)
+    return ops.cast(theta, u.dtype)
 
 
 def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> Array:
     """Return the (B, L, 1, K) coefficients that survive projection on both spans."""
     first, second = (side.span for side in model.sides)
-    u_conj, v_conj, matrix = u.conj(), v.conj(), None
+    u_conj, v_conj = u.conj(), v.conj()
     if model.K <= _SHORT:
         one, two = u.swapaxes(-1, -2) @ u_conj, v_conj.swapaxes(-1, -2) @ v
         one *= first.projector
         two *= second.projector.conj()
-        matrix = one @ two
     previous = 0 * c
     for step in range(steps):
-        if matrix is None:
+        if model.K > _SHORT:
             x = (u_conj * first.project(u * c)).sum(2)[:, :, None]
             y = (v_conj * second.project(v * x.conj())).sum(2).conj()[:, :, None]
         else:
-            y = c @ matrix
+            y = c @ one @ two
         if step % 4 == 0:  # Keep the leading eigenvalue near one, and so the iterate's size.
             growth = squared_norm(c, 1) / ops.at_least(squared_norm(y, 1), ops.tiny(y))
             gain = ops.cast(expand(growth**0.5, 1), y.dtype)

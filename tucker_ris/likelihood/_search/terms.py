@@ -65,7 +65,7 @@ class Candidates:
             for has, may in zip(base.terms, optional, strict=True)
         ]
         # A term that took up most of the redundant samples could absorb any fault.
-        least = max(Counts(base, base.K).redundant / t.REDUNDANCY, 0)
+        least = max(Counts(base, base.K).redundant / t.REDUNDANCY, 0) if any(optional) else 0
         models = [base.with_terms(Terms(*terms)) for terms in itertools.product(*choices)]
         self.models = [m for m in models if m is base or Counts(m, m.K).redundant > least]
         self.widest = base.with_terms(
