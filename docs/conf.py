@@ -57,5 +57,6 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
+    "capture_repr": (),
     "abort_on_example_error": True,
 }

@@ -40,6 +40,12 @@ def test_docstring_example(name, tmp_path):
     assert not failed
 
 
+def test_every_function_names_its_relatives():
+    assert [
+        k for k, x in PUBLIC.items() if inspect.isfunction(x) and "See Also" not in x.__doc__
+    ] == []
+
+
 def test_readme_example(capsys):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
     exec(code, {})

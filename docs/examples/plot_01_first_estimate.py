@@ -16,9 +16,8 @@ protocol = tr.design_protocol(n_bs=8, n_ut=4, n_ris=16)
 channels = tr.rician_channels(8, 4, 16, k_factor_db=3, random_state=0)
 capture = tr.simulate(channels, protocol, snr_db=10, random_state=0)
 
-result = tr.estimate(capture.received, protocol, noise_variance=capture.noise_variance)
-print(result.reason)
-print("Left open:", *result.ambiguities, sep="\n  ")
+result = tr.estimate(capture)
+print(result)
 for name, error in tr.nmse(channels, result.channels).items():
     print(f"{name:10}{10 * np.log10(error):6.1f} dB")
 

@@ -46,22 +46,17 @@ except tr.FileFormatError as error:
 # direct path and the drift by itself, and predicts its own error.
 
 capture = tr.load_capture(folder / "trial.mat", names={"received": "Y"})
-result = tr.estimate(capture.received, capture.protocol, valid_blocks=capture.valid_blocks)
+result = tr.estimate(capture)
 scratch.cleanup()
-print(result.reason)
-print("Direct path:", result.has_direct, "  Drift:", result.has_block_phase)
+print(result)
 expected, true = tr.expected_nmse(result, protocol), tr.nmse(channels, result)
 for key in ("cascade_d", "cascade_u", "D_d", "D_u"):
     predicted_db, true_db = 10 * np.log10([expected[key], true[key]])
     print(f"{key:10} expected {predicted_db:.1f} dB, true {true_db:.1f} dB")
 
 # %%
-# The figure shows the oscillators' phase as it was estimated, with gaps at the lost blocks.
+# The estimate's own picture is where to look for a fault. No block stands out in the residual, the
+# oscillators' phase walks on across the lost blocks, and no element is dead.
 
-blocks = np.flatnonzero(result.valid_blocks)
-figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
-axes.plot(blocks, np.degrees(np.unwrap(result.block_phase[blocks])), ".")
-axes.plot([17, 60], [0, 0], "kx", label="lost blocks")
-axes.set(xlabel="Block", ylabel="Phase (degrees)")
-axes.legend()
+result.plot(plt.figure())
 plt.show()

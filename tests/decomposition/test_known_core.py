@@ -105,6 +105,14 @@ def test_the_wrong_core_is_flagged(masked):
     assert "free core" in fit.reason
 
 
+def test_a_wrong_fixed_factor_is_flagged_and_zeros_are_fitted():
+    rng, core = np.random.default_rng(0), cp_core(3)
+    factors = rng.normal(size=(3, 9, 3))
+    tensors = np.stack([noisy(rng, product(core, factors))] * 2 + [np.zeros((9, 9, 9))])
+    fit = constrained_tucker(tensors, core, {0: factors[[0, 1, 0]]}, random_state=0)
+    assert fit.status.tolist() == [0, tr.Status.POOR_FIT, 0]
+
+
 def test_with_nothing_to_compress_only_an_exact_fit_is_known_to_be_right():
     rng = np.random.default_rng(0)
     tensor = product(cp_core(4), cn(rng, 3, 4, 4))

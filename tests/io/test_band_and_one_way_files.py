@@ -172,6 +172,7 @@ def test_both_commands_carry_the_band_and_draw_it(tmp_path, capsys):
     [
         "# A cell\n# volts,magnitude_db,phase_deg\n0,0,0\n1,-6.0206,90\n",
         '\ufeff"Phase (deg)";"Magnitude (dB)"\r\n0;0\r\n90;\u22126,0206\r\n;\r\n',
+        "volts,magnitude,phase_deg\nV,,deg\n#N/A,1,0\n# 1,3,45\n2,0.5,90",
         "real\timag\n1\t0\n\n0\t0.5",
     ],
 )

@@ -46,6 +46,10 @@ def to_numpy(x: Array) -> NDArray[Any]:
     numpy.ndarray
         It may share memory with ``x``.
 
+    See Also
+    --------
+    to_backend
+
     Examples
     --------
     >>> tr.to_numpy(tr.to_backend([1.0, 2.0]))
@@ -116,6 +120,10 @@ def to_backend(x: Any) -> Any:
     Returns
     -------
     array, or a record of the same class
+
+    See Also
+    --------
+    to_numpy, configure
 
     Examples
     --------

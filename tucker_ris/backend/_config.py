@@ -86,6 +86,10 @@ def get_config() -> Config:
     -------
     Config
 
+    See Also
+    --------
+    configure
+
     Examples
     --------
     >>> tr.get_config().precision
@@ -196,6 +200,10 @@ def configure(
     Config
         The settings now in force.
 
+    See Also
+    --------
+    config_context, load_config, to_backend
+
     Examples
     --------
     >>> tr.configure("numpy", precision="double").device
@@ -235,6 +243,10 @@ def config_context(
     Yields
     ------
     Config
+
+    See Also
+    --------
+    configure, load_config
 
     Examples
     --------
@@ -286,6 +298,10 @@ def load_config(path: PathLike) -> Config:
     Returns
     -------
     Config
+
+    See Also
+    --------
+    configure
 
     Examples
     --------

@@ -38,7 +38,10 @@ _WHITENED_FLOOR = 0.03  # Whitening lifts the noise, so that descent only has to
 class Compressed:
     """The problems of a batch, with their fixed factors folded into the core."""
 
-    def __init__(self, tensor: Array, core: Array, fixed: Mapping[int, Array]) -> None:
+    def __init__(
+        self, tensor: Array, core: Array, fixed: Mapping[int, Array], seen: Array | None
+    ) -> None:
+        self._seen = seen
         self.order = order = tensor.ndim - 1
         self.free = [mode for mode in range(order) if mode not in fixed]
         self.tensor, self._scale = normalize(ops.detach(tensor), order)
@@ -53,17 +56,30 @@ class Compressed:
         entries = math.prod(self.core.shape[1:])
         self._size = tensor.dtype.itemsize * (6 * self.n_unknowns**2 + 10 * entries)
 
-    def _fit_free_core(self, tensor: Array, seen: Array | None) -> FreeFit:
+    def _fit_free_core(
+        self, tensor: Array, fixed: Mapping[int, Array], seen: Array | None
+    ) -> FreeFit:
         def fit(part: tuple[Array, tuple[Array, ...], Array | None]) -> FreeFit:
-            fixed = dict(zip(self._bases, part[1], strict=True))
-            return fit_free_core(part[0], self.ranks, fixed, part[2])
+            return fit_free_core(
+                part[0], self.ranks, dict(zip(fixed, part[1], strict=True)), part[2]
+            )
 
         size = 5 * math.prod(tensor.shape[1:]) * tensor.dtype.itemsize
-        return map_chunks(fit, (tensor, tuple(self._bases.values()), seen), size)
+        return map_chunks(fit, (tensor, tuple(fixed.values()), seen), size)
 
     @cached_property
     def free_fit(self) -> FreeFit:
-        return self._fit_free_core(self.tensor, None)
+        """The compression. It keeps the span of each fixed factor."""
+        return self._fit_free_core(self.tensor, self._bases, None)
+
+    @cached_property
+    def _yardstick(self) -> FreeFit:
+        """This fit frees those spans too, so that a wrong fixed factor does not pass for noise."""
+        return (
+            self._fit_free_core(self.tensor, {}, self._seen)
+            if self._bases or self._seen is not None
+            else self.free_fit
+        )
 
     @cached_property
     def lacking(self) -> Array:
@@ -81,16 +97,18 @@ class Compressed:
             return entries - max(rank * rank for rank, _ in self.shapes)
         return entries - map_chunks(count, self.core, self._size)
 
-    def status(self, error: Array, fitted: Array | None, seen: Array | None, held: Array) -> Array:
+    def status(self, error: Array, fitted: Array | None, held: Array) -> Array:
         """Judge a fit by its relative error, with so many of its unknowns ``held`` at a bound.
 
-        With a mask, the free core's fit starts from the ``fitted`` tensor.
+        A mask gives the free core local minima, so it also starts from the ``fitted`` tensor.
         """
-        if seen is None:
-            return judge(self.free_fit, error**2, self.lacking + held)
-        guess = ops.where_finite(ops.detach(fitted) / expand(self._scale, self.order))
-        free = self._fit_free_core(tl.where(seen, self.tensor, guess), seen)
-        return judge(free, error**2, self.lacking + held)
+        free, rows = self._yardstick, self.tensor.shape[1:]
+        if self._seen is not None:
+            guess = ops.where_finite(ops.detach(fitted) / expand(self._scale, self.order))
+            other = self._fit_free_core(tl.where(self._seen, self.tensor, guess), {}, self._seen)
+            free = choose(other.residual < free.residual, other, free)
+        spans = sum(self.ranks[m] * (rows[m] - self.ranks[m]) for m in self._bases)
+        return judge(free, error**2, self.lacking + spans + held)
 
     def _round(
         self, given: tuple[Array, Array, Array], starts: Factors, limit: int
@@ -164,6 +182,9 @@ class Compressed:
             pending = judge(free, free.residual + best[1] / total, self.lacking, SUSPICIOUS) != 0
             if not bool(pending.any()):
                 break
-        return tuple(
-            free.bases[m] @ ops.where_finite(x) for m, x in zip(self.free, new[0], strict=True)
+        # Data of zeros have no solution to speak of, and the sweeps need a start that is not zero.
+        small = (
+            tl.where(expand(squared_norm(data, self.order) > 0, 2), ops.where_finite(x), 1.0)
+            for x in new[0]
         )
+        return tuple(free.bases[m] @ x for m, x in zip(self.free, small, strict=True))

@@ -1,44 +1,18 @@
-"""The front door for a Tucker model with a known core: choose the solver, and judge its fit."""
+"""The front door for a Tucker model with a known core."""
 
-import math
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cache, partial
-from itertools import chain, islice
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import tensorly as tl
-
 from .._checks import check_count
-from .._status import Status
 from ..backend import Array, RandomState, generator, on_input_device, ops
-from ..tenalg import flatten, merge_batch, multi_mode_dot, split_batch, unfold
-from ._alternating import (
-    Callback,
-    Factors,
-    Outcome,
-    Solver,
-    best_of_starts,
-    is_exact,
-    random_starts,
-)
+from ..tenalg import merge_batch, multi_mode_dot, split_batch
+from ._alternating import Callback, Factors, best_of_starts, random_starts
 from ._arguments import Init, admit, admit_data, admit_init, admit_matrix, factors_of, promote
-from ._balanced_start import balanced_starts
-from ._compressed import MOST_UNKNOWNS, Compressed
 from ._core import KhatriRaoCore
+from ._known_core import KnownCore
 from ._result import TuckerDecomposition
 from ._stopping import StoppingRule
-from ._sweep import sweep
-
-_RESTARTS = 7  # On the full tensor, where each is dear.
-_COMPRESSED_RESTARTS = 15
-
-
-def _has_enough_entries(seen: Array, free: Mapping[int, tuple[int, int]]) -> Array:
-    """Whether each row of each free factor is seen at least as often as it has unknowns."""
-    order = seen.ndim - 1
-    counts = {mode: unfold(seen, mode, order).sum(-1) for mode in free}
-    return tl.stack([(counts[m] >= rank).all(-1) for m, (_, rank) in free.items()]).all(0)
 
 
 @on_input_device
@@ -144,79 +118,42 @@ def constrained_tucker(
         check_count("n_restarts", n_restarts, 0)
 
     tensor = promote(tensor, core, *fixed.values(), *given.values())
-    signed = _admit_non_negative(non_negative, list(free), order, tensor)
     core = ops.cast(core, tensor.dtype)
     fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
-    data, cores = (
-        merge_batch("tensor", tensor, batch, order),
-        merge_batch("core", core, batch, order),
-    )
-    folded = merge_batch("core", multi_mode_dot(core, fixed, order), batch, order)
-    seen = None if mask is None else merge_batch("mask", mask, batch, order)
-    largest = math.prod(map(max, tensor.shape[-order:], folded.shape[-order:]))
-    copies = 4 * (1 if seen is None else max(rank for _, rank in free.values()))
-
-    known = {mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()}
-    compressed, rng = (
-        cache(partial(Compressed, data, cores, known)),
-        generator(random_state, "start"),
-    )
-    drawn = random_starts(given, free, batch, tensor, rng)
-    fixes_iterations = tol == 0 or callback is not None or n_restarts == 0 or stopping == "absolute"
     tracked = any(map(ops.is_tracked, (tensor, core, *fixed.values(), *given.values())))
-
-    def starts() -> Iterator[Factors]:
-        """Take turns between the two kinds. Random starts need neither full ranks nor low noise."""
-        balanced = balanced_starts(data, seen, cores, known, rng)
-        for start in drawn:
-            yield start
-            yield next(balanced)
-
-    chosen: Iterator[Factors] = islice(
-        starts(), 1 + (_RESTARTS if n_restarts is None else n_restarts)
+    problem = KnownCore(
+        data=merge_batch("tensor", tensor, batch, order),
+        seen=None if mask is None else merge_batch("mask", mask, batch, order),
+        core=merge_batch("core", core, batch, order),
+        fixed={mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()},
+        folded=merge_batch("core", multi_mode_dot(core, fixed, order), batch, order),
+        free=free,
+        non_negative=_admit_non_negative(non_negative, list(free), order, tensor),
+        fixes_iterations=tracked
+        or tol == 0
+        or callback is not None
+        or n_restarts == 0
+        or stopping == "absolute",
+        may_compress=not is_implicit,
     )
-    sweeps_alone = fixes_iterations or tracked or is_implicit or seen is not None
-    if not sweeps_alone and compressed().n_unknowns <= MOST_UNKNOWNS:
-        count = 1 + (_COMPRESSED_RESTARTS if n_restarts is None else n_restarts)
-        with ops.quiet():
-            found = compressed().search(next(drawn) if given else None, count, n_iter_max, rng)
-        # Without its signs that solution is often the constrained one, but it need not be.
-        chosen = chain([found], islice(chosen, (n_restarts or _RESTARTS) * bool(signed)))
-    if signed:
-        chosen = (
-            tuple(abs(x) if m in signed else x for m, x in zip(free, start, strict=True))
-            for start in chosen
-        )
-
-    def status_of(outcome: Outcome) -> Array:
-        status = ops.to_index(~outcome.converged) * int(Status.ITERATION_LIMIT)
-        U, error = dict(zip(free, outcome.factors, strict=True)), ops.detach(outcome.errors[:, -1])
-        judged = (outcome.converged | (not fixes_iterations)) & ~is_exact(error)
-        if bool(judged.any()):
-            fitted = None if seen is None else multi_mode_dot(folded, U, order)
-            held = sum((flatten(U[mode] == 0, 2).sum(-1) for mode in signed), 0 * status)
-            with ops.quiet():
-                verdict = compressed().status(error, fitted, seen, held)
-            if (
-                len(free) == 1
-            ):  # The problem is convex, so this is its optimum whatever else is known.
-                verdict = verdict * (verdict != int(Status.UNVERIFIABLE))
-            status = tl.where(judged, verdict, status)
-        if seen is None:
-            return status
-        return tl.where(_has_enough_entries(seen, free), status, int(Status.UNDETERMINED))
 
     def arrange(factors: Factors) -> list[Array]:
         by_mode = fixed | dict(zip(free, factors, strict=True))
         return [by_mode[mode] for mode in range(order)]
 
-    solver = Solver(
-        partial(sweep, list(free), signed), rule, copies * largest * tensor.dtype.itemsize
+    rng = generator(random_state, "start")
+    drawn = random_starts(given, free, batch, tensor, rng)
+    best = best_of_starts(
+        problem.solver(rule),
+        problem.data,
+        (problem.folded, problem.seen),
+        problem.starts(drawn, bool(given), n_restarts, n_iter_max, rng),
+        batch,
+        arrange,
+        callback,
+        None if problem.fixes_iterations else lambda outcome: problem.status(outcome) == 0,
     )
-    ends = None if fixes_iterations or tracked else lambda outcome: status_of(outcome) == 0
-    best = best_of_starts(solver, data, (folded, seen), chosen, batch, arrange, callback, ends)
-    status = split_batch(status_of(best), batch)
-    factors, _, n_iter, errors = split_batch(best, batch)
+    (factors, _, n_iter, errors), status = split_batch((best, problem.status(best)), batch)
     return TuckerDecomposition(arrange(factors), status == 0, n_iter, errors, core, status)
 
 

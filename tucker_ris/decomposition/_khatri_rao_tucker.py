@@ -218,6 +218,10 @@ def khatri_rao_tucker(
         Matching columns of A and G1 trade a scale, as do those of B and G2, and matching rows
         of G1 and G2.
 
+    See Also
+    --------
+    tals, constrained_tucker
+
     Examples
     --------
     >>> from tucker_ris.decomposition import khatri_rao_tucker

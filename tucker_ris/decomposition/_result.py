@@ -15,8 +15,8 @@ from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
 
 _REASONS = {
-    Status.POOR_FIT: "a free core fits clearly better, so this is a local minimum, or the core "
-    "or a constraint does not suit the data; more restarts may help",
+    Status.POOR_FIT: "a free core fits clearly better, so this is a local minimum, or the core, a "
+    "fixed factor or a constraint does not suit the data; more restarts may help",
     Status.UNVERIFIABLE: "the ranks leave too little to compress, so nothing measures the "
     "noise; this is the best of the starts, and may be a local minimum",
     Status.UNDETERMINED: "the mask leaves too few entries for some row of a factor",

@@ -184,6 +184,10 @@ def tals(
     TuckerDecomposition
         Its factors are A (..., I, R1), B (..., J, R2), S and G (..., L, R1 R2).
 
+    See Also
+    --------
+    khatri_rao_tucker, constrained_tucker, KhatriRaoCore
+
     Examples
     --------
     >>> from tucker_ris.decomposition import KhatriRaoCore, tals

@@ -208,6 +208,10 @@ def estimate_fdd(
     -------
     FddEstimate
 
+    See Also
+    --------
+    simulate_fdd, estimate_one_way
+
     Examples
     --------
     >>> protocol = tr.design_protocol()

@@ -183,6 +183,10 @@ def check_identifiability(
     -------
     Identifiability
 
+    See Also
+    --------
+    design_protocol, estimate
+
     Examples
     --------
     >>> print(tr.check_identifiability(tr.design_protocol()))

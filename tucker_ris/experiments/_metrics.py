@@ -144,6 +144,10 @@ def align(truth: Channels, estimate: Channels | Estimate, alignment: str = "best
     -------
     Channels
 
+    See Also
+    --------
+    nmse
+
     Examples
     --------
     >>> truth = tr.rayleigh_channels(random_state=0)

@@ -199,6 +199,10 @@ def load_study(folder: PathLike) -> Study:
     -------
     Study
 
+    See Also
+    --------
+    sweep, Study
+
     Examples
     --------
     >>> _ = tr.sweep("fdd_ls", n_runs=2, bound=False, out=folder / "study", progress=False)

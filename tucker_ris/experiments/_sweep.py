@@ -178,6 +178,10 @@ def sweep(
     -------
     Study
 
+    See Also
+    --------
+    Study, draw_run, load_study
+
     Examples
     --------
     >>> study = tr.sweep("ml", [10, 20], n_runs=4, n_jobs=1, progress=False)
@@ -238,6 +242,10 @@ def draw_run(
     capture : Capture
         Both with a batch axis of length one, as an estimator gets them.
 
+    See Also
+    --------
+    sweep
+
     Examples
     --------
     >>> channels, capture = tr.draw_run(17, snr_db=10, protocol={"n_blocks": 32})
@@ -271,6 +279,10 @@ def reproduce(n_runs: int = 1000, **options: Any) -> Study:
     -------
     Study
         With both alignments of :func:`nmse`; the figures show ``"best"``.
+
+    See Also
+    --------
+    sweep
 
     Examples
     --------

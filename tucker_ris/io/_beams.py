@@ -53,6 +53,10 @@ def save_beams(
     rates : dict, optional
         From :func:`achievable_rate`. Each entry is stored under ``rate_`` and its key.
 
+    See Also
+    --------
+    load_beams
+
     Examples
     --------
     >>> tr.save_beams(folder / "beams.mat", tr.beamform(tr.rayleigh_channels(), (1, 1)))
@@ -105,6 +109,10 @@ def load_beams(
     Returns
     -------
     Beams or OneWayBeams
+
+    See Also
+    --------
+    save_beams
 
     Examples
     --------

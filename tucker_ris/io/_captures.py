@@ -124,6 +124,7 @@ def load_capture(
     words = check_axes(axes, _CAPTURE)
     with open_container(path, max_bytes) as file:
         hint = "A one-way capture needs --one-way (in Python, load_one_way_capture)."
+        hint = "" if file.matches("code", ()) else hint
         found = file.locate("capture", ["received", *PROTOCOL_LAYOUTS], _OPTIONAL, names, hint)
         arrays = file.read(
             {
@@ -172,6 +173,10 @@ def save_capture(path: PathLike, capture: Capture | OneWayCapture) -> None:
     ----------
     path : str or path-like
     capture : Capture or OneWayCapture
+
+    See Also
+    --------
+    load_capture, load_one_way_capture
 
     Examples
     --------

@@ -226,6 +226,10 @@ def load_channels(
     -------
     Channels
 
+    See Also
+    --------
+    save_channels, with_direct_path, frequency_response
+
     Examples
     --------
     >>> H, G = np.ones((16, 8, 5)), np.ones((4, 16, 5))
@@ -244,6 +248,10 @@ def save_channels(path: PathLike, channels: Channels) -> None:
     ----------
     path : str or path-like
     channels : Channels
+
+    See Also
+    --------
+    load_channels
 
     Examples
     --------

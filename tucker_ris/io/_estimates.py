@@ -42,6 +42,10 @@ def load_estimate(
     -------
     Estimate or OneWayEstimate
 
+    See Also
+    --------
+    save_estimate
+
     Examples
     --------
     >>> capture = tr.simulate(tr.rayleigh_channels(random_state=0), tr.design_protocol(), 20, 0)
@@ -106,6 +110,10 @@ def save_estimate(
     result : Estimate or OneWayEstimate
     expected_nmse : dict, optional
         From :func:`expected_nmse`. Each entry is stored under ``expected_nmse_`` and its key.
+
+    See Also
+    --------
+    load_estimate, expected_nmse
 
     Examples
     --------

@@ -12,6 +12,7 @@ from ._container import open_container
 from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
 _FORMS = (("magnitude_db", "phase_deg"), ("magnitude", "phase_deg"), ("real", "imag"))
+_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # But not a spreadsheet's #VALUE!.
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -39,10 +40,11 @@ def load_states(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> N
         forms = ", or ".join(" and ".join(form) for form in _FORMS)
         raise FileFormatError(f"{path} needs a line that names its columns: {forms}.")
     at, delimiter, form, columns = found
-    rows = []
+    rows: list[list[float]] = []
     for number, line in enumerate(lines[at + 1 :], at + 2):
         cells = _cells(line, delimiter)
-        if not any(cells) or cells[0].startswith(("#", "%")):
+        is_units = not rows and not re.search(r"\d", line)
+        if not any(cells) or is_units or _COMMENT.match(cells[0]):
             continue
         try:  # A spreadsheet may write a decimal comma, and a document a true minus sign.
             rows.append([float(cells[n].replace(",", ".").replace("−", "-")) for n in columns])

@@ -29,6 +29,10 @@ def with_direct_path(
     -------
     Channels
 
+    See Also
+    --------
+    rayleigh_channels, design_protocol
+
     Examples
     --------
     >>> tr.with_direct_path(tr.rayleigh_channels(), power_db=6, rank=1)

@@ -56,6 +56,10 @@ def matched_filter(received: Array, protocol: Protocol) -> Array:
     -------
     array, shape (..., M, M, K, L)
 
+    See Also
+    --------
+    estimate, tucker_ris.decomposition.tals
+
     Examples
     --------
     >>> protocol = tr.design_protocol()

@@ -129,6 +129,10 @@ def design_protocol(
     Protocol
         On the configured backend and device, in the configured precision.
 
+    See Also
+    --------
+    Protocol, check_identifiability, simulate
+
     Examples
     --------
     >>> tr.design_protocol(n_ris=32, patterns="quantized", bits=2)

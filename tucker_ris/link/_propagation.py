@@ -199,6 +199,10 @@ def rayleigh_channels(
     -------
     Channels
 
+    See Also
+    --------
+    rician_channels, delay_line_channels, load_channels
+
     Examples
     --------
     >>> tr.rayleigh_channels(8, 4, 16, batch_shape=100, random_state=0)
@@ -245,6 +249,10 @@ def rician_channels(
     Returns
     -------
     Channels
+
+    See Also
+    --------
+    geometric_channels, LinkBudget
 
     Examples
     --------
@@ -297,6 +305,10 @@ def geometric_channels(
     Returns
     -------
     Channels
+
+    See Also
+    --------
+    rician_channels, delay_line_channels
 
     Examples
     --------

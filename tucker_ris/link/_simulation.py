@@ -195,6 +195,10 @@ def simulate(
     Capture
         In the channels' precision.
 
+    See Also
+    --------
+    estimate, simulate_one_way, LinkBudget, Hardware
+
     Examples
     --------
     >>> channels = tr.rayleigh_channels(batch_shape=3, random_state=0)
@@ -269,6 +273,10 @@ def simulate_fdd(
     Returns
     -------
     FddCapture
+
+    See Also
+    --------
+    estimate_fdd, simulate_one_way
 
     Examples
     --------

@@ -97,6 +97,10 @@ def simulate_sounding(
     -------
     Sounding
 
+    See Also
+    --------
+    calibrate
+
     Examples
     --------
     >>> tr.simulate_sounding(tr.rayleigh_channels(), snr_db=20)
