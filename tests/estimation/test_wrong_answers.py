@@ -112,3 +112,10 @@ def test_size_is_tested_before_identifiability(monkeypatch):
                 tr.sweep(protocol=protocol, bound=bound, progress=False)
         with pytest.raises(tr.MemoryBudgetError):
             tr.check_identifiability(tr.Protocol(*(getattr(protocol, x) for x in SIGNALS)))
+
+
+def test_a_residual_that_only_just_passes_is_not_believed_at_once():
+    """With a line of sight and Hadamard patterns, a wrong optimum can have a small error bar."""
+    channels, protocol = find_channels("cdl_d_los"), tr.design_protocol(patterns="paper")
+    result = tr.estimate(tr.simulate(channels, protocol, 20, 1).received[[1, 6]], protocol)
+    assert (db(tr.nmse(channels[[1, 6]], result)["cascade_d"]) < -20).all()

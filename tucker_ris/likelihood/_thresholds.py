@@ -78,8 +78,8 @@ PACE = 0.1
 
 FALSE_ALARM = 1e-6  # For each test, so that a study of a thousand runs rarely sees one.
 TERM_FALSE_ALARM = 1e-4  # Of the likelihood ratio: laxer, so that it confirms what a test found.
-# A term's score understates its gain where the factors have absorbed most of it. So a fit that
-# passes is still put to the likelihood ratio if a score is this rare. That only costs time.
+# A wrong optimum, or one that has absorbed most of a term, can just pass the tests. So if a
+# statistic is this rare, terms and other starts are tried too. That only costs time.
 HINT_FALSE_ALARM = 1e-3
 MISFIT_SLACK = 1.02  # For the curvature of the model, which the F distribution ignores.
 LEVEL_SLACK = 1.25  # Two measures of one noise level, such as real receivers give, may differ so.

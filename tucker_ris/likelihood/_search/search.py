@@ -177,7 +177,9 @@ def _explore(search: Search, candidates: Candidates, data: Data, fit: Fit, *, sp
             moved = here & switch & (misfits | (model is not base))
             fit = restart(other, numbers, restart(model, numbers, fit, here & ~moved), moved)
     judgement = fit.judgement
-    status = conclude(judgement.verdict.status, judgement.at_once, fit.evidence, fit.optimum.cost)
+    unbeaten = (fit.n_starts > t.RESTARTS) & (judgement.error_bar < t.SMALL_ERROR_BAR)
+    evidence = fit.evidence._replace(votes=fit.evidence.votes + t.VOTES * unbeaten)
+    status = conclude(judgement.verdict.status, judgement.at_once, evidence, fit.optimum.cost)
     return fit._replace(judgement=judgement.with_status(status))
 
 

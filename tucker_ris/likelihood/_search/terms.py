@@ -16,6 +16,7 @@ from .._model.blocks import Terms
 from .._model.cost import Point, Site, unit_modulus
 from .._model.counts import Count, Counts, counts_of, larger, look_up
 from .._model.model import Data, Model
+from .._model.rank import flaw_of
 from .attempt import Climbed, climb_carefully, climb_quickly
 
 Tree = TypeVar("Tree")
@@ -82,7 +83,8 @@ class Candidates:
     def _price(self, model: Model, n: Counts) -> Count:
         added = [has and not had for has, had in zip(model.terms, self.base.terms, strict=True)]
         unknowns = (model.L * (model.I + model.J), larger(n.blocks - 1, 1) / 2)
-        return sum(
+        # A term that the known factors cannot separate is a diagnosis, and must be beyond doubt.
+        return t.RIVAL_LEAD * (any(added) and bool(flaw_of(model))) + sum(
             chdtri(model.parts * count, t.TERM_FALSE_ALARM) / model.parts
             for count in itertools.compress(unknowns, added)
         )

@@ -62,7 +62,7 @@ class Test(NamedTuple):
     distribution: str  # Of the statistic, when the model holds.
     limit: Callable[[Null], Count]
     applies: Callable[[Null], bool] = lambda n: True
-    hint: Callable[[Null], Count] | None = None  # Over this lower limit, a term is worth a trial.
+    hint: Callable[[Null], Count] | None = None  # Over this lower limit, a fit is suspect.
 
 
 def _has_spare(n: Null) -> bool:
@@ -110,6 +110,7 @@ TESTS = (
         lambda r: r.first_misfit,
         "F: the residual along the second fibres, over the additive noise",
         lambda n: t.MISFIT_SLACK * n.f(n.first, n.level) + n.extra / n.first,
+        hint=lambda n: n.f(n.first, n.level, t.HINT_FALSE_ALARM) + n.extra / n.first,
     ),
     Test(
         "second fibres",
@@ -118,6 +119,7 @@ TESTS = (
         "F: the residual along the first fibres, over the spare columns",
         lambda n: t.MISFIT_SLACK * n.f(n.second, n.spare) + n.extra / n.second,
         _has_spare,
+        hint=lambda n: n.f(n.second, n.spare, t.HINT_FALSE_ALARM) + n.extra / n.second,
     ),
     Test(
         "strongest direction",
@@ -231,7 +233,9 @@ class Verdict(NamedTuple):
 
     status: Array  # (B,)
     failed: Array  # (B, len(TESTS)) which tests failed
-    hints: Array  # (B,) whether the residual hints at a term that the model lacks
+    hints: (
+        Array  # (B,) whether the residual hints at a term that is lacking, or at a better optimum
+    )
     misfit: Array  # (B,) the residual over what the noise explains; NaN if nothing shows that
     exact: Array  # (B,) whether the residual is rounding error
     explained: Array  # (B, L) the fitted signal's energy, in units of the noise

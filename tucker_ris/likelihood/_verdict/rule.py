@@ -2,10 +2,10 @@
 
 1. The candidate is the likeliest fit so far. It must pass the tests of its residual, and have an
    error bar under ``LARGEST_ERROR_BAR``.
-2. It is believed at once if enough samples are left over to test it, and either its error bar is
-   small or its problem is of a kind that has no wrong optima: anchored, or plain.
-3. Otherwise ``VOTES`` starts must end within twice its error bar, and no other optimum may be
-   within ``RIVAL_LEAD`` nats of it.
+2. It is believed at once if it passes them clearly, with enough samples left over, and either its
+   error bar is small or its problem is of a kind that has no wrong optima: anchored, or plain.
+3. Otherwise no other optimum may be within ``RIVAL_LEAD`` nats of it. And ``VOTES`` starts must end
+   within twice its error bar, unless that is small and all ``RESTARTS`` found nothing better.
 """
 
 import math
@@ -114,7 +114,9 @@ def judge(
     easy = small | plain | (reliable & _is_anchored(model, data))
     if rough:  # An l that only carries fibre noise is fitted slowly, so a few steps will not do.
         easy = easy & (verdict.exact | ((~verdict.heard).sum(-1) == 0))
-    judgement = Judgement(verdict, bar, plain, passed & determined & testable & easy)
+    judgement = Judgement(
+        verdict, bar, plain, passed & determined & testable & easy & ~verdict.hints
+    )
     return judgement.flagged(passed & ~determined, Status.UNDETERMINED)
 
 
