@@ -30,7 +30,8 @@ class Sounding:
     pilots : array, shape (L, T)
         ``T = L`` orthogonal slots are enough.
     ris : array, shape (..., N)
-        The surface's response during the sounding.
+        The surface's response during the sounding. For a batch of bands, whose samples are
+        (..., F, M, T), give it and the noise an axis of length one for the subcarriers.
     noise_variance : float or array of shape (...), optional
         For each sample. With it, or with more than L slots, :func:`calibrate` can tell a
         sounding that does not fit from one that is noisy.

@@ -30,23 +30,22 @@ from .._model.profile import Band
 from .._model.rank import flaw_of
 from .._model.uncertainty import visible
 from .._search.search import Search, find_optimum
-from .._search.solution import maximize_likelihood
 from .._search.terms import by_terms
 from .._verdict.diagnosis import Verdict, diagnose
 from .gauge import align
 from .joint import fit_jointly
+from .probes import Probes, is_believed, probe
 from .singles import (
     Single,
     common_phases,
     filled,
     from_neighbours,
     from_own_starts,
-    nearest,
     refitted,
     term_scores,
     unfitted,
 )
-from .subcarriers import at, by_link, merged, on_each, with_gains
+from .subcarriers import by_link, merged, on_each, with_gains
 
 _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
 _TRUSTED = 3  # A single fit with more error than so many median ones counts less in the alignment.
@@ -69,45 +68,6 @@ class BandSolution(NamedTuple):
     terms: tuple[Array, Array]
     phases: Array
     corrupt: Array
-
-
-class _Probes(NamedTuple):
-    """What the whole search found on a few subcarriers."""
-
-    searched: Array  # (B, F) which they are, or those that were believed if any was
-    theta: Array  # (B, F, size) the nearest one's parameters
-    status: Array  # (B,) the best of theirs
-    turn: Array
-    terms: tuple[Array, Array]
-    corrupt: Array
-    n_starts: Array
-    hard: Array  # Whether one needed further starts. A single start could then pass and be wrong.
-
-
-def _probe(search: Search, widest: Model, band: Band, data: Data, strength: Array) -> _Probes:
-    """Search on the strongest subcarrier of each of ``VOTES`` parts of the band."""
-    B, count = len(strength), min(t.VOTES, band.size)
-    part = tl.argsort(band.order, 0) * count // band.size
-    index = tl.argmax((part == ops.arange(count, part)[:, None]) * (strength[:, None] + 1), -1)
-    layout, found = maximize_likelihood(search, merged(at(data, index)))
-    found = by_link(found._replace(theta=widest.adopt(ops.where_finite(found.theta), layout)), B)
-    status = found.verdict.status
-    believed = (status == int(Status.CONVERGED)) | (status == int(Status.CORRUPT_BLOCKS))
-    best = tl.argmax(2 * believed + (found.verdict.failed.sum(-1) == 0), -1)[:, None]
-    turn = tl.exp(1j * at(found.phases, best)[:, 0])
-    counts = believed | (believed.sum(-1) == 0)[:, None]
-    searched = ((index[..., None] == ops.arange(band.size, index)) & counts[..., None]).sum(1) > 0
-    offset, phases = ((x & counts).sum(-1) > 0 for x in found.terms)
-    return _Probes(
-        searched,
-        at(found.theta, part[nearest(band, searched)[0]]),
-        at(status, best)[:, 0],
-        turn,
-        (offset, phases),
-        found.corrupt.sum(1) > 0,
-        found.n_starts.sum(-1),
-        (believed & (found.n_starts > 1)).sum(-1) > 0,
-    )
 
 
 def _turned(data: Data, turn: Array) -> Data:
@@ -142,7 +102,7 @@ class _Fitter:
     def _own(self, model: Model, fits: Single) -> Single:
         return fits._replace(theta=_relaid(fits.theta, self.widest, model))
 
-    def singles(self, model: Model, part: tuple[Data, _Probes]) -> tuple[Single, Array, Array]:
+    def singles(self, model: Model, part: tuple[Data, Probes]) -> tuple[Single, Array, Array]:
         """Return the single fits, how many had starts of their own, and which terms they lack."""
         data, probes = part
         own_starts = partial(from_own_starts, self.search, model)
@@ -272,7 +232,7 @@ def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[M
     """
     steps, base = _Fitter(search, band), search.model
     with ops.quiet():
-        probes = _probe(search, steps.widest, band, data, strength)
+        probes = probe(search, steps.widest, band, data, strength)
         if bool(probes.corrupt.any()):
             lost = ops.broadcast_to(probes.corrupt[:, None], data.noise_energy.shape)
             data = by_link(merged(data).without(merged(lost)), len(lost))
@@ -286,8 +246,8 @@ def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[M
             fits,
         )
         fits, turn = by_terms(base, (offset, phases), steps.without_phases, (data, fits))
-        believed = (probes.status == 0) | (probes.status == int(Status.CORRUPT_BLOCKS))
-        rest = _turned(data, turn), fits, probes.status, believed | (own >= t.VOTES)
+        confirmed = is_believed(probes.status) | (own >= t.VOTES)
+        rest = _turned(data, turn), fits, probes.status, confirmed
         found, verdict, bar = by_terms(base, (offset, phases & False), steps.finish, rest)
         flaw = by_terms(
             base, (offset, phases), lambda model, x: x + int(flaw_of(model) or 0), 0 * own
