@@ -15,13 +15,13 @@ from tucker_ris.decomposition import KhatriRaoCore
 
 STAGES = {
     "filter": "filtering",
-    "_full_rank_start": "start",
-    "_low_rank_start": "start",
+    "two_sided_start": "two-sided start",
+    "one_sided_start": "one-sided start",
     "keep_preconditioner": "preconditioner",
     "evaluate": "likelihood and gradient",
     "_propose": "solving for steps",
     "diagnose": "fit check",
-    "uncertainty": "conditioning check",
+    "error_bar": "conditioning check",
 }
 
 
@@ -62,7 +62,8 @@ def one_by_one(received, protocol, method):
 
 def shares(received, protocol):
     profile = cProfile.Profile()
-    profile.runcall(solve, received, protocol)
+    with tr.config_context(n_threads=1):  # The profiler sees only its own thread.
+        profile.runcall(solve, received, protocol)
     stats = pstats.Stats(profile).get_stats_profile()
     times = {
         label: stats.func_profiles[name].cumtime

@@ -8,10 +8,10 @@ import tucker_ris as tr
 def threads():
     channels = tr.rayleigh_channels(batch_shape=400, random_state=0)
     capture, times = tr.simulate(channels, tr.design_protocol(), 20, 0), []
-    for count in (1, 2):
+    for count in (1, 2) * 7:  # The best of seven turns each, since a shared machine's speed varies.
         with tr.config_context(n_threads=count):
-            times.append(seconds(lambda: tr.estimate(capture).status))
-    gain = times[0] / times[1]
+            times.append(seconds(lambda: tr.estimate(capture).status, 1))
+    gain = min(times[::2]) / min(times[1::2])
     print(f"batch of 400: two threads gain {gain:.2f}x ({verdict(gain, 1.4)})")
 
 

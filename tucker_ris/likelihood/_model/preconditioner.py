@@ -30,12 +30,15 @@ class Blocks(NamedTuple):
 
 def _inverse(matrix: Array, ridge: Array, free: Array | None) -> Array:
     """Invert ``matrix + diag(ridge)`` on its free entries; the others give zero."""
-    identity = ops.eye(matrix.shape[-1], matrix)
     root = (abs(ops.diagonal(matrix)) + ridge) ** -0.5
     root = root if free is None else root * free
     scale = root[..., :, None] * root[..., None, :]
     # After scaling, the diagonal is one, also for the entries that are not free.
-    return definite_inverse(matrix * (scale * (1 - identity)) + identity) * scale
+    scaled, n = matrix * scale, ops.arange(matrix.shape[-1], matrix)
+    scaled[..., n, n] = 1
+    inverse = definite_inverse(scaled)
+    inverse *= scale
+    return inverse
 
 
 def _G_blocks(fisher: Fisher, grams: list[Array], lengthwise: Array, length2: Array) -> Array:

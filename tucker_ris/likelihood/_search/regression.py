@@ -3,7 +3,7 @@
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import adjoint, definite_inverse, expand
+from ...tenalg import adjoint, definite_inverse
 from .._model.blocks import Pair
 from .._model.model import Data, Model
 
@@ -21,8 +21,11 @@ def unit(x: Array, axis: int) -> tuple[Array, Array]:
 
 
 def regularized(gram: Array, ridge: float) -> Array:
+    """Add a share of its mean diagonal to a new Gram matrix, in place."""
     level = ridge * ops.diagonal(gram).real.mean(-1) + ops.tiny(gram)
-    return gram + expand(level, 2) * ops.eye(gram.shape[-1], gram)
+    n = ops.arange(gram.shape[-1], gram)
+    gram[..., n, n] += level[..., None]
+    return gram
 
 
 def factorize(columns: Array, rank: int) -> Pair:

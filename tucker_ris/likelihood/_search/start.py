@@ -29,7 +29,7 @@ from .. import _thresholds as t
 from .._model.blocks import Pair
 from .._model.cost import unit_modulus
 from .._model.model import Data, Model
-from .regression import factorize, regression, regularized, unit
+from .regression import factorize, regression, unit
 
 _SHORT = 64  # Up to this K, two (K, K) matrices are faster than two projections in each power step.
 _MOMENTUM = 0.15  # As in Chebyshev's iteration, for a second eigenvalue near 0.77.
@@ -94,11 +94,14 @@ def _is_small(model: Model) -> bool:
 def _least_misfit(explained: Array, energy: Array, rng: np.random.Generator) -> Array:
     """Return the ``c`` that maximises ``c^H explained c / sum(energy |c|^2)``, at most 1."""
     root = (energy + (ops.eps(energy) * energy.mean(-1)[..., None] + ops.tiny(energy))) ** -0.5
-    misfit = ops.eye(energy.shape[-1], explained) - explained * (
-        root[..., None] * root[..., None, :]
+    misfit, k = (
+        explained * (root[..., None] * -root[..., None, :]),
+        ops.arange(energy.shape[-1], root),
+    )
+    misfit[..., k, k] += (
+        1 + _SHIFT * (1 + ops.diagonal(misfit).real.mean(-1))[..., None] + ops.tiny(root)
     )
     # The matrix is nearly singular by design. Single precision needs pivoting for that.
-    misfit = regularized(misfit, _SHIFT)
     solve = (
         partial(operator.matmul, ops.inv(misfit))
         if ops.is_single(misfit)
