@@ -5,8 +5,10 @@ import dataclasses
 import numpy as np
 import pytest
 from helpers import CASCADES, SIGNALS, cn, db, device, find_channels, quietly
+from scipy.special import chdtri, fdtrc
 
 import tucker_ris as tr
+from tucker_ris._quantiles import f_quantile
 
 RNG = np.random.default_rng(0)
 ONE_BIT = RNG.choice([-1.0, 1.0], (64, 8))
@@ -119,3 +121,9 @@ def test_a_residual_that_only_just_passes_is_not_believed_at_once():
     channels, protocol = find_channels("cdl_d_los"), tr.design_protocol(patterns="paper")
     result = tr.estimate(tr.simulate(channels, protocol, 20, 1).received[[1, 6]], protocol)
     assert (db(tr.nmse(channels[[1, 6]], result)["cascade_d"]) < -20).all()
+
+
+@pytest.mark.parametrize("dof", [1, 2, 8, 16, 64, 5000])
+def test_the_limits_of_the_tests_are_right_on_any_scipy(dof):
+    assert f_quantile(dof, 2e7, 1e-6) == pytest.approx(chdtri(dof, 1e-6) / dof, rel=1e-3)
+    assert fdtrc(dof, 3, f_quantile(dof, 3, 1e-6)) == pytest.approx(1e-6, rel=1e-4)

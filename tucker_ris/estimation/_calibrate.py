@@ -4,8 +4,9 @@ import math
 from dataclasses import replace
 
 import tensorly as tl
-from scipy.special import chdtri, fdtri
+from scipy.special import chdtri
 
+from .._quantiles import f_quantile
 from .._status import Status, warn_unconverged
 from ..backend import Array, check_array, on_input_device, ops
 from ..likelihood import LARGEST_ERROR_BAR
@@ -95,7 +96,7 @@ def _fits(residual: Array, X: Array, stated: Array | None, own_error: Array) -> 
     limit = 0 * own_error + math.inf
     if spare:
         measured = squared_norm(residual - inside, 2) / spare
-        limit = measured * float(fdtri(2 * count, 2 * spare, 1 - _FALSE_ALARM))
+        limit = measured * float(f_quantile(2 * count, 2 * spare, _FALSE_ALARM))
     if stated is not None:
         by_statement = _STATED_SLACK * stated * float(chdtri(2 * count, _FALSE_ALARM)) / (2 * count)
         limit = ops.at_least(ops.at_most(limit, by_statement), measured) if spare else by_statement

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import tensorly as tl
-from scipy.special import fdtri
 
 from .._checks import check_choice, check_flag
+from .._quantiles import f_quantile
 from .._status import Status, warn_unconverged
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
 from ..decomposition import split_columns
@@ -169,7 +169,7 @@ def _shows_direct_path(A: Array, S: Array, inverse: Array) -> Array:
     residual = A - (A @ inverse.T) @ S.T
     along = squared_norm(residual @ outside.conj(), 2) / ops.energy(outside)
     rest = squared_norm(residual, 3) - along + ops.eps(S) * squared_norm(A, 3)
-    limit = fdtri(2 * count, 2 * count * (K - N - 1), 1 - _FALSE_ALARM) / (K - N - 1)
+    limit = f_quantile(2 * count, 2 * count * (K - N - 1), _FALSE_ALARM) / (K - N - 1)
     return along > _UNEVEN_NOISE * float(limit) * rest
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
-from scipy.special import fdtri
 
+from ..._quantiles import f_quantile
 from ...backend import Array, from_host, ops, to_numpy
 from ...tenalg import expand
 from .model import Model
@@ -70,5 +70,5 @@ def look_up(
 
 def f_limit(count: Array, reference: Array, chance: float) -> Array:
     """Return the limit on a ratio of mean squares of so many complex samples."""
-    dof = (np.maximum(2 * to_numpy(x), 1) for x in (count, reference))
-    return from_host(fdtri(*dof, 1 - chance), count)
+    own, other = (np.maximum(2 * to_numpy(x), 1) for x in (count, reference))
+    return from_host(f_quantile(own, other, chance), count)

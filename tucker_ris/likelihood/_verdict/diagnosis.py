@@ -7,8 +7,8 @@ from operator import or_
 from typing import NamedTuple
 
 import tensorly as tl
-from scipy.special import fdtri
 
+from ..._quantiles import f_quantile
 from ..._status import Status
 from ...backend import Array, ops
 from ...tenalg import expand, flatten
@@ -35,7 +35,7 @@ class Null(Samples):
 
     def f(self, n: Count, reference: Count = _KNOWN, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on a ratio of mean squares of so many samples."""
-        return fdtri(larger(n * self.dof, 1), larger(reference * self.dof, 1), 1 - chance)
+        return f_quantile(larger(n * self.dof, 1), larger(reference * self.dof, 1), chance)
 
     def score(self, n: Count, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on the score of ``n`` more unknowns."""
