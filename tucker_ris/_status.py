@@ -6,6 +6,9 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
 
 from .backend import Array, to_numpy
 
@@ -80,6 +83,11 @@ _REASONS = (
     "the estimate that this was computed from did not converge",
     "the patterns do not determine every component, only combinations of them",
 )
+
+
+def in_words(status: Array, describe: Callable[[Status], str]) -> Any:
+    """Return the words for each code: a string, or for a batch a numpy array of them."""
+    return np.array([describe(code) for code in Status], dtype=object)[to_numpy(status).astype(int)]
 
 
 @contextmanager

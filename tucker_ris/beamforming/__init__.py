@@ -7,7 +7,7 @@ from ._beamform import Options, admit_beam_options, beamform, design_beams
 from ._beams import BEAM_LAYOUTS, Beams, Prediction, admit_weights
 from ._objective import Cascade, cascade_of
 from ._one_way import OneWayBeams, beamform_one_way
-from ._rates import achievable_rate, operating_point
+from ._rates import achievable_rate
 
 __all__ = [
     "BEAM_LAYOUTS",
@@ -23,5 +23,4 @@ __all__ = [
     "beamform_one_way",
     "cascade_of",
     "design_beams",
-    "operating_point",
 ]

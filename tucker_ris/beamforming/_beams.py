@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from .._status import Status
-from ..backend import Array, check_array, check_finite, on_input_device, ops, to_numpy
+from .._status import Status, in_words
+from ..backend import Array, check_array, check_finite, on_input_device, ops
 from ..estimation import plot_settings
 from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
@@ -76,10 +74,7 @@ class Judged(Batched):
     @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
-        if self.status is None:
-            return None
-        words = np.array([describe(code) for code in Status], dtype=object)
-        return words[to_numpy(self.status).astype(int)]
+        return None if self.status is None else in_words(self.status, describe)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import numpy as np
 import tensorly as tl
 
-from .._status import Status
-from ..backend import Array, on_input_device, ops, to_numpy
+from .._status import Status, in_words
+from ..backend import Array, on_input_device, ops
 from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
@@ -84,8 +83,9 @@ class TuckerDecomposition(Decomposition, Unpackable):
     @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
-        words = np.array([_REASONS.get(code, code.reason) for code in Status], dtype=object)
-        return None if self.status is None else words[to_numpy(self.status)]
+        if self.status is None:
+            return None
+        return in_words(self.status, lambda code: _REASONS.get(code, code.reason))
 
     def _pair(self) -> tuple[Array, list[Array]]:
         implicit = isinstance(self.core, KhatriRaoCore)

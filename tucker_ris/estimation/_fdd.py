@@ -95,14 +95,17 @@ def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
     return H * (expand(scale**0.5, 2) / norm), G * (expand(scale**0.5, 2) * norm)
 
 
-def factorized(result: FddEstimate, M: int, frequencies: Array | None = None) -> Channels:
+def _split(cascade: Array, M: int) -> tuple[Array, Array]:
+    """Return the H and G that are nearest to a (..., M L, N) cascade."""
+    *batch, rows, N = cascade.shape
+    H, G = split_batch(_factorize(cascade.reshape(-1, rows, N), M, rows // M), batch)
+    return H, G
+
+
+def factorized(result: FddEstimate, M: int) -> Channels:
     """Return the channels that are nearest to cascades."""
-    cascades = (ops.where_finite(x) for x in (result.cascade_d, result.cascade_u))
-    down, up = (
-        split_batch(_factorize(x.reshape(-1, *x.shape[-2:]), M, x.shape[-2] // M), x.shape[:-2])
-        for x in cascades
-    )
-    return Channels(*down, *up, result.D_d, result.D_u, frequencies)
+    down, up = (_split(ops.where_finite(x), M) for x in (result.cascade_d, result.cascade_u))
+    return Channels(*down, *up, result.D_d, result.D_u)
 
 
 def _columns(fit: OneWayEstimate) -> Array:
@@ -153,7 +156,7 @@ def channels_from_one_way(downlink: OneWayEstimate, uplink: OneWayEstimate) -> C
     warn_unconverged(failed, " See the two estimates' converged and reason.")
     (*batch, M, L, width), links = both[0].shape, []
     for columns, fit in zip(both, (downlink, uplink), strict=True):
-        H, G = split_batch(_factorize(columns[..., :-1].reshape(-1, M * L, width - 1), M, L), batch)
+        H, G = _split(columns[..., :-1].reshape(*batch, M * L, width - 1), M)
         links.append(Link(H, G, None if fit.direct is None else columns[..., -1]))
     frequencies = uplink.frequencies if hasattr(uplink.frequencies, "shape") else None
     return channels_from(links[0], links[1], frequencies)

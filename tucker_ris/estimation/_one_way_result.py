@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorly as tl
 
-from .._status import Status
+from .._status import Status, in_words
 from ..backend import Array, check_array, on_input_device, ops, to_numpy
 from ..link import Batched, admit_frequencies, delay_profile, interpolate
 from ..tenalg import expand
 from ._plots import plot_one_way
-from ._summary import listing, one_way_summary
+from ._summary import name_blocks, one_way_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,16 +133,14 @@ class OneWayEstimate(Batched):
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
         status = to_numpy(self.status).ravel()
-        reasons = np.array([describe(code) for code in Status], dtype=object)[status]
+        reasons = in_words(self.status.reshape(-1), describe)
         for words, where in (
             (_UNKNOWN, np.isnan(to_numpy(self.misfit))),
             (_UNCHECKED, np.isnan(to_numpy(self.noise_variance))),
             (_MISFIT, to_numpy(self.nonlinear)),
         ):
             reasons[(status == 0) & where.ravel()] = words
-        corrupt = to_numpy(self.corrupt_blocks).reshape(status.size, -1)
-        for at in np.flatnonzero(corrupt.any(1)):
-            reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
+        name_blocks(reasons, self.corrupt_blocks)
         return reasons.reshape(self.batch_shape)[()]
 
     def can_predict(self, patterns: Array) -> Array:

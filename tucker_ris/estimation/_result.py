@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._status import Status
+from .._status import Status, in_words
 from ..backend import Array, ops, to_numpy
 from ..link import Batched, Channels, links_of
 from ..tenalg import flatten, tree_map
 from ._plots import plot_estimate
-from ._summary import listing, summary
+from ._summary import name_blocks, summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -165,13 +165,10 @@ class Estimate(Batched):
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
         status = to_numpy(self.status)
-        words = np.array([describe(code) for code in Status], dtype=object)
-        reasons = words[status.ravel()]
+        reasons = in_words(self.status.reshape(-1), describe)
         reasons[(status.ravel() == 0) & np.isnan(to_numpy(self.misfit).ravel())] = _UNCHECKED
         if self.corrupt_blocks is not None:
-            corrupt = to_numpy(self.corrupt_blocks).reshape(status.size, -1)
-            for at in np.flatnonzero(corrupt.any(1)):
-                reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
+            name_blocks(reasons, self.corrupt_blocks)
         if swaps := _equal_axes(self.capture_shape or ()):
             misfit = np.isin(status.ravel(), _COULD_BE_SWAPPED_AXES)
             reasons[misfit] += f"; the axes {swaps} of received have equal lengths, so check that "

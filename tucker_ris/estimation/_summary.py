@@ -28,6 +28,13 @@ def listing(indices: Iterable[int]) -> str:
     return ", ".join(words[:_LISTED]) + ", ..." * (len(words) > _LISTED) + " (counted from 0)"
 
 
+def name_blocks(reasons: Any, corrupt_blocks: Any) -> None:
+    """Add its corrupt blocks to each of a flat array of reasons."""
+    corrupt = to_numpy(corrupt_blocks).reshape(reasons.size, -1)
+    for at in np.flatnonzero(corrupt.any(1)):
+        reasons[at] += f": block {listing(np.flatnonzero(corrupt[at]))}"
+
+
 def layout(lines: Iterable[Line]) -> str:
     return "\n".join(f"{label + ':' * bool(label):16}{text}" for label, text in lines)
 

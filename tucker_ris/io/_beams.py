@@ -11,7 +11,7 @@ from .._files import PathLike
 from ..backend import Array, from_host, to_backend, to_numpy
 from ..beamforming import BEAM_LAYOUTS, Beams, OneWayBeams, Prediction
 from ..link import Sounding
-from ._container import Container, Source, holds, open_container, write_container
+from ._container import Container, Source, open_container, variable_names, write_container
 from ._records import band_of, check_type, host_arrays, in_double, shaped
 from ._variable import DEFAULT_MAX_BYTES
 
@@ -147,7 +147,8 @@ def load_beams(
 
 
 def is_beams(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> bool:
-    return holds(path, BEAM_LAYOUTS, max_bytes) or holds(path, _ONE_WAY, max_bytes)
+    names = variable_names(path, max_bytes)
+    return names.issuperset(BEAM_LAYOUTS) or names.issuperset(_ONE_WAY)
 
 
 def load_sounding(path: Source, max_bytes: float | str = DEFAULT_MAX_BYTES) -> Sounding:

@@ -174,11 +174,6 @@ def variable_names(path: PathLike, max_bytes: float | str) -> set[str]:
         return set(file.variables)
 
 
-def holds(path: PathLike, names: Iterable[str], max_bytes: float | str) -> bool:
-    """Whether a file has all these variables at its top level."""
-    return set(names) <= variable_names(path, max_bytes)
-
-
 def check_suffix(path: PathLike) -> str:
     if (suffix := Path(path).suffix.lower()) not in (".npz", ".mat"):
         raise ValueError(f"Cannot write {path}: its name must end in .npz or .mat.")

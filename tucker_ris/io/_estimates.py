@@ -10,7 +10,7 @@ from .._files import PathLike
 from ..backend import Array, from_host, to_backend, to_numpy
 from ..estimation import Estimate, OneWayEstimate
 from ._channels import channel_arrays, read_channels, version_for
-from ._container import holds, open_container, write_container
+from ._container import open_container, variable_names, write_container
 from ._one_way import one_way_arrays, read_one_way
 from ._records import check_type, host_arrays, in_double, shaped, variances
 from ._variable import DEFAULT_MAX_BYTES
@@ -143,4 +143,5 @@ def save_estimate(
 
 def is_estimate(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> bool:
     """Whether a file holds an estimate, and not merely channels."""
-    return holds(path, (*_COUNTS, "method"), max_bytes) or holds(path, [_ONE_WAY], max_bytes)
+    names = variable_names(path, max_bytes)
+    return names >= {*_COUNTS, "method"} or _ONE_WAY in names

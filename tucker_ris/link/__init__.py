@@ -24,11 +24,9 @@ from ._filtering import apply_filters, matched_filter, numerical_rank, rank_prob
 from ._hardware import Hardware
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variance, admit_variances, rms
 from ._one_way import (
-    DIRECTIONS,
     UNKNOWN,
     OneWayCapture,
     admit_patterns,
-    admit_subcarriers,
     simulate_one_way,
 )
 from ._patterns import design_protocol
@@ -40,7 +38,6 @@ from ._sounding import Sounding, simulate_sounding
 
 __all__ = [
     "CHANNEL_LAYOUTS",
-    "DIRECTIONS",
     "DIRECT_LAYOUTS",
     "PROTOCOL_LAYOUTS",
     "UNKNOWN",
@@ -64,7 +61,6 @@ __all__ = [
     "admit_patterns",
     "admit_signal",
     "admit_snr",
-    "admit_subcarriers",
     "admit_variance",
     "admit_variances",
     "apply_filters",
