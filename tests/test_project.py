@@ -16,9 +16,11 @@ PUBLIC = {name: getattr(m, name) for m in (tr, tr.decomposition) for name in m._
 LAYERS = [
     "backend",
     "tenalg",
+    "inference",
     "likelihood",
     "decomposition",
     "link",
+    "one_way",
     "estimation",
     "beamforming",
     "experiments",

@@ -1,4 +1,4 @@
-"""The limits of F tests."""
+"""The limits of F tests and t tests."""
 
 from typing import Any
 
@@ -13,3 +13,8 @@ def f_quantile(dof: Any, reference_dof: Any, chance: float) -> Any:
     """
     own, other = dof / 2, reference_dof / 2
     return other / own * betainccinv(own, other, chance) / betaincinv(other, own, chance)
+
+
+def student_quantile(dof: Any, chance: float) -> Any:
+    """Return the value that Student's t exceeds with this chance, which is below a half."""
+    return f_quantile(1, dof, 2 * chance) ** 0.5

@@ -52,6 +52,13 @@ class Status(enum.IntEnum):
     UNCALIBRATED = 19
     FAILED_ESTIMATE = 20
     INCOMPLETE_PATTERNS = 21
+    POWER_ONLY = 22
+    OMITTED_DELAYS = 23
+    OMITTED_GAINS = 24
+    INSEPARABLE_TERMS = 25
+    SLIPPED_LOG = 26
+    TOO_FEW_BLOCKS = 27
+    ALIASED_PATTERNS = 28
 
     @property
     def reason(self) -> str:
@@ -82,6 +89,13 @@ _REASONS = (
     "the reference measurement cannot determine every scale",
     "the estimate that this was computed from did not converge",
     "the patterns do not determine every component, only combinations of them",
+    "the samples are real numbers that look like received powers, and not complex channels",
+    "the data show a timing offset for each block, which the model was not allowed",
+    "the data show a gain for each block, which the model was not allowed",
+    "the phase, delay or gain of each block cannot be told from the effect of the surface",
+    "the readings and the patterns fall out of step, as when a log has lost a row",
+    "there are too few blocks to predict patterns that were not fitted",
+    "these patterns cannot tell some directions from others",
 )
 
 

@@ -6,7 +6,8 @@ from functools import partial
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..likelihood import Band, Data, Model, by_link, fit_band, merged
+from ..inference import Band
+from ..likelihood import Data, Model, by_link, fit_band, merged
 from ..link import Link, Variances
 from ..tenalg import either, expand, map_chunks, repeated, squared_norm, tree_map
 from ._chunk import (

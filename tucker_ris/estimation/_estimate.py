@@ -14,7 +14,8 @@ from ..backend import (
     threads_for,
     to_numpy,
 )
-from ..likelihood import Band, Search
+from ..inference import Band
+from ..likelihood import Search
 from ..link import (
     Capture,
     Channels,

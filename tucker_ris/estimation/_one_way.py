@@ -22,8 +22,8 @@ from ..backend import (
     threads_for,
     to_numpy,
 )
+from ..inference import Band
 from ..likelihood import (
-    Band,
     Form,
     Known,
     OneSidedData,

@@ -29,7 +29,6 @@ from ._model.blocks import Pair, Roles, Terms, admit_terms, unit_columns
 from ._model.counts import f_limit
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
-from ._model.profile import Band
 from ._model.rank import examine
 from ._one_sided.model import Form, Known
 from ._one_sided.search import Request
@@ -43,7 +42,6 @@ from ._verdict.diagnosis import Verdict
 __all__ = [
     "LARGEST_ERROR_BAR",
     "SMALL_MODEL",
-    "Band",
     "Data",
     "Family",
     "Form",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import Array, from_host, ops, to_numpy
-from ..likelihood import Band
+from ..inference import Band
 from ..tenalg import flatten, map_chunks, normalize, split_batch, squared_norm
 
 _ROUGH = 0.1  # With more of its power outside any delay profile, a band cannot be interpolated.

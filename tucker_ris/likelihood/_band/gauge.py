@@ -10,10 +10,10 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, ops
+from ...inference import Band, Profile
 from ...tenalg import conjugate_gradients, expand, flatten
 from .._model.blocks import Pair
 from .._model.model import Model
-from .._model.profile import Band, Profile
 
 _ROUNDS = 4  # Of profile and scales in turn. More gain under 0.2 dB.
 _STEPS, _RESIDUAL = 25, 1e-4  # Of the conjugate gradients for the scales, in each round.

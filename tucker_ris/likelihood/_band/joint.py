@@ -12,6 +12,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ...backend import Array, generator, ops, random_like
+from ...inference import Band
 from ...tenalg import adjoint, choose, conjugate_gradients, flatten, take, tree_map
 from .. import _thresholds as t
 from .._model.blocks import Pair
@@ -20,7 +21,6 @@ from .._model.counts import counts_of
 from .._model.covariance import noise_score
 from .._model.fisher import Fisher
 from .._model.model import Data, Model
-from .._model.profile import Band
 from .._search.step import next_damping
 from .subcarriers import along_gains, best_gains, merged, on_each, with_gains
 

@@ -6,9 +6,9 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
+from ...inference import Band
 from .. import _thresholds as t
 from .._model.model import Data, Model
-from .._model.profile import Band
 from .._search.search import Search
 from .._search.solution import maximize_likelihood
 from .singles import nearest

@@ -7,11 +7,11 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
+from ...inference import Band
 from ...tenalg import choose, expand, update
 from .. import _thresholds as t
 from .._model.cost import evaluate, unit_modulus
 from .._model.model import Data, Model
-from .._model.profile import Band
 from .._search.attempt import Climbed, quick_attempts
 from .._search.search import Search
 from .._search.step import begin, climb

@@ -20,13 +20,13 @@ from scipy.special import chdtri
 
 from ..._status import Status
 from ...backend import Array, from_host, ops, to_numpy
+from ...inference import Band
 from ...tenalg import expand, update
 from .. import _thresholds as t
 from .._model.blocks import Terms
 from .._model.cost import evaluate, unit_modulus
 from .._model.covariance import sampled_errors
 from .._model.model import Data, Model
-from .._model.profile import Band
 from .._model.rank import flaw_of
 from .._model.uncertainty import visible
 from .._search.search import Search, find_optimum

@@ -12,8 +12,8 @@ import numpy as np
 import tensorly as tl
 from numpy.typing import NDArray
 
-from ...backend import Array, check_memory, from_host, ops
-from ...tenalg import adjoint, expand, gram, squared_norm
+from ..backend import Array, check_memory, from_host, ops
+from ..tenalg import adjoint, expand, gram, squared_norm
 
 _MOST_GRID_POINTS = 4096  # Or four for each frequency. Two very close ones must not blow it up.
 # Delays that are learned: those whose periodogram is so far above its lower quartile, which stands
