@@ -2,5 +2,23 @@
 
 from ._delay_profile import Band, Profile
 from ._held_out import N_FOLDS, error_ratio, fold_masks, predicts_better
+from ._limits import f_limit
+from ._precedence import PRECEDENCE, gravest, has_status
+from ._starts import VOTES, Best, Votes, best_of_starts
 
-__all__ = ["N_FOLDS", "Band", "Profile", "error_ratio", "fold_masks", "predicts_better"]
+__all__ = [
+    "N_FOLDS",
+    "PRECEDENCE",
+    "VOTES",
+    "Band",
+    "Best",
+    "Profile",
+    "Votes",
+    "best_of_starts",
+    "error_ratio",
+    "f_limit",
+    "fold_masks",
+    "gravest",
+    "has_status",
+    "predicts_better",
+]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._quantiles import f_quantile
-from ...backend import Array, from_host, ops, to_numpy
+from ...backend import Array, from_host, ops
+from ...inference import f_limit as f_limit
 from ...tenalg import expand
 from .model import Model
 
@@ -66,9 +66,3 @@ def look_up(
         value = float(formula(Counts(model, model.K)))
         return value if key is None else model.limits.setdefault(key, value)
     return model.limits[key]
-
-
-def f_limit(count: Array, reference: Array, chance: float) -> Array:
-    """Return the limit on a ratio of mean squares of so many complex samples."""
-    own, other = (np.maximum(2 * to_numpy(x), 1) for x in (count, reference))
-    return from_host(f_quantile(own, other, chance), count)
