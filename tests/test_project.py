@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -80,6 +81,20 @@ def test_the_solvers_parts_import_in_order():
     for at, part in enumerate(parts):
         for path in (Path(tr.__file__).parent / "likelihood" / part).glob("*.py"):
             assert not any(f"from ..{x}" in path.read_text("utf-8") for x in parts[at + 1 :]), path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports for type annotations alone count too."""
+    package, imports = Path(tr.__file__).parent, {}
+    for path in package.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        imports[path.with_suffix("")] = {
+            path.parents[node.level - 1].joinpath(*node.module.split("."))
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.level and node.module
+        }
+    assert package / "estimation" / "_summary" in imports[package / "estimation" / "_result"]
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def offered(layer):

@@ -1,5 +1,7 @@
 """What results do in a notebook: they index, print and plot."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import OFDM, assert_close, host, quietly
@@ -33,6 +35,22 @@ def test_a_failure_prints_its_reason():
     assert "0 of 1 converged" in repr(result)
     assert result.reason in repr(result)
     assert result.reason in repr(quietly(tr.beamform, result))
+
+
+@pytest.mark.parametrize("band", [False, True])
+def test_a_printed_estimate_gives_its_expected_error(band, tmp_path):
+    channels = tr.delay_line_channels(*SIZES, frequencies=OFDM, random_state=0)
+    capture = closed_loop(channels if band else channels[0])
+    result = tr.estimate(capture)
+    expected = tr.expected_nmse(result, capture.protocol)
+    down, up = (10 * np.log10(expected[f"cascade_{x}"]) for x in "du")
+    assert f"Expected NMSE:  downlink {down:.1f} dB, uplink {up:.1f} dB" in str(result)
+    assert tr.expected_nmse(result) == expected
+
+    # A file does not hold the protocol, so what it prints may be the sum of both directions.
+    tr.save_estimate(tmp_path / "estimate.npz", result)
+    line = str(tr.load_estimate(tmp_path / "estimate.npz")).partition("Expected NMSE:")[2]
+    assert abs(float(re.search(r"(-[\d.]+) dB", line)[1]) - max(down, up)) < 4
 
 
 def test_the_picture_of_an_estimate_shows_the_faults():

@@ -14,8 +14,8 @@ from ._one_way import cramer_rao_bound_one_way, estimate_one_way
 from ._one_way_result import OneWayEstimate
 from ._plots import plot_settings
 from ._request import admit_options, admit_request, refuse_for_tals
-from ._result import Estimate
-from ._summary import NOISELESS_DB, Line, failures, layout, sizes_line, snr_text, summary, typical
+from ._result import Estimate, summary
+from ._summary import NOISELESS_DB, Line, failures, layout, sizes_line, snr_text, typical
 
 __all__ = [
     "ALIGNMENTS",

@@ -7,13 +7,16 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import tensorly as tl
+
 from .._checks import check_choice, check_flag
 from .._status import ConvergenceWarning
 from ..backend import Array, check_mask, check_memory, get_config, on_input_device, ops, threads_for
-from ..likelihood import Model, Solution, Terms, error_directions
+from ..likelihood import SMALL_MODEL, Model, Solution, Terms, error_directions
 from ..link import Channels, Link, Protocol, Variances, admit_channels, admit_variances, signals_of
 from ..tenalg import (
     across,
+    choose,
     expand,
     flatten,
     map_chunks,
@@ -120,6 +123,25 @@ def bound_cases(
             )
             found = update(where, bound, tree_map(ops.detach, cases), found)
     return tree_map(lambda x: ops.to_precision(x, single=ops.is_single(like)), found)
+
+
+def expected_errors(
+    protocol: Protocol, cases: Cases, known_H: bool
+) -> tuple[LinkErrors, LinkErrors]:
+    """Return the bound where estimates stand for the truth; one, where their noise is unknown."""
+
+    def ones(x: Array) -> Array:
+        return ops.zeros(x.shape, x) + 1
+
+    down, up = cases.noise_variance
+    usable = ops.isfinite(down + up)
+    # The others get harmless values, so that they cannot hold up the solver.
+    cases = cases._replace(
+        links=choose(usable, cases.links, tree_map(ones, cases.links)),
+        noise_variance=(tl.where(usable, down, 0.0), tl.where(usable, up, 0.0)),
+    )
+    (found,) = bound_cases(protocol, cases, known_H, ("expected",), SMALL_MODEL)
+    return tree_map(lambda x: ops.at_most(x, 1.0), choose(usable, found, tree_map(ones, found)))
 
 
 def by_quantity(down: LinkErrors, up: LinkErrors, channels: Channels) -> dict[str, Array]:

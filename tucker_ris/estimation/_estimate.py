@@ -71,6 +71,7 @@ def _as_estimate(
         pilot_power=ops.zeros(converged.shape, solved.echo_power)
         + pilot_power(ops.detach(protocol.pilots)),
         capture_shape=(protocol.n_bs, protocol.n_slots, protocol.n_blocks, protocol.n_codes),
+        protocol=protocol,
         **found,
     )
 

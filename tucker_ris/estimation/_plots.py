@@ -1,4 +1,7 @@
-"""Pictures of one link, for someone who is debugging a testbed. Matplotlib loads on use."""
+"""The panels from which every result draws itself, for someone who is debugging a testbed.
+
+This module knows no result's class. Matplotlib loads on use.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,14 +17,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from ._one_way_result import OneWayEstimate
-    from ._result import Estimate
-
 _RANGE_DB = 50  # Below the strongest value. Weaker ones are drawn at this level.
 _MARKERS = "os^vD<"
 
 
-def _panels(record: Any, figure: "Figure | None", rows: int, count: int) -> tuple["Figure", Any]:
+def new_panels(record: Any, figure: "Figure | None", rows: int, count: int) -> tuple["Figure", Any]:
+    """Return a figure for one link's record, and a list of ``count`` axes."""
     require("matplotlib", "plot", "Plotting")
     from .._canvas import ProjectFigure
 
@@ -36,80 +37,97 @@ def _panels(record: Any, figure: "Figure | None", rows: int, count: int) -> tupl
     return drawn, [drawn.add_subplot(rows, columns, at + 1) for at in range(count)]
 
 
-def _relative_db(power: NDArray[Any]) -> NDArray[Any]:
+def relative_db(power: NDArray[Any]) -> NDArray[Any]:
     share = power / power.max() if power.max() > 0 else power
     return np.asarray(10 * np.log10(np.maximum(share, 10 ** (-_RANGE_DB / 10))))
 
 
-def _label(axes: "Axes", title: str, x: str, y: str) -> None:
+def label(axes: "Axes", title: str, x: str, y: str) -> None:
     axes.set(title=title, xlabel=x, ylabel=y)
     axes.grid(alpha=0.3)
     if len(axes.get_legend_handles_labels()[0]) > 1:
         axes.legend(fontsize="small")
 
 
-def _blocks(residuals: "Axes", phases: "Axes", result: "Estimate | OneWayEstimate") -> None:
+def draw_residuals(axes: "Axes", result: Any) -> None:
+    """Draw a result's ``block_misfit``, and mark its lost and corrupt blocks."""
     if result.block_misfit is not None:
         misfit, used = (to_numpy(x).ravel() for x in (result.block_misfit, result.valid_blocks))
         level = 10 * np.log10(np.maximum(misfit, 10 ** (-_RANGE_DB / 10)))
-        residuals.plot(np.flatnonzero(used), level[used], ".", label="Used")
+        axes.plot(np.flatnonzero(used), level[used], ".", label="Used")
         corrupt = to_numpy(result.corrupt_blocks).ravel()
         for name, where, colour in (("Lost", ~used & ~corrupt, "grey"), ("Corrupt", corrupt, "C3")):
             if where.any():
-                across = residuals.get_xaxis_transform()
-                residuals.vlines(np.flatnonzero(where), 0, 1, colour, transform=across, label=name)
-    _label(residuals, "Residual of each block", "Block", "Over the mean block (dB)")
+                across = axes.get_xaxis_transform()
+                axes.vlines(np.flatnonzero(where), 0, 1, colour, transform=across, label=name)
+    label(axes, "Residual of each block", "Block", "Over the mean block (dB)")
+
+
+def draw_phases(axes: "Axes", result: Any) -> None:
+    """Draw a result's ``block_phase``."""
     if bool(result.has_block_phase.any()):
         phase, used = (to_numpy(x).ravel() for x in (result.block_phase, result.valid_blocks))
-        phases.plot(np.flatnonzero(used), np.degrees(phase[used]), ".")
+        axes.plot(np.flatnonzero(used), np.degrees(phase[used]), ".")
     else:
-        phases.text(0.5, 0.5, "The model has no block phases", ha="center", va="center")
-        phases.set(xticks=[], yticks=[])
-    _label(phases, "Phase of each block", "Block", "Degrees")
+        axes.text(0.5, 0.5, "The model has no block phases", ha="center", va="center")
+        axes.set(xticks=[], yticks=[])
+    label(axes, "Phase of each block", "Block", "Degrees")
 
 
-def _plot_fit(
-    result: "Estimate | OneWayEstimate", cascades: Mapping[str, Array], figure: "Figure | None"
-) -> "Figure":
-    band = getattr(result, "channels", result).frequencies  # type: ignore[union-attr]
-    has_delays = hasattr(band, "shape") and len(band) > 1
-    drawn, panels = _panels(result, figure, 1 + has_delays, 3 + has_delays)
-    _blocks(panels[0], panels[1], result)
+def draw_elements(axes: "Axes", cascades: Mapping[str, Array]) -> None:
+    """Draw the strength of each element, which is the last axis of the named cascades."""
     for marker, (name, cascade) in zip(_MARKERS, cascades.items(), strict=False):
         x = to_numpy(cascade).astype(complex)
         power = (abs(x.reshape(-1, x.shape[-1])) ** 2).sum(0)
-        panels[2].plot(_relative_db(power), marker, fillstyle="none", markersize=4, label=name)
-    _label(panels[2], "Strength of each element", "Element", "Over the strongest (dB)")
+        axes.plot(relative_db(power), marker, fillstyle="none", markersize=4, label=name)
+    label(axes, "Strength of each element", "Element", "Over the strongest (dB)")
+
+
+def draw_delay_profiles(axes: "Axes", profiles: Mapping[str, Array]) -> None:
+    """Draw what a result's ``delay_profiles`` returns, around the delays that hold power."""
+    powers = {name: to_numpy(x).ravel() for name, x in profiles.items()}
+    delays, seen = 1e9 * powers.pop("delays"), []
+    for marker, (name, power) in zip(_MARKERS, powers.items(), strict=False):
+        level = relative_db(power)
+        axes.plot(delays, level, marker=marker, markersize=3, linewidth=0.8, label=name)
+        if power.any():
+            seen.append(delays[level >= -0.8 * _RANGE_DB])
+    if seen:
+        margin, shown = 4 * (delays[1] - delays[0]), np.concatenate(seen)
+        axes.set_xlim(shown.min() - margin, shown.max() + margin)
+    label(axes, "Delay profile", "Delay (ns)", "Over the strongest (dB)")
+
+
+def add_verdict(figure: "Figure", reason: Any) -> None:
+    """Make one link's reason the figure's title."""
+    verdict = str(np.ravel(reason)[0])
+    figure.suptitle(verdict[0].upper() + verdict[1:], fontsize="medium", wrap=True)
+
+
+def plot_fit(
+    result: Any, cascades: Mapping[str, Array], frequencies: Any, figure: "Figure | None"
+) -> "Figure":
+    """Draw a fit's blocks and elements, and its delays if ``frequencies`` is an array."""
+    has_delays = hasattr(frequencies, "shape") and len(frequencies) > 1
+    drawn, panels = new_panels(result, figure, *((2, 4) if has_delays else (1, 3)))
+    draw_residuals(panels[0], result)
+    draw_phases(panels[1], result)
+    draw_elements(panels[2], cascades)
     if has_delays:
-        profiles = {name: to_numpy(x).ravel() for name, x in result.delay_profiles().items()}
-        delays, seen = 1e9 * profiles.pop("delays"), []
-        for marker, (name, power) in zip(_MARKERS, profiles.items(), strict=False):
-            level = _relative_db(power)
-            panels[3].plot(delays, level, marker=marker, markersize=3, linewidth=0.8, label=name)
-            seen += [delays[level >= -0.8 * _RANGE_DB]] if power.any() else []
-        if seen:
-            margin, shown = 4 * (delays[1] - delays[0]), np.concatenate(seen)
-            panels[3].set_xlim(shown.min() - margin, shown.max() + margin)
-        _label(panels[3], "Delay profile", "Delay (ns)", "Over the strongest (dB)")
-    verdict = str(np.ravel(result.reason)[0])
-    drawn.suptitle(verdict[0].upper() + verdict[1:], fontsize="medium", wrap=True)
+        draw_delay_profiles(panels[3], result.delay_profiles())
+    add_verdict(drawn, result.reason)
     return drawn
 
 
-def plot_estimate(result: "Estimate", figure: "Figure | None") -> "Figure":
-    cascades = {"Downlink": result.channels.cascade_d, "Uplink": result.channels.cascade_u}
-    return _plot_fit(result, cascades, figure)
-
-
-def plot_one_way(result: "OneWayEstimate", figure: "Figure | None") -> "Figure":
-    return _plot_fit(result, {"Cascade": result.cascade}, figure)
+def plot_one_way(result: Any, figure: "Figure | None") -> "Figure":
+    return plot_fit(result, {"Cascade": result.cascade}, result.frequencies, figure)
 
 
 def plot_settings(
     beams: Any, settings: Mapping[str, Array], figure: "Figure | None", shape: Any
 ) -> "Figure":
     """Draw each setting on the surface's grid: its phases, or its values if they are real."""
-    drawn, panels = _panels(beams, figure, 1, len(settings))
+    drawn, panels = new_panels(beams, figure, 1, len(settings))
     for axes, (name, setting) in zip(panels, settings.items(), strict=True):
         s = to_numpy(setting).ravel()
         grid = squarest(len(s)) if shape is None else check_pair("shape", shape)

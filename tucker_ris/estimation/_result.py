@@ -1,17 +1,31 @@
-"""What an estimate holds."""
+"""What a closed-loop estimate holds, and how it prints."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import tensorly as tl
 
-from .._status import Status, in_words
-from ..backend import Array, ops, to_numpy
-from ..link import Batched, Channels, links_of
-from ..tenalg import flatten, tree_map
-from ._plots import plot_estimate
-from ._summary import name_blocks, summary
+from .._status import Status, failures_muted, in_words
+from ..backend import Array, MemoryBudgetError, on_input_device, ops, to_numpy
+from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
+from ..tenalg import flatten, split_batch, take, tree_map
+from ._bound import Cases, expected_errors
+from ._error_energy import LinkErrors
+from ._plots import plot_fit
+from ._summary import (
+    Line,
+    decibels,
+    failures,
+    layout,
+    model_line,
+    name_blocks,
+    sizes_line,
+    snr_text,
+    typical,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,10 +53,16 @@ _REASONS = {
     "with enough blocks for it",
     Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
     "block_phase=True, with enough blocks for it",
+    Status.OMITTED_GAINS: "the gain changes between blocks, which the closed loop does not model; "
+    "hold the receivers' gain control fixed, or divide each block by its logged gain",
+    Status.OMITTED_DELAYS: "the timing changes between blocks, which the closed loop does not "
+    "model; lock the radios' sample timing, or remove each block's delay first",
     Status.UNCALIBRATED: "the sounding cannot determine the gain of every antenna: it is too weak, "
     "or does not fit the estimate, as when its pilots or surface are not the stated ones",
 }
 _FADED_SHARE = 0.1
+_BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
+_MOST_PRINTED = 32  # Problems of a batch that printing bounds. Each costs about an estimate.
 _UNCHECKED = (
     "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
 )
@@ -121,7 +141,12 @@ class Estimate(Batched):
     block_misfit : array, shape (..., K)
         Each block's residual, over that of the mean block.
     band_errors : array of shape (..., 2, 4 + L), or None
-        The error bars of a wideband fit, which :func:`expected_nmse` names.
+        The error bars of a fit with a prior, across a band or across the surface, which
+        :func:`expected_nmse` names.
+    surface_shape : (rows, columns) or None
+        As it was given to :func:`estimate`.
+    protocol : Protocol or None
+        The one that was used. Files do not store it.
     """
 
     channels: Channels
@@ -147,8 +172,10 @@ class Estimate(Batched):
     capture_shape: tuple[int, ...] | None = None
     block_misfit: Array = None
     band_errors: Array = None
+    surface_shape: tuple[int, int] | None = None
+    protocol: Protocol | None = None
 
-    _shared = ("capture_shape",)
+    _shared = ("capture_shape", "surface_shape", "protocol")
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
@@ -226,9 +253,127 @@ class Estimate(Batched):
         The panels are each block's residual and phase, each element's strength, and for a band
         the delay profiles. ``figure`` is as in :meth:`Study.plot`.
         """
-        return plot_estimate(self, figure)
+        cascades = {"Downlink": self.channels.cascade_d, "Uplink": self.channels.cascade_u}
+        return plot_fit(self, cascades, self.channels.frequencies, figure)
 
     def __str__(self) -> str:
         return summary(self)
 
     __repr__ = __str__
+
+
+@on_input_device
+def link_errors(
+    result: Estimate, protocol: Protocol | None = None, problems: Array | None = None
+) -> tuple[LinkErrors, LinkErrors]:
+    """Return the downlink's and the uplink's expected errors: those carried, or else the bound.
+
+    With ``problems``, indices into the flattened batch, only those are returned.
+    """
+    chosen = slice(None) if problems is None else problems
+    if result.band_errors is not None:
+        carried = result.band_errors.reshape(-1, *result.band_errors.shape[-2:])[chosen]
+        down, up = (
+            LinkErrors(x[:, 0], x[:, 1], x[:, 2], x[:, 3], by_antenna=x[:, 4:])
+            for x in (carried[:, 0], carried[:, 1])
+        )
+    else:
+        protocol = result.protocol if protocol is None else protocol
+        if protocol is None or result.channels.frequencies is not None:
+            raise ValueError(
+                "expected_nmse needs the protocol of a narrowband estimate from a file."
+            )
+        cases = take(_cases(result, protocol), chosen)
+        down, up = expected_errors(protocol, cases, result.has_known_H)
+    return split_batch((down, up), result.batch_shape) if problems is None else (down, up)
+
+
+def _cases(result: Estimate, protocol: Protocol) -> Cases:
+    """Return an estimate as the truth of a bound. Invalid data have a noise variance of NaN."""
+    links, valid = admit_channels(result.channels, protocol, "result.channels"), result.valid_blocks
+    signals_of(protocol, links[0].H)
+    if valid is not None and valid.shape[-1] != protocol.n_blocks:
+        raise ValueError(
+            f"The estimate is from K = {valid.shape[-1]} blocks, but the protocol has "
+            f"{protocol.n_blocks}."
+        )
+    invalid = result.status == int(Status.INVALID_DATA)
+    down, up = (tl.where(invalid, float("nan"), x).reshape(-1) for x in result.noise_variance)
+    return Cases(
+        links,
+        (down, up),
+        None if valid is None or bool(valid.all()) else valid.reshape(-1, protocol.n_blocks),
+        result.has_direct.reshape(-1),
+        result.has_block_phase.reshape(-1),
+    )
+
+
+def _rough_error(result: Estimate, converged: Any) -> str:
+    """Word the verdict's error bar, which is a quarter of both directions' errors together."""
+    if result.error_bar is None:
+        return "unknown; expected_nmse(result, protocol) gives it"
+    both = decibels(4 * typical(to_numpy(result.error_bar).ravel()[converged]))
+    return f"{both}, downlink plus uplink; expected_nmse(result, protocol) gives each"
+
+
+def _expected_error(result: Estimate) -> Iterator[Line]:
+    """Word the expected errors of the problems that converged. Only printing pays for them."""
+    label, converged = "Expected NMSE", np.flatnonzero(to_numpy(result.converged))
+    if not len(converged):
+        yield label, "unknown, since no fit converged"
+        return
+    stride = 1 if result.band_errors is not None else -(-len(converged) // _MOST_PRINTED)
+    shown = converged[::stride]
+    try:
+        with failures_muted():
+            down, up = tree_map(to_numpy, link_errors(result, problems=shown.tolist()))
+    except (ValueError, MemoryBudgetError):  # No protocol, no room, or another backend is active.
+        yield label, _rough_error(result, converged)
+        return
+    text = f"downlink {decibels(typical(down.cascade))}, uplink {decibels(typical(up.cascade))}"
+    if len(shown) > 1:
+        text += " (median)" if stride == 1 else f" (median of {len(shown)} problems)"
+    if result.method != "ml":
+        text += f"; this is the bound, which {result.method} does not reach"
+    yield label, text
+    worse = np.maximum(down.by_antenna, up.by_antenna)
+    for antenna in np.flatnonzero((worse > _BARELY_ESTIMATED).any(0)):
+        errors = worse[:, antenna]
+        where = f" in {(errors > _BARELY_ESTIMATED).sum()} problems" if len(shown) > 1 else ""
+        name = f"UT antenna {antenna} (counted from 0)"
+        yield "", f"{name} is barely estimated{where}: {decibels(errors.max())}"
+
+
+def _misfit(result: Estimate) -> str:
+    ratio = typical(result.misfit)
+    if np.isnan(ratio):
+        return "the fit was not checked, since nothing in the data shows the noise"
+    return f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
+
+
+def summary(result: Estimate, _: object = None) -> str:
+    """Describe a closed-loop estimate."""
+    converged, channels = to_numpy(result.converged), result.channels
+    total, median = converged.size, " (median)" if converged.size > 1 else ""
+    (M, N), L = channels.H_d.shape[-2:], channels.G_d.shape[-2]
+    sizes = {"M": M, "L": L, "N": N} | dict(zip("MTKP", result.capture_shape or (), strict=False))
+    if channels.frequencies is not None:
+        sizes["F"] = len(channels.frequencies)
+    given = ["a known H"] if result.has_known_H else []
+    if result.surface_shape is not None:
+        given.append("a surface of {} x {} elements".format(*result.surface_shape))
+    fit = f"{converged.sum()} of {total} converged with {result.method}; {_misfit(result)}{median}"
+    down, up = map(snr_text, result.snr_db)
+    by_element, by_antenna = result.ambiguities
+    return layout(
+        [
+            sizes_line(sizes, total),
+            ("SNR", f"downlink {down}, uplink {up}{median}"),
+            model_line(result, *given),
+            ("Fit", fit),
+            *failures(result),
+            *_expected_error(result),
+            ("Ambiguities", by_element),
+            ("", by_antenna),
+        ]
+    )

@@ -1,26 +1,29 @@
-"""Results in words, as they print and as the commands report them.
+"""The pieces from which every result prints itself. This module knows no result's class.
 
 For a batch, a figure is the median of its problems.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array, to_numpy
 
-if TYPE_CHECKING:
-    from ._one_way_result import OneWayEstimate
-    from ._result import Estimate
-
 NOISELESS_DB = 120  # An SNR above this is rounding error.
-_BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
 _MOST_REASONS = 6
 _LISTED = 8
 
-Line = tuple[str, str]
+# The flags that a result may have for its model's optional terms.
+_TERMS = {
+    "has_direct": "a direct path",
+    "has_block_phase": "a phase for each block",
+    "has_block_delay": "a delay for each block",
+    "has_block_gain": "a gain for each block",
+}
+
+Line = tuple[str, str]  # A label, which is empty where a line goes on, and its text.
 
 
 def listing(indices: Iterable[int]) -> str:
@@ -58,34 +61,24 @@ def failures(result: Any) -> Iterator[Line]:
         yield "", f"{count} failed: {reason}"
 
 
-def _misfit(result: "Estimate") -> str:
-    ratio = typical(result.misfit)
-    if np.isnan(ratio):
-        return "the fit was not checked, since nothing in the data shows the noise"
-    return f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
-
-
-def _decibels(x: float) -> str:
+def decibels(x: float) -> str:
     if np.isnan(x):
         return "unknown"
     return f"{10 * np.log10(x):.1f} dB" if x > 10 ** (-NOISELESS_DB / 10) else "rounding error"
 
 
-def _model(result: "Estimate | OneWayEstimate") -> str:
-    terms = {
-        "a direct path": to_numpy(result.has_direct),
-        "a phase for each block": to_numpy(result.has_block_phase),
-    }
-    words = [
-        name + f" (in {flags.sum()})" * (not flags.all())
-        for name, flags in terms.items()
-        if flags.any()
-    ]
-    words += ["a known H"] * getattr(result, "has_known_H", False)
-    valid = np.ones(1, bool) if result.valid_blocks is None else to_numpy(result.valid_blocks)
-    if len(lost := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):
-        words.append(f"without block {listing(lost)}")
-    return "; ".join(words) or "the ideal link, with no direct path or drift"
+def model_line(result: Any, *more: str) -> Line:
+    """Name the terms that a result's model has, any ``more`` of it, and the blocks left out."""
+    words = []
+    for field, name in _TERMS.items():
+        if (flags := getattr(result, field, None)) is not None and (has := to_numpy(flags)).any():
+            words.append(name if has.all() else f"{name} (in {has.sum()})")
+    words += more
+    if getattr(result, "valid_blocks", None) is not None:
+        valid = to_numpy(result.valid_blocks)
+        if len(lost := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):
+            words.append(f"without block {listing(lost)}")
+    return "Model", "; ".join(words) or "the ideal link, with no direct path or drift"
 
 
 def sizes_line(sizes: Mapping[str, int], total: int) -> Line:
@@ -93,45 +86,7 @@ def sizes_line(sizes: Mapping[str, int], total: int) -> Line:
     return "Sizes", f"{listed}; {total} problem{'s' * (total > 1)}"
 
 
-def _error_bars(result: "Estimate", expected: Mapping[str, Array]) -> Iterator[Line]:
-    converged = to_numpy(result.converged).ravel()
-    down, up = (typical(to_numpy(expected[f"cascade_{x}"]).ravel()[converged]) for x in "du")
-    yield "Expected NMSE", f"downlink {_decibels(down)}, uplink {_decibels(up)}"
-    worse = np.maximum(*(to_numpy(expected[f"cascade_{x}_by_antenna"]) for x in "du"))
-    worse = worse.reshape(len(converged), -1)[converged]
-    for antenna in np.flatnonzero((worse > _BARELY_ESTIMATED).any(0)):
-        errors = worse[:, antenna]
-        where = f" in {(errors > _BARELY_ESTIMATED).sum()} problems" * (len(converged) > 1)
-        yield (
-            "",
-            f"UT antenna {antenna} (counted from 0) is barely estimated{where}: "
-            f"{10 * np.log10(errors.max()):.1f} dB",
-        )
-
-
-def summary(result: "Estimate", expected: Mapping[str, Array] | None = None) -> str:
-    """Describe a closed-loop estimate; with ``expected``, also its error bars."""
-    converged, channels = to_numpy(result.converged), result.channels
-    total, median = converged.size, " (median)" * (converged.size > 1)
-    (M, N), L = channels.H_d.shape[-2:], channels.G_d.shape[-2]
-    sizes = {"M": M, "L": L, "N": N} | dict(zip("MTKP", result.capture_shape or (), strict=False))
-    sizes |= {} if channels.frequencies is None else {"F": len(channels.frequencies)}
-    fit = f"{converged.sum()} of {total} converged with {result.method}; {_misfit(result)}{median}"
-    down, up = map(snr_text, result.snr_db)
-    return layout(
-        [
-            sizes_line(sizes, total),
-            ("SNR", f"downlink {down}, uplink {up}{median}"),
-            ("Model", _model(result)),
-            ("Fit", fit),
-            *failures(result),
-            *(_error_bars(result, expected) if expected else ()),
-            *zip(("Ambiguities", *[""] * 2), result.ambiguities, strict=False),
-        ]
-    )
-
-
-def one_way_summary(result: "OneWayEstimate") -> str:
+def one_way_summary(result: Any) -> str:
     converged, shape = to_numpy(result.converged), result.cascade.shape
     total, median = converged.size, " (median)" * (converged.size > 1)
     sizes = dict(zip("RSN", shape[-3:], strict=True)) | {"K": result.valid_blocks.shape[-1]}
@@ -141,16 +96,16 @@ def one_way_summary(result: "OneWayEstimate") -> str:
     kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
     kind = f"residual over noise {ratio:.3g}, so {kind}" if ratio else "an exact fit"
     kind = "the data cannot tell noise from misfit" if np.isnan(ratio) else kind
-    errors = f"cascade {_decibels(typical(result.expected_errors[..., 0]))}"
+    errors = f"cascade {decibels(typical(result.expected_errors[..., 0]))}"
     if result.direct is not None:
-        errors += f", direct path {_decibels(typical(result.expected_errors[..., 1]))}"
+        errors += f", direct path {decibels(typical(result.expected_errors[..., 1]))}"
     return layout(
         [
             sizes_line(sizes, total),
-            ("Model", _model(result)),
+            model_line(result),
             ("Fit", f"{converged.sum()} of {total} converged"),
             *failures(result),
-            ("Held-out error", f"{_decibels(typical(result.held_out_error))}{median}; {kind}"),
+            ("Held-out error", f"{decibels(typical(result.held_out_error))}{median}; {kind}"),
             ("Expected NMSE", errors + median),
         ]
     )
