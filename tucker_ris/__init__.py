@@ -1,6 +1,6 @@
 """Closed-loop channel estimation for a non-reciprocal reconfigurable intelligent surface."""
 
-from . import decomposition
+from . import _startup, decomposition  # noqa: F401 (the first must precede every slow import)
 from ._status import ConvergenceWarning, Status
 from ._version import __version__
 from .backend import (

@@ -5,6 +5,7 @@ This layer is internal. What users need of it is exported by ``tucker_ris`` itse
 
 from . import ops
 from ._arrays import (
+    ALWAYS_DOUBLE,
     check_array,
     check_arrays,
     check_finite,
@@ -36,6 +37,7 @@ from ._threads import in_threads, limit_threads, stop_if_abandoned, threads_for,
 from .ops import Array
 
 __all__ = [
+    "ALWAYS_DOUBLE",
     "CONFIG_KEYS",
     "Array",
     "BackendError",

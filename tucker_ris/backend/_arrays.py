@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
 # Fields of records that, like every pair, would underflow or lose digits in single precision.
-_ALWAYS_DOUBLE = ("noise_variance", "pilot_power", "echo_power", "frequencies")
+ALWAYS_DOUBLE = ("noise_variance", "pilot_power", "echo_power", "frequencies", "blind")
 
 
 def _owner(x: object) -> str | None:
@@ -141,7 +141,7 @@ def to_backend(x: Any) -> Any:
 
 
 def _convert_field(name: str, value: Any) -> Any:
-    if name in _ALWAYS_DOUBLE or (isinstance(value, tuple) and value):
+    if name in ALWAYS_DOUBLE or (isinstance(value, tuple) and value):
         with config_context(precision="double"):
             if isinstance(value, tuple):
                 return getattr(value, "_make", tuple)(_convert_field("", part) for part in value)

@@ -93,6 +93,4 @@ def run_beamform(args: Namespace) -> int:
         source = _source(args)
         states = args.states and to_backend(load_states(args.states, args.max_bytes))
         design: Any = _one_way if isinstance(source, OneWayEstimate) else _closed_loop
-        beams = design(args, source, states)
-        print(beams)
-        return finish(args, beams)
+        return finish(args, design(args, source, states))

@@ -1,5 +1,7 @@
 """What the commands share: their settings, and checks of the files that they will write."""
 
+import os
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +13,15 @@ from ..backend import CONFIG_KEYS, read_config
 from ..io import FileFormatError, check_suffix
 
 _PICTURES = (".png", ".pdf", ".svg")
+
+
+def say(text: object) -> None:
+    """Print, and carry on if nobody reads any more, as behind ``| head``."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        # Python flushes once more when it exits, which must not fail either.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def given(args: Namespace, keys: Sequence[str]) -> dict[str, Any]:
@@ -58,11 +69,12 @@ def refuse_options(args: Namespace, kind: str, **defaults: object) -> None:
 
 
 def finish(args: Namespace, result: Any) -> int:
-    """Draw the result if that was asked for, and return the exit status."""
-    print(f"Wrote {args.out}")
+    """Print a result that has been saved, draw it if that was asked for, and return the status."""
+    say(result)
+    say(f"Wrote {args.out}")
     if args.plot is not None:
         first = result[(0,) * len(result.batch_shape)] if result.batch_shape else result
         with atomic_write(args.plot) as stream:
             first.plot().savefig(stream, format=args.plot.suffix.lower()[1:], dpi=130)
-        print(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
+        say(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
     return 0 if bool(result.converged.all()) else 1

@@ -14,7 +14,6 @@ from ..estimation import (
     estimate,
     estimate_one_way,
     expected_nmse,
-    summary,
 )
 from ..io import (
     is_estimate,
@@ -44,7 +43,6 @@ def _one_way(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]) ->
     capture = load_one_way_capture(args.capture, **reading)
     valid = _valid_blocks(capture.valid_blocks, len(capture.patterns), args.lost_blocks)
     result = estimate_one_way(capture, valid_blocks=valid, random_state=args.seed, **terms)
-    print(result)
     save_estimate(args.out, result, expected_nmse(result))
     return result
 
@@ -79,7 +77,6 @@ def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]
         by_antenna = expected_nmse(result, capture.protocol, per_antenna=True)
         expected = expected_nmse(result, capture.protocol)
         expected |= {f"{key}_by_antenna": x for key, x in by_antenna.items()}
-    print(summary(result, expected))
     save_estimate(args.out, result, expected)
     return result
 

@@ -7,12 +7,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from .._startup import INTERRUPTED, started
 from ..backend import config_context
 from ..experiments import Study, WorkerError, can_plot, reproduce, sweep
 from ..io import read_experiment, resolve_channels
 from ._arguments import parse
 from ._beamform import run_beamform
-from ._common import given, settings
+from ._common import given, say, settings
 from ._estimate import run_estimate
 
 
@@ -20,11 +21,11 @@ def _run_study(run: Callable[..., Study], args: Namespace, out: Path, **argument
     study = run(
         **arguments | given(args, ("n_jobs", "scheduler")), out=out, progress=not args.quiet
     )
-    print(study)
+    say(study)
     tables = "results.csv" + ", rates.csv" * (study.rate is not None)
-    print(f"Wrote {tables}{' and the figures' * can_plot()} to {out}")
+    say(f"Wrote {tables}{' and the figures' * can_plot()} to {out}")
     if not can_plot():
-        print(
+        say(
             "For the figures, install the extra tucker-ris[plot] (in a checkout: "
             'pip install ".[plot]") and repeat this command; the runs are kept.'
         )
@@ -59,11 +60,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
+        started()
         return _COMMANDS[args.command](args)
     except KeyboardInterrupt:
         resume = " The same command resumes it." * (args.command in ("sweep", "reproduce"))
         print(f"\nInterrupted.{resume}", file=sys.stderr)
-        return 130
+        return INTERRUPTED
     except (ValueError, ImportError, OSError, MemoryError, WorkerError) as error:
         message = str(error) or type(error).__name__
         if isinstance(error, OSError) and error.filename:

@@ -20,8 +20,9 @@ from ._variable import LIMIT_HINT, FileFormatError, Variable, over_limit
 Source = PathLike | Mapping[str, Any]
 
 # Version 2 holds direct paths, lost blocks or what else an earlier release would drop unseen.
-# Version 3 holds a band or a one-way link. A file is written in the lowest version that holds it.
-FORMAT_VERSION = 3
+# Version 3 holds a band or a one-way link. Version 4 holds powers, the results of one-way links and
+# short training. A file is written in the lowest version that holds it.
+FORMAT_VERSION = 4
 _VERSION_KEY = "tucker_ris_format_version"
 _LISTED = 12
 
@@ -133,11 +134,15 @@ class Container:
             )
         return found
 
+    def check_size(self, names: Iterable[str]) -> None:
+        """Refuse variables that together are over the size limit."""
+        if (size := sum(self.variables[name].size for name in names)) > self._limit:
+            raise self.error(f"its arrays would take {over_limit(size, self._limit)}.", LIMIT_HINT)
+
     def read(self, names: Mapping[str, str], text: Iterable[str] = ()) -> dict[str, NDArray[Any]]:
         """Read variables, if together they are within the size limit."""
+        self.check_size(names.values())
         chosen: dict[str, Variable] = {key: self.variables[name] for key, name in names.items()}
-        if (size := sum(variable.size for variable in chosen.values())) > self._limit:
-            raise self.error(f"its arrays would take {over_limit(size, self._limit)}.", LIMIT_HINT)
         arrays = {}
         for key, variable in chosen.items():
             kind = "text" if key in text else "numeric"

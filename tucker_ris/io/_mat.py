@@ -22,7 +22,7 @@ _HEADER_BYTES = 128
 _BLOCK_BYTES = 2**20
 # The format's codes for types of element, for classes of array, and its flag for logical arrays.
 _INT8, _INT32, _UINT32, _MATRIX, _COMPRESSED = 1, 5, 6, 14, 15
-_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 15, 17
+_CELL, _STRUCT, _CHAR, _SPARSE, _DOUBLE, _LAST_NUMERIC, _OPAQUE = 1, 2, 4, 5, 6, 15, 17
 _LOGICAL = 0x200
 
 
@@ -134,7 +134,11 @@ def _decode(head: bytes, cursor: _Cursor, header: _Header) -> NDArray[Any]:
     value = loadmat(io.BytesIO(head + element(_MATRIX, array + element(_INT8, b"x") + data)))["x"]
     if isinstance(value, str):  # scipy returns the message of a failure in place of the value.
         raise EOFError(value)
-    return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    x = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    # MATLAB stores logical arrays, and doubles that are whole numbers, as small integers.
+    if flags & _LOGICAL:
+        return x.astype(bool)
+    return x.astype(float) if header.kind == _DOUBLE and x.dtype.kind in "iu" else x
 
 
 def _read(head: bytes, reopen: Callable[[], _Cursor], headers: list[_Header]) -> list[NDArray[Any]]:

@@ -21,6 +21,8 @@ def _read(dataset: Any) -> NDArray[Any]:
     x = np.asarray(dataset[()]).T
     if _class_of(dataset) == "char":
         return np.array(["".join(map(chr, row)) for row in np.atleast_2d(x)])
+    if _class_of(dataset) == "logical":
+        return x.astype(bool)
     return x["real"] + 1j * x["imag"] if x.dtype.names else x
 
 
@@ -31,7 +33,7 @@ def _read_sparse(group: Any, shape: tuple[int, int]) -> NDArray[Any]:
         return np.zeros(shape)
     matrix = csc_array((_read(group["data"]), group["ir"][()], group["jc"][()]), shape)
     matrix.check_format()
-    return np.asarray(matrix.toarray())
+    return np.asarray(matrix.toarray(), bool if _class_of(group) == "logical" else None)
 
 
 def _variable(dataset: Any) -> Variable:

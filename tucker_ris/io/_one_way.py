@@ -1,34 +1,20 @@
-"""Loading one-way captures, and storing one-way estimates."""
+"""Loading one-way captures."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..backend import from_host, to_backend
-from ..estimation import OneWayEstimate
 from ..link import UNKNOWN, OneWayCapture
 from ._captures import valid_blocks_of
 from ._container import Container, Source, open_container, option
 from ._layout import arrange, check_axes
-from ._records import Axes, Names, band_of, host_arrays, in_double, shaped
+from ._records import Axes, Names, band_of, in_double, shaped
 from ._variable import DEFAULT_MAX_BYTES
 
 _LAYOUTS = {"received": "BFRTK", "patterns": "KN", "pilots": "ST", "valid_blocks": "BK"}
 _OPTIONAL = ("pilots", "frequencies", "valid_blocks", "noise_variance")
-
-_FIELDS = [field.name for field in dataclasses.fields(OneWayEstimate)]
-_ABSENT = ("direct", "frequencies", "levels", "blind")  # Where they are None.
-_FLAGS = (
-    "nonlinear",
-    "has_direct",
-    "has_block_phase",
-    "valid_blocks",
-    "corrupt_blocks",
-    "rank_one",
-)
-_BY_BLOCK = ("block_phase", "valid_blocks", "corrupt_blocks", "block_misfit")
 
 
 def _layout_of(file: Container, x: NDArray[Any], K: int, F: int | None) -> str:
@@ -127,49 +113,3 @@ def load_one_way_capture(
         )
     except ValueError as error:
         raise file.error(str(error)) from None
-
-
-def one_way_arrays(result: OneWayEstimate) -> dict[str, Any]:
-    """Return what a file holds of a one-way estimate. ``shape`` restores what MATLAB drops."""
-    arrays = host_arrays(result, (*_FIELDS, "converged"))
-    if isinstance(result.frequencies, str):
-        del arrays["frequencies"]
-    return arrays | {
-        "shape": np.array(result.cascade.shape),
-        "has_subcarriers": result.frequencies is not None,
-        "pattern_type": str(arrays["first_pattern"].dtype),
-        "reason": np.asarray(result.reason, dtype=str).ravel(),
-    }
-
-
-def read_one_way(file: Container) -> OneWayEstimate:
-    needed = [name for name in _FIELDS if name not in _ABSENT]
-    keys = (*needed, "shape", "has_subcarriers", "pattern_type")
-    arrays = file.read(file.locate("one-way estimate", keys, _ABSENT, None), text=["pattern_type"])
-    shape, has_band = (
-        tuple(arrays["shape"].ravel().astype(int)),
-        bool(arrays["has_subcarriers"].any()),
-    )
-    batch, N = shape[: -3 - has_band], shape[-1]
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_BLOCK, (*batch, -1)) | {
-        "cascade": shape,
-        "direct": shape[:-1],
-        "expected_errors": (*batch, 2),
-        "blind": (*batch, N + 1, N + 1),
-        "groups": (N,),
-        "first_pattern": (N,),
-        "levels": (-1,),
-        "frequencies": shape[-4:-3],
-    }
-    fields: dict[str, Any] = {"direct": None, "frequencies": UNKNOWN if has_band else None}
-    for name in arrays.keys() & set(_FIELDS):
-        x = shaped(file, arrays, name, *shapes.get(name, batch))
-        if name in ("noise_variance", "pilot_power", "frequencies", "blind"):
-            fields[name] = in_double(x)
-        elif name in ("levels", "first_pattern"):
-            fields[name] = from_host(x.astype("".join(arrays["pattern_type"].ravel())))
-        elif name in ("status", "n_iter", "groups"):
-            fields[name] = from_host(x.astype("int64"))
-        else:
-            fields[name] = from_host(x != 0) if name in _FLAGS else to_backend(x)
-    return OneWayEstimate(**fields)
