@@ -129,6 +129,25 @@ def zeros(shape: Sequence[int], like: Array, dtype: str | None = None) -> Array:
     return _create("zeros", tuple(shape), like, kind)
 
 
+def full(shape: Sequence[int], value: complex, like: Array, dtype: str | None = None) -> Array:
+    """Return one value everywhere, with the device and dtype of :func:`zeros`."""
+    filled = zeros(shape, like, dtype)
+    filled[...] = value
+    return filled
+
+
+def ones(shape: Sequence[int], like: Array, dtype: str | None = None) -> Array:
+    return full(shape, 1, like, dtype)
+
+
+def zeros_like(x: Array) -> Array:
+    return zeros(x.shape, x)
+
+
+def ones_like(x: Array) -> Array:
+    return ones(x.shape, x)
+
+
 def eye(n: int, like: Array) -> Array:
     return _create("eye", n, like)
 
@@ -207,7 +226,7 @@ def vecdot(x: Array, y: Array) -> Array:
     """Return the inner product along the last axis, conjugating ``x``."""
     if isinstance(x, np.ndarray):
         return np.vecdot(x, y)
-    if _is_torch():
+    if _is_torch() and max(x.ndim, y.ndim) > 1:  # Some builds give 0 for two complex vectors.
         return library().linalg.vecdot(x, y)
     return (x.conj() * y).sum(-1)
 

@@ -1,6 +1,7 @@
 """Batched products, unfoldings and least squares. This layer is internal."""
 
 from ._batch import (
+    apply_where,
     blank,
     choose,
     common_batch,
@@ -62,6 +63,7 @@ __all__ = [
     "Trial",
     "across",
     "adjoint",
+    "apply_where",
     "blank",
     "choose",
     "common_batch",

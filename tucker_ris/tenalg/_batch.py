@@ -89,6 +89,13 @@ def update(mask: Array, function: Callable[[Tree], Result], tree: Tree, result: 
     return put(result, mask, function(take(tree, mask))) if count else result
 
 
+def apply_where(
+    mask: Array, function: Callable[..., Result], *trees: Any, otherwise: Result
+) -> Result:
+    """Return ``function(*trees)`` for the problems in ``mask``, and ``otherwise`` for the rest."""
+    return update(mask, lambda part: function(*part), trees, otherwise)
+
+
 def either(
     mask: Array, if_true: Callable[[Tree], Result], if_false: Callable[[Tree], Result], tree: Tree
 ) -> Result:
