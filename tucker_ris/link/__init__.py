@@ -5,6 +5,14 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 
 from ._anchored import squarest
 from ._band import admit_frequencies, delay_profile, host_frequencies, interpolate
+from ._bench_patterns import (
+    BLOCKS_FOR_A_GROUP,
+    FEWEST_BLOCKS,
+    PatternPlan,
+    design_patterns,
+    phase_states,
+    plan_patterns,
+)
 from ._budget import LinkBudget, echo_power, pilot_power
 from ._channels import (
     CHANNEL_LAYOUTS,
@@ -30,16 +38,21 @@ from ._one_way import (
     simulate_one_way,
 )
 from ._patterns import design_protocol
+from ._power import PowerCapture
 from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels
 from ._protocol import PROTOCOL_LAYOUTS, Protocol, remember, signals_of, sizes_of
 from ._records import Batched
 from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_fdd, uplink_pilots
 from ._sounding import Sounding, simulate_sounding
+from ._spelling import SYMBOL, Spelling
 
 __all__ = [
+    "BLOCKS_FOR_A_GROUP",
     "CHANNEL_LAYOUTS",
     "DIRECT_LAYOUTS",
+    "FEWEST_BLOCKS",
     "PROTOCOL_LAYOUTS",
+    "SYMBOL",
     "UNKNOWN",
     "Batched",
     "Capture",
@@ -50,9 +63,12 @@ __all__ = [
     "Link",
     "LinkBudget",
     "OneWayCapture",
+    "PatternPlan",
+    "PowerCapture",
     "Protocol",
     "Snr",
     "Sounding",
+    "Spelling",
     "Variances",
     "add_noise",
     "admit_channels",
@@ -69,6 +85,7 @@ __all__ = [
     "channels_from",
     "delay_line_channels",
     "delay_profile",
+    "design_patterns",
     "design_protocol",
     "echo_power",
     "frequency_response",
@@ -78,7 +95,9 @@ __all__ = [
     "links_of",
     "matched_filter",
     "numerical_rank",
+    "phase_states",
     "pilot_power",
+    "plan_patterns",
     "rank_problems",
     "rayleigh_channels",
     "remember",
