@@ -196,6 +196,16 @@ def _parts(x: Array) -> Array:
     return contiguous(x).view(x.real.dtype)
 
 
+def matmul(matrix: Array, x: Array) -> Array:
+    """Return ``matrix @ x``. A real matrix may meet a complex ``x``, and costs half as much."""
+    if is_complex(matrix) or not is_complex(x):
+        return matrix @ (to_complex(x) if is_complex(matrix) else x)
+    product = matrix @ _parts(x)
+    if _is_torch():
+        return library().view_as_complex(product.unflatten(-1, (-1, 2)).contiguous())
+    return contiguous(product).view(x.dtype)
+
+
 def largest_part(x: Array) -> Array:
     """Return the largest real or imaginary part, in modulus, along the last axis."""
     x = _parts(x) if is_complex(x) else x

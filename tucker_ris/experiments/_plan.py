@@ -187,7 +187,9 @@ def make_plan(
     }
     # Only what is used is recorded, so that a study from before these options still resumes.
     if recipe.hardware != Hardware():
-        configuration["hardware"] = asdict(recipe.hardware)
+        # Stored studies that have no jitter do not name it, and must still resume.
+        stated = asdict(recipe.hardware).items()
+        configuration["hardware"] = {name: x for name, x in stated if x or "jitter" not in name}
     if rate_settings:
         configuration |= {"rates": asdict(rate_settings), "coherence_slots": coherence_slots}
     plain = json.loads(json.dumps(configuration, default=lambda x: x.tolist()))

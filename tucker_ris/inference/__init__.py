@@ -5,6 +5,7 @@ from ._held_out import N_FOLDS, error_ratio, fold_masks, predicts_better
 from ._limits import f_limit
 from ._precedence import PRECEDENCE, gravest, has_status
 from ._starts import VOTES, Best, Votes, best_of_starts
+from ._symmetries import permutes, phases_permute, symmetries
 
 __all__ = [
     "N_FOLDS",
@@ -20,5 +21,8 @@ __all__ = [
     "fold_masks",
     "gravest",
     "has_status",
+    "permutes",
+    "phases_permute",
     "predicts_better",
+    "symmetries",
 ]

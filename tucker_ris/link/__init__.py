@@ -4,7 +4,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 """
 
 from ._anchored import squarest
-from ._band import admit_frequencies, delay_profile, host_frequencies, interpolate
+from ._band import admit_frequencies, baseband, delay_profile, host_frequencies, interpolate
 from ._bench_patterns import (
     BLOCKS_FOR_A_GROUP,
     FEWEST_BLOCKS,
@@ -81,6 +81,7 @@ __all__ = [
     "admit_variances",
     "apply_filters",
     "arrays_of",
+    "baseband",
     "by_link",
     "channels_from",
     "delay_line_channels",

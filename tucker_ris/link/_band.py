@@ -109,3 +109,13 @@ def delay_profile(x: Array, order: int, frequencies: Array) -> tuple[Array, Arra
     return from_host(band.delays, power), split_batch(
         power * scale[:, None] ** 2, x.shape[: -order - 1]
     )
+
+
+def baseband(frequencies: Any) -> Any:
+    """Return host frequencies as offsets from the one at which a timing offset turns no phase.
+
+    That is 0 Hz where the band contains it. Otherwise it is the band's centre, since a radio
+    samples after it has removed the carrier.
+    """
+    lowest, highest = frequencies.min(), frequencies.max()
+    return frequencies if lowest <= 0 <= highest else frequencies - (lowest + highest) / 2

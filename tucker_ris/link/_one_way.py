@@ -203,7 +203,7 @@ def simulate_one_way(
         raise ValueError("Give snr_db or noise_variance, not both.")
     batch, links = channels.link_shape, by_link(link, channels)
     faults, rng = (
-        draw_faults(hardware, len(links.H), S, random_state),
+        draw_faults(hardware, len(links.H), S, random_state, channels.frequencies),
         generator(random_state, "one-way noise"),
     )
     ratio = admit_snr("snr_db", snr_db)[0]
@@ -213,9 +213,11 @@ def simulate_one_way(
         link, errors, turn, variance = part
         A = through_surface(link, response(hardware, S, errors), turn)
         Y = X.T @ (A if uplink else A.swapaxes(2, 3))
-        deviation = ratio * rms(Y) if variance is None else variance**0.5
-        noisy = ratio or variance is not None
-        return add_noise(Y, deviation, random_like(rng, Y.shape, Y)) if noisy else Y, deviation**2
+        gain = abs(turn[:, :1, None, None]) if hardware.gain_jitter_db else 1.0
+        deviation = ratio * rms(Y / gain) if variance is None else variance**0.5
+        if ratio or variance is not None:
+            Y = add_noise(Y, deviation, gain * random_like(rng, Y.shape, Y))
+        return Y, deviation**2
 
     size = (
         64 * links.H.shape[1] * link.H.shape[1] * link.G.shape[1] * len(S) * X.shape[1] / n_senders

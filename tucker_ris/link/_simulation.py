@@ -141,7 +141,7 @@ def through_surface(link: Link, S: Array, turn: Array | None) -> Array:
         B, F, M, L, -1
     )
     A = A if link.D is None else A + link.D[..., None]
-    return A if turn is None else A * turn[:, None, None, None]
+    return A if turn is None else A * turn[:, :, None, None]
 
 
 def uplink_pilots(protocol: Protocol, like: Array) -> Array:
@@ -214,7 +214,7 @@ def simulate(
         protocol, noise_variance = at_full_power(protocol, links[0], budget), budget.noise_variance
     X, C, S_d, S_u = signals_of(protocol, links[0].H)
     links = by_link(links, channels)
-    faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state)
+    faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state, channels.frequencies)
     (M, L, _, T, K, P), F = sizes_of(protocol).values(), links[0].H.shape[1]
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
     batch, fixed = channels.link_shape, None
@@ -286,7 +286,7 @@ def simulate_fdd(
     downlink, uplink = by_link(admit_channels(channels, protocol), channels)
     hardware = admit_hardware(hardware)
     X, _, S_d, S_u = signals_of(protocol, downlink.H)
-    faults = draw_faults(hardware, downlink.H.shape[0], S_d, random_state)
+    faults = draw_faults(hardware, downlink.H.shape[0], S_d, random_state, channels.frequencies)
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "FDD noise")
     A_d = through_surface(downlink, response(hardware, S_d, faults.down), faults.turn)
     A_u = through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)

@@ -52,6 +52,7 @@ from ._products import (
     peak,
     squared_norm,
     unfold,
+    unit_modulus,
 )
 
 __all__ = [
@@ -101,5 +102,6 @@ __all__ = [
     "take",
     "tree_map",
     "unfold",
+    "unit_modulus",
     "update",
 ]

@@ -87,3 +87,9 @@ def effective_rank(rows: Array) -> Array:
     covariance = gram(flatten(rows, rows.ndim - 2))
     power = ops.diagonal(covariance).real.sum(-1)
     return power**2 / (squared_norm(covariance, 2) + ops.tiny(rows))
+
+
+def unit_modulus(x: Array) -> Array:
+    """Return ``x / |x|``, and one for zero."""
+    x = x + (x == 0)
+    return x / abs(x)

@@ -8,9 +8,9 @@ import tensorly as tl
 from ..._status import Status
 from ...backend import Array, ops
 from ...inference import Band
-from ...tenalg import choose, expand, update
+from ...tenalg import choose, expand, unit_modulus, update
 from .. import _thresholds as t
-from .._model.cost import evaluate, unit_modulus
+from .._model.cost import evaluate
 from .._model.model import Data, Model
 from .._search.attempt import Climbed, quick_attempts
 from .._search.search import Search

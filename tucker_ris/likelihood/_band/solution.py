@@ -21,10 +21,10 @@ from scipy.special import chdtri
 from ..._status import Status
 from ...backend import Array, from_host, ops, to_numpy
 from ...inference import Band
-from ...tenalg import expand, update
+from ...tenalg import expand, unit_modulus, update
 from .. import _thresholds as t
 from .._model.blocks import Terms
-from .._model.cost import evaluate, unit_modulus
+from .._model.cost import evaluate
 from .._model.covariance import sampled_errors
 from .._model.model import Data, Model
 from .._model.rank import flaw_of

@@ -19,7 +19,7 @@ from typing import NamedTuple, TypeVar
 import tensorly as tl
 
 from ...backend import Array, ops
-from ...tenalg import either, expand, flatten, squared_norm, tree_map
+from ...tenalg import either, expand, flatten, squared_norm, tree_map, unit_modulus
 from .. import _thresholds as t
 from .counts import Count, Counts, counts_of, widen
 from .model import Data, Model
@@ -73,12 +73,6 @@ def inner(x: Array, y: Array, order: int) -> Array:
     if x is y:
         return squared_norm(x, order)
     return ops.vecdot(flatten(x, order), flatten(y, order)).real
-
-
-def unit_modulus(x: Array) -> Array:
-    """Return ``x / |x|``, and one for zero."""
-    x = x + (x == 0)
-    return x / abs(x)
 
 
 def residual(slices: Array, a: Array, z: Array) -> Array:

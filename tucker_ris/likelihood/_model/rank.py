@@ -4,11 +4,11 @@ import math
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, generator, ops, random_like, to_numpy
+from ...backend import Array, generator, ops, random_like
+from ...inference import permutes, phases_permute, symmetries
 from ...tenalg import adjoint, gram, squared_norm
 from .. import _thresholds as t
 from .blocks import Terms
@@ -24,7 +24,6 @@ _ZERO = 1e-11  # An eigenvalue of the scaled information, over the largest.
 _RESOLVED = 1e-4  # Of one direction: a probe that leaves less proves that none is hidden.
 _PROBE_STEPS = (40, 400)  # With and without the eigenvalues to fall back on.
 _SPAN_PROBES = 5  # One to divide by. With K >= 2N - 1, two more already determine c.
-_CANDIDATES = 16  # Symmetries to try. They form a group, so the first is almost always one.
 
 
 class Findings(NamedTuple):
@@ -75,32 +74,6 @@ def _hidden_directions(model: Model) -> tuple[int, bool]:
     return math.ceil(model.n_unknowns - rank / model.parts), True
 
 
-def _permutes(gain: Array, S: Array) -> bool:
-    probe = random_like(generator(0, "probe"), (S.shape[0],), S)
-    before, after = (tl.sort((w @ S).real, 0) for w in (probe, probe * gain))
-    return bool(abs(before - after).max() < 1e-5 * S.shape[0] ** 0.5)
-
-
-def _symmetries(S: Array) -> list[Array]:
-    """Return gains, one for each block, that permute the columns of S, whose first row is ones.
-
-    Such a gain is the ratio of two columns, and leaves the sum of the columns unchanged, which
-    finds the candidates in O(K N).
-    """
-    if not bool((S != 0).all()):
-        return []
-    gains = S / S[:, :1]
-    change = abs(gains - 1)
-    keeps_sum = ops.amax(change * abs(S.sum(1))[:, None], 0) < 1e-5 * S.shape[1]
-    candidates = np.flatnonzero(to_numpy(keeps_sum & (ops.amax(change, 0) > 1e-3))).tolist()
-    return [gains[:, n] for n in candidates[:_CANDIDATES] if _permutes(gains[:, n], S)]
-
-
-def phases_permute(S: Array) -> bool:
-    """Whether free phases let the columns of a known factor trade places."""
-    return bool((S[0] != 0).all()) and bool(_symmetries(S / S[:1]))
-
-
 def _is_permutable(model: Model) -> bool:
     """Whether a gain for each block permutes one side's components, unseen.
 
@@ -114,7 +87,7 @@ def _is_permutable(model: Model) -> bool:
         return any(
             phases_permute(S) for S, fixed in zip(spans, model.is_fixed, strict=True) if not fixed
         )
-    return not any(model.is_fixed) and any(_permutes(1 / x, second) for x in _symmetries(first))
+    return not any(model.is_fixed) and any(permutes(1 / x, second) for x in symmetries(first))
 
 
 def _gains_map(source: Array, target: Array) -> bool:

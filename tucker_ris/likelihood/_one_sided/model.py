@@ -20,10 +20,10 @@ from ...tenalg import (
     squared_norm,
     take,
     tree_map,
+    unit_modulus,
 )
 from .. import _thresholds as t
 from .._model.blocks import Pair
-from .._model.cost import unit_modulus
 from .._search.regression import factorize
 from .._search.step import next_damping
 

@@ -19,11 +19,11 @@ from ...tenalg import (
     squared_norm,
     take,
     tree_map,
+    unit_modulus,
     update,
 )
 from .. import _thresholds as t
 from .._model.blocks import Terms
-from .._model.cost import unit_modulus
 from .._model.counts import f_limit
 from .._search.start import gains_into_span
 from .._verdict.rule import Evidence, conclude

@@ -9,12 +9,10 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, generator, ops, random_like
-from ...inference import Band
-from ...tenalg import adjoint, choose, expand, flatten, squared_norm, update
+from ...inference import Band, phases_permute
+from ...tenalg import adjoint, choose, expand, flatten, squared_norm, unit_modulus, update
 from .. import _thresholds as t
-from .._model.cost import unit_modulus
 from .._model.counts import f_limit
-from .._model.rank import phases_permute
 from .model import NULL, Form, Known, Problem, n_samples, rank_of, times, unit_errors
 from .search import Fitted, Request, Residual, find_optimum, shows_phases
 

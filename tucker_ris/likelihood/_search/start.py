@@ -24,10 +24,10 @@ from ...tenalg import (
     gram,
     squared_norm,
     tree_map,
+    unit_modulus,
 )
 from .. import _thresholds as t
 from .._model.blocks import Pair
-from .._model.cost import unit_modulus
 from .._model.model import Data, Model
 from .regression import factorize, regression, unit
 

@@ -10,10 +10,10 @@ import tensorly as tl
 from scipy.special import chdtri
 
 from ...backend import Array, ops
-from ...tenalg import blank, choose, put, take, update
+from ...tenalg import blank, choose, put, take, unit_modulus, update
 from .. import _thresholds as t
 from .._model.blocks import Terms
-from .._model.cost import Point, Site, unit_modulus
+from .._model.cost import Point, Site
 from .._model.counts import Count, Counts, counts_of, larger, look_up
 from .._model.model import Data, Model
 from .._model.rank import flaw_of
