@@ -43,6 +43,7 @@ from .io import (
     save_capture,
     save_channels,
     save_estimate,
+    save_patterns,
 )
 from .link import (
     Capture,
@@ -136,6 +137,7 @@ __all__ = [
     "save_capture",
     "save_channels",
     "save_estimate",
+    "save_patterns",
     "simulate",
     "simulate_fdd",
     "simulate_one_way",

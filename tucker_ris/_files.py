@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".partial"
 _ABANDONED_SECONDS = 3600  # No living writer pauses for so long.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -87,17 +88,34 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike) -> str:
-    """Read a file in UTF-8, -16 or -32, with any byte-order mark and line ends."""
+def _with_plain_ends(text: str) -> str:
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+
+
+def read_text(path: PathLike, fallback: str | None = None) -> str:
+    """Read a file in UTF-8, -16 or -32, with any byte-order mark and line ends.
+
+    ``fallback`` is the encoding of a file that is in none of those.
+    """
     raw = as_path(path).read_bytes()
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
+        if fallback is not None:
+            is_unicode = _encoding(raw) != "utf-8" or raw.startswith(codecs.BOM_UTF8)
+            return _with_plain_ends(
+                raw.decode(_encoding(raw) if is_unicode else fallback, "replace")
+            )
         line = raw[: error.start].count(b"\n") + 1
         raise ValueError(
             f"{path}: line {line} is neither UTF-8 nor UTF-16 text. Save the file as UTF-8."
         ) from None
-    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
+    return _with_plain_ends(text)
+
+
+def as_text_cell(x: Any) -> Any:
+    """Give text that a spreadsheet would run as a formula its mark for text, an apostrophe."""
+    return f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA_STARTS) else x
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

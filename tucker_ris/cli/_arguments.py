@@ -2,14 +2,17 @@
 
 import argparse
 import itertools
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from .._checks import check_size
 from .._files import as_path
 from .._version import __version__
 from ..estimation import METHODS
-from ..io import DEFAULT_MAX_BYTES
+from ..io import DEFAULT_MAX_BYTES, HERTZ, PATTERN_FORMATS, Span
+from ..link import BLOCKS_FOR_A_GROUP
 
 TERM_CHOICES: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 
@@ -33,6 +36,42 @@ def _numbers(text: str) -> list[float]:
         return [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected numbers and commas, got {text!r}") from None
+
+
+def _elements(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"[1-9]\d*( ?[xX×*] ?[1-9]\d*)?", text.strip()):
+        raise argparse.ArgumentTypeError(f"expected a size such as 16x16, got {text!r}")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    if len(shape := _elements(text)) != 2:
+        raise argparse.ArgumentTypeError(f"expected rows and columns such as 16x16, got {text!r}")
+    return shape
+
+
+def _group(text: str) -> str | tuple[int, ...]:
+    return text.lower() if text.isalpha() else _shape(text)
+
+
+def _hertz(text: str) -> float:
+    number = re.sub(r"(?i)[kmgt]?hz$", "", text.strip())
+    return float(number) * HERTZ[text.strip()[len(number) :].lower()]
+
+
+def _frequencies(text: str) -> Span | list[float]:
+    try:
+        if text.count(":") == 1:
+            return Span(*map(_hertz, text.split(":")))
+        return [_hertz(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected FIRST:LAST such as 5.17GHz:5.19GHz, or a list with commas, got {text!r}"
+        ) from None
+
+
+def _states(text: str) -> int | Path:
+    return int(text) if text.isdecimal() else as_path(text)
 
 
 def _add_backend(parser: argparse.ArgumentParser) -> None:
@@ -63,15 +102,16 @@ def _add_workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
 
 
-def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
-    parser.add_argument(
-        "--out", type=as_path, metavar="FILE", required=True, help="an .npz or .mat file"
-    )
+def _add_output(parser: argparse.ArgumentParser, kinds: str) -> None:
+    parser.add_argument("--out", type=as_path, metavar="FILE", required=True, help=kinds)
     parser.add_argument(
         "--force", action="store_true", help="replace --out even if it holds other data"
     )
+
+
+def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
     for flag, metavar, example in (
-        ("--var", "NAME=VARIABLE", f"the file's name for a variable, as in {name}"),
+        ("--var", "NAME=VARIABLE", f"the file's name for a variable or column, as in {name}"),
         ("--axes", "NAME=LAYOUT", f"the order of a variable's axes, as in {layout}"),
     ):
         parser.add_argument(
@@ -93,14 +133,85 @@ def _add_files(parser: argparse.ArgumentParser, name: str, layout: str) -> None:
     )
 
 
-def _estimate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("capture", type=as_path, metavar="CAPTURE", help="an .npz or .mat file")
-    _add_files(parser, "received=trial.Y", "received=MTKPB")
+def _patterns(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
+        "--elements",
+        type=_elements,
+        metavar="SIZE",
+        required=True,
+        help="the surface's rows and columns, as 16x16, or the number of its elements",
+    )
+    _add_output(parser, "a .csv, .tsv, .txt, .npz or .mat file")
+    parser.add_argument(
+        "--blocks", type=int, metavar="K", help="how many patterns (default: enough for --reading)"
+    )
+    parser.add_argument(
+        "--reading",
+        choices=BLOCKS_FOR_A_GROUP,
+        default="power",
+        help="what you will record for each pattern (default: power)",
+    )
+    parser.add_argument(
+        "--bits", type=int, default=1, metavar="N", help="of each element's phase (default: 1)"
+    )
+    parser.add_argument(
+        "--group",
+        type=_group,
+        metavar="GROUP",
+        help="switch elements together: rows, columns, or tiles such as 2x2",
+    )
+    parser.add_argument(
+        "--format",
+        choices=PATTERN_FORMATS,
+        help="of a table (default: hex for one bit if the elements fill its digits, else columns)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for the scrambling (default: 0)")
+
+
+def _add_log(parser: argparse.ArgumentParser) -> None:
+    log = parser.add_argument_group("one-way measurements")
+    log.add_argument(
         "--one-way",
         action="store_true",
-        help="the file holds received and patterns, measured in one direction",
+        help="an array file holds received and patterns; a log needs no such flag",
     )
+    log.add_argument(
+        "--patterns", type=as_path, metavar="FILE", help="if they are kept apart from the readings"
+    )
+    log.add_argument(
+        "--frequencies",
+        type=_frequencies,
+        metavar="FIRST:LAST",
+        help="of the subcarriers, as 5.17GHz:5.19GHz, or all of them with commas",
+    )
+    log.add_argument(
+        "--elements",
+        type=_elements,
+        metavar="SIZE",
+        help="how many there are; this restores leading zeros that the patterns have lost",
+    )
+    states = log.add_mutually_exclusive_group()
+    states.add_argument(
+        "--bits", type=int, metavar="N", help="the patterns number 2^N evenly spaced phases"
+    )
+    states.add_argument(
+        "--states",
+        type=_states,
+        metavar="FILE",
+        help="the patterns number the responses in this file, or so many evenly spaced phases",
+    )
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "capture",
+        type=as_path,
+        metavar="CAPTURE",
+        help="a log in CSV or TSV, a folder of Touchstone files, or an .npz or .mat file",
+    )
+    _add_output(parser, "an .npz or .mat file")
+    _add_files(parser, "received=trial.Y or power=RSSI", "received=MTKPB")
+    _add_log(parser)
     parser.add_argument(
         "--method",
         choices=METHODS,
@@ -139,6 +250,7 @@ def _beamform(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an estimate or channel file; for a one-way estimate, each DOWN UP is one number",
     )
+    _add_output(parser, "an .npz or .mat file")
     _add_files(parser, "H=Hbr", "H=MNB")
     pair: dict[str, Any] = {"type": float, "nargs": "+", "metavar": ("DOWN", "UP")}
     noise, power = parser.add_mutually_exclusive_group(), parser.add_mutually_exclusive_group()
@@ -200,14 +312,16 @@ def make_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, add_arguments, summary in (
-        ("estimate", _estimate, "estimate the channels of a capture file"),
+        ("patterns", _patterns, "design the patterns for a bench to play"),
+        ("estimate", _estimate, "estimate the channels from a log or a capture file"),
         ("beamform", _beamform, "choose the surface's phases and the precoders"),
         ("sweep", _sweep, "run the study that a TOML file describes, or resume it"),
         ("reproduce", _reproduce, "run the paper's study, and write its figures and numbers"),
     ):
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         add_arguments(command)
-        _add_backend(command)
+        if name != "patterns":
+            _add_backend(command)
     return parser
 
 
@@ -231,4 +345,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             count = 1 + len(list(itertools.takewhile(_is_number, words[at + 1 : at + 3])))
             pairs += words[at : at + count]
             del words[at : at + count]
+    if "--frequencies" in words[:-1]:  # argparse would take -8e6:8e6 for an option.
+        at = words.index("--frequencies")
+        words[at : at + 2] = ["=".join(words[at : at + 2])]
     return make_parser().parse_args(words + pairs)

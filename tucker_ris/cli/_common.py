@@ -10,7 +10,7 @@ from typing import Any
 from .._checks import require
 from .._files import atomic_write, check_writable
 from ..backend import CONFIG_KEYS, read_config
-from ..io import FileFormatError, check_suffix
+from ..io import TEXT_SUFFIXES, FileFormatError, check_suffix
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -33,18 +33,24 @@ def settings(args: Namespace) -> dict[str, Any]:
 
 
 def check_output(
-    args: Namespace, is_same_kind: Callable[[Path], bool], **inputs: Path | None
+    args: Namespace,
+    is_same_kind: Callable[[Path], bool],
+    takes_text: bool = False,
+    **inputs: Path | None,
 ) -> None:
     """Refuse, before any work, a file that cannot be written or whose content would be lost."""
     out, target = args.out, args.out.resolve()
     if target.is_dir():
         raise ValueError(f"--out {out} is a folder. Choose another file.")
     for name, path in inputs.items():
-        if path is not None and target.exists() and target.samefile(path):
+        if isinstance(path, Path) and target.exists() and target.samefile(path):
             raise ValueError(f"--out {out} is the {name} itself. Choose another file.")
-    check_suffix(out)
+    if not takes_text:
+        check_suffix(out)
+    elif out.suffix.lower() not in (*TEXT_SUFFIXES, ".npz", ".mat"):
+        raise ValueError(f"--out {out} must end in {', '.join(TEXT_SUFFIXES)}, .npz or .mat.")
     check_writable(out)
-    if args.plot is not None:
+    if getattr(args, "plot", None) is not None:
         require("matplotlib", "plot", "--plot")
         if args.plot.suffix.lower() not in _PICTURES:
             raise ValueError(f"--plot {args.plot} must end in {', '.join(_PICTURES)}.")

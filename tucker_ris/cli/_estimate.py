@@ -1,7 +1,9 @@
 """The ``estimate`` command."""
 
+import math
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,18 +16,22 @@ from ..estimation import (
     estimate,
     estimate_one_way,
     expected_nmse,
+    layout,
 )
 from ..io import (
+    holds_one_way,
     is_estimate,
     load_capture,
     load_estimate,
     load_known_H,
-    load_one_way_capture,
+    load_states,
+    read_measurement,
     save_estimate,
     variable_names,
 )
+from ..link import OneWayCapture, PowerCapture
 from ._arguments import TERM_CHOICES
-from ._common import check_output, finish, refuse_options, settings
+from ._common import check_output, finish, refuse_options, say, settings
 
 
 def _valid_blocks(valid: Array | None, count: int, lost: Sequence[float] | None) -> Array | None:
@@ -38,9 +44,27 @@ def _valid_blocks(valid: Array | None, count: int, lost: Sequence[float] | None)
     return kept if valid is None else valid & kept
 
 
+def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | PowerCapture:
+    """Read a one-way measurement, and say what was taken for what before the fit begins."""
+    states = args.states
+    capture, lines = read_measurement(
+        args.capture,
+        patterns=args.patterns,
+        frequencies=args.frequencies,
+        n_ris=args.elements and math.prod(args.elements),
+        bits=args.bits,
+        states=load_states(states, args.max_bytes) if isinstance(states, Path) else states,
+        **reading,
+    )
+    say(layout(lines))
+    return capture
+
+
 def _one_way(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]) -> OneWayEstimate:
     refuse_options(args, "a one-way capture", method="ml", restarts=None, known_H=None)
-    capture = load_one_way_capture(args.capture, **reading)
+    capture = _measurement(args, reading)
+    if isinstance(capture, PowerCapture):
+        raise ValueError(f"{args.capture} holds powers, which cannot be fitted yet.")
     valid = _valid_blocks(capture.valid_blocks, len(capture.patterns), args.lost_blocks)
     result = estimate_one_way(capture, valid_blocks=valid, random_state=args.seed, **terms)
     save_estimate(args.out, result, expected_nmse(result))
@@ -56,6 +80,8 @@ def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]
             f"{args.capture} holds a one-way capture. Add --one-way, as in: tucker-ris estimate "
             f"{args.capture} --one-way --out {args.out}"
         )
+    unused = dict.fromkeys(("frequencies", "elements", "bits", "states"))
+    refuse_options(args, "a closed-loop capture", **unused)
     capture, known_H = load_capture(args.capture, **reading), None
     if args.known_H is not None:
         load: Any = load_estimate if is_estimate(args.known_H, args.max_bytes) else load_known_H
@@ -82,8 +108,11 @@ def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]
 
 
 def run_estimate(args: Namespace) -> int:
-    check_output(args, is_estimate, capture=args.capture, known_H=args.known_H)
+    inputs = {name: getattr(args, name) for name in ("capture", "known_H", "patterns", "states")}
+    check_output(args, is_estimate, **inputs)
     reading = {"names": dict(args.var), "axes": dict(args.axes), "max_bytes": args.max_bytes}
     terms = {"direct": TERM_CHOICES[args.direct], "block_phase": TERM_CHOICES[args.block_phase]}
     with config_context(**settings(args)), failures_muted():  # The summary has them.
-        return finish(args, (_one_way if args.one_way else _closed_loop)(args, reading, terms))
+        is_one_way = args.one_way or args.patterns is not None
+        is_one_way = is_one_way or holds_one_way(args.capture, dict(args.var), args.max_bytes)
+        return finish(args, (_one_way if is_one_way else _closed_loop)(args, reading, terms))

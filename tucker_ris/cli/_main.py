@@ -15,6 +15,7 @@ from ._arguments import parse
 from ._beamform import run_beamform
 from ._common import given, say, settings
 from ._estimate import run_estimate
+from ._patterns import run_patterns
 
 
 def _run_study(run: Callable[..., Study], args: Namespace, out: Path, **arguments: Any) -> int:
@@ -47,6 +48,7 @@ def _sweep(args: Namespace) -> int:
 
 
 _COMMANDS = {
+    "patterns": run_patterns,
     "estimate": run_estimate,
     "beamform": run_beamform,
     "sweep": _sweep,

@@ -15,7 +15,7 @@ from ._one_way_result import OneWayEstimate
 from ._plots import plot_settings
 from ._request import admit_options, admit_request, refuse_for_tals
 from ._result import Estimate, summary
-from ._summary import NOISELESS_DB, Line, failures, layout, sizes_line, snr_text, typical
+from ._summary import NOISELESS_DB, Line, failures, layout, listing, sizes_line, snr_text, typical
 
 __all__ = [
     "ALIGNMENTS",
@@ -46,6 +46,7 @@ __all__ = [
     "failures",
     "fdd_filters",
     "layout",
+    "listing",
     "over_band",
     "plot_settings",
     "refuse_for_tals",

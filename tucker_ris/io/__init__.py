@@ -6,19 +6,28 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 from ._beams import is_beams, load_beams, load_sounding, save_beams
 from ._captures import load_capture, save_capture
 from ._channels import load_channels, load_known_H, save_channels
+from ._columns import HERTZ
 from ._container import check_suffix, variable_names
 from ._estimates import is_estimate, load_estimate, save_estimate
 from ._experiment import read_experiment, resolve_channels
-from ._one_way import load_one_way_capture
+from ._one_way import Span, holds_one_way, load_one_way_capture, read_measurement
+from ._pattern_files import PATTERN_FORMATS, TEXT_SUFFIXES, is_patterns, is_text_name, save_patterns
 from ._states import load_states
 from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
 __all__ = [
     "DEFAULT_MAX_BYTES",
+    "HERTZ",
+    "PATTERN_FORMATS",
+    "TEXT_SUFFIXES",
     "FileFormatError",
+    "Span",
     "check_suffix",
+    "holds_one_way",
     "is_beams",
     "is_estimate",
+    "is_patterns",
+    "is_text_name",
     "load_beams",
     "load_capture",
     "load_channels",
@@ -28,10 +37,12 @@ __all__ = [
     "load_sounding",
     "load_states",
     "read_experiment",
+    "read_measurement",
     "resolve_channels",
     "save_beams",
     "save_capture",
     "save_channels",
     "save_estimate",
+    "save_patterns",
     "variable_names",
 ]

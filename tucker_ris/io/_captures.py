@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from .._files import PathLike
 from ..backend import to_backend
-from ..link import PROTOCOL_LAYOUTS, Capture, OneWayCapture, Protocol
-from ._container import Container, Source, open_container, option, write_container
+from ..link import PROTOCOL_LAYOUTS, Capture, OneWayCapture, PowerCapture, Protocol
+from ._container import FORMAT_VERSION, Container, Source, open_container, option, write_container
+from ._fields import record_arrays
 from ._layout import arrange, check_axes, settle
 from ._records import Axes, Names, band_of, check_type, host_arrays, variances
 from ._variable import DEFAULT_MAX_BYTES
@@ -166,13 +167,13 @@ def load_capture(
         raise file.error(str(error)) from None
 
 
-def save_capture(path: PathLike, capture: Capture | OneWayCapture) -> None:
+def save_capture(path: PathLike, capture: Capture | OneWayCapture | PowerCapture) -> None:
     """Write a capture atomically, as ``.npz`` or ``.mat`` by the name's ending.
 
     Parameters
     ----------
     path : str or path-like
-    capture : Capture or OneWayCapture
+    capture : Capture, OneWayCapture or PowerCapture
 
     See Also
     --------
@@ -183,14 +184,13 @@ def save_capture(path: PathLike, capture: Capture | OneWayCapture) -> None:
     >>> capture = tr.simulate(tr.rayleigh_channels(), tr.design_protocol())
     >>> tr.save_capture(folder / "capture.npz", capture)
     """
+    if isinstance(capture, PowerCapture):
+        return write_container(path, record_arrays(capture), FORMAT_VERSION)
     if isinstance(capture, OneWayCapture):
-        arrays = host_arrays(capture, ("received", "patterns", "pilots", *_OPTIONAL))
-        arrays["layout"] = np.array(
-            "B" * bool(capture.batch_shape) + "F" * (capture.frequencies is not None) + "RTK"
-        )
-        if isinstance(capture.frequencies, str):
-            del arrays["frequencies"]
-        return write_container(path, arrays, 3)
+        arrays = record_arrays(capture)
+        leading = "B" * bool(capture.batch_shape) + "F" * (capture.frequencies is not None)
+        version = 4 if "valid_subcarriers" in arrays else 3
+        return write_container(path, arrays | {"layout": f"{leading}RTK"}, version)
     check_type("capture", capture, Capture)
     arrays = host_arrays(capture, ("received", *_OPTIONAL)) | host_arrays(
         capture.protocol, PROTOCOL_LAYOUTS

@@ -62,6 +62,8 @@ def _list_file(
     remedy = "In MATLAB or Octave, save it with -v7."
     if head.startswith(b"# Created by Octave"):
         remedy = "It is in Octave's default text format. Save it with: save -v7 FILE.mat"
+    elif Path(path).suffix.lower() in (".csv", ".tsv", ".txt"):
+        remedy = "A bench's log is read by tucker-ris estimate, and by load_one_way_capture."
     elif head.startswith(b"\x93NUMPY"):
         remedy = "It holds a single array. Give the folder that holds all the .npy files."
     raise FileFormatError(

@@ -1,33 +1,27 @@
 """Reading an element's measured responses."""
 
-import csv
 import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files import PathLike, as_path, read_text
+from .._files import PathLike, as_path
 from ._container import open_container
-from ._variable import DEFAULT_MAX_BYTES, FileFormatError
+from ._table import read_table
+from ._variable import DEFAULT_MAX_BYTES
 
 _FORMS = (("magnitude_db", "phase_deg"), ("magnitude", "phase_deg"), ("real", "imag"))
-_COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # But not a spreadsheet's #VALUE!.
+_UNITS = {"magnitude_db": ("dB",), "phase_deg": ("deg", "°")}
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+def _word(name: str) -> str:
+    """Return a column's name as in the forms. A row of units may have repeated its unit."""
+    return "_".join(dict.fromkeys(re.findall(r"[^\W_]+", name.lower())))
 
 
-def _header(lines: list[str]) -> tuple[int, str, tuple[str, str], list[int]] | None:
-    """Find the line that names the columns, even in a comment: its place, delimiter and columns."""
-    for at, line in enumerate(lines):
-        for delimiter in ",;\t":
-            names = [re.sub(r"\W+", "_", x.lower()).strip("_") for x in _cells(line, delimiter)]
-            for form in _FORMS:
-                if set(form) <= set(names):
-                    return at, delimiter, form, [names.index(name) for name in form]
-    return None
+def _count_names(cells: list[str]) -> int:
+    return sum(any(_word(cell) in form for form in _FORMS) for cell in cells)
 
 
 def load_states(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> NDArray[Any]:
@@ -35,25 +29,18 @@ def load_states(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> N
     if as_path(path).suffix.lower() in (".npz", ".mat"):
         with open_container(path, max_bytes) as file:
             return file.read(file.locate("states", ["states"], (), None))["states"].ravel()
-    lines = read_text(path).split("\n")
-    if (found := _header(lines)) is None:
+    table = read_table(path, max_bytes, _count_names)
+    names = [_word(name) for name in table.names]
+    form = next((form for form in _FORMS if set(form) <= set(names)), None)
+    if form is None:
         forms = ", or ".join(" and ".join(form) for form in _FORMS)
-        raise FileFormatError(f"{path} needs a line that names its columns: {forms}.")
-    at, delimiter, form, columns = found
-    rows: list[list[float]] = []
-    for number, line in enumerate(lines[at + 1 :], at + 2):
-        cells = _cells(line, delimiter)
-        is_units = not rows and not re.search(r"\d", line)
-        if not any(cells) or is_units or _COMMENT.match(cells[0]):
-            continue
-        try:  # A spreadsheet may write a decimal comma, and a document a true minus sign.
-            rows.append([float(cells[n].replace(",", ".").replace("−", "-")) for n in columns])
-        except (ValueError, IndexError):
-            raise FileFormatError(
-                f"{path}: line {number} needs a number under {' and '.join(form)}, but is "
-                f"{line[:60]!r}."
-            ) from None
-    first, second = np.reshape(rows, (-1, 2)).T
+        raise table.error(f"it needs a line that names its columns: {forms}.")
+    if table.is_cut_off:  # A log can spare a row, but a table of states cannot.
+        raise table.error(f"check {table.notes[-1]}. If it is whole, end it with a line break.")
+    first, second = (table.numbers(names.index(name), _UNITS.get(name, ())) for name in form)
+    for name, values in zip(form, (first, second), strict=True):
+        if np.isnan(values).any():
+            raise table.cell_error(np.isnan(values).argmax(), names.index(name), "is not a number")
     if form[0] == "real":
         return np.asarray(first + 1j * second)
     magnitude = 10 ** (first / 20) if form[0] == "magnitude_db" else first

@@ -1,0 +1,61 @@
+"""The ``patterns`` command."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+
+from ..estimation import Line, layout
+from ..io import is_patterns, is_text_name, save_patterns
+from ..link import BLOCKS_FOR_A_GROUP, FEWEST_BLOCKS, PatternPlan, phase_states, plan_patterns
+from ._common import check_output, say
+
+_WHY = {
+    "power": "as powers need, since they show no phase; complex readings need half as many "
+    "(--reading complex)",
+    "complex": "which keeps the fit's error under a third of one reading's noise; powers need "
+    "twice as many",
+}
+
+
+def _count(args: Namespace, plan: PatternPlan, unit: str) -> str:
+    K, each = len(plan.states), BLOCKS_FOR_A_GROUP[args.reading]
+    if args.blocks is None and each * plan.n_groups < FEWEST_BLOCKS:
+        return f"{K}, the fewest with which a fit can be checked on patterns that it has not seen"
+    if args.blocks is None:
+        return f"{K}: {each} for each {unit}, {_WHY[args.reading]}"
+    text = f"{K}: {K / plan.n_groups:.2g} for each {unit}"
+    if plan.n_groups >= K:
+        return f"{text}; so few need complex readings, and estimate --surface-shape"
+    advised = BLOCKS_FOR_A_GROUP["power"]
+    return text + f"; readings of power alone are best with {advised}" * (
+        advised * plan.n_groups > K and args.reading == "power"
+    )
+
+
+def _lines(args: Namespace, plan: PatternPlan) -> Iterator[Line]:
+    size = " x ".join(map(str, args.elements))
+    groups = f", switched in {plan.n_groups} groups" * (args.group is not None)
+    yield "Surface", f"{size} elements of {args.bits} bit{'s' * (args.bits > 1)}{groups}"
+    yield "Patterns", _count(args, plan, "group" if groups else "element")
+    if len(plan.references) > 1:
+        times = len(plan.references)
+        yield "Reference", f"the first pattern comes {times} times, to show the noise and any drift"
+    if is_text_name(args.out):
+        step = f"; state k has the phase k x {360 / 2**args.bits:g} degrees" * (args.bits > 1)
+        yield "Order", f"the elements run row by row, and the first stands leftmost{step}"
+        needed = [f"--bits {args.bits}"] * (args.bits > 1)
+        if args.format == "hex" and math.prod(args.elements) * args.bits % 4:
+            needed.append(f"--elements {math.prod(args.elements)}")
+        if needed:
+            yield "Later", f"estimate the log with {' '.join(needed)}"
+
+
+def run_patterns(args: Namespace) -> int:
+    n_ris = args.elements if len(args.elements) == 2 else args.elements[0]
+    check_output(args, is_patterns, takes_text=True)
+    plan = plan_patterns(n_ris, args.blocks, args.bits, args.seed, args.group, args.reading)
+    values = plan.states if args.bits == 1 else phase_states(args.bits)[plan.states]
+    save_patterns(args.out, values, args.format)
+    say(layout(_lines(args, plan)))
+    say(f"Wrote {args.out}")
+    return 0

@@ -1,0 +1,91 @@
+"""The numbers in a table's cells, as loggers, spreadsheets and people write them."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, SupportsInt
+
+import numpy as np
+from numpy.typing import NDArray
+
+# What loggers and spreadsheets write where there is no reading.
+LOST = frozenset(("", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"))
+SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1}
+
+_UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
+NUMBER = rf"[-+]?{_UNSIGNED}"
+COMPLEX = re.compile(
+    rf"\(?\s*(?:{NUMBER}\s*(?:\+\s*-|[-+])\s*|[-+])?{_UNSIGNED}\s*[ij]\s*\)?", re.I
+)
+_WITH_UNIT = re.compile(rf"({NUMBER})\s*([a-z°]*)", re.I)
+_VALUE = re.compile(r"""[\[("'=+\-.!\s]*(\d|[0-9a-f][0-9a-f\s:_]*$)""", re.I)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+
+
+class BadCell(Exception):
+    """The cell at an index among those given cannot be read, for a reason."""
+
+    def __init__(self, index: SupportsInt, reason: str) -> None:
+        self.index, self.reason = int(index), reason
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like data, and not like a name. It may still fail to be read."""
+    word = cell.strip().lower()
+    return bool(word) and (word in LOST or word in SWITCH_WORDS or bool(_VALUE.match(word)))
+
+
+def _check_decimal_marks(cells: Sequence[str], may_be_large: bool) -> None:
+    commas = [at for at, cell in enumerate(cells) if "," in cell]
+    if not commas:
+        return
+    points = [at for at, cell in enumerate(cells) if "." in cell]
+    if points:
+        rarer = min(commas, points, key=len)
+        raise BadCell(rarer[0], "mixes decimal points and commas with the rest of its column")
+    if (
+        may_be_large
+        and all(_THOUSANDS.fullmatch(cells[at]) for at in commas)
+        and any(re.fullmatch(r"[-+]?\d{3}", cell) for cell in cells)
+    ):
+        raise BadCell(commas[0], "has a comma that could mark decimals or thousands")
+
+
+def real_numbers(cells: Sequence[str], units: Sequence[str] = ()) -> NDArray[Any]:
+    """Read a column, with NaN for a lost reading. A cell may end in one of the ``units``."""
+    # Quantities with a unit are decibels, angles or frequencies, whose commas mark decimals.
+    _check_decimal_marks(cells, may_be_large=not units)
+    plain = [cell.replace(",", ".") for cell in cells]
+    try:
+        if "_" in "".join(plain):  # Python would read 1_0 as ten.
+            raise ValueError
+        values = np.array(plain, dtype=float)
+    except ValueError:
+        values = np.full(len(cells), np.nan)
+        for at, cell in enumerate(plain):
+            if (found := _WITH_UNIT.fullmatch(cell)) and found[2].lower() in (
+                "",
+                *map(str.lower, units),
+            ):
+                values[at] = float(found[1])
+            elif cell.lower() not in LOST:
+                unit = f" in {units[0]}" if found and units else ""
+                raise BadCell(at, f"is not a number{unit}") from None
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def complex_numbers(cells: Sequence[str]) -> NDArray[Any]:
+    """Read a column of ``1+2j``, ``1 + 2i`` and real numbers, with NaN for a lost reading."""
+    _check_decimal_marks(cells, may_be_large=False)
+    values = np.full(len(cells), np.nan, complex)
+    for at, cell in enumerate(cells):
+        if (word := cell.lower()) in LOST:
+            continue
+        word = re.sub(r"\s*([-+])\s*", r"\1", word) if " " in word else word
+        word = word.replace(",", ".").replace("+-", "-").replace("i", "j").replace("jnf", "inf")
+        try:
+            if "_" in word:
+                raise ValueError
+            values[at] = complex(word.replace(" j", "j"))
+        except ValueError:
+            raise BadCell(at, "is not a complex number such as 1+2j") from None
+    return np.where(np.isfinite(values), values, np.nan)
