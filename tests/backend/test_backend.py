@@ -146,7 +146,7 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch, real_link):
     """On fake ``meta`` tensors, a mixed device or a hidden transfer raises. Not a GPU run."""
     from torch._subclasses.fake_tensor import FakeTensorMode
 
-    from tucker_ris.tenalg import tree_map
+    from tucker_ris.tenalg import damped_step, tree_map
 
     rng = np.random.default_rng(0)
     channels, protocol = random_link(rng, batch=(2,))
@@ -178,7 +178,8 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch, real_link):
         state = step.begin(model, data, theta)
         for blocks in (False, True):
             effort = _thresholds.Effort(1, 0.1, 2, blocks)
-            state, finished = step.scoring_step(model, effort, data, state)
+            trial = step.try_step(model, effort, step.Given(data), state.point, state.damping)
+            state, finished = damped_step(state, trial)
         factors, error = _tals._sweep(known, (X, SHX), tuple(factors))
         devices = set()
         tree_map(lambda x: devices.add(x.device.type), (state, finished, *factors, error))

@@ -62,16 +62,16 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
     )
     each = merged(problems.received), stated, magnitude, valid
     data, scale = by_link(map_chunks(filtered, each, receiver.problem_bytes()), B)
-    model, fit = fit_band(request.search, band, data, scale / ops.amax(scale)[:, None])
+    model, solution = fit_band(request.search, band, data, scale / ops.amax(scale)[:, None])
 
     with ops.quiet():
         found = choose_scales(
-            receiver, model, *merged((fit.fitted.theta, fit.verdict, scale)), stated, None, F
+            receiver, model, *merged((solution.fit.theta, solution.verdict, scale)), stated, None, F
         )
         found = by_link(found, B)
-        errors = _errors(receiver, model, fit.fitted.theta, fit.fitted.error, found.links)
+        errors = _errors(receiver, model, solution.fit.theta, solution.fit.error, found.links)
         # A subcarrier in a fade shows next to nothing of the terminal's noise.
-        weight = ops.where_finite(fit.verdict.explained.sum(-1)) + ops.tiny(scale)
+        weight = ops.where_finite(solution.verdict.explained.sum(-1)) + ops.tiny(scale)
         noise = band_mean(found.noise_variance[0], weight), found.noise_variance[1].mean(-1)
         signals = (
             ops.where_finite(x * 10 ** (y / 10))
@@ -80,25 +80,27 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
         snr_db = tuple(
             10 / math.log(10) * tl.log(x.mean(-1) / y) for x, y in zip(signals, noise, strict=True)
         )
-        misfit = band_mean(fit.verdict.misfit, weight)
+        misfit = band_mean(solution.verdict.misfit, weight)
     rounded = partial(ops.to_precision, single=ops.is_single(problems.received))
     return Solved(
         links=tree_map(rounded, found.links),
-        status=fit.fitted.status,
-        n_iter=fit.fitted.n_iter,
-        n_starts=fit.fitted.n_starts,
+        status=solution.fit.status,
+        n_iter=solution.fit.n_iter,
+        n_starts=solution.fit.n_starts,
         misfit=rounded(misfit),
         noise_variance=noise,
         snr_db=(rounded(snr_db[0]), rounded(snr_db[1])),
         gain_error_db=rounded(found.gain_error_db),
-        has_direct=fit.terms[0],
-        has_block_phase=fit.terms[1],
-        block_phase=rounded(fit.phases),
-        corrupt_blocks=fit.corrupt,
+        has_direct=solution.terms.offset,
+        has_block_phase=solution.terms.phases,
+        block_phase=rounded(solution.phases),
+        corrupt_blocks=solution.corrupt,
         echo_power=found.echo_power,
-        error_bar=rounded(fit.error_bar),
-        block_misfit=rounded(over_mean_block(ops.where_finite(fit.verdict.by_block).sum(1))),
-        band_errors=rounded(tl.where(expand(fit.error_bar < 1, 2), ops.at_most(errors, 1.0), 1.0)),
+        error_bar=rounded(solution.error_bar),
+        block_misfit=rounded(over_mean_block(ops.where_finite(solution.verdict.by_block).sum(1))),
+        band_errors=rounded(
+            tl.where(expand(solution.error_bar < 1, 2), ops.at_most(errors, 1.0), 1.0)
+        ),
     )
 
 
@@ -107,7 +109,7 @@ def _invalid(request: Request, received: Array) -> Solved:
         invalid(request.protocol, received[:, 0]),
         by_link(invalid(request.protocol, merged(received)), len(received)),
     )
-    errors = ops.zeros((len(received), 2, 4 + request.protocol.n_ut), one.misfit) + 1
+    errors = ops.ones((len(received), 2, 4 + request.protocol.n_ut), one.misfit)
     return one._replace(
         links=each.links,
         gain_error_db=each.gain_error_db,

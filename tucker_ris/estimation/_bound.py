@@ -1,6 +1,5 @@
 """The Cramér-Rao bound, in the terms in which estimates are scored."""
 
-import itertools
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import tensorly as tl
 from .._checks import check_choice, check_flag
 from .._status import ConvergenceWarning
 from ..backend import Array, check_mask, check_memory, get_config, on_input_device, ops, threads_for
-from ..likelihood import SMALL_MODEL, Model, Solution, Terms, error_directions
+from ..likelihood import ALL_TERMS, SMALL_MODEL, Model, Solution, Terms, error_directions
 from ..link import Channels, Link, Protocol, Variances, admit_channels, admit_variances, signals_of
 from ..tenalg import (
     across,
@@ -116,7 +115,7 @@ def bound_cases(
     unknown = ops.zeros(like.shape[:2], cases.noise_variance[0]) + math.nan
     found: Errors = ((LinkErrors(*(unknown[:, 0],) * 4, unknown),) * 2,) * len(alignments)
     with ops.quiet(), threads_for(protocol.n_blocks * protocol.n_ris**2):
-        for terms in itertools.starmap(Terms, itertools.product((False, True), repeat=2)):
+        for terms in ALL_TERMS:
             where = (cases.has_direct == terms.offset) & (cases.has_block_phase == terms.phases)
             bound = partial(
                 _bound_model, receiver, receiver.model_for(terms, known_H), alignments, exact_up_to
@@ -129,19 +128,17 @@ def expected_errors(
     protocol: Protocol, cases: Cases, known_H: bool
 ) -> tuple[LinkErrors, LinkErrors]:
     """Return the bound where estimates stand for the truth; one, where their noise is unknown."""
-
-    def ones(x: Array) -> Array:
-        return ops.zeros(x.shape, x) + 1
-
     down, up = cases.noise_variance
     usable = ops.isfinite(down + up)
     # The others get harmless values, so that they cannot hold up the solver.
     cases = cases._replace(
-        links=choose(usable, cases.links, tree_map(ones, cases.links)),
+        links=choose(usable, cases.links, tree_map(ops.ones_like, cases.links)),
         noise_variance=(tl.where(usable, down, 0.0), tl.where(usable, up, 0.0)),
     )
     (found,) = bound_cases(protocol, cases, known_H, ("expected",), SMALL_MODEL)
-    return tree_map(lambda x: ops.at_most(x, 1.0), choose(usable, found, tree_map(ones, found)))
+    return tree_map(
+        lambda x: ops.at_most(x, 1.0), choose(usable, found, tree_map(ops.ones_like, found))
+    )
 
 
 def by_quantity(down: LinkErrors, up: LinkErrors, channels: Channels) -> dict[str, Array]:

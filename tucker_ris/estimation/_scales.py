@@ -83,7 +83,7 @@ def choose_scales(
         _pooled(logs.sum(-1), F) / ops.at_least(_pooled(ops.cast(seen, nu.dtype).sum(-1), F), 1 / F)
     )
     gain2 = tl.where(seen, nominal[:, None] / floored, balanced)
-    error_db = 0 * nu + math.inf
+    error_db = ops.full(nu.shape, math.inf, nu)
     if stated is not None:
         known = ((stated[0] > 0) & ~verdict.exact)[:, None]
         gain2 = tl.where(known, stated[0][:, None] / floored, gain2)

@@ -30,7 +30,7 @@ from ..likelihood import (
     starts,
 )
 from ..link import Link, Protocol, apply_filters, remember, signals_of
-from ..tenalg import choose, expand, flatten, khatri_rao, kron, normalize, pinv, update
+from ..tenalg import apply_where, choose, expand, flatten, khatri_rao, kron, normalize, pinv
 from ._bound import distance_over_bound
 from ._receiver import receiver_for
 
@@ -72,13 +72,12 @@ def _unit_columns(H_u: Array, H_d: Array, _: Array, G: Array) -> tuple[Array, Ar
     return H_u / u, H_d / d, G * kron(d, u)
 
 
-def _audit(protocol: Protocol, search: Search, part: tuple[Data, Solution]) -> Array:
+def _audit(protocol: Protocol, search: Search, data: Data, fit: Solution) -> Array:
     """Return the status of fits whose residual passed, by comparing with maximum likelihood.
 
     Where H is of low rank, an unstructured G goes astray in directions that hardly show in the
     residual. The reference only judges: it never changes the estimate.
     """
-    data, fit = part
     ideal = search._replace(
         optional=Terms(), random=False, n_iter_max=_AUDIT_STEPS, n_restarts=None
     )
@@ -118,9 +117,9 @@ def two_stage(
         theta = receiver.to_unit_parameters(model, links, problem.scale)
         return assess(model, problem.data, theta, stage.converged, stage.n_iter, _LEEWAY)
 
-    def again(start: Start | None, index: int, part: tuple[_Problem, Solution]) -> Solution:
-        old, new = part[1], attempt(start, index, part[0])
-        best = choose((new.verdict.status == 0) | (new.cost < old.cost), new, old)
+    def again(start: Start | None, index: int, problem: _Problem, old: Solution) -> Solution:
+        new = attempt(start, index, problem)
+        best = choose(new.verdict.has(Status.CONVERGED) | (new.cost < old.cost), new, old)
         return best._replace(n_iter=old.n_iter + new.n_iter, n_starts=old.n_starts + 1)
 
     sequence: Iterator[Start | None] = starts(model, seed, quick=guess is None)
@@ -132,13 +131,11 @@ def two_stage(
     fit = attempt(next(sequence), 0, problem)
     n_restarts = _RESTARTS if search.n_restarts is None else search.n_restarts
     for index, start in enumerate(islice(sequence, n_restarts), 1):
-        poor = sum(fit.verdict.status == int(code) for code in _WORTH_A_RESTART) > 0
-        fit = update(poor, partial(again, start, index), (problem, fit), fit)
+        poor = fit.verdict.has(*_WORTH_A_RESTART)
+        fit = apply_where(poor, partial(again, start, index), problem, fit, otherwise=fit)
     verdict = fit.verdict
-    doubtful = (
-        (verdict.status == 0) & ~verdict.exact & (~fit.plain | (verdict.misfit > _CLEAR_MISFIT))
-    )
-    status = update(
-        doubtful, partial(_audit, protocol, search), (problem.data, fit), verdict.status
-    )
+    is_clear = verdict.well_conditioned & ~(verdict.misfit > _CLEAR_MISFIT)
+    doubtful = verdict.has(Status.CONVERGED) & ~verdict.exact & ~is_clear
+    audit = partial(_audit, protocol, search)
+    status = apply_where(doubtful, audit, problem.data, fit, otherwise=verdict.status)
     return fit._replace(verdict=verdict._replace(status=status))

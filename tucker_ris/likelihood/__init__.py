@@ -25,7 +25,7 @@ describes its problem with a :class:`Family` and :class:`Data`, and then uses
 
 from ._band.solution import fit_band
 from ._band.subcarriers import by_link, merged
-from ._model.blocks import Pair, Roles, Terms, admit_terms, unit_columns
+from ._model.blocks import ALL_TERMS, Pair, Roles, Terms, admit_terms, unit_columns
 from ._model.counts import f_limit
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
@@ -33,13 +33,14 @@ from ._model.rank import examine
 from ._one_sided.model import Form, Known
 from ._one_sided.search import Request
 from ._one_sided.verdict import OneSidedData, OneSidedSolution, bound_one_sided, fit_one_sided
-from ._search.attempt import starts
+from ._search.schedule import starts
 from ._search.search import Guess, Search
 from ._search.solution import Solution, assess, maximize_likelihood
 from ._thresholds import LARGEST_ERROR_BAR, SMALL_MODEL
 from ._verdict.diagnosis import Verdict
 
 __all__ = [
+    "ALL_TERMS",
     "LARGEST_ERROR_BAR",
     "SMALL_MODEL",
     "Data",

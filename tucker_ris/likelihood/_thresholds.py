@@ -7,6 +7,7 @@ constant stays only if the corpus of the first is worse as a whole without it.
 from typing import NamedTuple
 
 from ..backend import Array, ops
+from ..inference import VOTES as VOTES
 
 # --- Precision ---
 
@@ -23,8 +24,8 @@ def least_noise_ratio(x: Array) -> float:
     return float(ops.eps(x) ** 0.6)
 
 
-def least_damping(x: Array) -> float:
-    """Return the damping that keeps rounding from moving the factors along their scales."""
+def exact_ridge(x: Array) -> float:
+    """Return the ridge, over the diagonal, of a start that should be exact but for rounding."""
     return float(10 * ops.eps(x) ** 0.75)
 
 
@@ -43,6 +44,7 @@ NU_FLOOR_SHARE = 0.5
 
 DENSE_START_BLOCKS = 512  # Above this K, a start's (K, K) matrices cost more than the fit.
 START_RIDGE = 1e-3  # Keeps a start's second side small where its first is still wrong.
+NEAR_START = 0.2  # A start that leaves more of the data than this share is too far for quick steps.
 
 
 class Effort(NamedTuple):
@@ -57,8 +59,6 @@ class Effort(NamedTuple):
     residual: float = 1e-2  # Squared, of a step's equations. A more exact step saves no later one.
 
 
-FIRST_DAMPING = 1e-3  # Marquardt's usual value.
-STALLED_DAMPING = 1e4  # Under such damping, only rounding keeps a step from paying.
 BLOCK_PRECONDITIONER_RANK = 256  # Above this N, its N^3 cost outweighs the iterations saved.
 
 # On well-conditioned problems the last step, which is still taken, leaves far less than `tol`.
@@ -74,20 +74,33 @@ CAREFUL = Effort(steps=8, tol=3e-4, inner_max=100, blocks=True)
 # A climb goes on only while a stretch gains this share of what it lacks. Slower ones do not arrive.
 PACE = 0.1
 
+# --- The optional terms ---
+
+TERM_FALSE_ALARM = 1e-4  # Of the likelihood ratio: laxer, so that it confirms what a test found.
+REDUNDANCY_KEPT = 0.5  # A term is optional only if it leaves this share of the redundant samples.
+INSEPARABLE_PRICE = 50  # More nats for a term that fails the fit, so that it is beyond doubt.
+MOST_REGAINED = (
+    10  # Nats for each unknown. If dropping a term costs more, no refit makes up for it.
+)
+
 # --- The tests of a fit ---
 
 FALSE_ALARM = 1e-6  # For each test, so that a study of a thousand runs rarely sees one.
-TERM_FALSE_ALARM = 1e-4  # Of the likelihood ratio: laxer, so that it confirms what a test found.
+LOOSE_BOUND_FALSE_ALARM = 1e-3  # For a limit from a tail bound, whose true rate is far lower.
 # A wrong optimum, or one that has absorbed most of a term, can just pass the tests. So if a
 # statistic is this rare, terms and other starts are tried too. That only costs time.
 HINT_FALSE_ALARM = 1e-3
 MISFIT_SLACK = 1.02  # For the curvature of the model, which the F distribution ignores.
 LEVEL_SLACK = 1.25  # Two measures of one noise level, such as real receivers give, may differ so.
+SLICE_SLACK = LEVEL_SLACK**2  # One slice's error is weighed by two such levels, sigma2 and nu.
 STATED_SLACK = 4  # Stated variances often come from a data sheet: 6 dB.
 QUIET_BLOCK = 10  # A block with this much less noise than the others holds no real samples.
+EMPTY_BLOCK = 1e9  # Nor does one that holds so much less than its fit predicts,
+FAINT_BLOCK = 3e-5  # unless that fit is itself under this share of the mean block's.
 SINGLE_ROUNDING = 1e-13  # Data that were once stored in single precision keep this much noise.
 SMOOTH_NOISE = 1e-9  # Below this level, what is left of a slice is no longer noise-like.
 OVERFIT = 2.2  # Units of noise that each unknown of a product explains where there is no signal.
+FADED_LEVEL = 2.2  # First fibres that are fitted to noise carry up to so many times its energy.
 
 # --- When to believe a fit (see _verdict/rule.py) ---
 
@@ -95,16 +108,31 @@ LARGEST_ERROR_BAR = 0.055  # -12.6 dB. Beyond it the likelihood is no longer nea
 SMALL_ERROR_BAR = 2e-3  # -27 dB. So sharp an optimum passes the tests only if it is right,
 REDUNDANCY = 2  # provided that so many samples for each unknown are left over to test it.
 FULL_RANK = 3  # Above this effective rank of both H, no wrong optimum was seen to pass the tests.
-VOTES = 3  # Starts that must agree to confirm a fit, or to show that none can do better.
 RIVAL_LEAD = 50  # Nats by which the fit must lead any other optimum.
 RESTARTS = 15  # Enough for 95 % of the problems with fewer blocks than components.
+FEWEST_RESTARTS = VOTES - 1  # With the first start, just enough to confirm a fit.
 # Parameters up to which the Fisher matrix is cheap. Larger models have few local minima, and each
-# start is dear, so they get only VOTES starts.
+# start is dear, so they get only FEWEST_RESTARTS.
 SMALL_MODEL = 800
+
+# --- A band (see _band/verdict.py) ---
+
+# If the joint fit fails on more than this share of the subcarriers, its prior is to blame.
+MOST_FAILED_SUBCARRIERS = 0.25
+JAMMED = 4  # Times the median noise. A receiver's own varies by less than 6 dB across its band.
 
 # --- Naming the cause of a failure ---
 
 OUTLIER = 3  # A corrupt block's residual over the median. Chance gives 2.1 in the paper's sizes.
+MOST_INFLATION = (
+    3  # Where all blocks misfit, that limit grows with the misfit, up to so many times.
+)
 MOST_OUTLIERS = 0.25  # The share of the blocks that may be called corrupt.
 CAUSE_SHARE = 0.2  # A cause is named if its first-order term explains this much of the excess.
-NEAR_FIT = 0.2  # A fit that leaves more than this share of the data is no slight mismatch.
+SLIGHT_MISFIT = 0.2  # A fit that leaves more than this share of the data is no slight mismatch.
+# Errors of the patterns change the blocks' phases and moduli alike. To be named as the cause, one
+# of the two must explain so many times more than the other.
+CLEAR_LEAD = 3
+
+# Only ``_one_sided`` uses the rest.
+FIRST_DAMPING, STALLED_DAMPING, NEAR_FIT = 1e-3, 1e4, 0.2

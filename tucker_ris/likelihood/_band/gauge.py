@@ -14,21 +14,27 @@ from ...inference import Band, Profile
 from ...tenalg import conjugate_gradients, expand, flatten
 from .._model.blocks import Pair
 from .._model.model import Model
+from .subcarriers import merged
 
 _ROUNDS = 4  # Of profile and scales in turn. More gain under 0.2 dB.
 _STEPS, _RESIDUAL = 25, 1e-4  # Of the conjugate gradients for the scales, in each round.
 
 
 class Aligned(NamedTuple):
-    theta: Array  # (B, F, size) smooth
+    """Fits whose scales make them smooth across the band."""
+
+    theta: Array  # (B, F, size)
     gains: Array  # (B, F, L) by which its first fibres give the fits that were aligned
+    filled: Array  # As theta, but predicted from the other subcarriers where trust is lacking.
 
 
 def _transported(band: Band, x: Array) -> Array:
     """Return scales that give (B, F, V, C) vectors unit power, each in its neighbour's phase."""
     ordered = x[:, band.order]
     steps = ops.angle(ops.vecdot(ordered[:, 1:], ordered[:, :-1]))
-    phases = tl.cumsum(tl.concatenate([0 * ordered[:, :1, :, 0].real, steps], axis=1), 1)
+    phases = tl.cumsum(
+        tl.concatenate([ops.zeros_like(ordered[:, :1, :, 0].real), steps], axis=1), 1
+    )
     power = ops.abs2(x).mean(-1) + ops.tiny(x)
     return tl.exp(1j * phases[:, tl.argsort(band.order, 0)]) * power**-0.5
 
@@ -49,7 +55,7 @@ def _likelier(profile: Profile, x: Array) -> Array:
         y = profile.apply(y, inside[..., None], expand(outside, 2)).reshape(x.shape)
         return by_vector(ops.vecdot(x, y)) + C * scales
 
-    diagonal, ones = by_vector(ops.energy(x) * expand(outside, 2)) + C, 0 * by_vector(x[..., 0]) + 1
+    diagonal, ones = by_vector(ops.energy(x) * expand(outside, 2)) + C, ops.ones((B * V, F), x)
     step, _ = conjugate_gradients(
         apply, lambda r: r / diagonal, 2 * C - apply(ones), reduction=_RESIDUAL, n_iter_max=_STEPS
     )
@@ -73,29 +79,32 @@ def _compact(band: Band, x: Array, trust: Array) -> tuple[Array, Array]:
     return scales, y
 
 
-def align(model: Model, band: Band, theta: Array, trust: Array) -> tuple[Aligned, Array]:
-    """Align (B, F, size) fits. Also return them with the gaps filled that ``trust`` leaves."""
-    B, F = trust.shape
-    exact: list[Pair] = []
-    filled: list[Pair] = []
-    rows = []
-    for pair, side in zip(model.unpack(theta.reshape(B * F, -1)), model.sides, strict=True):
-        (H, G), D = pair.split(side.rank)
-        columns, smooth_H = _compact(band, H.swapaxes(1, 2).reshape(B, F, side.rank, -1), trust)
-        H, G = H * columns.reshape(B * F, 1, -1), G / columns.reshape(B * F, 1, -1)
-        both = (
-            G if D is None else tl.concatenate([G, D.swapaxes(1, 2) * H.shape[1] ** -0.5], axis=-1)
-        )
-        gain, smooth = _compact(band, both.reshape(B, F, model.L, -1), trust)
-        rows.append(gain)
-        scaled = both * gain.reshape(B * F, -1, 1)
-        smooth_H = smooth_H.reshape(B * F, side.rank, -1).swapaxes(1, 2)
-        for found, left, right in (
-            (exact, H, scaled),
-            (filled, smooth_H, smooth.reshape(both.shape)),
-        ):
-            new = Pair(left, right[..., : side.rank])
-            offset = right[..., side.rank :].swapaxes(1, 2) * H.shape[1] ** 0.5
-            found.append(new if D is None else new.with_offset(offset))
-    aligned = Aligned(model.pack(*exact).reshape(B, F, -1), 1 / (rows[0] * rows[1]))
-    return aligned, model.pack(*filled).reshape(B, F, -1)
+def _align_side(band: Band, pair: Pair, rank: int, trust: Array) -> tuple[Pair, Array, Pair]:
+    """Return one side's aligned factors, the (B, F, L) scales of its rows, and it filled in."""
+    (B, F), ((H, G), D) = trust.shape, pair.split(rank)
+    columns, filled_H = _compact(band, H.swapaxes(1, 2).reshape(B, F, rank, -1), trust)
+    H, G = H * columns.reshape(B * F, 1, -1), G / columns.reshape(B * F, 1, -1)
+    # Row l of G shares its scale with column l of an offset, which has the size of a whole H G.
+    size = H.shape[1] ** 0.5
+    rows = G if D is None else tl.concatenate([G, D.swapaxes(1, 2) / size], axis=-1)
+    scales, filled_rows = _compact(band, rows.reshape(B, F, G.shape[1], -1), trust)
+
+    def as_pair(H: Array, rows: Array) -> Pair:
+        pair = Pair(H, rows[..., :rank])
+        return pair if D is None else pair.with_offset(rows[..., rank:].swapaxes(1, 2) * size)
+
+    aligned = as_pair(H, rows * scales.reshape(B * F, -1, 1))
+    return aligned, scales, as_pair(merged(filled_H).swapaxes(1, 2), merged(filled_rows))
+
+
+def align(model: Model, band: Band, theta: Array, trust: Array) -> Aligned:
+    """Align (B, F, size) fits, each of which has a ``trust`` between zero and one."""
+    (first, first_scales, first_filled), (second, second_scales, second_filled) = (
+        _align_side(band, pair, side.rank, trust)
+        for pair, side in zip(model.unpack(merged(theta)), model.sides, strict=True)
+    )
+    return Aligned(
+        theta=model.pack(first, second).reshape(theta.shape),
+        gains=1 / (first_scales * second_scales),
+        filled=model.pack(first_filled, second_filled).reshape(theta.shape),
+    )

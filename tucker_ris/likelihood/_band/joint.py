@@ -4,8 +4,7 @@ The unknowns of a link are one vector: coefficients whose prior has unit varianc
 logarithm of a free gain for each subcarrier and ``l``.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -13,16 +12,26 @@ import tensorly as tl
 
 from ...backend import Array, generator, ops, random_like
 from ...inference import Band
-from ...tenalg import adjoint, choose, conjugate_gradients, flatten, take, tree_map
+from ...tenalg import (
+    Trial,
+    adjoint,
+    choose,
+    conjugate_gradients,
+    descend,
+    flatten,
+    promised_drop,
+    start_descent,
+    take,
+    tree_map,
+)
 from .. import _thresholds as t
 from .._model.blocks import Pair
-from .._model.cost import Point, evaluate
+from .._model.cost import Point, Site, evaluate
 from .._model.counts import counts_of
 from .._model.covariance import noise_score
 from .._model.fisher import Fisher
 from .._model.model import Data, Model
-from .._search.step import next_damping
-from .subcarriers import along_gains, best_gains, merged, on_each, with_gains
+from .subcarriers import along_gains, best_gains, by_link, merged, on_each, with_gains
 
 _WIDENING = 3  # Of the learned profiles. A prior that is too wide costs far less than a narrow one.
 _NEGLIGIBLE = 1e-4  # Of the white part: a direction with less power gets no coefficient.
@@ -32,114 +41,146 @@ _SAMPLE_STEPS, _SAMPLE_RESIDUAL = 40, 1e-3  # The error bar is then within a few
 _AT_ONCE = 64  # Subcarriers whose information is applied together. More would leave the cache.
 
 
-class Prior:
-    """For each matrix of the model, the map from its coefficients to its values on the band."""
+def _matrices(model: Model, theta: Array) -> list[Array]:
+    """Return H, G and any D of each side, as (B, F, entries)."""
+    found = []
+    for (H, G), side in zip(model.unpack(merged(theta)), model.sides, strict=True):
+        found += [H[..., : side.rank], G[..., : side.rank]]
+        if model.terms.offset:
+            found.append(H[..., side.rank :])
+    return [x.reshape(*theta.shape[:2], -1) for x in found]
 
-    def __init__(self, model: Model, band: Band, theta: Array) -> None:
-        self.model, (self.B, self.F) = model, theta.shape[:2]
-        self.roots, self.start = [], []
-        for x in self.matrices(theta):
-            profile = band.learn(x)
-            count = max(
-                int((profile.values > _NEGLIGIBLE * profile.white[:, None]).sum(-1).max()), 1
-            )
-            basis, values = (
-                profile.basis[..., -count:],
-                _WIDENING * profile.values[:, None, -count:],
-            )
-            self.roots.append(basis * values**0.5)
-            shrunk = values**0.5 / (values + profile.white[:, None, None])
-            self.start.append(flatten(adjoint(basis * shrunk) @ x, 2))
 
-    def matrices(self, theta: Array) -> list[Array]:
-        """Return H, G and any D of each side, as (B, F, entries)."""
-        found = []
-        for (H, G), side in zip(self.model.unpack(merged(theta)), self.model.sides, strict=True):
-            found += [H[..., : side.rank], G[..., : side.rank]] + [H[..., side.rank :]] * bool(
-                side.n_ones
-            )
-        return [x.reshape(self.B, self.F, -1) for x in found]
+class Prior(NamedTuple):
+    """For each matrix of the model, the (B, F, r) map from its coefficients to its values.
 
-    def synthesize(self, unknowns: Array, *, change: bool = False) -> Array:
+    A link that needs fewer than r coefficients has columns of zeros.
+    """
+
+    roots: tuple[Array, ...]
+
+    def synthesize(self, model: Model, unknowns: Array, *, change: bool = False) -> Array:
         """Return the (B, F, size) smooth parameters, or a change of them."""
-        model, parts, at = self.model, [], 0
-        for root, start in zip(self.roots, self.start, strict=True):
-            coefficients = unknowns[:, at : at + start.shape[1]].reshape(self.B, root.shape[2], -1)
-            parts.append(merged(ops.cast(root, unknowns.dtype) @ coefficients))
-            at += start.shape[1]
-        pairs = []
-        for rows in model.family.rows:
-            H, G = (parts.pop(0).reshape(self.B * self.F, n, -1) for n in (rows, model.L))
-            pair = Pair(H, G)
-            if model.terms.offset:
-                pair = pair.with_offset(parts.pop(0).reshape(-1, rows, model.L))
-                pair.G[..., G.shape[-1] :] *= not change  # These stay an identity.
-            pairs.append(pair)
-        return model.pack(*pairs).reshape(self.B, self.F, -1)
+        roots, used = iter(self.roots), 0
 
-    def analyze(self, theta: Array, *, squared: bool = False) -> Array:
+        def next_matrix(*shape: int) -> Array:
+            nonlocal used
+            root = ops.cast(next(roots), unknowns.dtype)
+            B, _, r = root.shape
+            start, used = used, used + r * shape[0] * shape[1]
+            return (root @ unknowns[:, start:used].reshape(B, r, -1)).reshape(-1, *shape)
+
+        pairs = []
+        for rows, side in zip(model.family.rows, model.sides, strict=True):
+            pair = Pair(next_matrix(rows, side.rank), next_matrix(model.L, side.rank))
+            if model.terms.offset:
+                pair = pair.with_offset(next_matrix(rows, model.L))
+                if change:  # The offset's part of G stays an identity.
+                    pair.G[..., side.rank :] = 0
+            pairs.append(pair)
+        return by_link(model.pack(*pairs), len(unknowns))
+
+    def analyze(self, model: Model, theta: Array, *, squared: bool = False) -> Array:
         """Apply the adjoint of :meth:`synthesize`, or of its entries' squared moduli."""
         roots = (ops.cast(ops.abs2(x) if squared else x, theta.dtype) for x in self.roots)
-        parts = zip(roots, self.matrices(theta), strict=True)
+        parts = zip(roots, _matrices(model, theta), strict=True)
         return tl.concatenate([flatten(adjoint(root) @ x, 2) for root, x in parts], axis=-1)
 
 
-class State(NamedTuple):
+def _learn_prior(model: Model, band: Band, theta: Array) -> tuple[Prior, Array]:
+    """Return the prior that aligned (B, F, size) fits show, and their likeliest coefficients."""
+    roots, coefficients = [], []
+    for x in _matrices(model, theta):
+        profile = band.learn(x)
+        white = profile.white[:, None]
+        needed = profile.values > _NEGLIGIBLE * white
+        needed[:, -1] = True  # The values ascend.
+        count = int(needed.sum(-1).max())
+        values = tl.where(needed, _WIDENING * profile.values, 0.0)[:, -count:]
+        roots.append(profile.basis[..., -count:] * values[:, None] ** 0.5)
+        coefficients.append(flatten(adjoint(roots[-1]) @ x / (values + white)[..., None], 2))
+    return Prior(tuple(roots)), tl.concatenate(coefficients, axis=-1)
+
+
+class BandPoint(NamedTuple):
+    """The unknowns of each link, and how the data fit there."""
+
     coefficients: Array
-    gains: Array
+    gains: Array  # (B, F, L)
     point: Point  # Of each subcarrier.
-    cost: Array
-    damping: Array
+    cost: Array  # (B,) with the prior's
+
+
+def _parts(B: int, F: int) -> Iterator[slice]:
+    """Cut the B F subcarriers into runs: of several whole links, or within one link."""
+    n_links = max(_AT_ONCE // F, 1)
+    for first in range(0, B, n_links):
+        last = min(first + n_links, B) - 1
+        for start in range(0, F, _AT_ONCE):
+            yield slice(first * F + start, last * F + min(start + _AT_ONCE, F))
 
 
 class Information:
-    """That of a link's unknowns, the prior's included."""
+    """That of a link's unknowns, as an operator."""
 
-    def __init__(self, prior: Prior, state: State) -> None:
-        model, site = prior.model, merged(state.point.site)
+    def __init__(self, model: Model, prior: Prior, where: BandPoint) -> None:
+        site = merged(where.point.site)
         if float(site.sigma2.min()) > t.SINGLE_PRECISION_NOISE:
             model, site = model.in_single(), tree_map(ops.to_single, site)
-        self.prior, self.model, self.count = prior, model, state.coefficients.shape[1]
-        self.gains, self.theta = ops.cast(state.gains, site.a.dtype), site.theta
-        self._gained = self.theta - with_gains(model, self.theta, 0 * self.gains)
-        self.parts = [slice(at, at + _AT_ONCE) for at in range(0, len(site.a), _AT_ONCE)]
+        self.prior, self.model, self.theta = prior, model, site.theta
+        self.B, self.F = where.gains.shape[:2]
+        self.n_coefficients = where.coefficients.shape[1]
+        self.gains = ops.cast(where.gains, site.a.dtype)
+        # The entries of theta that a gain multiplies, with zeros for the others.
+        self._gained = self.theta - with_gains(model, self.theta, ops.zeros_like(self.gains))
+        self.parts = list(_parts(self.B, self.F))
         sites = [take(site, part) for part in self.parts]
         self.fishers = [Fisher(model, x, counts_of(model, x.weights).columns) for x in sites]
-        diagonal = self._joined([fisher.diagonal for fisher in self.fishers])
-        by_gain = self._joined(
-            [(x.fibre_weights[1] * ops.abs2(x.site.b).sum(2)).sum(-1) for x in self.fishers]
-        )
-        diagonal = prior.analyze(with_gains(model, diagonal, ops.abs2(self.gains)), squared=True)
-        self.diagonal = tl.concatenate([diagonal, flatten(by_gain, 2)], axis=-1)
+        self.diagonal = self._diagonal()
 
     def _joined(self, parts: list[Array]) -> Array:
-        return tl.concatenate(parts).reshape(self.prior.B, self.prior.F, -1)
+        return tl.concatenate(parts).reshape(self.B, self.F, -1)
+
+    def _diagonal(self) -> Array:
+        def of_gains(fisher: Fisher) -> Array:
+            _, weight = fisher.fibre_weights
+            return (weight * ops.abs2(fisher.site.b).sum(2)).sum(-1)
+
+        diagonal = self._joined([fisher.diagonal for fisher in self.fishers])
+        diagonal = with_gains(self.model, diagonal, ops.abs2(self.gains))
+        by_coefficient = self.prior.analyze(self.model, diagonal, squared=True)
+        by_gain = self._joined([of_gains(fisher) for fisher in self.fishers])
+        return tl.concatenate([by_coefficient, flatten(by_gain, 2)], axis=-1)
 
     def tangent(self, change: Array) -> Array:
         """Return the change of each subcarrier's parameters."""
-        smooth = self.prior.synthesize(change, change=True)
-        by_gains = with_gains(self.model, self._gained, change[:, self.count :])
+        smooth = self.prior.synthesize(self.model, change, change=True)
+        by_gains = with_gains(self.model, self._gained, change[:, self.n_coefficients :])
         return merged(with_gains(self.model, smooth, self.gains)) + by_gains
 
     def pull_back(self, slope: Array) -> Array:
         """Apply the adjoint of :meth:`tangent` to (B, F, size)."""
-        smooth = self.prior.analyze(with_gains(self.model, slope, self.gains.conj()))
+        smooth = self.prior.analyze(self.model, with_gains(self.model, slope, self.gains.conj()))
         by_gain = along_gains(self.model, self.theta, merged(slope))
-        return tl.concatenate([smooth, by_gain.reshape(len(smooth), -1)], axis=-1)
+        return tl.concatenate([smooth, by_gain.reshape(self.B, -1)], axis=-1)
 
-    def each(self, function: Callable[[Fisher, slice], Array]) -> Array:
+    def gathered(self, slope_of: Callable[[Fisher, slice], Array]) -> Array:
+        """Pull back the slopes that a function gives for each run of subcarriers."""
         pairs = zip(self.fishers, self.parts, strict=True)
-        return self.pull_back(self._joined([function(*pair) for pair in pairs]))
+        return self.pull_back(self._joined([slope_of(*pair) for pair in pairs]))
 
-    def solve(self, rhs: Array, damping: Array, reduction: float, steps: int) -> Array:
-        """A gain gets the prior of a coefficient too, which keeps its step bounded in a fade."""
-        ridge = ops.cast(1 + damping[:, None] * self.diagonal, self.diagonal.dtype)
+    def solve(self, rhs: Array, ridge: Array | float, reduction: float, steps: int) -> Array:
+        """Solve with the information, the prior's and a ridge.
+
+        A gain gets the prior of a coefficient too, which keeps its step bounded in a fade.
+        """
+        load = ops.cast(ops.ones_like(self.diagonal) + ridge, self.diagonal.dtype)
 
         def apply(change: Array) -> Array:
             moved = self.tangent(change)
-            return self.each(lambda fisher, part: fisher.apply(moved[part])) + ridge * change
+            return self.gathered(lambda fisher, part: fisher.apply(moved[part])) + load * change
 
-        scale = 1 / (self.diagonal + ridge)
+        scale = 1 / (self.diagonal + load)
         found, _ = conjugate_gradients(
             apply,
             lambda r: scale * r,
@@ -150,33 +191,64 @@ class Information:
         return ops.cast(found, rhs.dtype)
 
 
-def _state(prior: Prior, data: Data, coefficients: Array, gains: Array, old: State | None) -> State:
-    theta = with_gains(prior.model, prior.synthesize(coefficients), gains)
-    earlier = None if old is None else old.point.site
-    point = on_each(prior.model, partial(evaluate, prior.model), data, theta, earlier)
-    cost = point.cost.sum(-1) + ops.energy(coefficients)
-    return State(coefficients, gains, point, cost, 0 * cost + t.FIRST_DAMPING)
+class _Given(NamedTuple):
+    data: Data
+    prior: Prior
 
 
-def _step(prior: Prior, data: Data, state: State) -> tuple[State, Array]:
-    information = Information(prior, state)
-    gradient = ops.cast(
-        information.pull_back(ops.cast(state.point.gradient, information.theta.dtype)),
-        state.gains.dtype,
-    )
-    gradient[:, : information.count] -= state.coefficients
-    step = information.solve(gradient, state.damping, _EFFORT.residual, _EFFORT.inner_max)
-    promised = ops.vecdot(step, gradient).real
-    gains = state.gains * tl.exp(step[:, information.count :].reshape(state.gains.shape))
-    trial = _state(prior, data, state.coefficients + step[:, : information.count], gains, state)
-    gain = (state.cost - trial.cost) / (promised + ops.tiny(step))
-    damping = next_damping(state.damping, gain)
-    small = ~(promised > _EFFORT.tol * prior.model.n_unknowns * prior.F)
-    return choose(gain > 0, trial, state)._replace(damping=damping), small
+def _evaluate(
+    model: Model, given: _Given, coefficients: Array, gains: Array, earlier: Site | None = None
+) -> BandPoint:
+    theta = with_gains(model, given.prior.synthesize(model, coefficients), gains)
+    point = on_each(model, partial(evaluate, model), given.data, theta, earlier)
+    return BandPoint(coefficients, gains, point, point.cost.sum(-1) + ops.energy(coefficients))
+
+
+def _try_step(model: Model, given: _Given, here: BandPoint, damping: Array) -> Trial[BandPoint]:
+    information = Information(model, given.prior, here)
+    n = information.n_coefficients
+    slope = information.pull_back(ops.cast(here.point.gradient, information.theta.dtype))
+    slope = ops.cast(slope, here.gains.dtype)
+    slope[:, :n] -= here.coefficients  # The prior's part.
+    ridge = damping[:, None] * information.diagonal
+    step = information.solve(slope, ridge, _EFFORT.residual, _EFFORT.inner_max)
+    gains = here.gains * tl.exp(step[:, n:].reshape(here.gains.shape))
+    end = _evaluate(model, given, here.coefficients + step[:, :n], gains, here.point.site)
+    promised = promised_drop(step, slope, ridge)
+    negligible = promised < _EFFORT.tol * model.n_unknowns * information.F
+    # Such a step can still go far along the scales, where the model bends, and so raise the cost.
+    return Trial(choose(negligible & ~(end.cost < here.cost), here, end), promised, negligible)
+
+
+def _draw_error(information: Information) -> tuple[Array, Array]:
+    """Return a (B, F, size) draw of the fit's error, and the degrees of freedom that it took up.
+
+    Noise from the likelihood and from the prior, solved for, is a draw from the posterior. Every
+    link gets the same random numbers, so that its error bar does not depend on its batch.
+    """
+    model, prior, B, F = information.model, information.prior, information.B, information.F
+
+    def of_subcarriers(fisher: Fisher, part: slice) -> Array:
+        rng = generator(part.start % F, "sampled errors")
+        return noise_score(fisher, rng, min(F, part.stop - part.start))
+
+    # The prior's noise is drawn along the band, since the coefficients differ between batches.
+    rng, like = generator(0, "probe"), information.theta
+    white = ops.broadcast_to(random_like(rng, (F, model.size), like), (B, F, model.size))
+    lengths = prior.analyze(model, ops.ones_like(white.real), squared=True) ** 0.5
+    of_coefficients = prior.analyze(model, white) / (lengths + ops.tiny(lengths))
+    of_gains = ops.broadcast_to(random_like(rng, (F * model.L,), like), (B, F * model.L))
+    of_prior = tl.concatenate([of_coefficients, of_gains], axis=-1)
+
+    of_data = information.gathered(of_subcarriers)
+    draw = information.solve(of_data + of_prior, 0.0, _SAMPLE_RESIDUAL, _SAMPLE_STEPS)
+    return by_link(information.tangent(draw), B), ops.vecdot(of_data, draw).real
 
 
 class Joint(NamedTuple):
-    point: Point
+    """The fit of a band under its delay profiles."""
+
+    point: Point  # Of each subcarrier.
     error: Array  # (B, F, size) one seeded draw of the parameters' error
     unknowns: Array  # (B,) the degrees of freedom that the fit took up
     n_iter: Array
@@ -184,22 +256,11 @@ class Joint(NamedTuple):
 
 def fit_jointly(model: Model, band: Band, data: Data, smooth: Array) -> Joint:
     """Learn the profiles from aligned (B, F, size) fits, hold them, and fit the band under them."""
-    prior = Prior(model, band, smooth)
-    coefficients = tl.concatenate(prior.start, axis=-1)
-    gains = on_each(model, partial(best_gains, model), data, prior.synthesize(coefficients))
-    state = _state(prior, data, coefficients, gains, None)
-    going, n_iter = state.cost < math.inf, ops.zeros(state.cost.shape, smooth, "int64")
-    for _ in range(_EFFORT.steps):
-        new, small = _step(prior, data, state)
-        state, n_iter, going = choose(going, new, state), n_iter + going, going & ~small
-        if not bool(going.any()):
-            break
-
-    # Noise from the likelihood and from the prior, solved for, is a draw from the posterior.
-    information, rng = Information(prior, state), generator(0, "sampled errors")
-    z = random_like(rng, information.diagonal.shape[1:], smooth)
-    noise = information.each(lambda fisher, _: noise_score(fisher, rng, len(fisher.site.a)))
-    draw = information.solve(noise + z, 0 * state.damping, _SAMPLE_RESIDUAL, _SAMPLE_STEPS)
-    error = information.tangent(ops.cast(draw, information.theta.dtype)).reshape(smooth.shape)
-    unknowns = ops.vecdot(ops.cast(noise, draw.dtype), draw).real
-    return Joint(state.point, ops.cast(error, smooth.dtype), unknowns, n_iter)
+    prior, coefficients = _learn_prior(model, band, smooth)
+    gains = on_each(model, partial(best_gains, model), data, prior.synthesize(model, coefficients))
+    given = _Given(data, prior)
+    start = start_descent(_evaluate(model, given, coefficients, gains))
+    run = descend(partial(_try_step, model), given, start, n_iter_max=_EFFORT.steps)
+    end = run.state.point
+    error, unknowns = tree_map(ops.to_double, _draw_error(Information(model, prior, end)))
+    return Joint(end.point, error, unknowns, run.n_iter)

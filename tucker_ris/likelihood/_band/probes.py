@@ -6,8 +6,8 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
-from ...inference import Band
-from .. import _thresholds as t
+from ...inference import VOTES, Band, has_status
+from .._model.blocks import Terms
 from .._model.model import Data, Model
 from .._search.search import Search
 from .._search.solution import maximize_likelihood
@@ -17,7 +17,7 @@ from .subcarriers import at, by_link, merged
 
 def is_believed(status: Array) -> Array:
     """A fit that names corrupt blocks was believed without them."""
-    return (status == int(Status.CONVERGED)) | (status == int(Status.CORRUPT_BLOCKS))
+    return has_status(status, Status.CONVERGED, Status.CORRUPT_BLOCKS)
 
 
 class Probes(NamedTuple):
@@ -26,34 +26,36 @@ class Probes(NamedTuple):
     searched: Array  # (B, F) which they are, or those that were believed if any was
     theta: Array  # (B, F, size) the nearest one's parameters
     status: Array  # (B,) the best of theirs
-    turn: Array
-    terms: tuple[Array, Array]
-    corrupt: Array
+    turn: Array  # (B, K) exp(j phase) of that one
+    terms: Terms  # (B,) those that any of the searched ones has
+    corrupt: Array  # (B, K)
     n_starts: Array
-    hard: Array  # Whether one needed further starts. A single start could then pass and be wrong.
+    hard: Array  # (B,) whether one was believed only after further starts
 
 
 def probe(search: Search, widest: Model, band: Band, data: Data, strength: Array) -> Probes:
     """Search on the strongest subcarrier of each of ``VOTES`` parts of the band."""
-    B, count = len(strength), min(t.VOTES, band.size)
-    part = tl.argsort(band.order, 0) * count // band.size
-    index = tl.argmax((part == ops.arange(count, part)[:, None]) * (strength[:, None] + 1), -1)
+    count = min(VOTES, band.size)
+    part = tl.argsort(band.order, 0) * count // band.size  # (F,) to which each subcarrier belongs
+    in_part = part == ops.arange(count, part)[:, None]
+    index = tl.argmax(tl.where(in_part, strength[:, None], -1.0), -1)  # (B, count)
     layout, found = maximize_likelihood(search, merged(at(data, index)))
-    found = by_link(found._replace(theta=widest.adopt(ops.where_finite(found.theta), layout)), B)
-    status = found.verdict.status
-    believed = is_believed(status)
-    best = tl.argmax(2 * believed + (found.verdict.failed.sum(-1) == 0), -1)[:, None]
-    turn = tl.exp(1j * at(found.phases, best)[:, 0])
-    counts = believed | (believed.sum(-1) == 0)[:, None]
-    searched = ((index[..., None] == ops.arange(band.size, index)) & counts[..., None]).sum(1) > 0
-    offset, phases = ((x & counts).sum(-1) > 0 for x in found.terms)
+    found = found._replace(theta=widest.adopt(ops.where_finite(found.theta), layout))
+    found = by_link(found, len(strength))
+
+    # The best is one that is believed, or else one that at least passes the tests.
+    believed, passes = is_believed(found.verdict.status), ~found.verdict.failed.any(-1)
+    best = tl.argmax(tl.where(believed, 2, 0) + tl.where(passes, 1, 0), -1)[:, None]
+    counts = believed | ~believed.any(-1)[:, None]
+    searched = ((index[..., None] == ops.arange(band.size, index)) & counts[..., None]).any(1)
+    nearest_searched, _ = nearest(band, searched)
     return Probes(
-        searched,
-        at(found.theta, part[nearest(band, searched)[0]]),
-        at(status, best)[:, 0],
-        turn,
-        (offset, phases),
-        found.corrupt.sum(1) > 0,
-        found.n_starts.sum(-1),
-        (believed & (found.n_starts > 1)).sum(-1) > 0,
+        searched=searched,
+        theta=at(found.theta, part[nearest_searched]),
+        status=at(found.verdict.status, best)[:, 0],
+        turn=tl.exp(1j * at(found.phases, best)[:, 0]),
+        terms=Terms(*((has & counts).any(-1) for has in found.terms)),
+        corrupt=found.corrupt.any(1),
+        n_starts=found.n_starts.sum(-1),
+        hard=(believed & (found.n_starts > 1)).any(-1),
     )

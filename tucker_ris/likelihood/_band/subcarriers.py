@@ -15,10 +15,12 @@ Result = TypeVar("Result")
 
 
 def merged(tree: Tree) -> Tree:
+    """Merge the axes (B, F), so that each subcarrier is a problem of its own."""
     return tree_map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
 
 
 def by_link(tree: Tree, count: int) -> Tree:
+    """Undo :func:`merged` for so many links."""
     return tree_map(lambda x: x.reshape(count, -1, *x.shape[1:]), tree)
 
 
@@ -31,6 +33,16 @@ def on_each(model: Model, function: Callable[..., Result], data: Data, *more: ob
 def at(tree: Tree, index: Array) -> Tree:
     """Take the (B, n) subcarriers of each link."""
     return tree_map(lambda x: x[ops.arange(len(index), index)[:, None], index], tree)
+
+
+def median(x: Array) -> Array:
+    """Return the (B, 1) median of (B, F) values."""
+    return tl.sort(x, -1)[:, x.shape[1] // 2, None]
+
+
+def laid_out(theta: Array, layout: Model, source: Model) -> Array:
+    """Lay out one model's (B, F, size) parameters as in another."""
+    return by_link(layout.adopt(merged(theta), source), len(theta))
 
 
 def with_gains(model: Model, theta: Array, gains: Array) -> Array:

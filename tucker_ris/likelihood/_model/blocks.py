@@ -1,6 +1,9 @@
 """The parameter blocks of the model, and the part that each plays in a fit."""
 
 import enum
+import itertools
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +19,30 @@ class Role(enum.Enum):
 
 
 class Terms(NamedTuple):
-    """Which of the optional terms a model has."""
+    """Which of the optional terms a model has. For a batch of fits, each field is (B,) flags."""
 
-    offset: bool = False
-    phases: bool = False
+    offset: bool | Array = False
+    phases: bool | Array = False
+
+    def matches(self, other: "Terms") -> Array:
+        """Whether each problem has exactly these terms."""
+        return (self.offset == other.offset) & (self.phases == other.phases)
+
+    def includes(self, other: "Terms") -> bool:
+        """Whether a model has all of these terms."""
+        return all(has or not wanted for has, wanted in zip(self, other, strict=True))
+
+    def union(self, *others: "Terms") -> "Terms":
+        """Return the terms that any of these have."""
+        return Terms(*(reduce(or_, flags) for flags in zip(self, *others, strict=True)))
+
+    def for_each(self, like: Array) -> "Terms":
+        """Return a model's terms as flags, one for each entry of ``like``."""
+        return Terms(*(ops.full(like.shape, has, like, "bool") for has in self))
+
+
+# Every choice, from none to all.
+ALL_TERMS = tuple(Terms(*x) for x in itertools.product((False, True), repeat=len(Terms._fields)))
 
 
 class Roles(NamedTuple):
@@ -100,12 +123,11 @@ def unit_columns(H: Array) -> Array:
 
 def admit_terms(**options: object) -> tuple[Terms, Terms]:
     """Turn the options for the offset and the phases into required and optional terms."""
+    required, optional = [], []
     for name, value in options.items():
-        if not isinstance(value, bool | np.bool_) and not (
-            isinstance(value, str) and value == "auto"
-        ):
+        is_auto = isinstance(value, str) and value == "auto"
+        if not is_auto and not isinstance(value, bool | np.bool_):
             raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
-    optional = Terms(*(isinstance(value, str) for value in options.values()))
-    return Terms(
-        *(bool(x) and not auto for x, auto in zip(options.values(), optional, strict=True))
-    ), optional
+        required.append(not is_auto and bool(value))
+        optional.append(is_auto)
+    return Terms(*required), Terms(*optional)

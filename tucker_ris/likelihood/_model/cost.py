@@ -13,8 +13,7 @@ fitted degrees of freedom.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import tensorly as tl
 
@@ -26,7 +25,6 @@ from .model import Data, Model
 
 _FIRST_NU_STEPS = 3  # From zero. Later points start from the last value, and need one.
 
-Rest = TypeVar("Rest")
 Result = TypeVar("Result")
 
 
@@ -37,9 +35,9 @@ class Site(NamedTuple):
     sigma2: Array  # (B,)
     nu: Array  # (B, L, 1, 1)
     weights: Array | None
-    a: Array
-    b: Array
-    Phi_inv: Array
+    a: Array  # (B, L, I, K) the first fibres
+    b: Array  # (B, L, J, K) the second
+    Phi_inv: Array  # This and the next are as in the formula above.
     Omega: Array
 
 
@@ -54,19 +52,19 @@ class Point(NamedTuple):
 
 
 def in_single_if_it_serves(
-    function: Callable[[Model, Site, Rest], Result], model: Model, site: Site, rest: Rest
+    function: Callable[..., Result], model: Model, site: Site, *more: Any
 ) -> Result:
-    """Apply a function of the information, in single precision where that can resolve it."""
+    """Call ``function(model, site, *more)``, in single precision where that resolves the noise."""
 
-    def convert(single: bool, x: Array) -> Array:
-        return x if x.dtype.itemsize == 1 else ops.to_precision(x, single=single)  # Flags stay.
+    def restored(x: Array) -> Array:
+        is_flag = x.dtype.itemsize == 1
+        return x if is_flag else ops.to_precision(x, single=ops.is_single(site.a))
 
-    def cheaply(part: tuple[Site, Rest]) -> Result:
-        result = function(model.in_single(), *tree_map(ops.to_single, part))
-        return tree_map(partial(convert, ops.is_single(site.a)), result)
+    def cheaply(arguments: tuple[Any, ...]) -> Result:
+        return tree_map(restored, function(model.in_single(), *tree_map(ops.to_single, arguments)))
 
     serves = site.sigma2 > t.SINGLE_PRECISION_NOISE
-    return either(serves, cheaply, lambda part: function(model, *part), (site, rest))
+    return either(serves, cheaply, lambda arguments: function(model, *arguments), (site, *more))
 
 
 def inner(x: Array, y: Array, order: int) -> Array:
@@ -177,7 +175,8 @@ def evaluate(
         sigma2 = (energy + inner(Phi, error, 3)) / (n.additive + n.slices * model.J)
     sigma2 = ops.at_least(sigma2, t.rounding_level(theta))
     nu = ops.zeros((theta.shape[0], model.L, 1, 1), sigma2) if earlier is None else earlier.nu
-    for _ in range((_FIRST_NU_STEPS if earlier is None else 1) * model.fibre_noise):
+    n_steps = _FIRST_NU_STEPS if earlier is None else 1
+    for _ in range(n_steps if model.fibre_noise else 0):
         Omega = _weigh(precision(model, Phi_inv, sigma2, nu), data.weights)
         nu = _update_nu(model, Omega, nu, error, n.columns)
     nu = ops.at_least(nu, _least_nu(model, data, n, a, sigma2))
@@ -193,6 +192,6 @@ def evaluate(
 
     site = Site(theta, sigma2, nu, data.weights, a, b, Phi_inv, Omega)
     if last:
-        return Point(site, turn, cost, spread, 0 * theta)
+        return Point(site, turn, cost, spread, ops.zeros_like(theta))
     f = algebra.mul(Omega, difference)
     return Point(site, turn, cost, spread, score(model, site, mixed, f, turn, n.columns))

@@ -8,9 +8,11 @@ import numpy as np
 from ...backend import Array, from_host, ops
 from ...inference import f_limit as f_limit
 from ...tenalg import expand
+from .blocks import Terms
 from .model import Model
 
 Count = Any  # A number, or an array with one for each problem or for each number of blocks.
+_LEAST_COLUMNS = 0.1  # The share of J that is counted however many unknowns there are.
 
 
 def smaller(x: Count, y: Count) -> Count:
@@ -35,7 +37,9 @@ class Counts:
         self.slices = self.blocks * model.L
         self.noise_samples = self.blocks * model.n_noise
         # A phase is half a complex number, and one of them is a convention.
-        self.unknowns = model.n_unknowns + model.terms.phases * (self.blocks - 1) / 2
+        phases = (self.blocks - 1) / 2
+        self.unknowns = model.n_unknowns + (phases if model.terms.phases else 0)
+        self.term_unknowns = Terms(offset=model.offset_unknowns, phases=larger(phases, 0.5))
         # What the rank-one slices hold beyond the unknowns.
         self.redundant = self.slices * (I + J - 1) - self.unknowns
         # The samples that show the additive noise, given the first fibres.
@@ -44,7 +48,7 @@ class Counts:
         # The rest are fitted to the second fibres. Counting only the columns of a slice that
         # this leaves there removes the bias of nu.
         first = smaller(model.side_unknowns[0] - model.L, self.slices * (I - 1))
-        self.columns = larger(J - (self.unknowns - first) / self.slices, 0.1 * J)
+        self.columns = larger(J - (self.unknowns - first) / self.slices, _LEAST_COLUMNS * J)
 
 
 def counts_of(model: Model, weights: Array | None) -> Counts:
@@ -60,7 +64,7 @@ def look_up(
     """
     if weights is not None:
         blocks = np.arange(model.K + 1.0)
-        table = from_host(formula(Counts(model, blocks)) + 0 * blocks, weights)
+        table = from_host(formula(Counts(model, blocks)) * np.ones_like(blocks), weights)
         return table[ops.to_index(weights.sum(-1))]
     if key is None or key not in model.limits:
         value = float(formula(Counts(model, model.K)))

@@ -4,7 +4,7 @@ import numpy as np
 import tensorly as tl
 
 from ...backend import Array, generator, ops, random_like
-from ...tenalg import expand
+from ...tenalg import expand, take
 from .cost import Site, regress_on_first, score, site_at
 from .fisher import Fisher
 from .fisher_matrix import fisher_matrix, from_real
@@ -39,11 +39,13 @@ def _exact_errors(model: Model, site: Site) -> Array:
 def noise_score(fisher: Fisher, rng: np.random.Generator, count: int = 1) -> Array:
     """Return the gradient at the truth, for random noise. Its covariance is the information.
 
-    The noise is drawn ``count`` times: once for all problems, or for each.
+    The noise is drawn ``count`` times, and the problems take these draws in turn.
     """
     model, site, algebra = fisher.model, fisher.site, fisher.model.coupling
     W = random_like(rng, (count, model.L, model.I, model.J, model.K), site.a)
     v = random_like(rng, (count, *site.b.shape[1:]), site.a)
+    if 1 < count < len(site.a):
+        W, v = take((W, v), ops.arange(len(site.a), site.a) % count)
     W = algebra.colour(W) * expand(site.sigma2**0.5, 4)
     W = W if site.weights is None else W * site.weights[:, None, None, None]
     error, R = regress_on_first(model, W, site.a, site.Phi_inv)

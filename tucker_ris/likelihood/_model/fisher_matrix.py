@@ -88,7 +88,7 @@ def fisher_matrix(fisher: Fisher) -> Array:
     Y = mul(Omega_T, fisher.D[:, None])
     E = ops.zeros(F.shape, F)  # The last term of the formula, which is symmetric, not Hermitian.
     E[:, :n, :n] = _gram(
-        algebra.transpose(Y).conj(), Y * expand(fisher.columns + 0 * site.nu, 1)[:, :1]
+        algebra.transpose(Y).conj(), Y * expand(fisher.columns * ops.ones_like(site.nu), 1)[:, :1]
     )
     if not ops.is_complex(F):
         matrix = F + E

@@ -19,10 +19,27 @@ class Data(NamedTuple):
     slices: Array  # (B, L, I, J, K), of about unit power
     spare: Array | None  # (B, L, I, J', K) more columns, in which b is zero
     noise_energy: Array  # (B, K) of the samples that hold additive noise alone
-    stated: Array  # (B, 2) sigma2 as the caller states it, and 0 if nu is; infinite if unknown
+    stated: Array  # (B, 2) the two stated variances below
     weights: Array | None = None  # (B, K) ones, and zeros for lost blocks, whose data are zero
     known: tuple[Array | None, Array | None] = (None, None)  # (B, I, N) for each fixed H
     spare_energy: Array | None = None  # (B, L) of a spare column, which every step needs
+
+    @property
+    def stated_sigma2(self) -> Array:
+        """The additive noise's variance as the caller states it; infinite if it does not."""
+        return self.stated[..., 0]
+
+    @property
+    def stated_nu(self) -> Array:
+        """Zero where the caller states that there is no fibre noise."""
+        return self.stated[..., 1]
+
+    @property
+    def used(self) -> Array:
+        """The (B, K) flags of the blocks that were not lost."""
+        if self.weights is None:
+            return ops.ones(self.noise_energy.shape, self.slices, "bool")
+        return self.weights > 0
 
     def with_spare(self, spare: Array) -> "Data":
         return self._replace(spare=spare, spare_energy=squared_norm(spare, 3) / spare.shape[3])
@@ -107,17 +124,24 @@ class Model:
         self.size = sum(self.sizes)
         self.limits: dict[Hashable, Any] = {}  # Of the tests, kept because quantiles are slow.
         # Each component whose H is free trades a scale with its G, and each l one between sides.
-        traded = [side.rank * (not fixed) for side, _, fixed in sides]
+        traded = [0 if fixed else side.rank for side, _, fixed in sides]
         self.n_scales = sum(traded) + self.L
         self.side_unknowns = tuple(
             self.L * side.rank + (rows - 1) * n_traded + rows * side.n_ones
             for (side, rows, _), n_traded in zip(sides, traded, strict=True)
         )
         self.n_unknowns = sum(self.side_unknowns) - self.L
-        # From this many blocks on, the slices' directions alone determine each side well.
-        self.ample_blocks = max(
-            2 * side.span.width / (rows if fixed else 1) for side, rows, fixed in sides
+        self.offset_unknowns = self.L * (self.I + self.J)
+        # With twice as many blocks as components, the slices' directions alone determine a side
+        # well. A fixed H lets each row of the fibres count as a block.
+        self.has_ample_blocks = all(
+            self.K * (rows if fixed else 1) >= 2 * side.span.width for side, rows, fixed in sides
         )
+
+    @property
+    def suits_quick_attempt(self) -> bool:
+        """Whether the search begins with it. Anchored patterns have a better start of their own."""
+        return self.has_ample_blocks and self.anchored_blocks is None
 
     def with_terms(self, terms: Terms) -> "Model":
         return self.family.model(Roles.of(terms, self.is_fixed))
@@ -137,9 +161,9 @@ class Model:
             return None
         pairs = []
         for side, rows, fixed in zip(self.sides, self.family.rows, self.is_fixed, strict=True):
-            H, G = (ops.zeros((1, n, side.rank), self.like.real) + 1 for n in (rows, self.L))
-            pair = Pair(H * (not fixed), G)
-            D = ops.zeros((1, rows, self.L), H) + 1
+            H, G = (ops.ones((1, n, side.rank), self.like.real) for n in (rows, self.L))
+            pair = Pair(ops.zeros_like(H) if fixed else H, G)
+            D = ops.ones((1, rows, self.L), H)
             pairs.append(pair.with_offset(D) if self.terms.offset else pair)
         return self.pack(*pairs)
 
@@ -204,7 +228,7 @@ class Model:
         """
         pairs, shrinkage = [], []
         for pair, side in zip(self.unpack(theta), self.sides, strict=True):
-            moved = ops.zeros((len(theta), 1, side.width), theta.real) + 1
+            moved = ops.ones((len(theta), 1, side.width), theta.real)
             moved[..., : side.rank] = expand(normalize(pair.G[..., : side.rank], 2)[1], 2)
             H, scale = normalize(pair.H * moved, 2)
             pairs.append(Pair(H, pair.G / moved))

@@ -10,7 +10,6 @@ from ..._status import Status
 from ...backend import Array, generator, ops, random_like
 from ...inference import permutes, phases_permute, symmetries
 from ...tenalg import adjoint, gram, squared_norm
-from .. import _thresholds as t
 from .blocks import Terms
 from .cost import site_at
 from .fisher import Fisher
@@ -22,7 +21,8 @@ from .uncertainty import visible
 _RIDGE = 7e-11  # Over the diagonal; safely above rounding.
 _ZERO = 1e-11  # An eigenvalue of the scaled information, over the largest.
 _RESOLVED = 1e-4  # Of one direction: a probe that leaves less proves that none is hidden.
-_PROBE_STEPS = (40, 400)  # With and without the eigenvalues to fall back on.
+_MOST_EIGENVALUES = 1600  # Parameters up to which the eigenvalues take no more than seconds.
+_SHORT_PROBE, _LONG_PROBE = 40, 400  # Steps with and without the eigenvalues to fall back on.
 _SPAN_PROBES = 5  # One to divide by. With K >= 2N - 1, two more already determine c.
 
 
@@ -51,16 +51,16 @@ def _hidden_directions(model: Model) -> tuple[int, bool]:
         parts = [pair.split(side.rank) for pair, side in pairs]
         theta = model.pack(*(pair.with_offset(D) for pair, D in parts))
     change = change if model.free is None else change * model.free
-    one = ops.zeros((1,), model.like.real) + 1
+    one = ops.ones((1,), model.like.real)
     fisher = Fisher(model, site_at(model, theta, one, ops.zeros((1, model.L, 1, 1), one), None), 1)
-    small = model.size <= 2 * t.SMALL_MODEL
+    small = model.size <= _MOST_EIGENVALUES
     seen, _ = solve(
         fisher,
         _RIDGE * fisher.diagonal,
         fisher.apply(change),
         blocks=False,
         reduction=_RESOLVED**2 / model.size,
-        n_iter_max=_PROBE_STEPS[not small],
+        n_iter_max=_SHORT_PROBE if small else _LONG_PROBE,
     )
     left, whole = (float(visible(model, theta, x)[0]) for x in (change - seen, change))
     share = left / whole if whole > _RIDGE else 0.0

@@ -28,7 +28,7 @@ class Side:
     def __init__(self, S: Array, n_ones: int = 0) -> None:
         self.known, self.n_ones = S, n_ones
         if n_ones:
-            S = tl.concatenate([S, ops.zeros((S.shape[0], n_ones), S) + 1], axis=1)
+            S = tl.concatenate([S, ops.ones((S.shape[0], n_ones), S)], axis=1)
         self.rank, self.width = int(self.known.shape[1]), int(S.shape[1])
         # Columns of unit mean power; the caller gives ``scale`` back to the fitted H.
         peak = ops.amax(abs(S), 0)
@@ -90,7 +90,7 @@ class Side:
     @cached_property
     def offset_signature(self) -> Array:
         """The (K,) part of a constant that S cannot imitate; if there is none, the constant."""
-        ones = ops.zeros((self.S.shape[0],), self.S) + 1
+        ones = ops.ones((self.S.shape[0],), self.S)
         outside = ones - self.project(ones)
         return outside if float(ops.abs2(outside).mean()) > 1e-3 else ones
 

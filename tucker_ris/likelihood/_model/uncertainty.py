@@ -11,7 +11,7 @@ from .preconditioner import Blocks, solve
 _PROBE_STEPS = 300
 # Of the squared residual, times the unknowns: one direction that the data hide keeps it above.
 _PROBE_RESIDUAL = 3e-3
-_LEAST_NOISE = (1e-8, 1e-4)  # In double and single precision. Exact data are probed at this level.
+_LEAST_NOISE, _LEAST_NOISE_IN_SINGLE = 1e-8, 1e-4  # Exact data are probed at this level.
 
 
 def _products(model: Model, columns: list[Array]) -> list[Array]:
@@ -58,17 +58,18 @@ def own_variance(model: Model, theta: Array) -> Array:
     return model.pack(*parts) + ops.tiny(theta)
 
 
-def error_bar(model: Model, site: Site, given: tuple[Array, Blocks | None]) -> tuple[Array, Array]:
+def error_bar(model: Model, site: Site, shares: Array, kept: Blocks | None) -> tuple[Array, Array]:
     """Return the root mean square, over all directions, of their relative variance.
 
     One direction that the data hide weighs more in it than in the mean. It comes from probing the
     inverse of the information with one random change of the products. Also returns where that
-    solve converged; elsewhere the bar is too small. ``given`` has the shares of each ``l``, and
-    any preconditioner that was kept.
+    solve converged; elsewhere the bar is too small. ``shares`` are as in :func:`visible`, and
+    ``kept`` is a preconditioner from a site nearby.
     """
-    shares, kept = given
     rng, theta = generator(0, "probe"), site.theta
-    sigma2 = ops.at_least(site.sigma2, _LEAST_NOISE[ops.is_single(theta)])
+    sigma2 = ops.at_least(
+        site.sigma2, _LEAST_NOISE_IN_SINGLE if ops.is_single(theta) else _LEAST_NOISE
+    )
     if bool((sigma2 > site.sigma2).any()):
         site = site_at(model, theta, sigma2, site.nu, site.weights)
     fisher = Fisher(model, site, model.J)

@@ -1,6 +1,5 @@
 """The likeliest optimum so far, and how another attempt changes what is known of it."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,80 +7,89 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
-from ...tenalg import choose, update
+from ...inference import Votes
+from ...tenalg import apply_where, choose
 from .. import _thresholds as t
 from .._model.model import Data, Model
-from .._verdict.diagnosis import failed_any
-from .._verdict.rule import Evidence, Judgement, agrees, is_decided, judge
+from .._verdict.diagnosis import Verdict
+from .._verdict.rule import agrees, is_decided, judge
 from .terms import Candidates, Optimum
 
 
 class Fit(NamedTuple):
-    optimum: Optimum
-    judgement: Judgement
-    evidence: Evidence
+    """All that the search knows of each problem."""
+
+    optimum: Optimum  # The likeliest so far.
+    verdict: Verdict  # What it shows by itself.
+    votes: Votes  # What the other starts say of it.
     n_starts: Array
     terms_open: Array  # Whether the likelihood ratio has yet to decide its terms.
 
     @property
-    def misfits(self) -> Array:
-        return failed_any(self.judgement.verdict)
-
-    @property
     def is_final(self) -> Array:
-        return is_decided(self.judgement, self.evidence) & ~self.terms_open
+        return is_decided(self.verdict, self.votes) & ~self.terms_open
+
+    def laid_out(self, layout: Model, source: Model) -> "Fit":
+        """Return the fit with its parameters laid out as in another model."""
+        site = self.optimum.site._replace(theta=layout.adopt(self.optimum.site.theta, source))
+        return self._replace(optimum=self.optimum._replace(site=site))
 
 
-def _evidence(votes: Array, like: Array) -> Evidence:
-    return Evidence(votes, ops.zeros(votes.shape, like) + math.inf)
-
-
-def first_fit(optimum: Optimum, judgement: Judgement, untested_term: Array | bool = False) -> Fit:
+def first_fit(optimum: Optimum, verdict: Verdict, *, has_untested_term: bool = False) -> Fit:
     """Return what one start shows.
 
-    Its terms are open if one may be needless, or if its residual is too large or hints at one.
+    Its terms are open if it has one that may be needless, or if its residual suggests another.
     """
-    one, verdict = 0 * optimum.n_iter + 1, judgement.verdict
-    hinted = judgement.has(Status.CONVERGED) & verdict.hints
-    terms_open = (hinted | failed_any(verdict) | untested_term) & ~judgement.has(Status.NO_SIGNAL)
-    return Fit(optimum, judgement, _evidence(one, optimum.cost), one, terms_open)
+    may_lack_a_term = verdict.misfits | (verdict.has(Status.CONVERGED) & verdict.suspect)
+    terms_open = (may_lack_a_term | has_untested_term) & ~verdict.has(Status.NO_SIGNAL)
+    votes = Votes.of_one_start(optimum.cost)
+    return Fit(optimum, verdict, votes, ops.ones_like(optimum.n_iter), terms_open)
 
 
-def judged(candidates: Candidates, part: tuple[Data, Optimum], *, rough: bool = False) -> Fit:
-    """Judge each optimum in its own model. A ``rough`` one has had its terms tested."""
+def judged(candidates: Candidates, data: Data, optimum: Optimum, *, quick: bool = False) -> Fit:
+    """Judge each optimum in its own model. A ``quick`` one has had its terms tested."""
 
-    def in_model(model: Model, part: tuple[Data, Optimum]) -> Fit:
-        data, optimum = part
+    def in_model(model: Model, data: Data, optimum: Optimum) -> Fit:
         point = candidates.point(model, data, optimum)
-        judgement = judge(model, data, point, optimum.settled, rough=rough)
-        return first_fit(optimum, judgement, model is not candidates.base and not rough)
+        verdict = judge(model, data, point, optimum.settled, quick=quick)
+        untested = model is not candidates.base and not quick
+        return first_fit(optimum, verdict, has_untested_term=untested)
 
-    return candidates.each(part[1], in_model, part)
+    return candidates.each(optimum, in_model, data, optimum)
 
 
-def merge(candidates: Candidates, part: tuple[Data, Fit, Optimum], starts: int = 1) -> Fit:
-    """Keep the likelier optimum, and count the other as a vote or as a rival.
+def merge(
+    candidates: Candidates, data: Data, old: Fit, new: Optimum, *, is_start: bool = True
+) -> Fit:
+    """Keep the likelier optimum, and count the other as a vote for it or as its rival.
 
-    A refit with other terms is no further start, and has ``starts`` of zero.
+    A refit with other terms is no further start, and brings no vote.
     """
-    data, old, new = part
     tie = 2 * t.CAREFUL.tol * candidates.base.n_unknowns  # What two climbs may leave undone.
+    # A tie goes to the old optimum if its steps had come to rest.
     wins = new.cost < old.optimum.cost + tl.where(old.optimum.settled, -tie, tie)
-    best = update(wins, partial(judged, candidates), (data, new), old)
-    fresh = _evidence(0 * old.n_starts + starts, new.cost)
-    own, (other, its) = choose(
-        wins, (fresh, (old.optimum, old.evidence)), (old.evidence, (new, fresh))
+    winner = apply_where(wins, partial(judged, candidates), data, new, otherwise=old)
+    loser = choose(wins, old.optimum, new)
+    new_votes = Votes.of_one_start(new.cost)
+    if not is_start:
+        new_votes = new_votes._replace(in_favour=ops.zeros_like(old.n_starts))
+    own_votes, loser_votes = choose(wins, (new_votes, old.votes), (old.votes, new_votes))
+
+    same_place = agrees(
+        candidates.widest, winner.optimum.site.theta, winner.verdict, loser.site.theta
     )
-    near = agrees(candidates.widest, best.optimum.site.theta, best.judgement, other.site.theta)
-    alike = best.optimum.has_terms(other.terms)  # Else the likelihood ratio alone decides.
-    rival = tl.where(near, its.rival, ops.at_most(its.rival, other.cost))
+    same_terms = winner.optimum.terms.matches(loser.terms)
+    joined = own_votes.joined(loser_votes, loser.cost, same_place)
+    votes = Votes(
+        in_favour=ops.at_least(joined.in_favour, 1),  # Some start led to every optimum.
+        # An optimum with other terms is no rival: the likelihood ratio alone decides those.
+        rival_cost=tl.where(same_terms, joined.rival_cost, own_votes.rival_cost),
+    )
+    tested_before = ~old.terms_open & same_place & same_terms
     return Fit(
-        best.optimum._replace(n_iter=old.optimum.n_iter + new.n_iter),
-        best.judgement,
-        Evidence(
-            ops.at_least(own.votes + its.votes * near, 1),
-            tl.where(alike, ops.at_most(own.rival, rival), own.rival),
-        ),
-        old.n_starts + starts,
-        best.terms_open & (old.terms_open | ~near | ~alike),
+        winner.optimum._replace(n_iter=old.optimum.n_iter + new.n_iter),
+        winner.verdict,
+        votes,
+        old.n_starts + 1 if is_start else old.n_starts,
+        winner.terms_open & ~tested_before,
     )

@@ -84,7 +84,7 @@ class FixedRegression:
             count, rows, _ = H.shape
             identity = ops.broadcast_to(ops.eye(rows, H), (count, rows, rows))
             self.basis = tl.concatenate([H, identity], axis=-1)
-            self.S = tl.concatenate([self.S, ops.zeros((model.K, rows), H) + 1], axis=-1)
+            self.S = tl.concatenate([self.S, ops.ones((model.K, rows), H)], axis=-1)
         gram = (adjoint(self.S) * weights[:, :, None]) @ self.S
         self.gram = regularized(gram * (adjoint(self.basis) @ self.basis)[:, None], ridge)
 

@@ -48,11 +48,6 @@ class Recipe(NamedTuple):
     whitening: float = 0  # Lift directions down to this share of the strongest; 0 for none.
 
 
-QUICK_RECIPE = Recipe(linear=12, weighted=2)  # It serves where both H have full rank.
-# The later ones take fewer power steps, so that their random vector still matters.
-RECIPES = (Recipe(20, 3, 1e-2), *(Recipe(n, 6, floor) for floor in (3e-2, 1e-3) for n in (6, 12)))
-
-
 def _directions(slices: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Approximate each slice by ``sigma u v^T``."""
     u = random_like(rng, (slices.shape[3],), slices) @ slices
@@ -197,7 +192,7 @@ def _power_iteration(model: Model, u: Array, v: Array, c: Array, steps: int) -> 
         one, two = u.swapaxes(-1, -2) @ u_conj, v_conj.swapaxes(-1, -2) @ v
         one *= first.projector
         two *= second.projector.conj()
-    previous = 0 * c
+    previous = ops.zeros_like(c)
     for step in range(steps):
         if model.K > _SHORT:
             x = (u_conj * first.project(u * c)).sum(2)[:, :, None]
@@ -261,10 +256,9 @@ def anchored_start(model: Model, index: int, data: Data, rng: np.random.Generato
     slices = (data.slices if index == 1 else data.slices.swapaxes(2, 3)) * group
     shared = ops.eigh(gram(flatten(slices, 2)))[1][..., -1]
     fibres = (slices * expand(shared.conj(), 2)).sum(2)
-    weights = (group + 0 * data.noise_energy if data.weights is None else group * data.weights)[
-        :, None
-    ]
+    weights = (group * data.used)[:, None]
     if model.is_fixed[index]:
         weights = ops.broadcast_to(weights, (len(slices), model.L, model.K))
-    pair = regression(model, data, index, weights, t.least_damping(weights)).factors(fibres)
-    return _complete(model, data, index, pair, rng, t.least_damping(weights))
+    ridge = t.exact_ridge(weights)
+    pair = regression(model, data, index, weights, ridge).factors(fibres)
+    return _complete(model, data, index, pair, rng, ridge)

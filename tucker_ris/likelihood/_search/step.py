@@ -1,13 +1,11 @@
-"""The step and the stop: damped Fisher scoring, until a step promises too little."""
+"""One step of Fisher scoring. ``tenalg.descend`` damps it, takes or refuses it, and stops."""
 
 from functools import partial
 from typing import NamedTuple
 
-import tensorly as tl
-
 from ...backend import Array, ops
-from ...tenalg import choose, iterate, squared_norm, tree_map
-from .. import _thresholds as t
+from ...tenalg import Descent, Trial, descend, promised_drop, squared_norm, start_descent, tree_map
+from ...tenalg import next_damping as next_damping  # Only ``_one_sided`` uses it.
 from .._model.blocks import Pair
 from .._model.cost import Point, Site, evaluate, in_single_if_it_serves
 from .._model.counts import counts_of
@@ -17,11 +15,11 @@ from .._model.preconditioner import Blocks, affords_blocks, invert_blocks, solve
 from .._thresholds import Effort
 
 
-class State(NamedTuple):
-    point: Point
-    damping: Array
-    settled: Array  # Whether the last step met the tolerance.
-    kept: Blocks | None = None  # A preconditioner for all steps.
+class Given(NamedTuple):
+    """What stays the same from step to step."""
+
+    data: Data
+    preconditioner: Blocks | None = None  # Without one, each step makes its own.
 
 
 def _advance(model: Model, theta: Array, step: Array) -> Array:
@@ -35,17 +33,15 @@ def _advance(model: Model, theta: Array, step: Array) -> Array:
     )
 
 
-def next_damping(damping: Array, gain: Array) -> Array:
-    """Apply Marquardt's rule to ``gain``, the drop of the cost over the promised one."""
-    factor = tl.where(gain > 0.75, 0.2, tl.where(gain > 0.25, 1.0, tl.where(gain > 0, 2.0, 8.0)))
-    return ops.at_least(damping * ops.cast(factor, damping.dtype), t.least_damping(damping))
-
-
-def _propose(
-    effort: Effort, model: Model, site: Site, rest: tuple[Array, Array, Blocks | None]
+def _solve_for_step(
+    effort: Effort,
+    model: Model,
+    site: Site,
+    gradient: Array,
+    damping: Array,
+    preconditioner: Blocks | None,
 ) -> tuple[Array, Array, Array]:
     """Return the step, the drop of the cost that it promises, and where it was solved for."""
-    gradient, damping, kept = rest
     fisher = Fisher(model, site, counts_of(model, site.weights).columns)
     ridge = damping[:, None] * fisher.diagonal
     step, solved = solve(
@@ -55,53 +51,55 @@ def _propose(
         blocks=effort.blocks,
         reduction=effort.residual,
         n_iter_max=effort.inner_max,
-        kept=kept,
+        kept=preconditioner,
     )
-    promised = ops.vecdot(step, gradient + ridge * step).real
-    return step, promised, solved
+    return step, promised_drop(step, gradient, ridge), solved
 
 
-def scoring_step(model: Model, effort: Effort, data: Data, state: State) -> tuple[State, Array]:
-    """Return the next state, and which problems are finished."""
-    point, damping = state.point, state.damping
-    propose = partial(_propose, effort)
-    where = model, point.site, (point.gradient, damping, state.kept)
-    step, promised, solved = (
-        in_single_if_it_serves(propose, *where) if effort.single else propose(*where)
+def try_step(
+    model: Model, effort: Effort, given: Given, point: Point, damping: Array
+) -> Trial[Point]:
+    """Solve ``(information + damping) step = gradient``, and see where that step leads."""
+    solver = partial(_solve_for_step, effort)
+    if effort.single:
+        solver = partial(in_single_if_it_serves, solver)
+    step, promised, solved = solver(
+        model, point.site, point.gradient, damping, given.preconditioner
     )
-    small = promised < effort.tol * model.n_unknowns
-    last = bool((small & solved).all())
-    trial = evaluate(model, data, _advance(model, point.site.theta, step), point.site, last=last)
-    gain = (point.cost - trial.cost) / ops.at_least(promised, ops.tiny(promised))
-    better = (gain > 0) | (small & ops.isfinite(trial.cost))
-
-    settled = (small & solved) | (damping > t.STALLED_DAMPING)
-    finished = settled | ~ops.isfinite(promised)
-    if not effort.patient:
-        finished = finished | ~solved | ~better
-    point = choose(better, trial, point)
-    return State(point, next_damping(damping, gain), settled, state.kept), finished
+    negligible = promised < effort.tol * model.n_unknowns
+    theta = _advance(model, point.site.theta, step)
+    end = evaluate(model, given.data, theta, point.site, last=bool((negligible & solved).all()))
+    return Trial(end, promised, negligible, solved)
 
 
-def begin(model: Model, data: Data, theta: Array) -> State:
-    point = evaluate(model, data, theta)
-    never = point.site.sigma2 < 0
-    return State(point, 0 * point.site.sigma2 + t.FIRST_DAMPING, never)
+def begin(model: Model, data: Data, theta: Array) -> Descent[Point]:
+    """Return the state from which :func:`climb` takes its first step."""
+    return start_descent(evaluate(model, data, theta))
 
 
-def keep_preconditioner(model: Model, state: State) -> State:
+def lasting_preconditioner(model: Model, site: Site) -> Blocks | None:
     """Invert the blocks once, in single precision, for a start that is near its optimum."""
     if not affords_blocks(model):
-        return state
-    site = tree_map(ops.to_single, state.point.site)
+        return None
+    site = tree_map(ops.to_single, site)
     fisher = Fisher(model.in_single(), site, counts_of(model, site.weights).columns)
-    return state._replace(kept=invert_blocks(fisher, 0 * fisher.diagonal))
+    return invert_blocks(fisher, ops.zeros_like(fisher.diagonal))
 
 
 def climb(
-    model: Model, data: Data, state: State, effort: Effort, limit: int
-) -> tuple[State, Array]:
+    model: Model,
+    data: Data,
+    state: Descent[Point],
+    effort: Effort,
+    limit: int,
+    preconditioner: Blocks | None = None,
+) -> tuple[Descent[Point], Array]:
     """Climb the likelihood by at most ``limit`` steps; return the state and the steps taken."""
-    step, n_iter_max = partial(scoring_step, model, effort), min(limit, effort.steps)
-    run = iterate(step, data, state, like=state.damping, n_iter_max=n_iter_max)
+    run = descend(
+        partial(try_step, model, effort),
+        Given(data, preconditioner),
+        state,
+        n_iter_max=min(limit, effort.steps),
+        patient=effort.patient,
+    )
     return run.state, run.n_iter

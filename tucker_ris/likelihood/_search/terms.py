@@ -1,53 +1,50 @@
 """The models with and without the optional terms, and the likelihood ratio between them."""
 
 import itertools
-import operator
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import tensorly as tl
 from scipy.special import chdtri
 
 from ...backend import Array, ops
-from ...tenalg import blank, choose, put, take, unit_modulus, update
+from ...tenalg import apply_where, blank, choose, put, take, unit_modulus
 from .. import _thresholds as t
-from .._model.blocks import Terms
+from .._model.blocks import ALL_TERMS, Terms
 from .._model.cost import Point, Site
-from .._model.counts import Count, Counts, counts_of, larger, look_up
+from .._model.counts import Count, Counts, counts_of, look_up
 from .._model.model import Data, Model
 from .._model.rank import flaw_of
-from .attempt import Climbed, climb_carefully, climb_quickly
+from .attempt import Attempt, careful_attempt, climb_quickly
 
-Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
 class Optimum(NamedTuple):
-    """Where an attempt ended, in the form that all models of a search share."""
+    """Where an attempt ended, in a form that all models of a search share, so that they compare."""
 
     site: Site  # Its ``theta`` is laid out as in the widest model, and the data have its weights.
     turn: Array  # (B, K) exp(j phase); ones without phases.
-    terms: tuple[Array, Array]  # Whether it has an offset, and phases.
+    terms: Terms  # (B,) flags
     cost: Array  # With the price of its optional terms.
-    settled: Array  # Whether the solver stopped.
+    settled: Array  # Whether no further step was worth taking.
     n_iter: Array
 
-    def has_terms(self, terms: tuple[Array, Array] | Terms) -> Array:
-        return (self.terms[0] == terms[0]) & (self.terms[1] == terms[1])
+    def after(self, earlier: "Optimum") -> "Optimum":
+        """Count the steps of an earlier attempt too."""
+        return self._replace(n_iter=earlier.n_iter + self.n_iter)
 
 
-def by_terms(
-    base: Model, terms: tuple[Array, Array], function: Callable[[Model, Tree], Result], tree: Tree
-) -> Result:
-    """Apply a function to each problem, with the model that has its terms."""
+def by_terms(base: Model, terms: Terms, function: Callable[..., Result], *trees: Any) -> Result:
+    """Call ``function(model, *trees)`` for each problem, with the model that has its terms."""
     result = None
-    for offset, phases in itertools.product((False, True), repeat=2):
-        if bool((where := (terms[0] == offset) & (terms[1] == phases)).any()):
-            model = base.with_terms(Terms(offset, phases))
-            if bool(where.all()):
-                return function(model, tree)
-            part = function(model, take(tree, where))
+    for choice in ALL_TERMS:
+        where = terms.matches(choice)
+        if bool(where.all()):
+            return function(base.with_terms(choice), *trees)
+        if bool(where.any()):
+            part = function(base.with_terms(choice), *take(trees, where))
             result = put(blank(part, len(where)) if result is None else result, where, part)
     return cast("Result", result)
 
@@ -57,60 +54,60 @@ class Candidates:
 
     Each optional term adds to a fit's cost its *price*, the limit of the likelihood-ratio test.
     So the fit of least cost is that test's choice.
+
+    Attributes
+    ----------
+    models : list of Model
+        From ``base`` to ``fullest``.
+    widest : Model
+        The one with every term that any of them has. It lays out all their parameters.
     """
 
     def __init__(self, base: Model, optional: Terms, n_iter_max: int) -> None:
-        self.base, self.n_iter_max = base, n_iter_max
-        choices = [
-            (True,) if has else (False, True)[: 1 + may]
-            for has, may in zip(base.terms, optional, strict=True)
-        ]
-        # A term that took up most of the redundant samples could absorb any fault.
-        least = max(Counts(base, base.K).redundant / t.REDUNDANCY, 0) if any(optional) else 0
-        models = [base.with_terms(Terms(*terms)) for terms in itertools.product(*choices)]
-        self.models = [m for m in models if m is base or Counts(m, m.K).redundant > least]
-        self.widest = base.with_terms(
-            Terms(*map(any, zip(*(m.terms for m in self.models), strict=True)))
-        )
+        self.base, self.n_iter_max, self.models = base, n_iter_max, [base]
+        for terms in ALL_TERMS:
+            allowed = terms.includes(base.terms) and base.terms.union(optional).includes(terms)
+            if allowed and terms != base.terms and self._stays_testable(base.with_terms(terms)):
+                self.models.append(base.with_terms(terms))
+        self.fullest = self.models[-1]
+        self.widest = base.with_terms(base.terms.union(*(model.terms for model in self.models)))
+
+    def _stays_testable(self, model: Model) -> bool:
+        """A term that took up most of the redundant samples could absorb any fault."""
+        before, after = (Counts(x, x.K).redundant for x in (self.base, model))
+        return bool(after > max(t.REDUNDANCY_KEPT * before, 0))
 
     def alternative(self, model: Model) -> Model:
-        """Return the model with a term less, phases first; for the base model, that with all."""
-        smaller = [
-            m for m in self.models if m is not model and all(map(operator.le, m.terms, model.terms))
-        ]
-        return (smaller or self.models)[-1]
+        """Return the model with a term less, phases first; for the base model, the fullest."""
+        smaller = [x for x in self.models if x is not model and model.terms.includes(x.terms)]
+        return smaller[-1] if smaller else self.fullest
 
     def _price(self, model: Model, n: Counts) -> Count:
-        added = [has and not had for has, had in zip(model.terms, self.base.terms, strict=True)]
-        unknowns = (model.L * (model.I + model.J), larger(n.blocks - 1, 1) / 2)
-        # A term that the known factors cannot separate is a diagnosis, and must be beyond doubt.
-        return t.RIVAL_LEAD * (any(added) and bool(flaw_of(model))) + sum(
-            chdtri(model.parts * count, t.TERM_FALSE_ALARM) / model.parts
-            for count in itertools.compress(unknowns, added)
-        )
+        """Return the nats that a model's optional terms rarely gain where they are needless."""
+        each = zip(model.terms, self.base.terms, n.term_unknowns, strict=True)
+        added = [unknowns for has, is_required, unknowns in each if has and not is_required]
+        price = sum(chdtri(model.parts * x, t.TERM_FALSE_ALARM) / model.parts for x in added)
+        return price + t.INSEPARABLE_PRICE if added and flaw_of(model) else price
 
-    def _surcharge(self, model: Model, data: Data, spread: Array) -> Array:
-        """Return the price of a model's terms, and count its columns as in the base model."""
-        uncounted = (
-            counts_of(self.base, data.weights).columns - counts_of(model, data.weights).columns
-        )
-        return uncounted * spread + look_up(model, data.weights, partial(self._price, model))
+    def price(self, model: Model, data: Data) -> Count:
+        """Return each problem's price for a model's optional terms."""
+        return look_up(model, data.weights, partial(self._price, model))
 
-    def admit(self, model: Model, data: Data, climbed: Climbed) -> Optimum:
-        (point, _, settled, _), n_iter = climbed
-        cost = (
-            point.cost
-            if model is self.base
-            else point.cost + self._surcharge(model, data, point.spread)
-        )
-        ones, never = ops.zeros((len(cost), model.K), point.site.a) + 1, settled & False
+    def optimum(self, model: Model, data: Data, attempt: Attempt) -> Optimum:
+        """Put an attempt in the shared form."""
+        point, cost = attempt.point, attempt.point.cost
+        if model is not self.base:
+            # Costs compare only if they count the same columns of each slice.
+            columns, own = (counts_of(x, data.weights).columns for x in (self.base, model))
+            cost = cost + ((columns - own) * point.spread + self.price(model, data))
+        no_turn = ops.ones((len(cost), model.K), point.site.a)
         return Optimum(
             point.site._replace(theta=self.widest.adopt(point.site.theta, model), weights=None),
-            ones if point.turn is None else point.turn[:, 0, 0],
-            (never | model.terms.offset, never | model.terms.phases),
+            no_turn if point.turn is None else point.turn[:, 0, 0],
+            model.terms.for_each(cost),
             tl.where(ops.isfinite(cost), cost, float("inf")),
-            settled,
-            n_iter,
+            attempt.settled,
+            attempt.n_iter,
         )
 
     def theta(self, model: Model, optimum: Optimum) -> Array:
@@ -121,55 +118,48 @@ class Candidates:
         return model.turned(theta, unit_modulus(optimum.turn.sum(-1)))
 
     def point(self, model: Model, data: Data, optimum: Optimum) -> Point:
-        """Undo :meth:`admit`, as far as the verdict needs."""
+        """Undo :meth:`optimum`, as far as the verdict needs: it uses no spread or gradient."""
         site = optimum.site._replace(theta=self.theta(model, optimum), weights=data.weights)
         turn = optimum.turn[:, None, None] if model.terms.phases else None
-        return Point(site, turn, optimum.cost, 0 * optimum.cost, 0 * site.theta)
+        return Point(site, turn, optimum.cost, spread=None, gradient=None)
 
-    def each(
-        self, optimum: Optimum, function: Callable[[Model, Tree], Result], tree: Tree
-    ) -> Result:
-        """Apply a function to each problem, with the model that its optimum is in."""
-        return by_terms(self.base, optimum.terms, function, tree)
+    def each(self, optimum: Optimum, function: Callable[..., Result], *trees: Any) -> Result:
+        """Call ``function(model, *trees)`` for each problem, with the model of its optimum."""
+        return by_terms(self.base, optimum.terms, function, *trees)
 
     def climb(
         self, model: Model, data: Data, theta: Array, to_beat: Array, *, near: bool
     ) -> Optimum:
-        """Climb carefully. ``to_beat`` is the cost above which the optimum would not matter."""
-        target = to_beat - look_up(model, data.weights, partial(self._price, model))
-        return self.admit(
-            model, data, climb_carefully(model, data, theta, target, self.n_iter_max, near=near)
-        )
+        """Make a careful attempt. ``to_beat`` is the cost above which it would not matter."""
+        target = to_beat - self.price(model, data)
+        attempt = careful_attempt(model, data, theta, target, self.n_iter_max, near=near)
+        return self.optimum(model, data, attempt)
+
+    def _refit(self, model: Model, data: Data, old: Optimum, *, quickly: bool) -> Optimum:
+        """Climb in another model from an optimum, and keep the likelier of the two."""
+        theta = self.theta(model, old)
+        if quickly:
+            hopeless = old.cost + t.MOST_REGAINED * model.n_unknowns
+            attempt = climb_quickly(
+                model, data, theta, t.QUICK_LOW_RANK, self.n_iter_max, lambda x: x.cost < hopeless
+            )
+            new = self.optimum(model, data, attempt)
+        else:
+            new = self.climb(model, data, theta, old.cost, near=True)
+        return choose(new.cost < old.cost, new, old)._replace(n_iter=old.n_iter + new.n_iter)
 
     def test_terms(self, data: Data, optimum: Optimum, *, quickly: bool = False) -> Optimum:
-        """Refit with each optional term added or dropped, and keep what is likelier.
+        """Refit with each optional term added or dropped, phases first, and keep what is likelier.
 
         ``quickly`` only drops terms, in a few steps.
         """
-
-        def refit(model: Model, part: tuple[Data, Optimum]) -> Optimum:
-            data, old = part
-            theta = self.theta(model, old)
-            if quickly:
-                # A term whose loss costs so much is needed, whatever a refit would regain.
-                most = old.cost + model.n_unknowns / t.PACE
-                climbed = climb_quickly(
-                    model, data, theta, t.QUICK_LOW_RANK, self.n_iter_max, lambda x: x.cost < most
-                )
-                new = self.admit(model, data, climbed)
-            else:
-                new = self.climb(model, data, theta, old.cost, near=True)
-            return choose(new.cost < old.cost, new, old)._replace(n_iter=old.n_iter + new.n_iter)
-
         for term in reversed(Terms._fields):
-            before = optimum
-            for source, model in itertools.permutations(self.models, 2):
-                has = getattr(source.terms, term)
-                if model.terms == source.terms._replace(**{term: not has}) and (has or not quickly):
-                    optimum = update(
-                        before.has_terms(source.terms),
-                        partial(refit, model),
-                        (data, optimum),
-                        optimum,
-                    )
+            before = optimum.terms
+            for source, target in itertools.permutations(self.models, 2):
+                drops = getattr(source.terms, term)
+                differ_in_it = target.terms == source.terms._replace(**{term: not drops})
+                if differ_in_it and (drops or not quickly):
+                    refit = partial(self._refit, target, quickly=quickly)
+                    where = before.matches(source.terms)
+                    optimum = apply_where(where, refit, data, optimum, otherwise=optimum)
         return optimum

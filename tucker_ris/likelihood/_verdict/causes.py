@@ -1,16 +1,16 @@
 """Naming why a fit failed, as far as the data allow."""
 
+import tensorly as tl
+
 from ..._status import Status
 from ...backend import Array, ops
 from ...tenalg import expand, flatten
 from .. import _thresholds as t
 from .._model.blocks import Terms
-from .._model.cost import evaluate
-from .._model.counts import look_up, widen
+from .._model.counts import larger, look_up, widen
 from .._model.model import Data, Model
-from .diagnosis import Null, failed_any
-from .residual import Residual, total
-from .rule import Judgement
+from .diagnosis import Null, Verdict
+from .residual import Residual, residual_at, total
 
 
 def _over_median(energy: Array, r: Residual) -> Array:
@@ -20,22 +20,22 @@ def _over_median(energy: Array, r: Residual) -> Array:
 
 def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
     """Return the (B, K) blocks whose residual stands out; none if too many do."""
-    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    r = residual_at(model, data, theta)
     chance = look_up(model, data.weights, lambda n: Null(model, data, n, 0).f(model.L * model.J))
-    limit = widen(t.OUTLIER + (chance > t.OUTLIER) * (chance - t.OUTLIER), 1)
+    limit = widen(larger(chance, t.OUTLIER), 1)
     rounding = expand(r.resolution, 1) * model.L * model.I * model.J
     outside = r.valid(r.outside.sum(1) + data.noise_energy + rounding)
     along = r.white_energy if r.spare is None else r.white_energy + r.spare * r.precision
     along = r.valid(along.sum(1) + ops.eps(along))
     # Where all blocks misfit, they differ more.
-    inflation = ops.at_most(ops.at_least(r.first_misfit, 1.0), t.OUTLIER)[:, None]
+    inflation = ops.at_most(ops.at_least(r.first_misfit, 1.0), t.MOST_INFLATION)[:, None]
     outlying = (_over_median(outside, r) > limit) | (_over_median(along, r) > inflation * limit)
     return outlying & (outlying.sum(-1) <= t.MOST_OUTLIERS * r.counts.blocks)[:, None]
 
 
 def modulus_score(model: Model, data: Data, theta: Array) -> Array:
     """Return the nats that a modulus for each block would gain, which is in no model."""
-    return total(Residual(model, data, evaluate(model, data, theta, last=True)).gain_scores()[0])
+    return residual_at(model, data, theta).modulus_score()
 
 
 def _distortion_score(r: Residual) -> Array:
@@ -45,7 +45,7 @@ def _distortion_score(r: Residual) -> Array:
     """
     slopes = (r.across / expand(r.level, 3), r.error * r.precision[:, :, None])
     weights = (r.across_spread / expand(r.level, 2), r.precision)
-    gain = 0 * r.level
+    gain = ops.zeros_like(r.level)
     for side, pair, slope, weight in zip(
         r.model.sides, r.model.unpack(r.site.theta), slopes, weights, strict=True
     ):
@@ -56,32 +56,33 @@ def _distortion_score(r: Residual) -> Array:
 
 
 def name_cause(
-    model: Model, tried: Terms, data: Data, theta: Array, fit: Judgement, agreed: Array
-) -> Judgement:
+    model: Model, tried: Terms, data: Data, theta: Array, verdict: Verdict, agreed: Array
+) -> Verdict:
     """Give a poor fit a more telling status, where its residual points to one cause.
 
     A term that was ``tried`` is not the cause. Unless several starts ``agreed``, a better fit
     could still be found, so the patterns are not blamed.
     """
-    r = Residual(model, data, evaluate(model, data, theta, last=True))
+    r = residual_at(model, data, theta)
     misfit = r.first_energy / r.level + total(r.white_energy)
     excess = ops.at_least(misfit - r.counts.redundant, 0.0)
     # What no fibre explains counts too: a signal in the wrong layout passes for strong noise.
     left = r.first_energy + r.second_energy + total(r.rest)
-    slight = agreed & (left < t.NEAR_FIT * r.held.sum(-1))
+    slight = agreed & (left < t.SLIGHT_MISFIT * r.held.sum(-1))
     # If these tests pass, the slices have rank one and even noise: only the fibres are wrong.
-    of_fibres = ~failed_any(fit.verdict, "rank one", "quiet block", "empty block")
+    of_fibres = ~verdict.failed_any("rank one", "quiet block", "empty block")
     if any(model.is_fixed):  # Blocks are then few, and any term would explain much by chance.
-        return fit.flagged(of_fibres, Status.FIXED_FACTOR_MISFIT)
-    fit = fit.flagged(of_fibres & slight, Status.PATTERN_ERRORS)
-    scores = {Status.PATTERN_DISTORTION: slight * _distortion_score(r)}
+        return verdict.flagged({Status.FIXED_FACTOR_MISFIT: of_fibres})
+
+    # The nats that each cause would gain, to first order.
+    scores = {Status.PATTERN_DISTORTION: tl.where(slight, _distortion_score(r), 0.0)}
     if not model.terms.offset and not tried.offset:
         scores[Status.OMITTED_OFFSET] = r.offset_score()
     if not model.terms.phases and not tried.phases and model.parts == 2:
-        modulus, phase = map(total, r.gain_scores())  # Errors of the patterns change both alike.
-        scores[Status.OMITTED_PHASES] = phase * (phase > t.OUTLIER * modulus)
-    strongest = t.CAUSE_SHARE * excess
-    for status, score in scores.items():
-        fit = fit.flagged(of_fibres & (score > strongest), status)
-        strongest = ops.at_least(strongest, score)
-    return fit
+        phase = r.phase_score()  # Errors of the patterns would change the moduli as much.
+        is_drift = phase > t.CLEAR_LEAD * r.modulus_score()
+        scores[Status.OMITTED_PHASES] = tl.where(is_drift, phase, 0.0)
+    strongest = ops.amax(tl.stack(list(scores.values())), 0)
+    is_named = of_fibres & (strongest > t.CAUSE_SHARE * excess)
+    findings = {status: is_named & (score == strongest) for status, score in scores.items()}
+    return verdict.flagged(findings | {Status.PATTERN_ERRORS: of_fibres & slight})

@@ -1,9 +1,7 @@
 """Whether a fit is as good as the noise allows: a table of tests, and the verdict from them."""
 
 import math
-from collections.abc import Callable
-from functools import reduce
-from operator import or_
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import tensorly as tl
@@ -11,10 +9,11 @@ import tensorly as tl
 from ..._quantiles import f_quantile
 from ..._status import Status
 from ...backend import Array, ops
+from ...inference import gravest, has_status
 from ...tenalg import expand, flatten
 from .. import _thresholds as t
 from .._model.cost import Point
-from .._model.counts import Count, Counts, larger, look_up
+from .._model.counts import Count, Counts, larger, look_up, widen
 from .._model.model import Data, Model
 from .residual import Residual, Samples, total
 
@@ -48,8 +47,8 @@ class Null(Samples):
         return limit + (t.LEVEL_SLACK - 1) ** 2
 
     def largest_eigenvalue(self) -> Count:
-        """The bound is loose, so it is taken at the laxer false-alarm rate."""
-        tail = (-2 * math.log(t.HINT_FALSE_ALARM) / self.dof) ** 0.5
+        """Return Davidson and Szarek's tail bound for a Wishart matrix."""
+        tail = (-2 * math.log(t.LOOSE_BOUND_FALSE_ALARM) / self.dof) ** 0.5
         return (self.slices**0.5 + self.model.J**0.5 + tail) ** 2 + self.extra
 
 
@@ -86,8 +85,8 @@ def _quietest_block(r: Residual) -> Array:
 
 
 def _cancellation(r: Residual) -> Array:
-    expected = r.fitted > t.SMOOTH_NOISE**0.5 * r.fitted.mean(-1)[:, None]
-    return ops.amax(expected * r.fitted / (r.held + ops.tiny(r.held)))
+    expected = r.fitted > t.FAINT_BLOCK * r.fitted.mean(-1)[:, None]
+    return ops.amax(tl.where(expected, r.fitted, 0.0) / (r.held + ops.tiny(r.held)))
 
 
 def _spare_over_error(r: Residual) -> Array:
@@ -96,11 +95,12 @@ def _spare_over_error(r: Residual) -> Array:
 
 
 def _over_stated(r: Residual) -> Array:
-    return (r.sigma2 - r.resolution) / (r.data.stated[:, 0] + ops.tiny(r.level))
+    return (r.sigma2 - r.resolution) / (r.data.stated_sigma2 + ops.tiny(r.level))
 
 
 def _unstated_fibre_noise(r: Residual) -> Array:
-    return (r.data.stated[:, 1] == 0) * r.second_energy / (r.level * r.n.slices * r.model.J)
+    misfit = r.second_energy / (r.level * r.n.slices * r.model.J)
+    return tl.where(r.data.stated_nu == 0, misfit, 0.0)
 
 
 TESTS = (
@@ -133,7 +133,7 @@ TESTS = (
         Status.POOR_FIT,
         lambda r: ops.amax(flatten(r.white_energy, 2)) / r.model.J,
         "the largest of the slices' chi-squared errors",
-        lambda n: (t.LEVEL_SLACK**2 + n.leeway) * n.f(n.model.J),
+        lambda n: (t.SLICE_SLACK + n.leeway) * n.f(n.model.J),
     ),
     Test(
         "rank one",
@@ -164,16 +164,16 @@ TESTS = (
         Status.POOR_FIT,
         _cancellation,
         "a block's fitted energy over that in its data: near one",
-        lambda n: 1 / t.SMOOTH_NOISE,
+        lambda n: t.EMPTY_BLOCK,
     ),
     Test(
         "no offset",
         Status.POOR_FIT,
         Residual.offset_score,
         "Rao's score: chi-squared, or less",
-        lambda n: n.score(n.model.L * (n.model.I + n.model.J)),
+        lambda n: n.score(n.model.offset_unknowns),
         lambda n: not n.model.terms.offset and not n.leeway,
-        hint=lambda n: n.score(n.model.L * (n.model.I + n.model.J), t.HINT_FALSE_ALARM),
+        hint=lambda n: n.score(n.model.offset_unknowns, t.HINT_FALSE_ALARM),
     ),
     Test(
         "no phases",
@@ -215,27 +215,19 @@ TESTS = (
         lambda n: t.STATED_SLACK,
     ),
 )
-
-# Where several apply, the last is reported.
-_PRECEDENCE = (
-    Status.UNVERIFIABLE,
-    Status.NOISE_ABOVE_STATED,
-    Status.ITERATION_LIMIT,
-    Status.POOR_FIT,
-    Status.WEAK_SIGNAL,
-    Status.NO_SIGNAL,
-    Status.MODEL_MISMATCH,
-)
+_PLACES = {test.name: place for place, test in enumerate(TESTS)}
+_MISFIT_TESTS = tuple(test.name for test in TESTS if test.status is Status.POOR_FIT)
 
 
 class Verdict(NamedTuple):
-    """The judgement of each problem, and the noise estimates behind it."""
+    """What one fit of each problem shows by itself, and the noise levels behind that.
+
+    :func:`diagnose` leaves the last three fields empty. ``rule.judge`` fills them.
+    """
 
     status: Array  # (B,)
     failed: Array  # (B, len(TESTS)) which tests failed
-    hints: (
-        Array  # (B,) whether the residual hints at a term that is lacking, or at a better optimum
-    )
+    suspect: Array  # (B,) whether a test was only just passed, as when a term is lacking
     misfit: Array  # (B,) the residual over what the noise explains; NaN if nothing shows that
     exact: Array  # (B,) whether the residual is rounding error
     explained: Array  # (B, L) the fitted signal's energy, in units of the noise
@@ -244,6 +236,38 @@ class Verdict(NamedTuple):
     nu: Array  # (B, L)
     nu_error: Array  # (B, L) the standard error of nu
     by_block: Array  # (B, K) the residual along the fibres, in units of the noise
+    error_bar: Array = None  # (B,) infinite for a fit that fails the tests
+    well_conditioned: Array = None  # (B,) whether the problem is of a kind with no wrong optima
+    believed_at_once: Array = None  # (B,) whether it needs no other start
+
+    def has(self, *codes: Status) -> Array:
+        """Whether each problem has one of these statuses."""
+        return has_status(self.status, *codes)
+
+    def flagged(self, findings: Mapping[Status, Array]) -> "Verdict":
+        """Give each problem the gravest of its status and those whose (B,) flag is set."""
+        found = {code: where for code, where in findings.items() if bool(where.any())}
+        return self._replace(status=gravest(found, self.status)) if found else self
+
+    def failed_any(self, *names: str) -> Array:
+        """Whether one of these tests failed."""
+        return self.failed[:, [_PLACES[name] for name in names]].any(-1)
+
+    @property
+    def misfits(self) -> Array:
+        """Whether the residual is too large, by any test. A graver status may hide that."""
+        return self.failed_any(*_MISFIT_TESTS)
+
+    @property
+    def has_inseparable_term(self) -> Array:
+        """Whether the fit has a term that the known factors cannot tell from the rest."""
+        return self.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
+
+    @property
+    def shares(self) -> Array:
+        """The (B, L) weights of each ``l`` in an error. One that is not heard does not count."""
+        heard = ops.cast(self.heard, self.sigma2.dtype)
+        return heard / (heard.mean(-1)[:, None] + ops.tiny(heard))
 
 
 def _overfit(n_unknowns: Count) -> Count:
@@ -254,66 +278,76 @@ def _overfit(n_unknowns: Count) -> Count:
 
 def _misfit(r: Residual, null: Null) -> Array:
     """Return the worst ratio of a residual to a noise level that was measured apart from it."""
-    ratios = [r.first_misfit] * (r.model.I > 1 and null.has_level)
-    ratios += [r.second_misfit] if _has_spare(null) else []
-    ratios += [r.rest_misfit] if _has_noise_samples(null) else []
-    misfit = ops.amax(tl.stack(ratios), 0) if ratios else r.level + float("nan")
-    return tl.where(r.exact, 0.0, misfit)
+    ratios = []
+    if r.model.I > 1 and null.has_level:
+        ratios.append(r.first_misfit)
+    if _has_spare(null):
+        ratios.append(r.second_misfit)
+    if _has_noise_samples(null):
+        ratios.append(r.rest_misfit)
+    worst = ops.amax(tl.stack(ratios), 0) if ratios else ops.full(r.level.shape, math.nan, r.level)
+    return tl.where(r.exact, 0.0, worst)
 
 
-def diagnose(model: Model, data: Data, point: Point, stopped: Array, leeway: float = 0) -> Verdict:
-    """Run every test on each problem's fit."""
-    r = Residual(model, data, point)
-    null, never, noisy = Null(model, data, r.counts, leeway), r.level < 0, ~r.exact
+def _run_tests(r: Residual, null: Null) -> tuple[Array, Array]:
+    """Return which of ``TESTS`` each fit fails, and whether it only just passes one."""
+    model, data, leeway = r.model, r.data, null.leeway
+    n_spare = None if data.spare is None else data.spare.shape[3]
 
-    statistics = {test.name: test.statistic(r) for test in TESTS if test.applies(null)}
-
-    def exceeds(test: Test, formula: Callable[[Null], Count]) -> Array:
-        if test.name not in statistics:
-            return never
-        key = formula, leeway, None if data.spare is None else data.spare.shape[3]
+    def exceeds(statistic: Array, formula: Callable[[Null], Count]) -> Array:
+        key = formula, leeway, n_spare
         limit = look_up(model, data.weights, lambda n: formula(Null(model, data, n, leeway)), key)
-        return ~(statistics[test.name] <= limit)
+        return ~(statistic <= limit)  # NaN fails too.
 
-    failed = tl.stack([exceeds(test, test.limit) for test in TESTS], axis=-1) & noisy[:, None]
-    hints = reduce(or_, (exceeds(test, test.hint) for test in TESTS if test.hint)) & noisy
-    weak = ~(r.explained.sum(-1) > _overfit(r.n.unknowns))
-    noise_alone = t.LEVEL_SLACK * r.level * r.n.slices * model.I * model.J
-    applies = {
-        Status.UNVERIFIABLE: never | (r.counts.redundant <= 0),
-        Status.ITERATION_LIMIT: ~stopped & ~r.at_rounding,
+    never = ops.zeros_like(r.exact)
+    failed, suspect = [], never
+    for test in TESTS:
+        statistic = test.statistic(r) if test.applies(null) else None
+        failed.append(never if statistic is None else exceeds(statistic, test.limit))
+        if statistic is not None and test.hint is not None:
+            suspect = suspect | exceeds(statistic, test.hint)
+    # Rounding error does not behave as noise does, so an exact fit is not tested.
+    return tl.stack(failed, axis=-1) & ~r.exact[:, None], suspect & ~r.exact
+
+
+def _status(r: Residual, failed: Array, weak: Array, settled: Array) -> Array:
+    """Return the gravest of the failed tests' statuses, and of those that need no test."""
+    noise_alone = t.LEVEL_SLACK * r.level * r.n.slices * r.model.I * r.model.J
+    findings = {
+        Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone) & r.n.has_level,
         Status.WEAK_SIGNAL: weak,
-        Status.NO_SIGNAL: weak & (r.held.sum(-1) < noise_alone) & null.has_level,
+        Status.ITERATION_LIMIT: ~settled & ~r.at_rounding,
+        Status.UNVERIFIABLE: ops.zeros_like(weak) | (r.counts.redundant <= 0),
     }
-    status = ops.zeros(never.shape, never, "int64")
-    if bool(tl.concatenate([failed, tl.stack(list(applies.values()), axis=-1)], axis=-1).any()):
-        for at, test in enumerate(TESTS):
-            applies[test.status] = applies.get(test.status, never) | failed[:, at]
-        for code in _PRECEDENCE:
-            status = tl.where(applies[code], int(code), status)
+    if not bool(failed.any() | tl.stack(list(findings.values())).any()):
+        return ops.zeros(weak.shape, weak, "int64")  # The usual case, at little cost.
+    for status in {test.status for test in TESTS}:
+        places = [place for place, test in enumerate(TESTS) if test.status is status]
+        findings[status] = failed[:, places].any(-1)
+    return gravest(findings)
+
+
+def diagnose(model: Model, data: Data, point: Point, settled: Array, leeway: float = 0) -> Verdict:
+    """Run every test on each problem's fit. :class:`Null` says what ``leeway`` is."""
+    r = Residual(model, data, point)
+    null = Null(model, data, r.counts, leeway)
+    failed, suspect = _run_tests(r, null)
+    weak = ~(r.explained.sum(-1) > _overfit(r.n.unknowns))
 
     # Where one l has no signal, its fibres are fitted to noise, and their nu means nothing.
     by_chance = _overfit(sum(side.rank for side in model.sides))
-    faded = (r.explained < by_chance) & (
-        r.carried < t.OVERFIT * expand(r.n.blocks * model.J + 0 * r.level, 1)
-    )
-    nu_error = tl.where(faded, ops.at_least(r.nu_error, r.nu), r.nu_error)
+    samples = widen(r.n.blocks * model.J, 1)
+    faded = (r.explained < by_chance) & (r.carried < t.FADED_LEVEL * samples)
     return Verdict(
-        status=status,
+        status=_status(r, failed, weak, settled),
         failed=failed,
-        hints=hints,
+        suspect=suspect,
         misfit=_misfit(r, null),
         exact=r.exact,
         explained=r.explained,
         heard=(r.explained > by_chance) | weak[:, None],
         sigma2=r.sigma2,
         nu=r.nu,
-        nu_error=nu_error,
+        nu_error=tl.where(faded, ops.at_least(r.nu_error, r.nu), r.nu_error),
         by_block=r.first_by_block / r.level[:, None] + r.white_energy.sum(1),
     )
-
-
-def failed_any(verdict: Verdict, *names: str) -> Array:
-    """Whether one of these tests failed; by default, any test of the residual's size."""
-    chosen = (x.name in names if names else x.status is Status.POOR_FIT for x in TESTS)
-    return verdict.failed[:, [at for at, wanted in enumerate(chosen) if wanted]].sum(-1) > 0

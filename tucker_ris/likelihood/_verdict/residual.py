@@ -12,11 +12,12 @@ import tensorly as tl
 from ...backend import Array, ops
 from ...tenalg import adjoint, expand
 from .. import _thresholds as t
-from .._model.cost import Point, residual
+from .._model.cost import Point, evaluate, residual
 from .._model.counts import Counts, counts_of, larger, smaller, widen
 from .._model.model import Data, Model
 
 _ROOM_FOR_ROUNDING = 10  # Rounding error may add up to so many times its level.
+_NO_SPARE_NOISE = 1e-3  # In units of the noise. It guards a division where spare columns are zero.
 _NU_ROUNDS = 2  # Of reweighting. The first starts from the fit's own nu.
 
 
@@ -66,7 +67,8 @@ class Residual:
     def median(self, x: Array) -> Array:
         """Return the median over the valid blocks of (B, K) energies, which are zero elsewhere."""
         lost = self.model.K - self.counts.blocks
-        place = ops.to_index(0 * x[:, :1] + widen(lost + (self.counts.blocks - 1) / 2, 1))
+        middle = lost + (self.counts.blocks - 1) / 2  # The zeros sort first.
+        place = ops.to_index(ops.zeros_like(x[:, :1]) + widen(middle, 1))
         return (tl.sort(x, -1) * (ops.arange(self.model.K, x) == place)).sum(-1)
 
     def _split(self, point: Point) -> None:
@@ -116,7 +118,9 @@ class Residual:
         variance = expand(self.level, 2) * self.spread[:, :, 0] + self.nu[..., None]
         self.precision = self.valid(1 / variance)  # (B, L, K), of each entry of the error
         # (B, L) all that the first fibres carry, fibre noise included, over the additive noise.
-        carried = self.b_energy + model.J * self.valid(self.nu[..., None] + 0 * variance)
+        carried = self.b_energy + model.J * self.valid(
+            ops.broadcast_to(self.nu[..., None], variance.shape)
+        )
         self.carried = (carried / self.spread[:, :, 0]).sum(-1) / self.level[:, None]
         self.explained = (self.b_energy * self.precision).sum(-1)  # (B, L), in units of the noise
 
@@ -165,7 +169,7 @@ class Residual:
     @cached_property
     def second_misfit(self) -> Array:
         """Against the spare columns, or against the additive noise alone if that is less."""
-        misfit = total(self.white_energy) / (self.n.second * self.spare_level + 1e-3)
+        misfit = total(self.white_energy) / (self.n.second * self.spare_level + _NO_SPARE_NOISE)
         return ops.at_most(misfit, self.second_energy / (self.n.second * self.level))
 
     @cached_property
@@ -190,10 +194,17 @@ class Residual:
         slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
         return slope, (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
 
-    def gain_scores(self) -> tuple[Array, Array]:
-        """Return the (B, K) nats that a modulus for each block would gain, and a phase."""
+    def modulus_score(self) -> Array:
+        """Return the nats that a modulus for each block would gain, to first order."""
         slope, curvature = self.gain_slopes()
-        return slope.real**2 / curvature, slope.imag**2 / curvature
+        return total(slope.real**2 / curvature)
 
     def phase_score(self) -> Array:
-        return total(self.gain_scores()[1])
+        """Return the nats that a phase for each block would gain, to first order."""
+        slope, curvature = self.gain_slopes()
+        return total(slope.imag**2 / curvature)
+
+
+def residual_at(model: Model, data: Data, theta: Array) -> Residual:
+    """Return what these parameters leave of the data."""
+    return Residual(model, data, evaluate(model, data, theta, last=True))

@@ -2,22 +2,27 @@
 
 1. The candidate is the likeliest fit so far. It must pass the tests of its residual, and have an
    error bar under ``LARGEST_ERROR_BAR``.
-2. It is believed at once if it passes them clearly, with enough samples left over, and either its
-   error bar is small or its problem is of a kind that has no wrong optima: anchored, or plain.
-3. Otherwise no other optimum may be within ``RIVAL_LEAD`` nats of it. And ``VOTES`` starts must end
-   within twice its error bar, unless that is small and all ``RESTARTS`` found nothing better.
+2. It is believed at once if it passes them clearly, enough samples are left over to test it, and
+   its problem is easy: the error bar is small, the patterns are anchored, or the problem is well
+   conditioned.
+3. Any other fit needs the other starts. No other optimum may be within ``RIVAL_LEAD`` nats of it,
+   and ``VOTES`` starts must have ended within twice its error bar. A fit with a small error bar
+   needs no votes if all ``RESTARTS`` were tried and found nothing better.
+
+:func:`judge` applies the first two parts, and :func:`with_votes` the third.
 """
 
 import math
-from typing import NamedTuple
+from functools import partial
 
 import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
-from ...tenalg import effective_rank, update
+from ...inference import Votes, gravest
+from ...tenalg import apply_where, effective_rank
 from .. import _thresholds as t
-from .._model.cost import Point, Site, in_single_if_it_serves
+from .._model.cost import Point, in_single_if_it_serves
 from .._model.counts import counts_of
 from .._model.model import Data, Model
 from .._model.preconditioner import Blocks
@@ -26,52 +31,17 @@ from .._model.uncertainty import distance, error_bar
 from .diagnosis import Verdict, diagnose
 
 
-class Judgement(NamedTuple):
-    """What one fit shows by itself: the first two parts of the rule."""
-
-    verdict: Verdict
-    error_bar: Array  # Infinite for a fit that fails the tests.
-    plain: Array
-    at_once: Array
-
-    def has(self, *codes: Status) -> Array:
-        return sum(self.verdict.status == int(code) for code in codes) > 0
-
-    @property
-    def is_flawed(self) -> Array:
-        """Whether it has a term that the known factors cannot separate."""
-        return self.has(Status.INSEPARABLE_OFFSET, Status.AMBIGUOUS_PHASES)
-
-    def with_status(self, status: Array) -> "Judgement":
-        return self._replace(verdict=self.verdict._replace(status=status))
-
-    def flagged(self, where: Array, code: Status) -> "Judgement":
-        return self.with_status(tl.where(where, int(code), self.verdict.status))
-
-
-class Evidence(NamedTuple):
-    """What the other starts say of a fit: the third part."""
-
-    votes: Array  # The starts that led to it.
-    rival: Array  # The least cost of any other optimum.
-
-
-def _shares(verdict: Verdict) -> Array:
-    """An ``l`` that is not heard has no factors to determine, and does not count."""
-    heard = ops.cast(verdict.heard, verdict.sigma2.dtype)
-    return heard / (heard.mean(-1)[:, None] + ops.tiny(heard))
-
-
-def _is_plain(model: Model, data: Data, theta: Array) -> Array:
+def _is_well_conditioned(model: Model, data: Data, theta: Array) -> Array:
     """Whether both H have a high rank, all of many blocks are there, and there is no term."""
-    plain = ops.isfinite(theta[:, 0]) & (model.ample_blocks <= model.K and not any(model.terms))
-    plain = plain & (counts_of(model, data.weights).blocks == model.K)
-    for H, _ in model.unpack(theta):
-        plain = plain & (effective_rank(H) > t.FULL_RANK)
-    return plain
+    answer = ops.isfinite(theta[:, 0]) & (model.has_ample_blocks and not any(model.terms))
+    answer = answer & (counts_of(model, data.weights).blocks == model.K)
+    for pair in model.unpack(theta):
+        answer = answer & (effective_rank(pair.H) > t.FULL_RANK)
+    return answer
 
 
 def _is_anchored(model: Model, data: Data) -> Array | bool:
+    """Whether the patterns are anchored, and enough of each side's blocks were not lost."""
     if (groups := model.anchored_blocks) is None or data.weights is None:
         return groups is not None
     first, second = ((data.weights * group).sum(-1) for group in groups)
@@ -85,58 +55,82 @@ def judge(
     settled: Array,
     *,
     leeway: float = 0,
-    rough: bool = False,
-    kept: Blocks | None = None,
-) -> Judgement:
-    """Test a fit's residual, and find its error bar; if ``rough``, in single precision."""
+    quick: bool = False,
+    preconditioner: Blocks | None = None,
+) -> Verdict:
+    """Test a fit's residual, find its error bar, and say whether it is believed at once.
+
+    The error bar of a ``quick`` attempt is found in single precision.
+    """
     verdict, n = diagnose(model, data, point, settled, leeway), counts_of(model, data.weights)
-    passed, plain = (
-        verdict.status == int(Status.CONVERGED),
-        _is_plain(model, data, point.site.theta),
-    )
-    # The directions of a plain problem's slices pin its factors. So they cannot absorb a term,
-    # and each unknown takes its own unit of noise, which makes a probe needless.
-    verdict = verdict._replace(hints=verdict.hints & ~plain)
+    passed = verdict.has(Status.CONVERGED)
+    # In a well-conditioned problem the directions of the slices pin the factors. So these cannot
+    # absorb a term, and each unknown takes its own unit of noise, which gives the error bar.
+    well_conditioned = _is_well_conditioned(model, data, point.site.theta)
     bar = tl.where(passed, n.unknowns / (2 * verdict.explained.sum(-1)), math.inf)
+    verdict = verdict._replace(
+        suspect=verdict.suspect & ~well_conditioned,
+        error_bar=bar,
+        well_conditioned=well_conditioned,
+        believed_at_once=ops.zeros_like(passed),
+    )
     if bool(passed.any()) and (flaw := flaw_of(model)):
-        return Judgement(verdict, bar, plain, passed & False).flagged(passed, flaw)
+        return verdict.flagged({flaw: passed})
 
-    def probe(part: tuple[Site, tuple[Array, Blocks | None]]) -> tuple[Array, Array]:
-        if rough:
-            return in_single_if_it_serves(error_bar, model, *part)
-        return error_bar(model, *part)
-
-    problems = point.site, (_shares(verdict), kept)
-    bar, reliable = update(passed & ~plain, probe, problems, (bar, passed))
+    # In any other, the error bar comes from the Fisher information.
+    probe = partial(in_single_if_it_serves, error_bar) if quick else error_bar
+    bar, reliable = apply_where(
+        passed & ~well_conditioned,
+        partial(probe, model),
+        point.site,
+        verdict.shares,
+        preconditioner,
+        otherwise=(bar, passed),
+    )
     small = reliable & (bar < t.SMALL_ERROR_BAR)
+    # Without noise, any error bar that is not small shows a direction that the data hide.
     determined = tl.where(verdict.exact, small, bar < t.LARGEST_ERROR_BAR)
     testable = verdict.exact | (n.redundant > t.REDUNDANCY * n.unknowns)
-    easy = small | plain | (reliable & _is_anchored(model, data))
-    if rough:  # An l that only carries fibre noise is fitted slowly, so a few steps will not do.
-        easy = easy & (verdict.exact | ((~verdict.heard).sum(-1) == 0))
-    judgement = Judgement(
-        verdict, bar, plain, passed & determined & testable & easy & ~verdict.hints
-    )
-    return judgement.flagged(passed & ~determined, Status.UNDETERMINED)
+    easy = small | well_conditioned | (reliable & _is_anchored(model, data))
+    if quick:  # An l that only carries fibre noise is fitted slowly, so a few steps will not do.
+        easy = easy & (verdict.exact | verdict.heard.all(-1))
+    at_once = passed & ~verdict.suspect & determined & testable & easy
+    verdict = verdict._replace(error_bar=bar, believed_at_once=at_once)
+    return verdict.flagged({Status.UNDETERMINED: passed & ~determined})
 
 
-def agrees(model: Model, theta: Array, judgement: Judgement, other: Array) -> Array:
+def agrees(model: Model, theta: Array, verdict: Verdict, other: Array) -> Array:
     """Whether other parameters lie within twice a fit's error bar."""
-    bar = ops.at_most(judgement.error_bar, t.LARGEST_ERROR_BAR)
-    return distance(model, theta, other, _shares(judgement.verdict)) <= 2 * bar
+    bar = ops.at_most(verdict.error_bar, t.LARGEST_ERROR_BAR)
+    return distance(model, theta, other, verdict.shares) <= 2 * bar
 
 
-def is_decided(judgement: Judgement, evidence: Evidence) -> Array:
-    """Whether more starts are needless: they have agreed, or no fit could pass."""
-    agreed = (
-        (evidence.votes >= t.VOTES) & ~judgement.has(Status.ITERATION_LIMIT) & ~judgement.is_flawed
-    )
-    return judgement.at_once | agreed | judgement.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH)
+def is_decided(verdict: Verdict, votes: Votes) -> Array:
+    """Whether more starts are needless: the fit is believed, they agree, or no fit could pass."""
+    could_improve = verdict.has(Status.ITERATION_LIMIT) | verdict.has_inseparable_term
+    hopeless = verdict.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH)
+    return verdict.believed_at_once | (votes.confirmed & ~could_improve) | hopeless
 
 
-def conclude(status: Array, at_once: Array, evidence: Evidence, cost: Array) -> Array:
+def with_votes(verdict: Verdict, votes: Votes, cost: Array, n_starts: Array) -> Verdict:
     """Flag the fits that needed other starts to confirm them, and did not get that."""
+    doubtful = verdict.has(Status.CONVERGED) & ~verdict.believed_at_once
+    unbeaten = (n_starts > t.RESTARTS) & (verdict.error_bar < t.SMALL_ERROR_BAR)
+    return verdict.flagged(
+        {
+            Status.UNDETERMINED: doubtful & (votes.rival_cost < cost + t.RIVAL_LEAD),
+            Status.UNVERIFIABLE: doubtful & ~(votes.confirmed | unbeaten),
+        }
+    )
+
+
+# Only ``_one_sided`` uses the rest.
+Evidence = Votes
+
+
+def conclude(status: Array, at_once: Array, votes: Votes, cost: Array) -> Array:
     doubtful = (status == int(Status.CONVERGED)) & ~at_once
-    status = tl.where(doubtful & (evidence.votes < t.VOTES), int(Status.UNVERIFIABLE), status)
-    contested = doubtful & (evidence.rival < cost + t.RIVAL_LEAD)
-    return tl.where(contested, int(Status.UNDETERMINED), status)
+    contested = doubtful & (votes.rival_cost < cost + t.RIVAL_LEAD)
+    return gravest(
+        {Status.UNDETERMINED: contested, Status.UNVERIFIABLE: doubtful & ~votes.confirmed}, status
+    )

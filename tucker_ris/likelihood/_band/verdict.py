@@ -1,0 +1,60 @@
+"""When a band is believed. This is the whole rule.
+
+Every subcarrier that is heard must pass the tests of its residual, and none may be jammed. The
+band's error bar must be under ``LARGEST_ERROR_BAR``. And its optimum must be confirmed: by the
+rule for one subcarrier, or by ``VOTES`` subcarriers that came to it from starts of their own.
+"""
+
+from ..._status import Status
+from ...backend import Array, ops
+from ...inference import PRECEDENCE, gravest, has_status
+from .. import _thresholds as t
+from .._model.cost import Point, evaluate
+from .._model.model import Data, Model
+from .._model.uncertainty import visible
+from .._verdict.diagnosis import Verdict, diagnose
+from .subcarriers import median, on_each
+
+_LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
+_N_FACTORS = 4  # One subcarrier's error bar is a mean over H and G of both sides.
+
+
+def _is_faded(status: Array) -> Array:
+    return has_status(status, Status.WEAK_SIGNAL, Status.NO_SIGNAL)
+
+
+def failures(status: Array) -> Array:
+    """Return which of (B, F) statuses count against their band. A fade does only if all are."""
+    faded = _is_faded(status)
+    return (status != int(Status.CONVERGED)) & (~faded | faded.all(-1)[:, None])
+
+
+def band_status(status: Array) -> Array:
+    """Return each link's gravest status, among those of its subcarriers that count."""
+    failed = failures(status)
+    return gravest({code: (failed & (status == int(code))).any(-1) for code in PRECEDENCE})
+
+
+def diagnose_subcarrier(model: Model, data: Data, point: Point) -> Verdict:
+    """Run the tests of the residual on what a band's fit leaves of one subcarrier."""
+    return diagnose(model, data, point, ops.isfinite(point.cost), _LEEWAY)
+
+
+def judge_band(model: Model, data: Data, theta: Array, error: Array) -> tuple[Verdict, Array]:
+    """Return each subcarrier's verdict, and each link's error bar from a draw of its error."""
+
+    def of_each(data: Data, theta: Array, error: Array) -> tuple[Verdict, Array]:
+        verdict = diagnose_subcarrier(model, data, evaluate(model, data, theta, last=True))
+        return verdict, visible(model, theta, error, verdict.shares)
+
+    verdict, relative_error = on_each(model, of_each, data, theta, error)
+    weight = ops.where_finite(verdict.explained.sum(-1))
+    bar = ops.where_finite(weight * relative_error).sum(-1) / (_N_FACTORS * weight.sum(-1))
+    return verdict, bar
+
+
+def is_jammed(verdict: Verdict, strength: Array) -> Array:
+    """Whether a link has a subcarrier that shows no signal because of its noise, and not a fade."""
+    noise = ops.where_finite(verdict.sigma2) * strength**2
+    loud = noise > t.JAMMED * median(noise)
+    return (loud & _is_faded(verdict.status)).any(-1)
