@@ -72,6 +72,36 @@ def test_any_grid_with_a_timing_offset_and_a_fade(grid):
     assert gains(channels, capture, tr.estimate(capture)).min() > 2.5
 
 
+@pytest.mark.parametrize(
+    "grid",
+    [np.delete(F, [0, 1, 16, 31]), np.delete(F, range(12, 18)), F + 1e5 * np.sin(np.arange(32))],
+    ids=["guards and no centre", "a hole", "irregular"],
+)
+def test_a_gap_in_the_band_hides_no_weak_path(grid):
+    """The gap lets the strong path leak over all delays, above the level of the weak ones."""
+    rng = np.random.default_rng(0)
+    sizes, delays = [1, 0.02, 0.02, 0.01], 1e-9 * np.array([0, 230, 410, 640])
+    matrices = (tr.frequency_response(cn(rng, n, 6, 4) * sizes, delays, grid) for n in (4, 2, 4, 2))
+    channels = tr.Channels(*matrices, frequencies=grid)
+    capture = tr.simulate(channels, link()[1], 35, 0)
+    result = tr.estimate(capture)
+    assert result.converged
+    assert gains(channels, capture, result).min() > 1.5
+    for key in CASCADES:
+        assert abs(db(tr.expected_nmse(result)[key] / tr.nmse(channels, result)[key])) < 3
+
+
+@pytest.mark.parametrize("frequencies", [OFDM, 1e5 * np.arange(70)], ids=["narrow", "wide"])
+def test_an_error_bar_does_not_depend_on_the_batch(frequencies):
+    links = [link(seed, frequencies, delay_spread=x) for seed, x in enumerate((3e-7, 1e-8))]
+    captures = [tr.simulate(*x, snr_db, 0) for x, snr_db in zip(links, (45, 15), strict=True)]
+    received = np.stack([x.received for x in captures])
+    batch = tr.estimate(received, links[0][1], frequencies=frequencies)
+    alone = tr.estimate(received[1], links[0][1], frequencies=frequencies)
+    np.testing.assert_allclose(batch.band_errors[1], alone.band_errors, rtol=0.01)
+    assert batch.error_bar[1] == pytest.approx(alone.error_bar, rel=0.01)
+
+
 @pytest.mark.parametrize("count", [1, 8])
 @pytest.mark.parametrize("snr_db", [20, None])
 def test_a_band_that_is_not_smooth_loses_nothing(count, snr_db):
@@ -133,6 +163,36 @@ def test_a_sounding_gives_the_channels_between_the_subcarriers():
     assert "nothing" in result.ambiguities[1]
     with pytest.raises(ValueError, match="within the band"):
         result.at([-1e6])
+
+
+SWEEP = np.linspace(5e9, 6e9, 201)  # Delays repeat after 200 ns.
+
+
+def paths_at(frequencies, delays_ns):
+    gains = cn(np.random.default_rng(0), 2, 3, len(delays_ns))
+    H = tr.frequency_response(
+        tr.to_backend(gains), tr.to_backend(1e-9 * np.array(delays_ns)), frequencies
+    )
+    return tr.Channels(H, H, H, H, frequencies=frequencies)
+
+
+@pytest.mark.parametrize("delays_ns", [[120], [10.3, 99.9, 141.7], [-9.2, 30], [0]])
+@pytest.mark.parametrize("grid", [SWEEP, np.delete(SWEEP, [99, 100])[::-1].copy()])
+def test_delays_beyond_half_the_range_stay_where_they_are(backend, grid, delays_ns):
+    wanted = SWEEP[:-1] + 2.5e6
+    channels, truth = paths_at(grid, delays_ns), paths_at(wanted, delays_ns)
+    assert db(power(channels.at(wanted).H_d - truth.H_d) / power(truth.H_d)) < -40
+    profiles = {name: host(x) for name, x in channels.delay_profiles().items()}
+    near = abs(1e9 * profiles["delays"][:, None] - delays_ns).min(1) < 2
+    assert profiles["H_d"][near].sum() > 0.99 * profiles["H_d"].sum()
+
+
+@pytest.mark.parametrize("delays_ns", [[160], [190], [5, 170], [-40]])
+def test_a_path_that_may_be_early_or_late_gives_a_warning(delays_ns):
+    channels = paths_at(SWEEP, delays_ns)
+    with pytest.warns(UserWarning, match="ambiguous.*200 ns later"):
+        channels.at(SWEEP[:-1] + 2.5e6)
+    assert_close(channels.at(SWEEP[::2]).H_d, channels.H_d[::2], 1e-3)  # All aliases agree there.
 
 
 def test_the_delay_profile_shows_an_echo():

@@ -21,6 +21,8 @@ _MOST_GRID_POINTS = 4096  # Or four for each frequency. Two very close ones must
 _ABOVE_FLOOR = 1.5
 _FEWEST_DELAYS, _MOST_DELAYS = 8, 320
 _ROUNDS = 12  # Of the learning. Later ones only thin out delays that hold next to nothing.
+_ROUGH_ROUNDS = 3  # Enough to take the strong paths out, so that the weak ones show.
+_OFF_LATTICE = 1e-3  # Of the spacing. A frequency that is no further from its place was rounded.
 _LEAST_WHITE = 1e-11  # Of the power. It keeps exact data invertible.
 
 
@@ -49,10 +51,17 @@ class Band:
     def __init__(self, frequencies: NDArray[Any], like: Array) -> None:
         self.size, self._like = len(frequencies), ops.to_double(like.real.reshape(-1)[:1])
         self._centre, span = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies)
-        spacing = np.diff(np.sort(frequencies)).min() if self.size > 1 else 1.0
+        steps = np.diff(np.sort(frequencies)) if self.size > 1 else np.ones(1)
+        # A few close frequencies do not show longer delays, and would let the grid fit noise.
+        spacing = max(steps.min(), np.median(steps) / 2)
         count = min(2 * round(span / spacing + 1), max(_MOST_GRID_POINTS, 4 * self.size))
         check_memory(f"A band of {self.size} subcarriers", 48 * count * self.size, "Split the band")
         self.delays = (np.arange(count) - count // 2) / (2 * (span + spacing))
+        places = (frequencies - frequencies.min()) / max(span, spacing) * round(span / spacing)
+        on_lattice = abs(places - places.round()).max() < _OFF_LATTICE
+        self._has_gaps = not on_lattice or round(span / spacing) >= self.size
+        # Whether the grid goes once round, so that its last delay is the neighbour of its first.
+        self.is_periodic = bool(on_lattice) and count == 2 * round(span / spacing + 1)
         self.order = from_host(np.argsort(frequencies), like)
         self._steering = self.steering(frequencies)
         window = np.cos(np.pi * (frequencies - self._centre) / (span + 2 * spacing)) ** 2
@@ -63,11 +72,28 @@ class Band:
         phases = -2j * np.pi * np.outer(self.delays, frequencies - self._centre)
         return from_host(np.exp(phases), self._like)
 
+    def _periodogram(self, x: Array) -> Array:
+        """Return the (B, delays) mean power of (B, F, C) columns at each delay, under a taper."""
+        return ops.energy(self._steering.conj() @ (x * self._window)) / x.shape[2]
+
     def learn(self, x: Array, least_white: Array | float = 0.0) -> Profile:
-        """Return the profile of (B, F, C) columns, whose white part is at least the given one."""
+        """Return the profile of (B, F, C) columns, whose white part is at least the given one.
+
+        A gap in the band, even of one subcarrier, lets strong paths leak over the whole
+        periodogram and hide weak ones. These show once the strong ones are taken out.
+        """
         F, C = x.shape[1:]
         least = ops.at_least(_LEAST_WHITE * squared_norm(x, 2) / (F * C) + ops.tiny(x), least_white)
-        periodogram = ops.energy(self._steering.conj() @ (x * self._window)) / C
+        periodogram = self._periodogram(x)
+        if self._has_gaps:
+            rough = self._fit(x, periodogram, least, _ROUGH_ROUNDS)
+            of_the_rest = self._periodogram(x - rough.smooth(x))
+            periodogram = 2 * F * self.on_grid(rough) + of_the_rest
+        return self._fit(x, periodogram, least, _ROUNDS)
+
+    def _fit(self, x: Array, periodogram: Array, least: Array, n_rounds: int) -> Profile:
+        """Learn the powers of the delays at which a periodogram stands above its white part."""
+        F, C = x.shape[1:]
         white = ops.at_least(tl.sort(periodogram, -1)[:, len(self.delays) // 4], least)
         count = (periodogram > _ABOVE_FLOOR * white[:, None]).sum(-1)
         count = ops.at_most(
@@ -80,7 +106,7 @@ class Band:
         Q, R = tl.qr(self._steering[index].swapaxes(1, 2))
         seen, identity = gram(adjoint(Q) @ x) / C, ops.eye(Q.shape[2], x)
         rest = ops.at_least(squared_norm(x, 2) / C - ops.diagonal(seen).real.sum(-1), 0.0)
-        for _ in range(_ROUNDS):
+        for _ in range(n_rounds):
             # Each variance is multiplied by what the data show along it over what it predicts.
             inverse = ops.inv((R * power[:, None]) @ adjoint(R) + expand(white, 2) * identity)
             dual = inverse @ R
@@ -92,11 +118,10 @@ class Band:
         values, vectors = ops.eigh((R * power[:, None]) @ adjoint(R))
         return Profile(index, power, white, Q @ vectors, ops.at_least(values, 0.0))
 
-    def interpolate(self, profile: Profile, x: Array, frequencies: NDArray[Any]) -> Array:
-        """Return the posterior mean of the paths of (B, F, C) columns at other frequencies."""
+    def paths(self, profile: Profile, x: Array) -> Array:
+        """Return the (B, G, C) posterior mean of the paths of (B, F, C) columns."""
         whitened = profile.apply(x, 1 / (profile.values + profile.white[:, None])[..., None], 0.0)
-        paths = profile.power[..., None] * (self._steering[profile.index].conj() @ whitened)
-        return self.steering(frequencies)[profile.index].swapaxes(1, 2) @ paths
+        return profile.power[..., None] * (self._steering[profile.index].conj() @ whitened)
 
     def on_grid(self, profile: Profile) -> Array:
         """Return the (B, delays) powers on the whole grid."""

@@ -4,12 +4,15 @@ import warnings
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 from numpy.typing import NDArray
 
 from ..backend import Array, from_host, ops, to_numpy
 from ..inference import Band
 from ..tenalg import flatten, map_chunks, normalize, split_batch, squared_norm
+from ._delay_window import period_of, place_window
 
+_SAME_TURN = 1e-2  # Radians. Frequencies at which aliases differ by less lie on the subcarriers.
 _ROUGH = 0.1  # With more of its power outside any delay profile, a band cannot be interpolated.
 
 
@@ -85,17 +88,33 @@ def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any
         )
     band, (columns, scale) = Band(have, x), _columns(x, order)
 
-    def between(columns: Array) -> tuple[Array, Array]:
-        profile = band.learn(columns)
-        rough = profile.white * columns.shape[1] * columns.shape[2] > _ROUGH * squared_norm(
-            columns, 2
-        )
-        return band.interpolate(profile, columns, wanted), rough & (squared_norm(columns, 2) > 0)
+    # What a path gains at the wanted frequencies by coming one period later.
+    turn = np.exp(-2j * np.pi * (wanted - have[0]) * period_of(band))
+    aliases_differ = abs(turn - 1).max() > _SAME_TURN
+    steering, turn = band.steering(wanted), from_host(turn, columns)
 
-    found, rough = map_chunks(between, columns, _size(band, columns))
+    def between(columns: Array) -> tuple[Array, Array, Array]:
+        profile, energy = band.learn(columns), squared_norm(columns, 2)
+        window = place_window(band, profile)
+        later = window.later[ops.arange(len(columns), columns)[:, None], profile.index, None]
+        responses = steering[profile.index]
+        responses = tl.where(later, responses * turn, responses)
+        white_energy = profile.white * columns.shape[1] * columns.shape[2]
+        rough = (white_energy > _ROUGH * energy) & (energy > 0)
+        return responses.swapaxes(1, 2) @ band.paths(profile, columns), rough, window.ambiguous
+
+    found, rough, ambiguous = map_chunks(between, columns, _size(band, columns))
     if bool(rough.any()):
         warnings.warn(
             f"{name} is not smooth across the band, so it cannot be interpolated well.",
+            stacklevel=4,
+        )
+    elif aliases_differ and bool(ambiguous.any()):
+        warnings.warn(
+            f"The delays of {name} are ambiguous: these subcarriers cannot tell a path that comes "
+            f"before time zero from one that comes {1e9 * period_of(band):.4g} ns later. Between "
+            "the subcarriers the result may be wrong. See delay_profiles() for the delays that "
+            "were assumed, and shift the timing or use closer subcarriers.",
             stacklevel=4,
         )
     shape = (*x.shape[: -order - 1], len(wanted), *x.shape[-order:])
@@ -103,12 +122,23 @@ def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any
 
 
 def delay_profile(x: Array, order: int, frequencies: Array) -> tuple[Array, Array]:
-    """Return the delays in seconds, and the (..., delays) mean power of an entry at each."""
+    """Return the delays in seconds, and the (..., delays) mean power of an entry at each.
+
+    The delays reach far enough for every window of ``place_window``, and so depend on the
+    frequencies alone. Outside a problem's own window its power is zero.
+    """
     band, (columns, scale) = Band(to_numpy(frequencies), x), _columns(x, order)
-    power = map_chunks(lambda y: band.on_grid(band.learn(y)), columns, _size(band, columns))
-    return from_host(band.delays, power), split_batch(
-        power * scale[:, None] ** 2, x.shape[: -order - 1]
-    )
+    n_aliases = len(band.delays) // 2 if band.is_periodic else 0
+    delays = np.r_[band.delays, band.delays[:n_aliases] + period_of(band)]
+
+    def in_window(columns: Array) -> Array:
+        profile = band.learn(columns)
+        power, later = band.on_grid(profile), place_window(band, profile).later
+        parts = [tl.where(later, 0.0, power), tl.where(later, power, 0.0)[:, :n_aliases]]
+        return tl.concatenate(parts, axis=-1)
+
+    power = map_chunks(in_window, columns, _size(band, columns)) * scale[:, None] ** 2
+    return from_host(delays, power), split_batch(power, x.shape[: -order - 1])
 
 
 def baseband(frequencies: Any) -> Any:

@@ -114,7 +114,8 @@ class Channels(Batched):
     def at(self, frequencies: Array) -> "Channels":
         """Return wideband channels at other frequencies within their band.
 
-        Each matrix is interpolated by its delay profile. One that is not smooth gives a warning.
+        Each matrix is interpolated by its delay profile. There is a warning if one is not smooth,
+        or if the subcarriers are too far apart to show whether a path is early or very late.
         """
         band = self._band()
         arrays = {k: interpolate(k, x, 2, band, frequencies) for k, x in self._arrays().items()}

@@ -1,0 +1,60 @@
+"""Which of its aliases each delay of a band stands for.
+
+On subcarriers that are ``spacing`` apart, delays that differ by the *period* ``1 / spacing`` look
+the same. They differ only between the subcarriers. So a window of one period must be chosen. Paths
+arrive after time zero, but a receiver's timing can put the first a little before it. The window
+therefore begins an eighth of a period before zero, or at the nearest delay that holds no path.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, from_host, ops
+from ..inference import Band, Profile
+
+_USUAL_START = -1 / 8  # In periods.
+# Half the width of a path in the profile, in points of the grid: two cells of the resolution.
+_PATH_WIDTH = 4
+_ABOVE_WHITE = 3  # A path with no more power than so many times the white part may be noise.
+_EMPTY = 1e-6  # A share of the power that may lie at the window's edge.
+# Between these delays, in periods, a path is as likely an early one as a very late one.
+_DOUBTFUL = (-1 / 4, -1 / 16)
+_MOST_DOUBTFUL = 1e-3  # The share of the power that may lie there without a warning.
+
+
+class Window(NamedTuple):
+    """Where each problem's delays lie."""
+
+    later: Array  # (B, delays) whether a point of the grid stands for its alias one period later
+    ambiguous: Array  # (B,) whether another window is about as likely
+
+
+def period_of(band: Band) -> float:
+    """Return the length of the band's grid of delays, in seconds."""
+    return float(len(band.delays) * (band.delays[1] - band.delays[0]))
+
+
+def place_window(band: Band, profile: Profile) -> Window:
+    """Choose each problem's window. A band whose frequencies are irregular has no aliases."""
+    power = band.on_grid(profile)
+    if not band.is_periodic:
+        never = ops.zeros(power.shape, power, "bool")
+        return Window(never, never[:, 0])
+    power = tl.where(band.size * power > _ABOVE_WHITE * profile.white[:, None], power, 0.0)
+    share = power / (power.sum(-1)[:, None] + ops.tiny(power))
+
+    # The window may begin at any point of the grid's first half, whose delays are negative.
+    count = len(band.delays)
+    points, grid = np.arange(count), band.delays / period_of(band)
+    nearby = (points[: count // 2, None] + np.arange(-_PATH_WIDTH, _PATH_WIDTH)) % count
+    at_edge = ops.at_least(share[:, from_host(nearby, share)].sum(-1), _EMPTY)
+    detour = from_host(1 + abs(grid[: count // 2] - _USUAL_START), share)
+    later = from_host(points, share) < tl.argmax(-at_edge * detour, -1)[:, None]
+
+    width = _PATH_WIDTH / count
+    doubtful = from_host((grid >= _DOUBTFUL[0]) & (grid < min(_DOUBTFUL[1], -width)), share)
+    mean_delay = (share * (from_host(grid, share) + later)).sum(-1)
+    is_early = mean_delay < -width
+    return Window(later, is_early | ((share * doubtful).sum(-1) > _MOST_DOUBTFUL))
