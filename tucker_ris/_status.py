@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,40 +63,172 @@ class Status(enum.IntEnum):
     @property
     def reason(self) -> str:
         """The status in words."""
-        return _REASONS[self]
+        return _REASONS[self].general
 
 
-_REASONS = (
-    "the fit is as good as the noise allows",
-    "the iteration limit came first",
-    "the residual is above the noise level: a local minimum, or data that break the model",
-    "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
-    "the data hold no signal above the noise",
-    "there is signal where the model allows only noise",
-    "the noise is well above the stated variance",
-    "many different solutions fit these data equally well",
-    "too few starts or too little redundancy to tell a right fit from a wrong one",
-    "the data are all zero, or hold NaN or infinite values",
-    "the estimate is far from the maximum-likelihood one, which these data allow",
-    "the data show an offset that the patterns cannot separate from the other components",
-    "the data show a phase for each block, which these patterns leave ambiguous",
-    "a few blocks are corrupt, and the others fit",
-    "the factors that were given as known do not fit these data",
-    "several starts agree on a near fit, but the true patterns differ from the stated ones",
-    "the true patterns are a nonlinear function of the stated ones",
-    "the data show an offset, which the model was not allowed",
-    "the data show a phase for each block, which the model was not allowed",
-    "the reference measurement cannot determine every scale",
-    "the estimate that this was computed from did not converge",
-    "the patterns do not determine every component, only combinations of them",
-    "the samples are real numbers that look like received powers, and not complex channels",
-    "the data show a timing offset for each block, which the model was not allowed",
-    "the data show a gain for each block, which the model was not allowed",
-    "the phase, delay or gain of each block cannot be told from the effect of the surface",
-    "the readings and the patterns fall out of step, as when a log has lost a row",
-    "there are too few blocks to predict patterns that were not fitted",
-    "these patterns cannot tell some directions from others",
-)
+class _Reason(NamedTuple):
+    """A status in general words, and in those of each kind of result that has its own.
+
+    A remedy may name only arguments that the function behind that kind of result takes.
+    """
+
+    general: str
+    radio: str = ""  # For the three kinds of estimate below, unless they have their own.
+    closed_loop: str = ""
+    one_way: str = ""
+    power: str = ""
+    beams: str = ""
+    decomposition: str = ""
+
+
+_ANCHOR = "more blocks help, and design_protocol(patterns='anchored') needs no search"
+_REASONS = {
+    Status.CONVERGED: _Reason(
+        "the fit is as good as the noise allows",
+        beams="no small change of the beams raises the rate",
+    ),
+    Status.ITERATION_LIMIT: _Reason(
+        "the iteration limit came first",
+        closed_loop="the iteration limit came first; raise n_iter_max",
+    ),
+    Status.POOR_FIT: _Reason(
+        "the residual is above the noise level: a local minimum, or data that break the model",
+        one_way="the residual is far above the noise, and the model predicts little: check the "
+        "order and the coding of the patterns",
+        decomposition="a free core fits clearly better, so this is a local minimum, or the core, "
+        "a fixed factor or a constraint does not suit the data; more restarts may help",
+    ),
+    Status.WEAK_SIGNAL: _Reason(
+        "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
+        one_way="the patterns explain little more than noise would: a very low SNR, the wrong "
+        "patterns, or a phase for each block that one antenna and one subcarrier cannot show",
+        power="the patterns do not predict the powers: the surface may have too little effect, or "
+        "the readings may stand beside the wrong patterns",
+    ),
+    Status.NO_SIGNAL: _Reason("the data hold no signal above the noise"),
+    Status.MODEL_MISMATCH: _Reason("there is signal where the model allows only noise"),
+    Status.NOISE_ABOVE_STATED: _Reason("the noise is well above the stated variance"),
+    Status.UNDETERMINED: _Reason(
+        "many different solutions fit these data equally well",
+        radio="many different solutions fit these data equally well; use more blocks",
+        closed_loop=f"many different solutions fit these data equally well; {_ANCHOR}",
+        decomposition="the mask leaves too few entries for some row of a factor",
+    ),
+    Status.UNVERIFIABLE: _Reason(
+        "too few starts or too little redundancy to tell a right fit from a wrong one",
+        closed_loop="too few starts or too little redundancy to tell a right fit from a wrong "
+        f"one; {_ANCHOR}",
+        one_way="too few starts agree on this fit; use more blocks than elements",
+        decomposition="the ranks leave too little to compress, so nothing measures the noise; "
+        "this is the best of the starts, and may be a local minimum",
+    ),
+    Status.INVALID_DATA: _Reason("the data are all zero, or hold NaN or infinite values"),
+    Status.INEFFICIENT: _Reason(
+        "the estimate is far from the maximum-likelihood one, which these data allow"
+    ),
+    Status.INSEPARABLE_OFFSET: _Reason(
+        "the data show an offset that the patterns cannot separate from the other components",
+        radio="the data show a direct path that these patterns cannot separate from the surface; "
+        "switch every element, and use more blocks than elements",
+        closed_loop="the data show a direct path that these patterns cannot separate from the "
+        "surface; measure again with design_protocol(direct=True)",
+    ),
+    Status.AMBIGUOUS_PHASES: _Reason(
+        "the data show a phase for each block, which these patterns leave ambiguous",
+        radio="the phase drifts between blocks, and with these patterns that lets elements trade "
+        "places; measure again with random patterns",
+        closed_loop="the phase drifts between blocks, and with these patterns that lets elements "
+        "trade places; measure again with design_protocol's default patterns",
+    ),
+    Status.CORRUPT_BLOCKS: _Reason(
+        "a few blocks are corrupt, and the others fit",
+        radio="a few blocks are corrupt, and the others fit; mark them in valid_blocks",
+        power="a few readings are corrupt, and the others fit; set them to NaN",
+    ),
+    Status.FIXED_FACTOR_MISFIT: _Reason(
+        "the factors that were given as known do not fit these data",
+        closed_loop="known_H no longer fits the data, or there are too few blocks for a direct "
+        "path or drift; estimate H again, from more blocks",
+    ),
+    Status.PATTERN_ERRORS: _Reason(
+        "several starts agree on a near fit, but the true patterns differ from the stated ones",
+        closed_loop="several starts agree on a near fit, so the link departs a little from the "
+        "stated protocol; the data do not show whether by phase errors of the elements, a wrong "
+        "code or something else",
+    ),
+    Status.PATTERN_DISTORTION: _Reason(
+        "the true patterns are a nonlinear function of the stated ones",
+        radio="the elements' response is not linear in the stated patterns, as when their "
+        "amplitude depends on the phase; state the measured response, or use one-bit patterns",
+    ),
+    Status.OMITTED_OFFSET: _Reason(
+        "the data show an offset, which the model was not allowed",
+        closed_loop="the data show a direct path that the model lacks; use direct=True, with "
+        "enough blocks for it",
+        one_way="the data show a direct path that the model lacks; use direct=True",
+    ),
+    Status.OMITTED_PHASES: _Reason(
+        "the data show a phase for each block, which the model was not allowed",
+        closed_loop="the phase drifts between blocks, which the model lacks; use "
+        "block_phase=True, with enough blocks for it",
+        one_way="the phase drifts between blocks, which the model lacks; use block_phase=True, "
+        "with several antennas or subcarriers",
+    ),
+    Status.UNCALIBRATED: _Reason(
+        "the reference measurement cannot determine every scale",
+        closed_loop="the sounding cannot determine the gain of every antenna: it is too weak, or "
+        "does not fit the estimate, as when its pilots or surface are not the stated ones",
+    ),
+    Status.FAILED_ESTIMATE: _Reason(
+        "the estimate that this was computed from did not converge",
+        beams="the estimate did not converge, so its beams cannot be trusted; see its reason",
+    ),
+    Status.INCOMPLETE_PATTERNS: _Reason(
+        "the patterns do not determine every component, only combinations of them",
+        radio="the patterns do not determine every element, as when they are too few or switch "
+        "elements in groups; only patterns that are combinations of them can be predicted",
+        beams="the fitted patterns do not determine what this setting gives; measure more of them",
+    ),
+    Status.POWER_ONLY: _Reason(
+        "the samples are real numbers that look like received powers, and not complex channels",
+        one_way="the samples are real numbers that look like received powers, and not complex "
+        "channels; use estimate_from_power",
+    ),
+    Status.OMITTED_DELAYS: _Reason(
+        "the data show a timing offset for each block, which the model was not allowed",
+        closed_loop="the timing changes between blocks, which the closed loop does not model; "
+        "lock the radios' sample timing, or remove each block's delay first",
+    ),
+    Status.OMITTED_GAINS: _Reason(
+        "the data show a gain for each block, which the model was not allowed",
+        closed_loop="the gain changes between blocks, which the closed loop does not model; hold "
+        "the receivers' gain control fixed, or divide each block by its logged gain",
+    ),
+    Status.INSEPARABLE_TERMS: _Reason(
+        "the phase, delay or gain of each block cannot be told from the effect of the surface"
+    ),
+    Status.SLIPPED_LOG: _Reason(
+        "the readings and the patterns fall out of step, as when a log has lost a row"
+    ),
+    Status.TOO_FEW_BLOCKS: _Reason(
+        "there are too few blocks to predict patterns that were not fitted"
+    ),
+    Status.ALIASED_PATTERNS: _Reason("these patterns cannot tell some directions from others"),
+}
+
+
+class Wording(enum.Enum):
+    """The kinds of result. Calling one with a status gives the reason in that kind's words."""
+
+    CLOSED_LOOP = ("closed_loop", "radio")
+    ONE_WAY = ("one_way", "radio")
+    POWER = ("power", "radio")
+    BEAMS = ("beams",)
+    DECOMPOSITION = ("decomposition",)
+
+    def __call__(self, status: Status) -> str:
+        reason = _REASONS[status]
+        return next(filter(None, (getattr(reason, name) for name in self.value)), reason.general)
 
 
 def in_words(status: Array, describe: Callable[[Status], str]) -> Any:

@@ -3,16 +3,15 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import tensorly as tl
-
 from .._checks import check_choice, check_count, check_flag
-from .._status import Status, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, generator, on_input_device, ops
 from ..estimation import Estimate, OneWayEstimate, failures
+from ..inference import gravest
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances, by_link
 from ..tenalg import merge_batch, split_batch, tree_map
 from ._alphabet import admit_alphabet
-from ._beams import Beams, admit_weights, describe
+from ._beams import Beams, admit_weights
 from ._design import at_power, design
 from ._objective import Cascade, sizes_of
 from ._rates import admit_noise, operating_point, predict
@@ -74,7 +73,7 @@ def design_beams(
         up,
         multiuser=options.multiuser,
         weights=weights if options.multiuser else None,
-        status=ops.at_least(found[0].status, found[-1].status),
+        status=gravest({Status.ITERATION_LIMIT: found[-1].status != 0}, found[0].status),
         n_iter=sum(x.n_iter for x in found),
         frequencies=frequencies,
     )
@@ -182,8 +181,8 @@ def beamform(
     }
     arrays = {name: split_batch(x, batch) for name, x in arrays.items()}
     if result is not None:
-        arrays["status"] = tl.where(result.converged, arrays["status"], int(Status.FAILED_ESTIMATE))
-    warn_unconverged(arrays["status"], " See the beams' converged and reason.", describe)
+        arrays["status"] = gravest({Status.FAILED_ESTIMATE: ~result.converged}, arrays["status"])
+    warn_unconverged(arrays["status"], " See the beams' converged and reason.", Wording.BEAMS)
     beams = replace(
         beams,
         **arrays,

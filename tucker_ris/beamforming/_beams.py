@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._status import Status, in_words
+from .._status import Wording, in_words
 from ..backend import Array, check_array, check_finite, on_input_device, ops
 from ..estimation import plot_settings
 from ..link import Batched, admit_frequencies
@@ -21,14 +21,7 @@ BEAM_LAYOUTS = {
 }
 
 
-def describe(status: Status) -> str:
-    if status is Status.CONVERGED:
-        return "no small change of the beams raises the rate"
-    if status is Status.FAILED_ESTIMATE:
-        return "the estimate did not converge, so its beams cannot be trusted; see its reason"
-    if status is Status.INCOMPLETE_PATTERNS:
-        return "the fitted patterns do not determine what this setting gives; measure more of them"
-    return status.reason
+describe = Wording.BEAMS
 
 
 def admit_weights(weights: Any, multiuser: bool, n_users: int, like: Array) -> Array:

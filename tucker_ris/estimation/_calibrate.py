@@ -7,7 +7,7 @@ import tensorly as tl
 from scipy.special import chdtri
 
 from .._quantiles import f_quantile
-from .._status import Status, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, check_array, on_input_device, ops
 from ..likelihood import LARGEST_ERROR_BAR
 from ..link import Link, Sounding, admit_links, admit_variance, channels_from, numerical_rank
@@ -22,7 +22,7 @@ from ..tenalg import (
     squared_norm,
     tree_map,
 )
-from ._result import Estimate, describe
+from ._result import Estimate
 
 # A gain's standard error over its modulus. Beyond this its phase is hardly better than a guess.
 _UNDETERMINED = 0.5
@@ -210,7 +210,7 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
     )
     failed = split_batch(left.sum(-1) > 0, result.batch_shape) & result.converged
     own = ops.to_index(failed) * int(Status.UNCALIBRATED)
-    warn_unconverged(own, " See the result's converged and reason.", describe)
+    warn_unconverged(own, " See the result's converged and reason.", Wording.CLOSED_LOOP)
     return replace(
         result,
         channels=channels_from(*links, frequencies=result.channels.frequencies),

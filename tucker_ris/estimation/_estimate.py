@@ -3,7 +3,7 @@
 import math
 
 from .._checks import check_flag
-from .._status import Status, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
     RandomState,
@@ -44,7 +44,7 @@ from ._request import (
     refuse_for_tals,
     refuse_invalid,
 )
-from ._result import Estimate, describe
+from ._result import Estimate
 
 
 def _as_estimate(
@@ -249,5 +249,5 @@ def estimate(
     result = _as_estimate(
         tree_map(ops.released, solved), protocol, method, valid, has_known_H, frequencies
     )
-    warn_unconverged(result.status, " See the result's converged and reason.", describe)
+    warn_unconverged(result.status, " See the result's converged and reason.", Wording.CLOSED_LOOP)
     return result

@@ -7,7 +7,7 @@ import tensorly as tl
 
 from .._checks import check_choice, check_flag
 from .._quantiles import f_quantile
-from .._status import Status, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
 from ..decomposition import split_columns
 from ..link import (
@@ -29,7 +29,7 @@ from ..link import (
 from ..tenalg import expand, khatri_rao, normalize, pinv, split_batch, squared_norm
 from ._identifiability import IdentifiabilityError
 from ._one_way import estimate_one_way
-from ._one_way_result import OneWayEstimate, describe
+from ._one_way_result import OneWayEstimate
 
 _FALSE_ALARM = 1e-6
 _UNEVEN_NOISE = 2  # Pilots that are not orthogonal leave the entries unequal noise.
@@ -254,7 +254,9 @@ def estimate_fdd(
             shown = _shows_direct_path(A_d, patterns_d, S_d) | _shows_direct_path(
                 A_u, patterns_u, S_u
             )
-            warn_unconverged(ops.to_index(shown) * int(Status.OMITTED_OFFSET), describe=describe)
+            warn_unconverged(
+                ops.to_index(shown) * int(Status.OMITTED_OFFSET), describe=Wording.ONE_WAY
+            )
         down, up = (A_d @ S_d.T).swapaxes(1, 2), A_u @ S_u.T
 
     def feed_back(x: Array, ratio: float) -> Array:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorly as tl
 
-from .._status import Status, failures_muted, in_words
+from .._status import Status, Wording, failures_muted, in_words
 from ..backend import Array, MemoryBudgetError, on_input_device, ops, to_numpy
 from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
 from ..tenalg import flatten, split_batch, take, tree_map
@@ -30,36 +30,6 @@ from ._summary import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The solver's reasons in the words of radio, with the remedy.
-_ANCHOR = "; more blocks help, and design_protocol(patterns='anchored') needs no search"
-_REASONS = {
-    Status.UNDETERMINED: Status.UNDETERMINED.reason + _ANCHOR,
-    Status.UNVERIFIABLE: Status.UNVERIFIABLE.reason + _ANCHOR,
-    Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate "
-    "from the surface; measure again with design_protocol(direct=True)",
-    Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that lets "
-    "elements trade places; measure again with design_protocol's default patterns",
-    Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in "
-    "valid_blocks",
-    Status.FIXED_FACTOR_MISFIT: "known_H no longer fits the data, or there are too few blocks for "
-    "a direct path or drift; estimate H again, from more blocks",
-    Status.PATTERN_ERRORS: "several starts agree on a near fit, so the link departs a little from "
-    "the stated protocol; the data do not show whether by phase errors of the elements, a wrong "
-    "code or something else",
-    Status.PATTERN_DISTORTION: "the elements' response is not linear in the stated patterns, as "
-    "when their amplitude depends on the phase; state the measured response, or use one-bit "
-    "patterns",
-    Status.OMITTED_OFFSET: "the data show a direct path that the model lacks; use direct=True, "
-    "with enough blocks for it",
-    Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
-    "block_phase=True, with enough blocks for it",
-    Status.OMITTED_GAINS: "the gain changes between blocks, which the closed loop does not model; "
-    "hold the receivers' gain control fixed, or divide each block by its logged gain",
-    Status.OMITTED_DELAYS: "the timing changes between blocks, which the closed loop does not "
-    "model; lock the radios' sample timing, or remove each block's delay first",
-    Status.UNCALIBRATED: "the sounding cannot determine the gain of every antenna: it is too weak, "
-    "or does not fit the estimate, as when its pilots or surface are not the stated ones",
-}
 _FADED_SHARE = 0.1
 _BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
 _MOST_PRINTED = 32  # Problems of a batch that printing bounds. Each costs about an estimate.
@@ -81,10 +51,6 @@ def _equal_axes(shape: tuple[int, ...]) -> str:
     """Name the pairs of a capture's axes that its shape cannot tell apart."""
     pairs = itertools.combinations(zip("MTKP", shape, strict=False), 2)
     return ", ".join(f"{a} and {b}" for (a, m), (b, n) in pairs if m == n > 1)
-
-
-def describe(status: Status) -> str:
-    return _REASONS.get(status, status.reason)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -192,7 +158,7 @@ class Estimate(Batched):
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
         status = to_numpy(self.status)
-        reasons = in_words(self.status.reshape(-1), describe)
+        reasons = in_words(self.status.reshape(-1), Wording.CLOSED_LOOP)
         reasons[(status.ravel() == 0) & np.isnan(to_numpy(self.misfit).ravel())] = _UNCHECKED
         if self.corrupt_blocks is not None:
             name_blocks(reasons, self.corrupt_blocks)
