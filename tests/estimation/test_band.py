@@ -152,6 +152,30 @@ def test_faults_are_flagged():
     assert "block 7" in quietly(tr.estimate, capture).reason
 
 
+@pytest.mark.parametrize("walk_deg", [0, 40])
+@pytest.mark.parametrize(
+    ("jitter", "status"),
+    [
+        ({}, "CONVERGED"),
+        ({"gain_jitter_db": 0.5}, "OMITTED_GAINS"),
+        ({"gain_jitter_db": 4}, "OMITTED_GAINS"),
+        ({"delay_jitter_ns": 15}, "OMITTED_DELAYS"),
+        ({"delay_jitter_ns": 300}, "OMITTED_DELAYS"),
+    ],
+)
+def test_a_gain_or_a_timing_offset_for_each_block_is_named(jitter, status, walk_deg):
+    hardware = tr.Hardware(phase_walk_deg=walk_deg, **jitter)
+    capture = tr.simulate(*link(6, OFDM), 22, 0, hardware=hardware)
+    assert tr.Status(quietly(tr.estimate, capture).status).name == status
+
+
+def test_timing_offsets_are_found_on_every_backend_and_in_any_order(backend):
+    channels, protocol = link(6, np.random.default_rng(0).permutation(OFDM)[:10])
+    capture = tr.simulate(channels, protocol, 22, 0, hardware=tr.Hardware(delay_jitter_ns=300))
+    result = quietly(tr.estimate, capture, valid_blocks=tr.to_backend(np.arange(24)) != 3)
+    assert "the timing changes between blocks" in result.reason
+
+
 def test_a_sounding_gives_the_channels_between_the_subcarriers():
     whole, protocol = link(5, np.arange(63) * 156.25e3)
     channels = whole[::2]

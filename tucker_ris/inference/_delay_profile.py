@@ -63,6 +63,7 @@ class Band:
         # Whether the grid goes once round, so that its last delay is the neighbour of its first.
         self.is_periodic = bool(on_lattice) and count == 2 * round(span / spacing + 1)
         self.order = from_host(np.argsort(frequencies), like)
+        self.offsets = from_host((frequencies - self._centre) / (span + spacing), self._like)
         self._steering = self.steering(frequencies)
         window = np.cos(np.pi * (frequencies - self._centre) / (span + 2 * spacing)) ** 2
         self._window = from_host(window / np.linalg.norm(window), self._like)[:, None]

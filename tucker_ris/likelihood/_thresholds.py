@@ -97,6 +97,9 @@ STATED_SLACK = 4  # Stated variances often come from a data sheet: 6 dB.
 QUIET_BLOCK = 10  # A block with this much less noise than the others holds no real samples.
 EMPTY_BLOCK = 1e9  # Nor does one that holds so much less than its fit predicts,
 FAINT_BLOCK = 3e-5  # unless that fit is itself under this share of the mean block's.
+# A gain or a timing offset that changes the blocks by less than this, rms, is let pass: 0.13 dB or
+# 0.9 degrees. Real receivers that have them change the blocks by 0.3 dB or more.
+SLIGHT_JITTER = 0.015
 SINGLE_ROUNDING = 1e-13  # Data that were once stored in single precision keep this much noise.
 SMOOTH_NOISE = 1e-9  # Below this level, what is left of a slice is no longer noise-like.
 OVERFIT = 2.2  # Units of noise that each unknown of a product explains where there is no signal.

@@ -7,13 +7,19 @@ import tensorly as tl
 from scipy.special import chdtri
 
 from ...backend import Array, from_host, ops, to_numpy
+from ...inference import Band
 from ...tenalg import expand, unit_modulus
 from .. import _thresholds as t
 from .._model.blocks import Terms
 from .._model.model import Data, Model
-from .._verdict.residual import residual_at
-from .singles import Single
-from .subcarriers import by_link, merged, on_each
+from .._verdict.residual import residual_at, total
+from .singles import Single, nearest
+from .subcarriers import at, by_link, merged, on_each
+
+# The share of the phases' variation along the band that delays must explain. Unrelated phases
+# unwrap to a random walk, of which a straight line explains 0.6 in the mean,
+_STEADY = 0.9
+_FEWEST = 4  # or far more, with fewer subcarriers than this.
 
 
 class _Slopes(NamedTuple):
@@ -29,7 +35,7 @@ def _slopes(model: Model, data: Data, fits: Single) -> _Slopes:
 
     def of_each(data: Data, theta: Array) -> _Slopes:
         r = residual_at(model, data, theta)
-        return _Slopes(r.offset_score(), *r.gain_slopes())
+        return _Slopes(r.offset_score(), *r.gain_slopes)
 
     counted = fits.good & ~fits.exact
     found = on_each(model, of_each, data, fits.theta)
@@ -46,15 +52,64 @@ def _limit(count: Array, chance: float) -> Array:
     return from_host(chdtri(np.maximum(2 * to_numpy(count), 1), chance) / 2, count)
 
 
-def lacking_terms(model: Model, data: Data, fits: Single) -> Terms:
-    """Return whether the band asks for an offset on each subcarrier, and for common phases."""
-    found = _slopes(model, data, fits)
+def _is_notable(model: Model, slope: Array, curvature: Array) -> Array:
+    """Whether one real unknown for each block explains more than chance and a slight jitter do."""
+    score = _score(slope, curvature) - t.SLIGHT_JITTER**2 * total(curvature)
+    return score > _limit(ops.full(score.shape, model.K / 2, score), t.FALSE_ALARM)
+
+
+def _about_mean(x: Array, weight: Array) -> Array:
+    """Subtract from (B, F, K) values their weighted mean over the band."""
+    return x - ((weight * x).sum(1) / (weight.sum(1) + ops.tiny(x)))[:, None]
+
+
+def _phase_of_a_delay(band: Band, weight: Array) -> Array:
+    """Return the (B, F, K) phases that a delay adds: linear in frequency, and of rms one."""
+    phase = _about_mean(band.offsets[:, None], weight)
+    mean_square = (weight * phase**2).sum(1) / (weight.sum(1) + ops.tiny(weight))
+    return phase / (mean_square[:, None] ** 0.5 + ops.tiny(phase))
+
+
+class Lacking(NamedTuple):
+    """The (B,) flags of what the subcarriers' fits lack together."""
+
+    terms: Terms  # An offset on each subcarrier, and a phase for each block.
+    gains: Array  # A gain for each block. No model of this layer has this or the next.
+    delays: Array  # A timing offset for each block.
+
+
+def find_lacking(model: Model, band: Band, data: Data, fits: Single) -> Lacking:
+    """Put each term that the model does not have to Rao's score test, over the whole band."""
+    offset_score, slope, curvature = _slopes(model, data, fits)
     n_good = ops.at_least(ops.cast(fits.good.sum(-1), fits.cost.dtype), 1.0)
     offsets, phases = n_good * model.offset_unknowns, ops.ones_like(n_good) * model.K / 2
-    return Terms(
-        offset=found.offset_score.sum(1) > _limit(offsets, t.TERM_FALSE_ALARM),
-        phases=_score(found.slope.imag, found.curvature) > _limit(phases, t.TERM_FALSE_ALARM),
+    delay = _phase_of_a_delay(band, curvature)
+    return Lacking(
+        Terms(
+            offset=offset_score.sum(1) > _limit(offsets, t.TERM_FALSE_ALARM),
+            phases=_score(slope.imag, curvature) > _limit(phases, t.TERM_FALSE_ALARM),
+        ),
+        gains=_is_notable(model, slope.real, curvature),
+        delays=_is_notable(model, slope.imag * delay, curvature * delay**2),
     )
+
+
+def phases_are_delays(band: Band, data: Data, fits: Single) -> Array:
+    """Whether the phases that each subcarrier found turn steadily along the band.
+
+    Long delays leave no fit under common phases, and so no score to test. They show here.
+    """
+    source, _ = nearest(band, fits.good)
+    turn = at(fits.turn, source)[:, band.order]
+    steps = turn[:, 1:] * turn[:, :-1].conj() * data.used[:, 1:]
+    steps = ops.angle(steps * steps.sum(-1).conj()[..., None])  # Each G took a phase of its own.
+    first = ops.zeros_like(turn.real[:, :1])
+    unwrapped = tl.cumsum(tl.concatenate([first, ops.where_finite(steps)], axis=1), 1)
+    weight = tl.where(fits.good[..., None] & data.used, fits.explained[..., None], 0.0)
+    phases = _about_mean(unwrapped[:, tl.argsort(band.order, 0)], weight)
+    delay = _phase_of_a_delay(band, weight)
+    by_delays = _score(weight * delay * phases, weight * delay**2)
+    return (by_delays > _STEADY * total(weight * phases**2)) & (fits.good.sum(-1) >= _FEWEST)
 
 
 def common_phases(model: Model, data: Data, fits: Single) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ from .._search.terms import by_terms
 from .._verdict.diagnosis import Verdict
 from .gauge import align
 from .joint import fit_jointly
-from .pooled import common_phases, lacking_terms
+from .pooled import Lacking, common_phases, find_lacking, phases_are_delays
 from .probes import Probes, is_believed, probe
 from .singles import Single, filled, fit_singly, refitted
 from .subcarriers import by_link, laid_out, median, merged, on_each, with_gains
@@ -59,6 +59,14 @@ class BandSolution(NamedTuple):
     terms: Terms
     phases: Array
     corrupt: Array
+
+
+class _Steadied(NamedTuple):
+    """The single fits once the blocks' phases are out of the data."""
+
+    fits: Single
+    turn: Array  # (B, K) the phases that were removed
+    delays: Array  # (B,) whether they turned along the band, as timing offsets make them
 
 
 def _without_turn(data: Data, turn: Array) -> Data:
@@ -89,27 +97,31 @@ class _Steps:
     def __init__(self, search: Search, band: Band) -> None:
         self.search, self.band, self.widest = search, band, search.candidates().widest
 
-    def singles(self, model: Model, data: Data, probes: Probes) -> tuple[Single, Terms]:
+    def singles(self, model: Model, data: Data, probes: Probes) -> tuple[Single, Lacking]:
         """Return the fit of each subcarrier alone, and the terms that they lack together."""
         guess = laid_out(probes.theta, model, self.widest)
         fits = fit_singly(self.search, model, self.band, data, guess, probes.searched, probes.hard)
-        return fits.laid_out(self.widest, model), lacking_terms(model, data, fits)
+        return fits.laid_out(self.widest, model), find_lacking(model, self.band, data, fits)
 
-    def with_more_terms(self, model: Model, data: Data, fits: Single) -> Single:
+    def with_more_terms(self, model: Model, data: Data, fits: Single) -> tuple[Single, Lacking]:
         """Fit the good subcarriers again, in a model that has gained a term."""
         fits = fits.laid_out(model, self.widest)
         fits = refitted(self.search, model, data, fits, fits.theta, fits.good)
-        return fits.laid_out(self.widest, model)
+        return fits.laid_out(self.widest, model), find_lacking(model, self.band, data, fits)
 
-    def with_common_phases(self, model: Model, data: Data, fits: Single) -> tuple[Single, Array]:
-        """Return the single fits under phases that all subcarriers share, and those as turns."""
+    def with_common_phases(self, model: Model, data: Data, fits: Single) -> _Steadied:
+        """Fit the good subcarriers again, under phases that they all share."""
         if not model.terms.phases:
-            return fits, ops.ones_like(fits.turn[:, 0])
-        fits = fits.laid_out(model, self.widest)
-        turn, theta = common_phases(model, data, fits)
+            return _Steadied(fits, ops.ones_like(fits.turn[:, 0]), ops.zeros_like(fits.good[:, 0]))
+        free = fits.laid_out(model, self.widest)
+        turn, theta = common_phases(model, data, free)
         steady = model.with_terms(model.terms._replace(phases=False))
-        fits = refitted(self.search, steady, _without_turn(data, turn), fits, theta, fits.good)
-        return fits.laid_out(self.widest, model), turn
+        data = _without_turn(data, turn)
+        fits = refitted(self.search, steady, data, free, theta, free.good)
+        mostly_lost = fits.good.sum(-1) < free.good.sum(-1) / 2
+        long_delays = mostly_lost & phases_are_delays(self.band, data, free)
+        short_delays = find_lacking(steady, self.band, data, fits).delays
+        return _Steadied(fits.laid_out(self.widest, model), turn, short_delays | long_delays)
 
     def _jointly(self, model: Model, data: Data, fits: Single) -> tuple[BandFit, Array]:
         """Return the fit under the delay profiles, and whether it is better than the singles."""
@@ -187,25 +199,30 @@ def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
     data = _without_turn(_without_blocks(data, probes.corrupt), probes.turn)
 
     fits, lacking = by_terms(base, probes.terms, steps.singles, data, probes)
-    allowed = Terms(*(lacks & may for lacks, may in zip(lacking, widest.terms, strict=True)))
-    terms = probes.terms.union(allowed)
+    asked = lacking.terms
+    terms = probes.terms.union(Terms(*(x & y for x, y in zip(asked, widest.terms, strict=True))))
 
-    def with_more_terms(terms: Terms, data: Data, fits: Single) -> Single:
+    def with_more_terms(terms: Terms, data: Data, fits: Single) -> tuple[Single, Lacking]:
         return by_terms(base, terms, steps.with_more_terms, data, fits)
 
-    gained = ~terms.matches(probes.terms)
-    fits = apply_where(gained, with_more_terms, terms, data, fits, otherwise=fits)
-    fits, turn = by_terms(base, terms, steps.with_common_phases, data, fits)
+    gained, unchanged = ~terms.matches(probes.terms), (fits, lacking)
+    fits, lacking = apply_where(gained, with_more_terms, terms, data, fits, otherwise=unchanged)
+    fits, turn, delays = by_terms(base, terms, steps.with_common_phases, data, fits)
     data = _without_turn(data, turn)
 
     steady = terms._replace(phases=ops.zeros_like(terms.phases))
     found, verdict, bar = by_terms(base, steady, steps.whole_band, data, fits, probes.status)
     flaw = by_terms(base, terms, _flaw, found.status)
+    # A term that was asked for and not allowed would show as gains and delays too.
+    has_all = terms.matches(terms.union(asked))
     findings = {
         Status.MODEL_MISMATCH: is_jammed(verdict, strength),
-        Status.CORRUPT_BLOCKS: probes.corrupt.any(-1),
-        Status.OMITTED_OFFSET: lacking.offset & ~terms.offset,
-        Status.OMITTED_PHASES: lacking.phases & ~terms.phases,
+        # Where all blocks differ in gain, those that differ most are not corrupt.
+        Status.CORRUPT_BLOCKS: probes.corrupt.any(-1) & ~(has_all & lacking.gains),
+        Status.OMITTED_OFFSET: asked.offset & ~terms.offset,
+        Status.OMITTED_PHASES: asked.phases & ~terms.phases,
+        Status.OMITTED_GAINS: has_all & lacking.gains,
+        Status.OMITTED_DELAYS: has_all & (lacking.delays | delays),
     }
     status = gravest(findings, tl.where(flaw == int(Status.CONVERGED), found.status, flaw))
 

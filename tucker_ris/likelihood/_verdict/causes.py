@@ -78,10 +78,11 @@ def name_cause(
     scores = {Status.PATTERN_DISTORTION: tl.where(slight, _distortion_score(r), 0.0)}
     if not model.terms.offset and not tried.offset:
         scores[Status.OMITTED_OFFSET] = r.offset_score()
-    if not model.terms.phases and not tried.phases and model.parts == 2:
-        phase = r.phase_score()  # Errors of the patterns would change the moduli as much.
-        is_drift = phase > t.CLEAR_LEAD * r.modulus_score()
-        scores[Status.OMITTED_PHASES] = tl.where(is_drift, phase, 0.0)
+    if model.parts == 2:  # Errors of the patterns would change phases and moduli alike.
+        phase, modulus = r.phase_score(), r.modulus_score()
+        scores[Status.OMITTED_GAINS] = tl.where(modulus > t.CLEAR_LEAD * phase, modulus, 0.0)
+        if not model.terms.phases and not tried.phases:
+            scores[Status.OMITTED_PHASES] = tl.where(phase > t.CLEAR_LEAD * modulus, phase, 0.0)
     strongest = ops.amax(tl.stack(list(scores.values())), 0)
     is_named = of_fibres & (strongest > t.CAUSE_SHARE * excess)
     findings = {status: is_named & (score == strongest) for status, score in scores.items()}

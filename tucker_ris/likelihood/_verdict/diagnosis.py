@@ -89,6 +89,10 @@ def _cancellation(r: Residual) -> Array:
     return ops.amax(tl.where(expected, r.fitted, 0.0) / (r.held + ops.tiny(r.held)))
 
 
+def _notable_gains(r: Residual) -> Array:
+    return r.modulus_score() - t.SLIGHT_JITTER**2 * r.explained.sum(-1)
+
+
 def _spare_over_error(r: Residual) -> Array:
     error = total(r.white_energy) / r.n.second_at_least
     return r.spare_level / ops.at_least(error, 1 / t.LEVEL_SLACK)
@@ -183,6 +187,14 @@ TESTS = (
         lambda n: n.score(n.blocks / 2),
         lambda n: not n.model.terms.phases and not n.leeway and n.model.parts == 2,
         hint=lambda n: n.score(n.blocks / 2, t.HINT_FALSE_ALARM),
+    ),
+    Test(
+        "no gains",
+        Status.POOR_FIT,
+        _notable_gains,
+        "Rao's score, less that of gains too slight to matter: chi-squared, or less",
+        lambda n: n.score(n.blocks / 2),
+        lambda n: not n.leeway and n.model.parts == 2,
     ),
     Test(
         "spare columns",

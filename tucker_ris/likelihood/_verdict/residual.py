@@ -189,19 +189,20 @@ class Residual:
         first = first / (self.across_spread @ ops.abs2(one) + ops.tiny(first))
         return total(first + second / (self.precision @ ops.abs2(two) + ops.tiny(first)))
 
+    @cached_property
     def gain_slopes(self) -> tuple[Array, Array]:
-        """Return the (B, K) slope and curvature of the likelihood in a gain for each block."""
+        """The (B, K) slope and curvature of the likelihood in a gain for each block."""
         slope = ((self.error * self.site.b.conj()).sum(2) * self.precision).sum(1)
         return slope, (self.b_energy * self.precision).sum(1) + ops.tiny(slope)
 
     def modulus_score(self) -> Array:
         """Return the nats that a modulus for each block would gain, to first order."""
-        slope, curvature = self.gain_slopes()
+        slope, curvature = self.gain_slopes
         return total(slope.real**2 / curvature)
 
     def phase_score(self) -> Array:
         """Return the nats that a phase for each block would gain, to first order."""
-        slope, curvature = self.gain_slopes()
+        slope, curvature = self.gain_slopes
         return total(slope.imag**2 / curvature)
 
 
