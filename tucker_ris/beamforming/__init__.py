@@ -6,7 +6,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 from ._beamform import Options, admit_beam_options, beamform, design_beams
 from ._beams import BEAM_LAYOUTS, Beams, Prediction, admit_weights
 from ._objective import Cascade, cascade_of
-from ._one_way import OneWayBeams, beamform_one_way
+from ._one_way import OneWayBeams, beamform_one_way, has_named_states
 from ._rates import achievable_rate
 
 __all__ = [
@@ -23,4 +23,5 @@ __all__ = [
     "beamform_one_way",
     "cascade_of",
     "design_beams",
+    "has_named_states",
 ]

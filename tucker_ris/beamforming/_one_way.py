@@ -11,7 +11,7 @@ import tensorly as tl
 from .._status import Status, warn_unconverged
 from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
 from ..estimation import NOISELESS_DB, OneWayEstimate, failures, plot_settings
-from ..link import admit_variance
+from ..link import Spelling, admit_variance
 from ..tenalg import expand, split_batch, squared_norm
 from ._alphabet import Alphabet, Table, admit_alphabet
 from ._beamform import admit_beam_options
@@ -41,6 +41,8 @@ class OneWayBeams(Judged):
         What the estimate predicts, in bit/s/Hz.
     status, n_iter, prediction, notes
         As in :class:`Beams`.
+    surface_shape, spelling
+        Those of the fit. :func:`save_beams` writes a table's setting as its log spelled patterns.
     """
 
     ris: Array
@@ -50,8 +52,10 @@ class OneWayBeams(Judged):
     n_iter: Array
     prediction: Prediction | None = None
     notes: tuple[str, ...] = ()
+    surface_shape: tuple[int, int] | None = None
+    spelling: Spelling | None = None
 
-    _shared = ("notes",)
+    _shared = ("notes", "surface_shape", "spelling")
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -61,8 +65,9 @@ class OneWayBeams(Judged):
     def plot(
         self, figure: "Figure | None" = None, shape: tuple[int, int] | None = None
     ) -> "Figure":
-        """Draw one link's setting, as :meth:`Beams.plot` does."""
-        return plot_settings(self, {"Setting": self.ris}, figure, shape)
+        """Draw one link's setting, as :meth:`Beams.plot` does; by default in the fit's shape."""
+        grid = self.surface_shape if shape is None else shape
+        return plot_settings(self, {"Setting": self.ris}, figure, grid)
 
     def __str__(self) -> str:
         sizes = {"S": self.precoder.shape[-1], "N": self.ris.shape[-1]}
@@ -72,19 +77,35 @@ class OneWayBeams(Judged):
     __repr__ = __str__
 
 
+def has_named_states(fit: OneWayEstimate) -> bool:
+    """Whether the patterns took two numbers, such as 0 and 1, that are unlikely to be responses."""
+    levels = np.zeros(0) if fit.levels is None else to_numpy(fit.levels)
+    return len(levels) == 2 and levels.dtype.kind != "c" and levels.astype(float).sum() != 0
+
+
 def _alphabet(fit: OneWayEstimate, states: Any, bits: int | None) -> Alphabet | None:
     given = admit_alphabet(admit_beam_options(bits=bits).bits, states, fit.cascade)
     if fit.levels is None or len(fit.levels) < 2:
         return given
     if given is None or (bits == 1 and len(fit.levels) == 2):
         return Table(fit.levels)
-    if set(to_numpy(fit.levels).tolist()) == {0, 1}:
+    if not has_named_states(fit):
+        return given
+    codes = " and ".join(f"{x:g}" for x in to_numpy(fit.levels).astype(float))
+    if not isinstance(given, Table):
         warnings.warn(
-            "The patterns were 0 and 1, which now count as the elements' responses. If they only "
+            f"The patterns were {codes}, which now count as the elements' responses. If they only "
             "name two states, estimate with those states' responses as the patterns.",
             stacklevel=4,
         )
-    return given
+        return given
+    if len(given.states) > 2:
+        raise ValueError(
+            f"The patterns were {codes}, which do not say which two of these {len(given.states)} "
+            "states were measured. Estimate with the complex responses as the patterns; on the "
+            "command line, give estimate --states a file with those two states."
+        )
+    return Table(fit.levels)  # The fit already holds what the two states really reflect.
 
 
 def _noise(fit: OneWayEstimate, given: Any, cascade: Cascade) -> Array:
@@ -145,8 +166,10 @@ def beamform_one_way(
     power : float or array of shape (...)
         Over all sending antennas, in the pilots' units.
     states, bits, random_state
-        As in :func:`beamform`. States or bits replace the patterns' values, which must then be
-        the elements' responses, and not merely their names.
+        As in :func:`beamform`. Use them for values that were not measured, which can be predicted
+        only if the patterns gave the elements' responses. Patterns such as 0 and 1 merely name two
+        states: two ``states`` are taken for those two, so the setting stays in 0 and 1, and more
+        are refused.
 
     Returns
     -------
@@ -201,4 +224,5 @@ def beamform_one_way(
         (ris, precoder, rate, found.n_iter, prediction), batch
     )
     notes = tuple(text for _, text in failures(fit))
-    return OneWayBeams(ris, precoder, rate, status, n_iter, prediction, notes)
+    kept = {name: getattr(fit, name, None) for name in ("surface_shape", "spelling")}
+    return OneWayBeams(ris, precoder, rate, status, n_iter, prediction, notes, **kept)

@@ -250,7 +250,7 @@ def _beamform(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="an estimate or channel file; for a one-way estimate, each DOWN UP is one number",
     )
-    _add_output(parser, "an .npz or .mat file")
+    _add_output(parser, "an .npz or .mat file; for a one-way link's setting, also .csv or .tsv")
     _add_files(parser, "H=Hbr", "H=MNB")
     pair: dict[str, Any] = {"type": float, "nargs": "+", "metavar": ("DOWN", "UP")}
     noise, power = parser.add_mutually_exclusive_group(), parser.add_mutually_exclusive_group()

@@ -5,16 +5,26 @@ from typing import Any
 
 from .._status import failures_muted
 from ..backend import config_context, ops, to_backend
-from ..beamforming import Beams, OneWayBeams, achievable_rate, beamform, beamform_one_way
-from ..estimation import Estimate, OneWayEstimate, calibrate
+from ..beamforming import (
+    Beams,
+    OneWayBeams,
+    achievable_rate,
+    beamform,
+    beamform_one_way,
+    has_named_states,
+)
+from ..estimation import Estimate, Line, OneWayEstimate, calibrate
 from ..io import (
+    holds_one_way,
     is_beams,
     is_estimate,
+    is_text_name,
     load_channels,
     load_estimate,
     load_sounding,
     load_states,
     save_beams,
+    spell,
     variable_names,
 )
 from ..link import Channels, LinkBudget
@@ -24,6 +34,11 @@ _PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")
 
 
 def _source(args: Namespace) -> Channels | Estimate | OneWayEstimate:
+    if holds_one_way(args.source, dict(args.var), args.max_bytes):
+        raise ValueError(
+            f"{args.source} holds a measurement. Estimate it first, and give that result to "
+            f"beamform: tucker-ris estimate {args.source} --out fit.npz"
+        )
     if is_estimate(args.source, args.max_bytes):
         result = load_estimate(args.source, max_bytes=args.max_bytes)
         if args.sounding is not None and isinstance(result, Estimate):
@@ -66,6 +81,12 @@ def _noise_and_power(args: Namespace, count: int) -> tuple[Any, Any]:
 def _one_way(args: Namespace, fit: OneWayEstimate, states: Any) -> OneWayBeams:
     unused = {"surface": "separate", "multiuser": False, "weights": None, "sounding": None}
     refuse_options(args, "a one-way link", **unused)
+    if (args.bits or 1) > 1 and has_named_states(fit):
+        raise ValueError(
+            f"--bits {args.bits} asks for states that were not measured, and patterns that only "
+            "name two states do not say what others reflect. Measure with those bits, or give "
+            "estimate --states a file with the two measured states' responses."
+        )
     noise, power = _noise_and_power(args, 1)
     power = fit.pilot_power if power is None else power[0]
     beams = beamform_one_way(fit, noise and noise[0], power, states, args.bits, args.seed)
@@ -73,7 +94,26 @@ def _one_way(args: Namespace, fit: OneWayEstimate, states: Any) -> OneWayBeams:
     return beams
 
 
+def _setting(args: Namespace, beams: OneWayBeams) -> list[Line]:
+    """Show one link's setting as its log would spell it, unless it is all complex numbers."""
+    lines = []
+    if not beams.batch_shape:
+        (cells,), spelling = spell(beams.ris[None], beams.spelling)
+        if spelling.values is not None or not ops.is_complex(beams.ris):
+            lines.append(("Setting", " ".join(cells)))
+    if is_text_name(args.out) and beams.precoder.shape[-1] > 1:
+        lines.append(
+            ("Note", "a table holds only the setting; .npz and .mat hold the precoder too")
+        )
+    return lines
+
+
 def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> Beams:
+    if is_text_name(args.out):
+        raise ValueError(
+            f"--out {args.out} must end in .npz or .mat: a table cannot hold a closed loop's two "
+            "settings and its precoders."
+        )
     noise, power = _noise_and_power(args, 2)
     if power is None and isinstance(source, Estimate):
         power = tuple(map(ops.where_finite, source.training_power))
@@ -88,9 +128,12 @@ def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> B
 
 
 def run_beamform(args: Namespace) -> int:
-    check_output(args, is_beams, input=args.source, sounding=args.sounding, states=args.states)
+    inputs = {"input": args.source, "sounding": args.sounding, "states": args.states}
+    check_output(args, is_beams, takes_text=True, **inputs)
     with config_context(**settings(args)), failures_muted():  # The summary has them.
         source = _source(args)
         states = args.states and to_backend(load_states(args.states, args.max_bytes))
-        design: Any = _one_way if isinstance(source, OneWayEstimate) else _closed_loop
-        return finish(args, design(args, source, states))
+        if isinstance(source, Channels | Estimate):
+            return finish(args, _closed_loop(args, source, states))
+        beams = _one_way(args, source, states)
+        return finish(args, beams, _setting(args, beams))

@@ -10,6 +10,7 @@ from typing import Any
 from .._checks import require
 from .._files import atomic_write, check_writable
 from ..backend import CONFIG_KEYS, read_config
+from ..estimation import Line, layout
 from ..io import TEXT_SUFFIXES, FileFormatError, check_suffix
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -74,9 +75,11 @@ def refuse_options(args: Namespace, kind: str, **defaults: object) -> None:
             raise ValueError(f"--{name.replace('_', '-').lower()} does not apply to {kind}.")
 
 
-def finish(args: Namespace, result: Any) -> int:
+def finish(args: Namespace, result: Any, lines: Sequence[Line] = ()) -> int:
     """Print a result that has been saved, draw it if that was asked for, and return the status."""
     say(result)
+    if lines:
+        say(layout(lines))
     say(f"Wrote {args.out}")
     if args.plot is not None:
         first = result[(0,) * len(result.batch_shape)] if result.batch_shape else result

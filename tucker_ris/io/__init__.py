@@ -11,7 +11,14 @@ from ._container import check_suffix, variable_names
 from ._estimates import is_estimate, load_estimate, save_estimate
 from ._experiment import read_experiment, resolve_channels
 from ._one_way import Span, holds_one_way, load_one_way_capture, read_measurement
-from ._pattern_files import PATTERN_FORMATS, TEXT_SUFFIXES, is_patterns, is_text_name, save_patterns
+from ._pattern_files import (
+    PATTERN_FORMATS,
+    TEXT_SUFFIXES,
+    is_patterns,
+    is_text_name,
+    save_patterns,
+    spell,
+)
 from ._states import load_states
 from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
@@ -44,5 +51,6 @@ __all__ = [
     "save_channels",
     "save_estimate",
     "save_patterns",
+    "spell",
     "variable_names",
 ]

@@ -11,6 +11,7 @@ from ..link import Sounding
 from ._container import FORMAT_VERSION, Source, open_container, write_container
 from ._earlier import holds_beams, read_beams
 from ._fields import read_record, record_arrays, stored_kind
+from ._pattern_files import is_patterns, is_text_name, write_spelled
 from ._records import check_type, in_double
 from ._variable import DEFAULT_MAX_BYTES
 
@@ -21,6 +22,10 @@ def save_beams(
     path: PathLike, beams: Beams | OneWayBeams, rates: Mapping[str, Array] | None = None
 ) -> None:
     """Write beams atomically, as ``.npz`` or ``.mat`` by the name's ending.
+
+    One-way beams can also go to a ``.csv``, ``.tsv`` or ``.txt`` file. That holds only the setting,
+    in a row for each link, spelled as the log's patterns were, or else with a column for each
+    element.
 
     Parameters
     ----------
@@ -39,6 +44,8 @@ def save_beams(
     >>> tr.load_beams(folder / "beams.mat").ris_uplink.shape
     (16,)
     """
+    if isinstance(beams, OneWayBeams) and is_text_name(path):
+        return write_spelled(path, beams.ris.reshape(-1, beams.ris.shape[-1]), beams.spelling)
     if isinstance(beams, OneWayBeams):
         return write_container(path, record_arrays(beams), FORMAT_VERSION)
     check_type("beams", beams, Beams)
@@ -75,6 +82,8 @@ def load_beams(
 
 
 def is_beams(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> bool:
+    if is_text_name(path):
+        return is_patterns(path, most=1)
     with open_container(path, max_bytes) as file:
         return stored_kind(file) in [kind.__name__ for kind in _KINDS] or holds_beams(file)
 

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +14,9 @@ from ..backend import Array, to_numpy
 from ..link import MOST_BITS, SYMBOL, Spelling, phase_states
 from ._columns import name_counter
 from ._container import FORMAT_VERSION, variable_names, write_container
-from ._pattern_text import BINARY, HEXADECIMAL, element_order, find_patterns
+from ._pattern_text import BINARY, HEXADECIMAL, Coding, element_order, find_patterns, read_patterns
 from ._table import read_table
-from ._variable import DEFAULT_MAX_BYTES
+from ._variable import DEFAULT_MAX_BYTES, FileFormatError
 
 PATTERN_FORMATS = ("hex", "bits", "columns")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -34,10 +33,12 @@ def is_patterns(path: PathLike, most: float = np.inf) -> bool:
         names = variable_names(path, DEFAULT_MAX_BYTES)
         return names == {"patterns", "tucker_ris_format_version", "tucker_ris_version"}
     table = read_table(path, DEFAULT_MAX_BYTES, name_counter(()))
-    is_whole = len(table.names) in (1, len(find_patterns(table)))
-    if len(table.names) == 1:  # But not a column of readings.
-        is_whole = not table.mostly(0, re.compile(r"-[\d.,]+( ?dbm)?", re.I).fullmatch)
-    return is_whole and len(table) <= most
+    if len(table.names) > 1:
+        return len(find_patterns(table)) == len(table.names) and len(table) <= most
+    try:
+        return len(read_patterns(table, [0], Coding(None, None, DEFAULT_MAX_BYTES)).values) <= most
+    except FileFormatError:
+        return False
 
 
 def _states_of(patterns: NDArray[Any], values: NDArray[Any]) -> NDArray[Any] | None:
