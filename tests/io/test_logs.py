@@ -104,6 +104,11 @@ ORDINARY = {
             "notes": ['"a; b\nc"', *[""] * (K - 1)],
         }
     ),
+    "a plain name among others": table({"pattern": HEX, "max_power": range(K), "Power": DBM}),
+    "numpy's savetxt": "".join(
+        " ".join(f"{x:.18e}" for x in row) + "\n" for row in np.c_[S, POWER]
+    ),
+    "a header in a comment": "# " + table(by_element("x{}") | {"P": DBM}),
     "milliwatts": table({"pattern": HEX, "power (mW)": 10 ** (POWER / 10)}),
 }
 
@@ -232,6 +237,7 @@ BAD = [
     (table({"pattern": HEX, "I": ["1,234", "987"] * 6, "Q": range(K)}, ";"), "or thousands"),
     (LINES[0], "no rows of numbers"),
     ("", "holds nothing"),
+    ("BM\0\0\1", "is neither text"),
 ]
 
 
@@ -280,6 +286,11 @@ def test_a_text_over_the_limit_is_refused_unread(tmp_path):
         stream.truncate(2**28 + 1)
     with pytest.raises(tr.FileFormatError, match=r"limit of 256 MiB.*--max-bytes"):
         tr.load_one_way_capture(tmp_path / "log.csv")
+
+
+def test_too_many_cells_are_refused(load):
+    with pytest.raises(tr.FileFormatError, match="273 cells, but the limit is 128"):
+        load(table(by_element() | {"power": DBM}), max_bytes="8k")
 
 
 def test_other_columns_can_be_named(load):
@@ -339,6 +350,7 @@ def test_complex_samples(load, name, patterns):
     [
         {"re": Y[:, 0].real, "im": Y[:, 0].imag},
         {"s21_db": POLAR[0][:, 0], "phase": POLAR[1][:, 0]},
+        {"csiRe": Y[:, 0].real, "csiIm": Y[:, 0].imag, "Result": DBM, "Image": DBM},
         {"S11": Y[:, 1], "S21": Y[:, 0]},
         {"S11_re": DBM, "S11_im": DBM, "S21_re": Y[:, 0].real, "S21_im": Y[:, 0].imag},
     ],

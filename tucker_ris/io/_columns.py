@@ -2,6 +2,7 @@
 
 import fnmatch
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from .._checks import check_keys
@@ -25,9 +26,10 @@ PATTERN = _words("cfg|code|states?|bits?|hex|mask|ris", "pattern|config|codeword
 ELEMENT = _words("e|el|elem|bit|ris|state|cell|pixel|diode|pin", r"element|^r(ow)?\W?\d+.?c")
 COUNTER = _words("n|k|i|no|nr|id|idx|num|row|step|block|#", "index|number")
 FREQUENCY = _words("f|subcarrier|sc|tone", "freq")
-REAL = _words("re|i", "in.?phase|real(?:.?part|(?![a-z]))")
-IMAGINARY = _words("im|q", "quadrature|imag(?:inary)?(?:.?part|(?![a-z]))")
-POWER = _words("rss|prx?|level", "power|pwr|rssi|rsrp|dbm")
+REAL = _words("re|i", "in.?phase|(?:real|(?-i:Re))(?:.?part|(?![a-z]))")
+IMAGINARY = _words("im|q", "quadrature|(?:imag(?:inary)?|(?-i:Im))(?:.?part|(?![a-z]))")
+POWER = _words("rss|prx?|level", "power|pwr|rssi|rsrp|dbm|strength|^p$")
+PLAIN_POWER = re.compile(r"((rx|received)[\W_]*)?(power|rssi)[\W_]*(dbm)?\W*", re.I)
 MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", "magnitude|amplitude|logmag")
 PHASE = _words("ph|pha|ang|arg|deg|degrees?|rad|radians?", "phase|angle|°(?!c)")
 NOT_RECEIVED = _words("tx|ptx|set|ref|gen|agc|snr|sinr|std", "transmit|noise|^tx|generator|thresh")
@@ -122,6 +124,10 @@ def name_counter(given: Iterable[str]) -> Callable[[list[str]], int]:
         if len(cells) > 1 and all(re.fullmatch(r"e\d+", cell, re.I) for cell in cells):
             return len(cells)  # These would pass for hexadecimal.
         words = [cell for cell in cells if not is_value(cell)]
-        return sum(x.lower() in own or any(name.search(x) for name in known) for x in words)
+        stems = Counter(stem(x) for x in set(words) if x[0].isalpha() and x[-1].isdigit())
+        return sum(
+            x.lower() in own or stems[stem(x)] > 2 or any(name.search(x) for name in known)
+            for x in words
+        )
 
     return count

@@ -22,8 +22,8 @@ BINARY, HEXADECIMAL = "01", "0123456789abcdef"
 _SPREADSHEET_DIGITS = 15  # A spreadsheet keeps so many digits of a number, and writes zeros after.
 _MOST_STATES = 8  # Columns that take more values are not an element's, unless their name says so.
 _ANGLE_TOLERANCE = 0.01  # Of a state's number, where a log gives its phase with few digits.
-_SHORTEST_UNNAMED = 8  # Digits. A shorter string could be any other number.
 
+_UNMISTAKABLE = re.compile(r"!?0x\w+|0b[01]+|[01]{8,}", re.I)  # Fewer bits could be any number.
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e[-+]\d+|\d[.,]\d+e\d+", re.I)
 _PUNCTUATION = r"\s_:,;\[\](){}!"
 _PATTERN_LIKE = re.compile(rf"""[0-9a-fx.+\-='"{_PUNCTUATION}]{{2,}}""", re.I)
@@ -53,7 +53,11 @@ def _element_families(table: Table, free: Sequence[int]) -> list[list[int]]:
         return len({cell for c in columns for cell in table.sample(c)})
 
     if not any(table.names):
-        switches = [c for c in free if n_levels([c]) <= 2 and table.mostly(c, lambda x: len(x) < 6)]
+        switches = [
+            c
+            for c in free
+            if 0 < n_levels([c]) <= 2 and not table.mostly(c, _UNMISTAKABLE.fullmatch)
+        ]
         return [switches] if len(switches) > 1 else []
     found = []
     for stem, columns in families({c: table.names[c] for c in free}).items():
@@ -68,9 +72,6 @@ def _element_families(table: Table, free: Sequence[int]) -> list[list[int]]:
 def find_patterns(table: Table, taken: Sequence[int] = ()) -> list[int]:
     """Return the columns that best look like patterns: of several, those that spell the most."""
 
-    def is_unmistakable(cell: str) -> bool:
-        return bool(re.fullmatch(rf"!?0x\w+|0b[01]+|[01]{{{_SHORTEST_UNNAMED},}}", cell, re.I))
-
     free = sorted(set(range(len(table.names))) - set(taken))
     candidates = [(len(x), False, x) for x in _element_families(table, free)]
     in_families = {c for *_, columns in candidates for c in columns}
@@ -78,7 +79,9 @@ def find_patterns(table: Table, taken: Sequence[int] = ()) -> list[int]:
         name, cells = table.names[c], table.sample(c)
         is_named = words.PATTERN.search(name) and table.mostly(c, _PATTERN_LIKE.fullmatch)
         is_exact = name.lower() in ("pattern", "patterns")
-        if is_exact or ((is_named or table.mostly(c, is_unmistakable)) and len(set(cells)) > 1):
+        if is_exact or (
+            (is_named or table.mostly(c, _UNMISTAKABLE.fullmatch)) and len(set(cells)) > 1
+        ):
             candidates.append((max(map(len, cells), default=0), is_exact, [c]))
     best = [x[2] for x in candidates if x[:2] == max(candidates)[:2]]
     if len(best) > 1:

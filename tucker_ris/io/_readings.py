@@ -104,7 +104,9 @@ def _polar(table: Table, names: dict[int, str]) -> Columns | None:
     if magnitudes := {c: x for c, x in levels.items() if not words.POWER.search(x)}:
         levels = magnitudes
     else:  # Beside a power, an angle is more likely the turntable's.
-        phases = {c: x for c, x in phases.items() if "angle" not in x.lower() and _varies(table, c)}
+        phases = {c: x for c, x in phases.items() if "angle" not in x.lower()}
+    if len(phases) == 1 and not _varies(table, *phases):  # A constant is a setting, not a reading.
+        return None
     first, second = ({c: _without(x, *roles) for c, x in side.items()} for side in (levels, phases))
     found = _pairs(table, first, second, "magnitude")
     if found is None and len(levels) == len(phases) == 1 and "phase" in str(phases).lower():
@@ -136,12 +138,14 @@ def is_counter(table: Table, column: int) -> bool:
 
 def _power(table: Table, names: dict[int, str]) -> Columns | None:
     levels = [c for c, name in names.items() if _is_level(name)]
+    levels = levels or [c for c, name in names.items() if stem(name) == "#"]
     if not any(table.names):
         levels = [c for c in names if _is_numeric(table, c) and not is_counter(table, c)]
     for is_likelier in (
         lambda c: _is_numeric(table, c),
         lambda c: _varies(table, c),  # A constant one is a setting, such as the power sent.
         lambda c: words.POWER.search(names[c]),
+        lambda c: words.PLAIN_POWER.fullmatch(names[c]),
     ):
         levels = [c for c in levels if is_likelier(c)] or levels
     numbered = numbering([names[c] for c in levels])

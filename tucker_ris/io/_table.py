@@ -24,6 +24,7 @@ from ._variable import LIMIT_HINT, FileFormatError, over_limit
 # Split into cells, a text takes about so many times its size. With the default limit a file may
 # have 256 MiB, four times a log of 10,000 patterns on 242 subcarriers.
 _GROWTH = 8
+_BYTES_FOR_A_CELL = 64  # A table of single digits has so many cells that they count instead.
 _SAMPLE = 40  # Rows from which the separator and the columns of data are judged.
 _LISTED = 10
 _SPACES = " "  # As a delimiter: any run of blanks.
@@ -123,6 +124,8 @@ def _text(path: PathLike, max_bytes: float | str) -> str:
         )
     # Excel on Windows saves in its code page, and a crash can leave zeros at a file's end.
     text = read_text(path, fallback="cp1252").rstrip("\0\x1a")
+    if "\0\0" in text.partition("\n")[0]:
+        raise FileFormatError(f"{path} is neither text, nor an .npz file or a MAT-file.")
     if text.isascii():
         return text
     return unicodedata.normalize("NFKC", text).replace("−", "-").replace("\ufeff", "")
@@ -285,6 +288,11 @@ def read_table(
     try:
         stated = re.match(r'"?sep=(.)"?\s*\n', text, re.I)  # Excel's own first line.
         delimiter = stated[1] if stated else _delimiter(text)
+        most = check_size("max_bytes", max_bytes) // _BYTES_FOR_A_CELL
+        if (count := text.count(delimiter) + text.count("\n")) > most:
+            raise FileFormatError(
+                f"{path} has {count} cells, but the limit is {most}. {LIMIT_HINT}"
+            )
         rows = list(_rows(path, text, delimiter))
     except csv.Error as error:
         raise FileFormatError(f"{path} is not a table of text ({error}).") from None
