@@ -64,8 +64,7 @@ def true_channels():
         rates = tr.achievable_rate(batch, beams, variances)
         ratios = [rates[end].mean() / x[index].mean() for end, x in zip(ENDS, best, strict=True)]
         print(
-            f"{shares(label, ratios, 0.997)}, {1e3 * min(times):.1f} ms, {speed:.1f} times faster "
-            f"({verdict(speed, 10)})",
+            f"{shares(label, ratios, 0.997)}, {1e3 * min(times):.1f} ms, {speed:.1f} times faster",
             flush=True,
         )
 

@@ -28,6 +28,24 @@ def loses_a_run(received, protocol):
     return channels
 
 
+def test_fits_that_are_merely_noisy_stand_apart_from_wrong_ones(matplotlib):
+    def reversed_blocks(received, protocol):
+        return tr.estimate(received[..., ::-1, :], protocol, n_restarts=0)
+
+    options = {"n_runs": 4, "n_jobs": 1, "progress": False}
+    study = tr.sweep(["ml", reversed_blocks], 0, {"n_blocks": 32}, **options)
+    ml, wrong = study.select(quantity="cascade_d")
+    assert ml["mean_db"] == pytest.approx(ml["bound_mean_db"], abs=1)
+    assert [(row["n_failed"], row["n_noisy"]) for row in (ml, wrong)] == [(4, 4), (4, 0)]
+    assert [line.split()[-3:-1] for line in str(study).splitlines()[2:4]] == [
+        ["4", "0"],
+        ["0", "4"],
+    ]
+    figure = study.plot("cascade_d")
+    assert [text.get_text() for text in figure.axes[0].texts] == ["4"]
+    assert "on their bound" in legend_of(figure)[-2]
+
+
 def test_a_run_of_nan_is_a_failure_that_the_figure_shows(matplotlib):
     study = run(loses_a_run, rates=True)
     row = study.select(quantity="cascade_d")[1]

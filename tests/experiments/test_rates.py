@@ -98,3 +98,13 @@ def test_mistakes_are_named_before_any_work(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         run(out=tmp_path / "out", **options)
     assert not (tmp_path / "out").exists()
+
+
+def test_noisy_feedback_costs_only_the_downlink_its_rate():
+    """The base station estimates the uplink itself. Only the paper's errors feed that back too."""
+    study = run(["fdd_ls_krf", "fdd_ls_krf_awgn"], snr_db=0, rates=True)
+    ideal, noisy = study.rate[0].swapaxes(0, 1)
+    np.testing.assert_allclose(noisy[:, 1], ideal[:, 1])
+    assert noisy[:, 0].mean() < 0.95 * ideal[:, 0].mean()
+    ideal, noisy = study.select(quantity="cascade_u")
+    assert noisy["mean_db"] > ideal["mean_db"] + 3

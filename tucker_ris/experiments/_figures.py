@@ -49,6 +49,7 @@ _MARKERS = "osD^v<>Ph"
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (2, 1)))
 _FILLS = ("none", "full", "left", "bottom", "right")  # For one estimator's several curves.
 _FAILED = "Runs failed, and how many"
+_NOISY = "Runs flagged, but on their bound"
 _BOUND_MARKERS = ("", "+", "1", ".", "2", "|", "3", "4")
 
 
@@ -116,7 +117,7 @@ class _Curves:
 
     def add_legend(self, owner: "Axes | Figure", **style: Any) -> None:
         """Show each label as it is, even one that matplotlib would hide or take for mathematics."""
-        labels = sorted(self.entries, key=_FAILED.__eq__)
+        labels = sorted(self.entries, key=lambda label: (label == _FAILED, label == _NOISY))
         handles = [self.entries[label] for label in labels]
         legend = owner.legend(handles, ["-"] * len(labels), handlelength=3, **style)
         for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -143,10 +144,13 @@ class _Curves:
             low, high = ([row[end + unit] for row in curve] for end in ("ci_low", "ci_high"))
             axes.vlines(where, low, high, color=colour, linewidth=1)
         for row, place in zip(curve, zip(where, values, strict=True), strict=True):
-            if row["n_failed"]:
+            if row["n_noisy"]:
+                ring: Any = {"color": "0.5", "fillstyle": "none", "markersize": 1.1 * self.points}
+                self._line(axes, _NOISY, *place, "o", **ring)
+            if wrong := row["n_failed"] - row["n_noisy"]:
                 self._line(axes, _FAILED, *place, "kx", markersize=0.45 * self.points, zorder=4)
                 offset: Any = {"xytext": (4, 3), "textcoords": "offset points"}
-                axes.annotate(str(row["n_failed"]), place, fontsize=0.8 * self.points, **offset)
+                axes.annotate(str(wrong), place, fontsize=0.8 * self.points, **offset)
 
     def _bound(self, axes: "Axes", curve: Sequence[Row]) -> None:
         group = self.key(curve[0])[1:]

@@ -16,7 +16,15 @@ from ._figures import plot_table
 from ._plan import SIZES
 from ._scores import REFERENCES
 from ._store import Store
-from ._tables import NMSE_QUANTITIES, RATE_QUANTITIES, as_csv, as_text, nmse_rows, rate_rows
+from ._tables import (
+    NMSE_QUANTITIES,
+    RATE_QUANTITIES,
+    as_csv,
+    as_text,
+    nmse_rows,
+    noisy_runs,
+    rate_rows,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,9 +82,10 @@ class Study:
 
         Besides those, the columns are ``n_runs``, ``n_failed``, ``mean_db`` with its 95 %
         bootstrap interval ``ci_low_db`` to ``ci_high_db``, ``median_db``, ``bound_mean_db``,
-        ``bound_median_db``, ``n_unchecked`` and ``seconds`` for each run. Runs that failed are
-        counted, and stay in every statistic. One whose estimate is not finite has the error of no
-        estimate, 0 dB.
+        ``bound_median_db``, ``n_unchecked``, ``seconds`` for each run, and ``n_noisy``. Runs that
+        failed are counted, and stay in every statistic. One whose estimate is not finite has the
+        error of no estimate, 0 dB. ``n_noisy`` counts those of the ``n_failed`` that lie within
+        3 dB of their bound: they were flagged for their noise, and did not go wrong.
         """
         return list(
             nmse_rows(
@@ -101,7 +110,8 @@ class Study:
             return []
         rates = np.concatenate([self.rate, self.reference_rate], axis=2)
         direct = self.nmse.shape[-1] > len(QUANTITIES)
-        return list(rate_rows(self.configuration, rates, self.converged, direct))
+        noisy = noisy_runs(self.configuration, self.nmse, self.bound, self.converged)
+        return list(rate_rows(self.configuration, rates, self.converged, noisy, direct))
 
     def select(self, **columns: Any) -> list[dict[str, Any]]:
         """Return the rows of :attr:`table` that have these values; for a rate, of its table."""
@@ -145,7 +155,8 @@ class Study:
     ) -> "Figure":
         """Draw one panel for each quantity. This needs the ``plot`` extra.
 
-        A cross marks each point at which runs failed, with their number.
+        A cross marks each point at which runs failed, with their number. Runs that were flagged
+        but lie on their bound are merely noisy, and get a grey ring instead.
 
         Parameters
         ----------

@@ -119,7 +119,8 @@ def sweep(
     ----------
     estimators : name, callable, a list of these, or a dict from labels
         The names are ``"ml"``, ``"tals"``, and ``"fdd_ls"`` and ``"fdd_ls_krf"``, which with the
-        ending ``"_awgn"`` have feedback at the link's SNR. ``"reciprocal"`` takes FDD's uplink
+        ending ``"_awgn"`` feed both estimates back at the link's SNR, as the paper does; for
+        their rates only the downlink's is fed back. ``"reciprocal"`` takes FDD's uplink
         estimate for the downlink too, and ``"fdd_ml"`` is :func:`estimate_one_way` in each
         direction. A callable is given
         ``(received, protocol)`` for a batch of runs, and ``noise_variance`` if it requires an

@@ -20,6 +20,7 @@ Row = dict[str, Any]
 NMSE_QUANTITIES = QUANTITIES + DIRECT_QUANTITIES
 RATE_QUANTITIES = ("rate_d", "rate_u", "net_rate_d", "net_rate_u")
 _RESAMPLES = 1000
+_ON_THE_BOUND = 2  # Times the bound. One run of a right fit scatters about it by less than 3 dB.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -47,6 +48,22 @@ def _points(configuration: Mapping[str, Any]) -> Iterator[Row]:
         yield {**protocol, "snr_db": float(snr_db)}
 
 
+def _has_bound(estimator: Mapping[str, Any]) -> bool:
+    """The study's bound is that of the closed loop, with H unknown."""
+    return estimator.get("method") not in FDD_METHODS and not estimator.get("known_H")
+
+
+def noisy_runs(
+    c: Mapping[str, Any], nmse: NDArray[Any], bounds: NDArray[Any], converged: NDArray[Any]
+) -> NDArray[Any]:
+    """Return which (points, runs, estimators) were flagged, yet are as good as the bound allows."""
+    alignment = list(c["alignment"]).index("best") if "best" in c["alignment"] else 0
+    cascades = [QUANTITIES.index(name) for name in ("cascade_d", "cascade_u")]
+    errors, bound = nmse[..., alignment, cascades], bounds[:, :, None, alignment, cascades]
+    on_bound = (errors < _ON_THE_BOUND * bound).all(-1) & ~np.isinf(nmse).any((3, 4))
+    return np.asarray(~converged & on_bound & [_has_bound(x) for x in c["estimators"]])
+
+
 def nmse_rows(
     c: Mapping[str, Any],
     nmse: NDArray[Any],
@@ -55,7 +72,7 @@ def nmse_rows(
     checked: NDArray[Any],
     seconds: NDArray[Any],
 ) -> Iterator[Row]:
-    lost = np.isinf(nmse)
+    noisy, lost = noisy_runs(c, nmse, bounds, converged), np.isinf(nmse)
     nmse = np.where(lost, 1.0, nmse)  # A run without an estimate has the error of guessing zero.
     failed = ~converged | lost.any((3, 4))
     for point, place in enumerate(_points(c)):
@@ -65,8 +82,8 @@ def nmse_rows(
             if np.isnan(errors).all():
                 continue
             estimator = c["estimators"][e]
-            if estimator.get("method") in FDD_METHODS or estimator.get("known_H"):
-                bound = math.nan * bound  # The bound is that of the closed loop, with H unknown.
+            if not _has_bound(estimator):
+                bound = np.full_like(bound, math.nan)
             yield {
                 **place,
                 "estimator": estimator["label"],
@@ -82,23 +99,28 @@ def nmse_rows(
                 "bound_median_db": _db(np.median(bound)),
                 "n_unchecked": int((~checked & ~failed)[point, :, e].sum()),
                 "seconds": float(seconds[point, :, e].mean()),
+                "n_noisy": int(noisy[point, :, e].sum()),
             }
 
 
 def rate_rows(
-    c: Mapping[str, Any], rates: NDArray[Any], converged: NDArray[Any], direct: bool
+    c: Mapping[str, Any],
+    rates: NDArray[Any],
+    converged: NDArray[Any],
+    noisy: NDArray[Any],
+    direct: bool,
 ) -> Iterator[Row]:
     """``rates`` is (points, runs, estimators and then references, 2)."""
     coherence, labels = c["coherence_slots"], [x["label"] for x in c["estimators"]]
     for point, place in enumerate(_points(c)):
         intervals = _intervals(rates[point])
         for e, label in enumerate([*labels, *REFERENCES]):
-            slots = n_failed = 0
+            slots = n_failed = n_noisy = 0
             if e < len(labels):
                 entry = c["estimators"][e]
                 method = "fdd_ml" if entry.get("one_way") else entry.get("method")
                 slots = training_slots(place, method, c["rates"]["sounding"], direct)
-                n_failed = int((~converged[point, :, e]).sum())
+                n_failed, n_noisy = (int(x[point, :, e].sum()) for x in (~converged, noisy))
             for q, quantity in enumerate(RATE_QUANTITIES[: 4 if coherence else 2]):
                 share = max(0.0, 1 - slots / coherence) if q >= 2 else 1.0
                 values = share * rates[point, :, e, q % 2]
@@ -113,6 +135,7 @@ def rate_rows(
                     "ci_low": float(share * intervals[0, e, q % 2]),
                     "ci_high": float(share * intervals[1, e, q % 2]),
                     "median": float(np.median(values)),
+                    "n_noisy": n_noisy,
                 }
 
 
@@ -154,15 +177,18 @@ def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row
             yield [*(first[k] for k in varied), f"{first['snr_db']:g}", first["estimator"]], group
 
     header = [*varied, "SNR", "estimator", "downlink", "uplink"]
-    lines = [[*header, "bound", "failed", "ms a run"]]
+    lines = [[*header, "bound", "noisy", "failed", "ms a run"]]
     for place, (d, u) in side_by_side(table, "cascade_d", "cascade_u"):
         bound = f"{d['bound_mean_db']:.1f} / {u['bound_mean_db']:.1f}"
         bound = "" if math.isnan(d["bound_mean_db"]) else bound
-        failed = f"{d['n_failed']}{', rest unchecked' * bool(d['n_unchecked'])}"
+        failed = f"{d['n_failed'] - d['n_noisy']}{', rest unchecked' if d['n_unchecked'] else ''}"
         failed = "unchecked" if d["n_unchecked"] == d["n_runs"] else failed
         time = "" if math.isnan(d["seconds"]) else f"{1e3 * d['seconds']:.1f}"
-        lines.append([*place, f"{d['mean_db']:.1f}", f"{u['mean_db']:.1f}", bound, failed, time])
+        means = (f"{x['mean_db']:.1f}" for x in (d, u))
+        lines.append([*place, *means, bound, d["n_noisy"] if bound else "", failed, time])
     text = _aligned(f"Mean cascaded NMSE in dB, over {c['n_runs']} runs:", lines)
+    if any(row["n_noisy"] for row in table):
+        text += "\nNoisy runs were flagged too, but lie within 3 dB of their bound."
     if not rate_table:
         return text
     net = ["net downlink", "net uplink"] if c["coherence_slots"] else []

@@ -116,6 +116,18 @@ def _fdd(method: str, draws: Draws) -> FddEstimate:
     return estimate_fdd(draws.fdd, draws.protocol, name, feedback, streams, direct=direct)
 
 
+def _at_the_base_station(estimator: Estimator, result: FddEstimate, draws: Draws) -> FddEstimate:
+    """Return what the beams are designed from.
+
+    The paper feeds both estimates back, and so both errors hold the feedback's noise. But the base
+    station designs the beams, and it has made the uplink's estimate itself.
+    """
+    if not isinstance(estimator.method, str) or not estimator.method.endswith("_awgn"):
+        return result
+    own = _fdd(estimator.method.removesuffix("_awgn"), draws)
+    return FddEstimate(result.cascade_d, own.cascade_u, None, result.D_d, own.D_u)
+
+
 def _users_one_way(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
     """Call a user's function on each direction of the FDD capture."""
     X, _, S_d, S_u = map(from_host, draws.task.design.signals)
@@ -250,7 +262,8 @@ def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
         scores.converged[:] &= to_numpy(flags).reshape(len(scores.converged), -1).all(1)
         scores.checked[:] = True
     if recipe.rates and estimator.is_fdd:
-        scores.rate[:] = to_numpy(draws.rates.fdd(cast(FddEstimate, result)))
+        known = _at_the_base_station(estimator, cast(FddEstimate, result), draws)
+        scores.rate[:] = to_numpy(draws.rates.fdd(known))
     elif recipe.rates:
         streams = Streams(draws.seeds(_SOUNDING))
         scores.rate[:] = to_numpy(draws.rates.closed_loop(result, draws.snr_db[1], streams))
