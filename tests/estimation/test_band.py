@@ -135,6 +135,20 @@ def test_a_direct_path_that_only_the_band_shows_is_found():
     assert quietly(tr.estimate, capture, direct=False).status == tr.Status.OMITTED_OFFSET
 
 
+def test_subcarriers_that_differ_from_their_neighbours_do_not_pass_for_fades():
+    """The drift makes the link hard, so fits spread from neighbours. Here that does not work."""
+    channels = tr.delay_line_channels(
+        8, 1, 9, 4, frequencies=4 * OFDM, delay_spread=2e-7, random_state=0
+    )
+    hardware = tr.Hardware(phase_walk_deg=2)
+    capture = tr.simulate(
+        channels, tr.design_protocol(8, 1, 9, 16, 27, 1), 20, 0, hardware=hardware
+    )
+    result = tr.estimate(capture)
+    for key in CASCADES:
+        assert db(tr.nmse(channels, result)[key] / tr.expected_nmse(result)[key]).max() < 3
+
+
 def test_faults_are_flagged():
     channels, protocol = link(4, OFDM)
     capture = tr.simulate(channels, protocol, 20, 0)
@@ -165,7 +179,8 @@ def test_faults_are_flagged():
 )
 def test_a_gain_or_a_timing_offset_for_each_block_is_named(jitter, status, walk_deg):
     hardware = tr.Hardware(phase_walk_deg=walk_deg, **jitter)
-    capture = tr.simulate(*link(6, OFDM), 22, 0, hardware=hardware)
+    protocol = tr.design_protocol(4, 2, 6, 8, 24, 2)
+    capture = tr.simulate(link(6, OFDM)[0], protocol, 20, 0, hardware=hardware)
     assert tr.Status(quietly(tr.estimate, capture).status).name == status
 
 

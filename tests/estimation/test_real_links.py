@@ -326,9 +326,8 @@ def test_a_term_that_could_be_neither_proved_nor_refuted_casts_doubt():
 
 @pytest.mark.parametrize("walk_deg", [0, 40])
 def test_a_gain_for_each_block_is_named(walk_deg):
-    """With T = M nothing else measures the forwarded noise, so drift and gains can pass for it."""
     channels = tr.rayleigh_channels(4, 2, 6, 4, random_state=0)
-    protocol = tr.design_protocol(4, 2, 6, 4, 24, 2)
+    protocol = tr.design_protocol(4, 2, 6, 8, 24, 2)
     for gain_db, status in ((0, tr.Status.CONVERGED), (1, tr.Status.OMITTED_GAINS)):
         hardware = tr.Hardware(phase_walk_deg=walk_deg, gain_jitter_db=gain_db)
         result = quietly(tr.estimate, tr.simulate(channels, protocol, 25, 0, hardware=hardware))

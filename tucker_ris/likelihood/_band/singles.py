@@ -1,4 +1,4 @@
-"""A fit of each subcarrier alone: from one start, or else from its neighbour's fit."""
+"""A fit of each subcarrier alone: from one start, its neighbour's fit, or a short search."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,11 +8,12 @@ import tensorly as tl
 from ..._status import Status
 from ...backend import Array, ops
 from ...inference import Band
-from ...tenalg import apply_where, choose, expand
+from ...tenalg import apply_where, choose, expand, map_chunks
 from .. import _thresholds as t
+from .._model.blocks import Terms
 from .._model.model import Data, Model
 from .._search.attempt import Attempt, quick_attempt
-from .._search.search import Search
+from .._search.search import Search, find_optimum
 from .._search.step import begin, climb
 from .._verdict.diagnosis import diagnose
 from .subcarriers import at, best_gains, by_link, laid_out, merged, on_each, with_gains
@@ -115,6 +116,27 @@ def _from_neighbours(search: Search, model: Model, band: Band, data: Data, fits:
         tried_from = tl.where(wanted, distance, tried_from)
 
 
+def _from_own_searches(search: Search, model: Model, data: Data, fits: Single) -> Single:
+    """Give a short search to the subcarriers that are left, on links that have some good fit.
+
+    Otherwise one that differs much from its neighbours would pass for one in a fade.
+    """
+    short = search._replace(model=model, optional=Terms(), n_restarts=t.FEWEST_RESTARTS)
+
+    def solve(data: Data) -> tuple[Array, Array]:
+        _, fit = find_optimum(short, data)
+        return ops.where_finite(fit.optimum.site.theta), fit.verdict.has(Status.CONVERGED)
+
+    def in_chunks(data: Data) -> tuple[Array, Array]:
+        return map_chunks(solve, data, model.problem_bytes())
+
+    left = ~fits.good & fits.good.any(-1)[:, None]
+    nothing = merged((fits.theta, ops.zeros_like(left)))
+    found = apply_where(merged(left), in_chunks, merged(data), otherwise=nothing)
+    theta, believed = by_link(found, len(left))
+    return refitted(search, model, data, fits, theta, believed)
+
+
 def fit_singly(
     search: Search, model: Model, band: Band, data: Data, guess: Array, probed: Array, hard: Array
 ) -> Single:
@@ -130,6 +152,7 @@ def fit_singly(
         fits = apply_where(~hard, partial(on_each, model, quick), data, otherwise=fits)
     fits = refitted(search, model, data, fits, guess, probed & ~fits.good)
     fits = _from_neighbours(search, model, band, data, fits._replace(from_own_start=fits.good))
+    fits = _from_own_searches(search, model, data, fits)
     # In a band that is weak throughout, no fit stands out from the noise by itself.
     mostly_weak = fits.weak.sum(-1) > band.size / 2
     return fits._replace(

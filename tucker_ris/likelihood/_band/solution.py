@@ -2,8 +2,9 @@
 
 1. A few strong subcarriers, the *probes*, get the whole search. It chooses the terms and finds
    corrupt blocks.
-2. Every other subcarrier gets one start, or on a hard problem its neighbour's fit. A term that
-   only the whole band shows is added, and the blocks' phases are pooled and removed.
+2. Every other subcarrier gets one start, or on a hard problem its neighbour's fit. Those that
+   are left get a short search. A term that only the whole band shows is added, and the blocks'
+   phases are pooled and removed.
 3. The band is fitted under its delay profiles. That fit stays if it predicts the data better than
    the single fits do, by Akaike's criterion. Otherwise each subcarrier gets the whole search.
 4. The rule of ``verdict.py`` judges the result.
@@ -130,36 +131,35 @@ class _Steps:
         trust = tl.where(fits.good, trust, 0.0)
         smooth = align(model, self.band, filled(self.band, fits), trust).filled
         joint = fit_jointly(model, self.band, data, smooth)
-        status = on_each(model, partial(diagnose_subcarrier, model), data, joint.point).status
+        verdict = on_each(model, partial(diagnose_subcarrier, model), data, joint.point)
 
         # Akaike's criterion: each unknown that is saved is worth two nats.
         lost = tl.where(fits.good, joint.point.cost - fits.cost, 0.0).sum(-1)
         saved = (model.n_unknowns - joint.unknowns / self.band.size) * fits.good.sum(-1)
-        few_fail = failures(status).sum(-1) <= t.MOST_FAILED_SUBCARRIERS * self.band.size
+        few_fail = failures(verdict).sum(-1) <= t.MOST_FAILED_SUBCARRIERS * self.band.size
         theta, no_starts = joint.point.site.theta, ops.zeros_like(joint.n_iter)
-        found = BandFit(theta, joint.error, band_status(status), joint.n_iter, no_starts)
+        found = BandFit(theta, joint.error, band_status(verdict), joint.n_iter, no_starts)
         return found, (lost < 2 * saved) & few_fail
 
     def _each_alone(self, model: Model, data: Data) -> BandFit:
         """Give every subcarrier the whole search, and only align their scales."""
         search = self.search._replace(model=model, optional=Terms())
 
-        def solve(data: Data) -> BandFit:
+        def solve(data: Data) -> tuple[Array, Verdict, Array, Array]:
             _, fit = find_optimum(search, data)
             theta = ops.where_finite(fit.optimum.site.theta)
-            return BandFit(theta, None, fit.verdict.status, fit.optimum.n_iter, fit.n_starts)
+            return theta, fit.verdict, fit.optimum.n_iter, fit.n_starts
 
         def draw_error(data: Data, theta: Array) -> Array:
             errors, _ = sampled_errors(model, evaluate(model, data, theta, last=True).site, 1)
             return errors[:, 0]
 
-        each = on_each(model, solve, data)
-        trust = ops.cast(each.status == int(Status.CONVERGED), data.stated.dtype)
-        aligned = align(model, self.band, each.theta, trust)
+        theta, verdict, n_iter, n_starts = on_each(model, solve, data)
+        trust = ops.cast(verdict.has(Status.CONVERGED), data.stated.dtype)
+        aligned = align(model, self.band, theta, trust)
         theta = with_gains(model, aligned.theta, aligned.gains)
         error = on_each(model, draw_error, data, theta)
-        n_iter, n_starts = each.n_iter.sum(-1), each.n_starts.sum(-1)
-        return BandFit(theta, error, band_status(each.status), n_iter, n_starts)
+        return BandFit(theta, error, band_status(verdict), n_iter.sum(-1), n_starts.sum(-1))
 
     def whole_band(
         self, model: Model, data: Data, fits: Single, probes_status: Array

@@ -7,7 +7,7 @@ rule for one subcarrier, or by ``VOTES`` subcarriers that came to it from starts
 
 from ..._status import Status
 from ...backend import Array, ops
-from ...inference import PRECEDENCE, gravest, has_status
+from ...inference import PRECEDENCE, gravest
 from .. import _thresholds as t
 from .._model.cost import Point, evaluate
 from .._model.model import Data, Model
@@ -19,20 +19,23 @@ _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and 
 _N_FACTORS = 4  # One subcarrier's error bar is a mean over H and G of both sides.
 
 
-def _is_faded(status: Array) -> Array:
-    return has_status(status, Status.WEAK_SIGNAL, Status.NO_SIGNAL)
+def _shows_no_signal(verdict: Verdict) -> Array:
+    return verdict.has(Status.WEAK_SIGNAL, Status.NO_SIGNAL)
 
 
-def failures(status: Array) -> Array:
-    """Return which of (B, F) statuses count against their band. A fade does only if all are."""
-    faded = _is_faded(status)
-    return (status != int(Status.CONVERGED)) & (~faded | faded.all(-1)[:, None])
+def failures(verdict: Verdict) -> Array:
+    """Return which subcarriers count against their band. A fade does only if all are in one.
+
+    A wrong fit explains little too. But unlike a fade, it leaves a residual above the noise.
+    """
+    faded = _shows_no_signal(verdict) & ~verdict.misfits
+    return ~verdict.has(Status.CONVERGED) & (~faded | faded.all(-1)[:, None])
 
 
-def band_status(status: Array) -> Array:
+def band_status(verdict: Verdict) -> Array:
     """Return each link's gravest status, among those of its subcarriers that count."""
-    failed = failures(status)
-    return gravest({code: (failed & (status == int(code))).any(-1) for code in PRECEDENCE})
+    failed = failures(verdict)
+    return gravest({code: (failed & verdict.has(code)).any(-1) for code in PRECEDENCE})
 
 
 def diagnose_subcarrier(model: Model, data: Data, point: Point) -> Verdict:
@@ -57,4 +60,4 @@ def is_jammed(verdict: Verdict, strength: Array) -> Array:
     """Whether a link has a subcarrier that shows no signal because of its noise, and not a fade."""
     noise = ops.where_finite(verdict.sigma2) * strength**2
     loud = noise > t.JAMMED * median(noise)
-    return (loud & _is_faded(verdict.status)).any(-1)
+    return (loud & _shows_no_signal(verdict)).any(-1)

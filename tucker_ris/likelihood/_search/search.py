@@ -178,11 +178,9 @@ def _explore(
         fit = apply_where(where & ~fit.is_final, attempts, data, fit, otherwise=fit)
         return _decide_terms(candidates, data, fit)
 
-    # A term that is lacking can put the right optimum far from this one. Where nothing else
-    # measures the fibre noise, a strong drift passes for that noise, and the signal seems weak.
-    may_lack_a_term = fit.verdict.misfits | fit.verdict.has(Status.WEAK_SIGNAL)
+    # A term that is lacking can put the right optimum far from this one.
     has_room = ~fit.optimum.terms.matches(candidates.fullest.terms)
-    fit = restart(fit, may_lack_a_term & has_room, candidates.fullest, [0])
+    fit = restart(fit, fit.verdict.misfits & has_room, candidates.fullest, [0])
     for round_number, numbers in enumerate(search.rounds()):
         if bool(fit.is_final.all()):
             break

@@ -263,7 +263,7 @@ class Verdict(NamedTuple):
 
     def failed_any(self, *names: str) -> Array:
         """Whether one of these tests failed."""
-        return self.failed[:, [_PLACES[name] for name in names]].any(-1)
+        return self.failed[..., [_PLACES[name] for name in names]].any(-1)
 
     @property
     def misfits(self) -> Array:
