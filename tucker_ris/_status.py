@@ -86,17 +86,19 @@ _REASONS = {
     Status.CONVERGED: _Reason(
         "the fit is as good as the noise allows",
         beams="no small change of the beams raises the rate",
+        decomposition="this is the best fit of its model that was found",
     ),
     Status.ITERATION_LIMIT: _Reason(
         "the iteration limit came first",
         closed_loop="the iteration limit came first; raise n_iter_max",
+        decomposition="the iteration limit came first; raise n_iter_max",
     ),
     Status.POOR_FIT: _Reason(
         "the residual is above the noise level: a local minimum, or data that break the model",
         one_way="the residual is far above the noise, and the model predicts little: check the "
         "order and the coding of the patterns",
-        decomposition="a free core fits clearly better, so this is a local minimum, or the core, "
-        "a fixed factor or a constraint does not suit the data; more restarts may help",
+        decomposition="too few starts agree on this fit and a free core fits clearly better, so it "
+        "may be a local minimum; raise n_restarts",
     ),
     Status.WEAK_SIGNAL: _Reason(
         "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
@@ -104,23 +106,29 @@ _REASONS = {
         "patterns, or a phase for each block that one antenna and one subcarrier cannot show",
         power="the patterns do not predict the powers: the surface may have too little effect, or "
         "the readings may stand beside the wrong patterns",
+        decomposition="the fit explains little more than it would of pure noise",
     ),
     Status.NO_SIGNAL: _Reason("the data hold no signal above the noise"),
-    Status.MODEL_MISMATCH: _Reason("there is signal where the model allows only noise"),
+    Status.MODEL_MISMATCH: _Reason(
+        "there is signal where the model allows only noise",
+        decomposition="a larger model explains clearly more, so the ranks, the core, a fixed "
+        "factor or a constraint does not suit the data",
+    ),
     Status.NOISE_ABOVE_STATED: _Reason("the noise is well above the stated variance"),
     Status.UNDETERMINED: _Reason(
         "many different solutions fit these data equally well",
         radio="many different solutions fit these data equally well; use more blocks",
         closed_loop=f"many different solutions fit these data equally well; {_ANCHOR}",
-        decomposition="the mask leaves too few entries for some row of a factor",
+        decomposition="the entries that were seen do not determine the missing ones; use more "
+        "entries or lower ranks",
     ),
     Status.UNVERIFIABLE: _Reason(
         "too few starts or too little redundancy to tell a right fit from a wrong one",
         closed_loop="too few starts or too little redundancy to tell a right fit from a wrong "
         f"one; {_ANCHOR}",
         one_way="too few starts agree on this fit; use more blocks than elements",
-        decomposition="the ranks leave too little to compress, so nothing measures the noise; "
-        "this is the best of the starts, and may be a local minimum",
+        decomposition="too few starts agree on this fit and nothing else shows that it is the "
+        "best, so it may be a local minimum; raise n_restarts",
     ),
     Status.INVALID_DATA: _Reason("the data are all zero, or hold NaN or infinite values"),
     Status.INEFFICIENT: _Reason(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import assert_close, cn, dense_core, device, host, kr, paper_iteration
+from helpers import assert_close, cn, dense_core, device, host, kr, paper_iteration, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -203,8 +203,8 @@ def test_classes_match_their_functions():
         (dec.ConstrainedTucker, constrained_tucker, Q, (core, {2: S})),
         (dec.KhatriRaoFactorization, khatri_rao_factorization, Q.reshape(20, -1), ((4, 5),)),
     ]:
-        model = kind(*arguments, n_iter_max=3, random_state=0).fit(data)
-        expected = function(data, *arguments, n_iter_max=3, random_state=0)
+        model = quietly(kind(*arguments, n_iter_max=3, random_state=0).fit, data)
+        expected = quietly(function, data, *arguments, n_iter_max=3, random_state=0)
         assert_close(model.decomposition_.factors[0], expected.factors[0], 0)
     with pytest.raises(ValueError, match="Did you mean 'n_iter_max'"):
         dec.TALS(S, n_iter=3)
@@ -219,7 +219,9 @@ ONES = np.ones((2, 3, 5, 2))
         (lambda: tals(ONES, np.ones((4, 4))), r"shape \(5, R1 R2\)"),
         (lambda: tals(ONES, np.ones((5, 6))), "not a square"),
         (lambda: tals(ONES * np.nan, np.ones((5, 4))), "NaN"),
-        (lambda: tals(ONES, np.ones((5, 4)), init="svd"), "Valid: random"),
+        (lambda: tals(ONES, np.ones((5, 4)), init="svds"), "Valid: random, svd"),
+        (lambda: tals(ONES, np.ones((5, 4)), verbose="yes"), "verbose"),
+        (lambda: tals(ONES, np.ones((5, 4)), callback=3), "callback"),
         (
             lambda: tals(ONES, np.ones((5, 4)), init=[np.ones((3, 2)), None, None, None]),
             r"init\[0\]",

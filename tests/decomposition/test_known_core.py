@@ -16,7 +16,8 @@ from tucker_ris.decomposition import (
     cp_core,
     kronecker_factorization,
 )
-from tucker_ris.decomposition._gauss_newton import Model
+from tucker_ris.decomposition._gauss_newton import solve_damped
+from tucker_ris.decomposition._model import Model, assembled
 
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 REAL = pytest.mark.parametrize("real", [False, True])
@@ -35,25 +36,37 @@ def noisy(rng, tensor, level=0.01):
     return tensor + level * noise * np.linalg.norm(tensor) / np.linalg.norm(noise)
 
 
-@given(rngs, st.booleans(), st.booleans(), st.sampled_from([(0, 1, 2), (0, 2), (1,)]))
-def test_the_normal_equations_are_those_of_the_jacobian(rng, real, sparse, free):
-    core = draw(rng, real, 4, 4, 2) * (block_term_core([(2, 2, 1)] * 2) if sparse else 1)
-    U = [
-        draw(rng, real, n + 1 - m, n) if m in free else np.eye(n) for m, n in enumerate(core.shape)
-    ]
+@REAL
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("free", [(0, 1, 2), (0, 2), (1,)])
+@pytest.mark.parametrize("kind", ["dense", "block terms", "CP"])
+def test_the_normal_equations_and_their_step_are_the_jacobians(real, masked, free, kind):
+    rng = np.random.default_rng(0)
+    pattern = {"dense": np.ones((3, 4, 2)), "block terms": block_term_core([(2, 2, 1)] * 2)}
+    core = pattern.get(kind, cp_core(3))
+    core = core * draw(rng, real, *core.shape)
+    rows = [n + extra for n, extra in zip(core.shape, (1, 3, -1), strict=True)]
+    U = [draw(rng, real, rows[m], n) if m in free else np.eye(n) for m, n in enumerate(core.shape)]
+    shape = product(core, U).shape
+    seen = (rng.random(shape) > 0.3 * masked).astype(core.dtype)
     columns = [
-        product(core, [*U[:m], unit.reshape(U[m].shape), *U[m + 1 :]]).ravel()
+        (seen * product(core, [*U[:m], unit.reshape(U[m].shape), *U[m + 1 :]])).ravel()
         for m in free
         for unit in np.eye(U[m].size)
     ]
-    J, residual = np.transpose(columns), draw(rng, real, *product(core, U).shape)
-    model = Model(core[None], free)
-    normal, slope = model.equations(
-        core[None], tuple(U[m][None] + 0 * core.ravel()[0] for m in free), residual[None]
-    )
-    assert (model.places is not None) == sparse
-    assert_close(normal[0], J.conj().T @ J)
-    assert_close(slope[0], J.conj().T @ residual.ravel())
+    J, residual = np.transpose(columns), seen * draw(rng, real, *shape)
+    normal, slope = J.conj().T @ J, J.conj().T @ residual.ravel()
+
+    model, factors = Model(core[None], free), tuple(U[m][None] for m in free)
+    assert (model.places is None, model.is_cp) == (kind == "dense", kind == "CP" and len(free) == 3)
+    curvature = model.curvature(core[None], factors, seen[None] if masked else None)
+    slopes = model.slopes(core[None], factors, residual[None])
+    assert_close(assembled(curvature, [rows[m] for m in free], range(len(free)))[0], normal)
+    assert_close(np.concatenate([x.ravel() for x in slopes]), slope)
+    ridges = [np.full((1, x.shape[2]), 0.1) for x in factors]
+    steps = solve_damped(curvature, ridges, [x[..., None] for x in slopes])
+    step = np.linalg.solve(normal + 0.1 * np.eye(len(normal)), slope)
+    assert_close(np.concatenate([x.ravel() for x in steps]), step)
 
 
 @REAL
@@ -82,43 +95,19 @@ def test_nearly_parallel_columns_are_recovered():
 
 
 @pytest.mark.parametrize("level", [0, 0.01])
-@pytest.mark.parametrize("options", [{"n_restarts": 0}, {"n_restarts": 1}])
-def test_right_fits_converge_and_local_minima_do_not(level, options):
+@pytest.mark.parametrize("n_restarts", [0, 3])
+def test_right_fits_converge_and_local_minima_do_not(level, n_restarts):
     rng = np.random.default_rng(1)
     core, factors = rng.normal(size=(16, 3, 4, 3)), [rng.normal(size=(16, 9, r)) for r in (3, 4, 3)]
     tensor = np.stack([noisy(rng, x, level) for x in product(core, factors)])
     best = constrained_tucker(tensor, core, init=factors, order=3)
-    fit = constrained_tucker(tensor, core, order=3, random_state=0, **options)
+    options = {"n_restarts": n_restarts, "n_iter_max": 100, "random_state": 0}
+    with pytest.warns(tr.ConvergenceWarning, match="local minimum"):
+        fit = constrained_tucker(tensor, core, order=3, **options)
     wrong = fit.errors[:, -1] > 1.1 * best.errors[:, -1] + 1e-6
-    assert (best.status != tr.Status.POOR_FIT).all()
+    assert best.converged.all()
     assert wrong.any()
     assert not fit.converged[wrong].any()
-
-
-@pytest.mark.parametrize("masked", [False, True])
-def test_the_wrong_core_is_flagged(masked):
-    rng = np.random.default_rng(0)
-    tensor = noisy(rng, product(rng.normal(size=(3, 3, 3)), rng.normal(size=(3, 9, 3))))
-    mask = rng.random(tensor.shape) > 0.2 if masked else None
-    fit = constrained_tucker(tensor, cp_core(3), mask=mask, n_restarts=2, tol=1e-4, random_state=0)
-    assert fit.status == tr.Status.POOR_FIT
-    assert "free core" in fit.reason
-
-
-def test_a_wrong_fixed_factor_is_flagged_and_zeros_are_fitted():
-    rng, core = np.random.default_rng(0), cp_core(3)
-    factors = rng.normal(size=(3, 9, 3))
-    tensors = np.stack([noisy(rng, product(core, factors))] * 2 + [np.zeros((9, 9, 9))])
-    fit = constrained_tucker(tensors, core, {0: factors[[0, 1, 0]]}, random_state=0)
-    assert fit.status.tolist() == [0, tr.Status.POOR_FIT, 0]
-
-
-def test_with_nothing_to_compress_only_an_exact_fit_is_known_to_be_right():
-    rng = np.random.default_rng(0)
-    tensor = product(cp_core(4), cn(rng, 3, 4, 4))
-    assert constrained_tucker(tensor, cp_core(4), random_state=0).converged
-    fit = constrained_tucker(noisy(rng, tensor), cp_core(4), n_restarts=2, random_state=0)
-    assert (fit.status, fit.errors[-1] < 0.01) == (tr.Status.UNVERIFIABLE, True)
 
 
 @pytest.mark.parametrize(("modes", "masked"), [(True, False), ([0, -1], False), (True, True)])

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import assert_close, cn, device, host, kr
+from helpers import assert_close, cn, device, host, kr, quietly
 from tensorly.cp_tensor import CPTensor
 from tensorly.tucker_tensor import TuckerTensor
 
+import tucker_ris as tr
 from tucker_ris import decomposition as dec
 from tucker_ris.decomposition import (
     KhatriRaoCore,
@@ -46,18 +47,18 @@ def test_defaults_solve_noise_free_problems(real, ranks, sizes, mode):
 
 
 def test_history_is_that_of_the_start_that_won_and_an_exact_fit_ends_the_search():
-    tensor, core, factors = tucker(0, real=True)
-    arguments, seen = (tensor, core, {1: factors[1]}), []
-    first = constrained_tucker(*arguments, random_state=0, n_restarts=0)
-    best = constrained_tucker(*arguments, random_state=0, callback=lambda _, e: seen.append(e))
+    tensor, core, _ = tucker(3, real=True)
+    seen = []
+    first = quietly(constrained_tucker, tensor, core, random_state=0, n_restarts=0)
+    best = constrained_tucker(tensor, core, random_state=0, callback=lambda _, e: seen.append(e))
     assert first.errors[-1] > 1e-6 > 1e-10 > best.errors[-1]
-    assert_close(np.array(seen), np.concatenate([first.errors, best.errors]), 0)
+    assert_close(np.array(seen[: first.n_iter]), first.errors, 0)
+    assert_close(np.array(seen[-best.n_iter :]), best.errors, 0)
     assert best.n_iter == len(best.errors)
-    stuck = constrained_tucker(*arguments, init=first, n_iter_max=5)
-    assert first.errors[-1] >= stuck.errors[-1] > 1e-6
-    assert (
-        constrained_tucker(*arguments, init=first, n_restarts=3, random_state=0).errors[-1] < 1e-9
-    )
+    stuck = quietly(constrained_tucker, tensor, core, init=first, n_iter_max=5)
+    assert first.errors[-1] * (1 + 1e-12) >= stuck.errors[-1] > 1e-6
+    freed = constrained_tucker(tensor, core, init=first, n_restarts=9, random_state=0)
+    assert freed.errors[-1] < 1e-9
 
 
 def test_results_are_tensorlys_pairs(backend):
@@ -76,10 +77,72 @@ def test_results_are_tensorlys_pairs(backend):
 
     rng = np.random.default_rng(0)
     Q, S = device(cn(rng, 3, 4, 9, 2)), device(cn(rng, 9, 6))
-    implicit = tals(Q, S, KhatriRaoCore(2, 3), n_iter_max=3, random_state=0)
+    implicit = tals(Q, S, KhatriRaoCore(2, 3), n_iter_max=3, tol=0, random_state=0)
     assert_close(tl.tucker_to_tensor(implicit), implicit.to_tensor())
     error = np.linalg.norm(host(implicit.to_tensor() - Q)) / np.linalg.norm(host(Q))
     assert float(implicit.errors[-1]) == pytest.approx(error)
+
+
+def test_results_have_the_shape_of_their_data():
+    rng = np.random.default_rng(0)
+    tensor, core, factors = tucker(0)
+    A, B, matrices = cn(rng, 2, 3), cn(rng, 4, 5), cn(rng, 2, 12, 5)
+    known, Q = (cn(rng, 9, 1), cn(rng, 9, 2)), cn(rng, 2, 3, 4, 9, 2)
+    for fit, data in [
+        (constrained_tucker(np.stack([tensor] * 2), core, init=factors), np.stack([tensor] * 2)),
+        (khatri_rao_factorization(matrices, (3, 4)), matrices),
+        (dec.kronecker_factorization(np.kron(A, B), [A.shape, B.shape]), np.kron(A, B)),
+        (tals(Q, cn(rng, 9, 4), n_iter_max=1, tol=0), Q),
+        (quietly(dec.khatri_rao_tucker, Q, known, n_iter_max=1, n_restarts=0), Q),
+    ]:
+        assert fit.shape == data.shape == fit.to_tensor().shape
+        assert np.shape(fit.reason) == np.shape(fit.status) == np.shape(fit.converged)
+
+
+def test_a_kronecker_result_unpacks_as_its_factors():
+    rng, shapes = np.random.default_rng(0), [(2, 3), (4, 2), (3, 3)]
+    matrix = tl.tenalg.kronecker([cn(rng, *shape) for shape in shapes])
+    A, B, C = fit = dec.kronecker_factorization(matrix, shapes)
+    assert_close(np.kron(np.kron(A, B), C), matrix)
+    assert_close(tl.tenalg.kronecker(fit), matrix)
+    assert (len(fit), fit[-1] is C) == (3, True)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_the_svd_start_needs_no_random_numbers(backend, masked):
+    rng = np.random.default_rng(0)
+    tensor = tl.cp_to_tensor((None, [device(cn(rng, n, 2)) for n in (6, 7, 8)]))
+    options = {"init": "svd", "mask": rng.random((6, 7, 8)) > 0.2 if masked else None}
+    one, two = (
+        constrained_tucker(tensor, dec.cp_core(2), random_state=n, **options) for n in (0, 1)
+    )
+    assert (bool(one.converged), int(one.n_starts)) == (True, 1)
+    assert_close(one.factors[1], two.factors[1], 1e-8)
+    assert_close(one.to_tensor(), tensor, 1e-8)
+
+
+def test_tals_starts_from_singular_vectors_and_fills_them_up():
+    rng, core = np.random.default_rng(0), KhatriRaoCore(2, 3)
+    factors = [cn(rng, *shape) for shape in [(4, 2), (5, 3), (20, 6), (3, 6)]]
+    Q = core.to_tensor(factors)
+    assert tals(Q, factors[2], core, init="svd", random_state=0).errors[-1] < 1e-10
+
+
+def test_verbose_prints_each_iteration(capsys):
+    tensor, core, _ = tucker(0)
+    matrix, S = tensor.reshape(42, 5), cn(np.random.default_rng(0), 5, 4)
+    for function, *arguments in [
+        (constrained_tucker, tensor, core),
+        (tals, tensor[..., None], S),
+        (khatri_rao_factorization, matrix, (2, 3, 7)),
+        (dec.kronecker_factorization, matrix, [(6, 1), (7, 5)]),
+    ]:
+        silent = quietly(function, *arguments, random_state=0)
+        assert capsys.readouterr().out == ""
+        fit = quietly(function, *arguments, random_state=0, verbose=1)
+        last = f"iteration {fit.n_iter}: error {fit.errors[-1]:.6g}"
+        assert capsys.readouterr().out.splitlines()[-1].endswith(last)
+        assert_close(fit.errors, silent.errors, 0)
 
 
 def test_starts_may_be_tensorlys_tensors():
@@ -94,8 +157,9 @@ def test_starts_may_be_tensorlys_tensors():
 
 def test_an_earlier_result_shows_which_axes_of_the_core_are_a_batch():
     tensor, core = (np.stack([tucker(seed)[i] for seed in (0, 1)]) for i in (0, 1))
-    first = constrained_tucker(tensor, core, order=3, n_iter_max=2, n_restarts=0, random_state=0)
-    assert constrained_tucker(tensor, core, init=first, n_iter_max=2).errors.shape == (2, 2)
+    options = {"n_iter_max": 2, "tol": 0, "n_restarts": 0}
+    first = constrained_tucker(tensor, core, order=3, random_state=0, **options)
+    assert constrained_tucker(tensor, core, init=first, **options).errors.shape == (2, 2)
 
 
 @REAL
@@ -120,20 +184,24 @@ def test_a_quarter_of_missing_entries_is_completed(backend, real):
 def test_a_mask_that_leaves_entries_undetermined_does_not_converge():
     tensor, core, factors = tucker(0)
     seen = np.arange(7)[:, None, None] > 0
-    assert not constrained_tucker(tensor, core, {2: factors[2]}, mask=seen, init=factors).converged
+    with pytest.warns(tr.ConvergenceWarning, match="do not determine"):
+        fit = constrained_tucker(tensor, core, {2: factors[2]}, mask=seen, init=factors)
+    assert (fit.converged, fit.completion_error) == (False, np.inf)
     two_islands = np.kron(np.eye(2), np.ones((2, 2))).reshape(16, 1)
-    assert not khatri_rao_factorization(np.ones((16, 1)), (4, 4), mask=two_islands).converged
+    with pytest.warns(tr.ConvergenceWarning, match="do not determine"):
+        krf = khatri_rao_factorization(np.ones((16, 1)), (4, 4), mask=two_islands)
+    assert (krf.converged, krf.status) == (False, tr.Status.UNDETERMINED)
 
 
 def test_classes_keep_their_arguments_as_attributes():
     tensor, core, factors = tucker(0)
     model = dec.ConstrainedTucker(core, {2: factors[2]}, n_iter_max=50)
     assert (model.n_iter_max, model.tol, model.n_restarts) == (50, 1e-6, None)
-    model.n_restarts, model.n_iter_max = 0, 2
+    model.n_restarts, model.n_iter_max, model.tol = 0, 2, 0
     assert model.fit_transform(tensor).n_iter == 2
     assert repr(model) == (
         "ConstrainedTucker(core=<array of shape (3, 2, 4)>, "
-        "fixed_factors={2: <array of shape (5, 4)>}, n_iter_max=2, n_restarts=0)"
+        "fixed_factors={2: <array of shape (5, 4)>}, n_iter_max=2, tol=0, n_restarts=0)"
     )
 
 

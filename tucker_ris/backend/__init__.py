@@ -15,6 +15,7 @@ from ._arrays import (
     to_backend,
     to_numpy,
 )
+from ._autograd import linearised_slope, response_to, slope_of
 from ._config import (
     CONFIG_KEYS,
     BackendError,
@@ -61,11 +62,14 @@ __all__ = [
     "get_config",
     "in_threads",
     "limit_threads",
+    "linearised_slope",
     "load_config",
     "on_input_device",
     "ops",
     "random_like",
     "read_config",
+    "response_to",
+    "slope_of",
     "stop_if_abandoned",
     "threads_for",
     "to_backend",

@@ -1,7 +1,7 @@
-"""What the alternating least-squares solvers share: scaling, history, callback and restarts."""
+"""What the alternating least-squares solvers share: their starts, their scaling and their loop."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,22 +9,21 @@ import tensorly as tl
 
 from ..backend import Array, RandomState, chunk_length, generator, ops, random_like
 from ..tenalg import (
-    choose,
     expand,
     iterate,
     map_chunks,
     merge_batch,
     normalize,
-    put,
-    split_batch,
     squared_norm,
     take,
     tree_map,
+    unfold,
 )
+from ._free_core import principal_vectors
+from ._model import Factors
 from ._stopping import StoppingRule
 
-Factors: TypeAlias = tuple[Array, ...]
-Callback: TypeAlias = Callable[[list[Array], Array], bool | None]
+# Sees the free factors and their relative error after each iteration. True ends the run.
 Watcher: TypeAlias = Callable[[Factors, Array], bool]
 
 
@@ -48,9 +47,9 @@ class Outcome(NamedTuple):
     """Where one start led, for problems on one batch axis."""
 
     factors: Factors  # The free ones.
-    converged: Array
+    stopped: Array  # Whether the stopping rule was met.
     n_iter: Array
-    errors: Array
+    errors: Array  # (B, iterations) the residual's norm over the data's
 
 
 class _State(NamedTuple):
@@ -78,12 +77,23 @@ def random_starts(
         given = {}
 
 
-def _same_length(outcomes: Sequence[Outcome]) -> list[Outcome]:
-    """Repeat each history's last value up to the length of the longest."""
-    steps = ops.arange(max(x.errors.shape[1] for x in outcomes), outcomes[0].errors)
-    return [
-        x._replace(errors=x.errors[:, ops.at_most(steps, x.errors.shape[1] - 1)]) for x in outcomes
-    ]
+def svd_start(tensor: Array, modes: Sequence[int], drawn: Factors) -> Factors:
+    """Start from the leading singular vectors of a (B, ...) tensor's unfoldings.
+
+    Where a factor has more columns than that gives, the others stay as they were ``drawn``.
+    """
+    order = tensor.ndim - 1
+    tensor, start = normalize(ops.detach(tensor), order)[0], []
+    for mode, spare in zip(modes, drawn, strict=True):
+        rows, rank = spare.shape[1:]
+        vectors = principal_vectors(unfold(tensor, mode, order), rank)
+        start.append(tl.concatenate([vectors, spare[..., vectors.shape[2] :] / rows**0.5], axis=2))
+    return tuple(start)
+
+
+def padded(errors: Array, length: int) -> Array:
+    """Cut (B, iterations) histories to a length, or repeat their last values up to it."""
+    return errors[:, ops.at_most(ops.arange(length, errors), errors.shape[1] - 1)]
 
 
 def alternate(
@@ -94,7 +104,9 @@ def alternate(
     if watch is None and count > length:  # A callback must see the whole batch at each step.
         chunks = [slice(at, at + length) for at in range(0, count, length)]
         parts = [alternate(solver, *take((tensor, known, start), chunk)) for chunk in chunks]
-        return tree_map(lambda *x: tl.concatenate(list(x)), *_same_length(parts))
+        longest = max(part.errors.shape[1] for part in parts)
+        parts = [part._replace(errors=padded(part.errors, longest)) for part in parts]
+        return tree_map(lambda *x: tl.concatenate(list(x)), *parts)
     tensor, scale = normalize(tensor, tensor.ndim - 1)
     energy = squared_norm(tensor, tensor.ndim - 1)
     start, scales = zip(*(normalize(factor, 2) for factor in start), strict=True)
@@ -126,58 +138,5 @@ def alternate(
         n_iter_max=solver.rule.n_iter_max,
         observe=observe,
     )
-    converged = run.stopped & ops.isfinite(run.state.error)
-    return Outcome(rescaled(run.state), converged, run.n_iter, tl.stack(history, axis=-1))
-
-
-def is_exact(error: Array) -> Array:
-    """Whether a relative error is rounding, with room for an ill-conditioned model."""
-    return error <= ops.eps(error) ** 0.6
-
-
-def _improves(new: Outcome, old: Outcome) -> Array:
-    # Starts that reach one optimum differ by their stopping error. The earlier one then stays.
-    clearly_less = 1 - 1e-4
-    return (new.errors[:, -1] < clearly_less * old.errors[:, -1]) | ~ops.isfinite(old.errors[:, -1])
-
-
-def best_of_starts(
-    solver: Solver,
-    tensor: Array,
-    known: Any,
-    starts: Iterable[Factors],
-    batch: Sequence[int],
-    arrange: Callable[[Factors], list[Array]] = list,
-    callback: Callback | None = None,
-    is_final: Callable[[Outcome], Array] | None = None,
-) -> Outcome:
-    """Keep each problem's best start, until its fit is exact or otherwise final.
-
-    ``tensor``, ``known``, the starts and the result have one batch axis. The callback sees the axes
-    ``batch``, and the factors among which ``arrange`` has put any fixed ones.
-    """
-    interrupted = False
-
-    def watch(factors: Factors, error: Array) -> bool:
-        nonlocal interrupted
-        interrupted = callback is not None and bool(
-            callback(arrange(split_batch(factors, batch)), split_batch(error, batch))
-        )
-        return interrupted
-
-    remaining = iter(starts)
-    best = alternate(solver, tensor, known, next(remaining), watch if callback else None)
-    while not interrupted:
-        pending = ~is_exact(best.errors[:, -1])
-        if is_final is not None and bool(pending.any()):
-            pending = pending & ~is_final(best)
-        if not bool(pending.any()) or (start := next(remaining, None)) is None:
-            break
-        if callback:  # It must see the whole batch.
-            new = take(alternate(solver, tensor, known, start, watch), pending)
-        else:
-            new = alternate(solver, *take((tensor, known, start), pending))
-        best, new = _same_length([best, new])
-        old = take(best, pending)
-        best = put(best, pending, choose(_improves(new, old), new, old))
-    return best._replace(errors=best.errors[:, : int(best.n_iter.max())])
+    stopped = run.stopped & ops.isfinite(run.state.error)
+    return Outcome(rescaled(run.state), stopped, run.n_iter, tl.stack(history, axis=-1))

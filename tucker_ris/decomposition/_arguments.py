@@ -56,12 +56,16 @@ def factors_of(init: Init) -> Sequence[Array | None] | None:
     return last if is_pair else init
 
 
+def is_named(init: Init, name: str) -> bool:
+    return isinstance(init, str) and init == name
+
+
 def admit_init(
     init: Init, shapes: Mapping[int, tuple[int, int]], order: int, like: Array
 ) -> dict[int, Array]:
     """Return the starting factors that the user gave, for the modes in ``shapes``."""
     if isinstance(init, str):
-        check_choice("init", init, ["random"])
+        check_choice("init", init, ["random", "svd"])
         return {}
     factors = factors_of(init)
     if factors is None or len(factors) != order:

@@ -1,44 +1,39 @@
 """Starts for a known-core Tucker model, found on a small and well-conditioned copy of it.
 
-Alternating least squares crawls where core or factors are ill conditioned. So the data are
-compressed to the size of the core, and both are *balanced*: each free mode is whitened in turn,
-until all its unfoldings have orthonormal rows. What still separates the two is then one unitary
-matrix for each free mode, which singular vectors show and Procrustes and Gauss-Newton steps
-refine.
+Any descent crawls where core or factors are ill conditioned. So the compressed data and the core
+are both *balanced*: each free mode is whitened in turn, until all its unfoldings have orthonormal
+rows. What still separates the two is then one unitary matrix for each free mode, which singular
+vectors show and Procrustes and Gauss-Newton steps refine.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import tensorly as tl
 
 from ..backend import Array, ops, random_like
 from ..tenalg import (
     adjoint,
-    choose,
-    expand,
-    flatten,
     gram,
     leading_vector,
     map_chunks,
     merge_batch,
     multi_mode_dot,
-    normalize,
     pinv,
+    squared_norm,
     unfold,
 )
-from ._alternating import Factors
+from ._gauss_newton import Target, cheapest_of, descend_from, evaluate, rounding_floor
+from ._model import Factors, Model, design_of
 
 _BALANCING_ROUNDS = 20  # Enough for the maps between the two copies to be nearly unitary.
 _CANDIDATES = 8  # Random variants behind each start. They are cheap, and run as one batch.
 _PROCRUSTES_ROUNDS = 10  # They only choose a basin.
 _NEWTON_STEPS = 25  # From inside a basin, about 10 reach rounding error.
-_FIRST_DAMPING = 0.1  # The balanced problem's curvature is about one.
-_NEWTON_SIZE = 10**5  # Entries of a Jacobian. A larger one costs more than the fit that it starts.
-_IMPUTATION_ROUNDS = 40  # With a quarter of the entries missing, this leaves a few per cent.
+_NEWTON_TOL = 1e-3  # The steps only have to show which candidate is the best.
+_NEWTON_UNKNOWNS = 150  # With more, the candidates' steps cost more than the fit that they start.
 
 
 def _principal(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
@@ -46,15 +41,6 @@ def _principal(tensor: Array, mode: int, rank: int) -> tuple[Array, Array]:
     left, values, _ = ops.svd(unfold(tensor, mode, tensor.ndim - 1))
     floor = ops.eps(values) ** 0.5 * values[:, :1] + ops.tiny(values)
     return left[..., :rank], ops.at_least(values[:, :rank], floor)[:, None]
-
-
-def _impute(tensor: Array, seen: Array, ranks: Sequence[int]) -> Array:
-    """Fill missing entries from the nearest tensor of the core's multilinear rank."""
-    for _ in range(_IMPUTATION_ROUNDS):
-        bases = [_principal(tensor, mode, rank)[0] for mode, rank in enumerate(ranks)]
-        projectors = {mode: basis @ adjoint(basis) for mode, basis in enumerate(bases)}
-        tensor = tl.where(seen, tensor, multi_mode_dot(tensor, projectors, len(ranks)))
-    return tensor
 
 
 def balance(
@@ -74,44 +60,9 @@ def _procrustes(data: Array, core: Array, Q: dict[int, Array]) -> dict[int, Arra
     """Improve unitary factors that turn the core into the data, one mode at a time."""
     order, Q = data.ndim - 1, dict(Q)
     for _, mode in itertools.product(range(_PROCRUSTES_ROUNDS), list(Q)):
-        overlap = unfold(data, mode, order) @ adjoint(_design(core, Q, mode))
+        overlap = unfold(data, mode, order) @ adjoint(design_of(core, Q, mode))
         left, _, right = ops.svd(overlap)
         Q[mode] = left @ right
-    return Q
-
-
-def _design(core: Array, Q: Mapping[int, Array], mode: int) -> Array:
-    """Return the unfolding of the core times all factors but that of ``mode``."""
-    order = core.ndim - 1
-    return unfold(
-        multi_mode_dot(core, {m: x for m, x in Q.items() if m != mode}, order), mode, order
-    )
-
-
-def _residual(data: Array, core: Array, Q: Mapping[int, Array]) -> Array:
-    return flatten(data - multi_mode_dot(core, Q, data.ndim - 1), data.ndim - 1)
-
-
-def _gauss_newton(data: Array, core: Array, Q: dict[int, Array]) -> dict[int, Array]:
-    """Refine all factors at once by damped steps, each of the form ``Q -> (I + step) Q``."""
-    order = data.ndim - 1
-    units = {m: ops.eye(x.shape[-1] ** 2, x).reshape(-1, *x.shape[1:]) for m, x in Q.items()}
-    residual = _residual(data, core, Q)
-    damping = 0 * ops.energy(residual) + _FIRST_DAMPING
-    for _ in range(_NEWTON_STEPS):
-        fitted = (data - residual.reshape(data.shape))[:, None]
-        parts = [multi_mode_dot(fitted, {mode: unit}, order) for mode, unit in units.items()]
-        J = flatten(tl.concatenate(parts, axis=1), order)  # One row for each unknown.
-        normal = J.conj() @ J.swapaxes(1, 2) + expand(damping, 2) * ops.eye(J.shape[1], J)
-        steps, trial = ops.solve(normal, J.conj() @ residual[..., None]), {}
-        for mode, unit in units.items():
-            step, steps = steps[:, : len(unit)], steps[:, len(unit) :]
-            trial[mode] = Q[mode] + step.reshape(Q[mode].shape) @ Q[mode]
-        new = _residual(data, core, trial)
-        better = ops.energy(new) < ops.energy(residual)
-        residual, *factors = choose(better, (new, *trial.values()), (residual, *Q.values()))
-        Q = dict(zip(Q, factors, strict=True))
-        damping = ops.at_least(tl.where(better, damping / 5, damping * 5), 100 * ops.eps(data))
     return Q
 
 
@@ -128,7 +79,7 @@ def _match_eigenvectors(data: Array, core: Array, free: Sequence[int]) -> dict[i
     return {m: (U[m] * phases[m][:, None]) @ adjoint(V[m]) for m in free}
 
 
-def _align(draws: dict[int, Array], free: list[int], newton: bool, both: Factors) -> Factors:
+def _align(draws: dict[int, Array], free: list[int], both: Factors) -> Factors:
     """Return the factors of the candidate that best turns the balanced core into the data.
 
     ``draws`` has a random square matrix for each mode and candidate. Applied to the fixed modes
@@ -143,44 +94,25 @@ def _align(draws: dict[int, Array], free: list[int], newton: bool, both: Factors
             multi_mode_dot(data, weights, order), multi_mode_dot(core, weights, order), free
         )
     Q = _procrustes(data, core, Q)
-    if newton:
-        Q = _gauss_newton(data, core, Q)
-    error = ops.energy(_residual(data, core, Q)).reshape(count, _CANDIDATES)
-    winner = _CANDIDATES * ops.arange(count, data) + tl.argmax(-error, 1)
-    return tuple(x[winner] for x in Q.values())
+    model, factors = Model(core, free), tuple(Q[mode] for mode in free)
+    target = Target(data, core, None, rounding_floor(squared_norm(data, order)))
+    if sum(math.prod(x.shape[1:]) for x in factors) <= _NEWTON_UNKNOWNS:
+        end = descend_from(model, target, factors, _NEWTON_TOL, _NEWTON_STEPS).state.point
+    else:
+        end = evaluate(model, target, factors)
+    return cheapest_of(end, _CANDIDATES).factors
 
 
-def balanced_starts(
-    tensor: Array,
-    seen: Array | None,
-    core: Array,
-    fixed: Mapping[int, Array],
-    rng: np.random.Generator,
-) -> Iterator[Factors]:
-    """Yield starts for the free factors without end. All arrays have one batch axis."""
-    order = tensor.ndim - 1
-    tensor, core = (normalize(ops.detach(x), order)[0] for x in (tensor, core))
-    if seen is not None:
-        tensor = _impute(tensor, seen, core.shape[1:])
-    # Undo the fixed factors. Where one has few rows, the core loses what the data cannot show.
-    inverses = {mode: pinv(normalize(ops.detach(U), 2)[0]) for mode, U in fixed.items()}
-    visible = {m: inverses[m] @ normalize(ops.detach(U), 2)[0] for m, U in fixed.items()}
-    tensor, core = multi_mode_dot(tensor, inverses, order), multi_mode_dot(core, visible, order)
+def balanced_start(data: Array, core: Array, free: list[int], rng: np.random.Generator) -> Factors:
+    """Return a start for compressed data, whose fixed factors are multiplied into the core."""
+    order = data.ndim - 1
     ranks = {
-        mode: min(*unfold(tensor, mode, order).shape[1:], *unfold(core, mode, order).shape[1:])
-        for mode in range(order)
-        if mode not in fixed
+        mode: min(*unfold(data, mode, order).shape[1:], *unfold(core, mode, order).shape[1:])
+        for mode in free
     }
-    tensor, to_data = balance(tensor, ranks)
+    data, to_data = balance(data, ranks)
     core, to_core = balance(core, ranks)
-    from_core = {mode: pinv(matrix) for mode, matrix in to_core.items()}
-    n_unknowns, entries = sum(n * n for n in ranks.values()), math.prod(core.shape[1:])
-    newton = n_unknowns * entries <= _NEWTON_SIZE
-    size = 4 * _CANDIDATES * core.dtype.itemsize * entries * (n_unknowns if newton else 1)
-    while True:
-        draws = {
-            m: random_like(rng, (_CANDIDATES, n, n), core) for m, n in enumerate(core.shape[1:])
-        }
-        with ops.quiet():
-            Q = map_chunks(partial(_align, draws, list(ranks), newton), (tensor, core), size)
-        yield tuple(to_data[m] @ x @ from_core[m] for m, x in zip(ranks, Q, strict=True))
+    draws = {m: random_like(rng, (_CANDIDATES, n, n), core) for m, n in enumerate(core.shape[1:])}
+    size = 8 * _CANDIDATES * core.dtype.itemsize * math.prod(core.shape[1:])
+    Q = map_chunks(partial(_align, draws, free), (data, core), size)
+    return tuple(to_data[m] @ x @ pinv(to_core[m]) for m, x in zip(free, Q, strict=True))

@@ -1,4 +1,4 @@
-"""A known-core problem on its compressed copy: the search for a start, and the verdict on a fit."""
+"""A known-core problem on its compressed copy, where starts are cheap to find."""
 
 import math
 from collections.abc import Mapping
@@ -10,181 +10,172 @@ import tensorly as tl
 from ..backend import Array, generator, ops, random_like
 from ..tenalg import (
     adjoint,
-    choose,
     expand,
     map_chunks,
     merge_batch,
     multi_mode_dot,
     normalize,
-    put,
     repeated,
     squared_norm,
     take,
 )
-from ._alternating import Factors
-from ._balanced_start import balance, balanced_starts
-from ._free_core import SUSPICIOUS, FreeFit, fit_free_core, judge, ranks_of
-from ._gauss_newton import Model, descend
+from ._balanced_start import balance, balanced_start
+from ._free_core import FreeFit, complete_free_core, fit_free_core, ranks_of, truncated_svd
+from ._gauss_newton import Target, cheapest_of, descend_from, in_scale, rounding_floor
+from ._model import Factors, Model, assembled
+from ._race import race
+from ._sweep import fading
 
 MOST_UNKNOWNS = 1200  # Of the compressed problem. Beyond this a step costs a hundred sweeps.
 _STEPS = 100  # For each start. One that needs more is in a swamp, and the next is a better bet.
 _TOL = 1e-5
-_CANDIDATE_WORK = 1e7  # A round has as many starts as this over the cube of the unknowns allows,
-_MOST_CANDIDATES = 16  # up to so many: a small batch costs little more than one start.
+_CANDIDATE_WORK = (
+    1e7  # A start has as many candidates as this over the cube of the unknowns allows,
+)
+_MOST_CANDIDATES = 16  # up to so many: a small batch costs little more than one candidate.
 _WHITENING_ROUNDS = 2
 _WHITENED_FLOOR = 0.03  # Whitening lifts the noise, so that descent only has to find the basin.
+_WIDENING = 2  # A copy with so many times the ranks has about the optima of the full data.
+_COMPLETION_ROUNDS = 10  # Of the free core, before data with holes are compressed.
 
 
 class Compressed:
-    """The problems of a batch, with their fixed factors folded into the core."""
+    """The normalised problems of a batch, with each mode cut down to its rank."""
 
     def __init__(
-        self, tensor: Array, core: Array, fixed: Mapping[int, Array], seen: Array | None
+        self, data: Array, weights: Array | None, core: Array, fixed: Mapping[int, Array]
     ) -> None:
-        self._seen = seen
-        self.order = order = tensor.ndim - 1
+        self._data, self._weights = data, weights
+        self.order = order = data.ndim - 1
         self.free = [mode for mode in range(order) if mode not in fixed]
-        self.tensor, self._scale = normalize(ops.detach(tensor), order)
-        known = {mode: normalize(ops.detach(U), 2)[0] for mode, U in fixed.items()}
+        known = {mode: normalize(U, 2)[0] for mode, U in fixed.items()}
         self._bases = {mode: ops.svd(U)[0] for mode, U in known.items()}
         inner = {mode: adjoint(self._bases[mode]) @ U for mode, U in known.items()}
-        self.core = normalize(multi_mode_dot(ops.detach(core), inner, order), order)[0]
-        self.ranks = ranks_of(self.core, dict(enumerate(tensor.shape[1:])))
+        self.core = normalize(multi_mode_dot(core, inner, order), order)[0]
+        self.ranks = ranks_of(self.core, dict(enumerate(data.shape[1:])))
         self.model = Model(self.core, self.free)
         self.shapes = [(self.ranks[mode], self.core.shape[1 + mode]) for mode in self.free]
         self.n_unknowns = sum(map(math.prod, self.shapes))
-        entries = math.prod(self.core.shape[1:])
-        self._size = tensor.dtype.itemsize * (6 * self.n_unknowns**2 + 10 * entries)
+        self.has_wide_copy = _WIDENING * self.n_unknowns <= MOST_UNKNOWNS
+        copies = 5 if weights is None else 5 + max(self.ranks)
+        self.free_core_bytes = copies * math.prod(data.shape[1:]) * data.dtype.itemsize
 
-    def _fit_free_core(
-        self, tensor: Array, fixed: Mapping[int, Array], seen: Array | None
-    ) -> FreeFit:
-        def fit(part: tuple[Array, tuple[Array, ...], Array | None]) -> FreeFit:
-            return fit_free_core(
-                part[0], self.ranks, dict(zip(fixed, part[1], strict=True)), part[2]
-            )
+    def _fit_free_core(self, tensor: Array, fixed: Mapping[int, Array]) -> FreeFit:
+        def fit(part: tuple[Array, tuple[Array, ...]]) -> FreeFit:
+            return fit_free_core(part[0], self.ranks, dict(zip(fixed, part[1], strict=True)))
 
-        size = 5 * math.prod(tensor.shape[1:]) * tensor.dtype.itemsize
-        return map_chunks(fit, (tensor, tuple(fixed.values()), seen), size)
+        return map_chunks(fit, (tensor, tuple(fixed.values())), self.free_core_bytes)
 
     @cached_property
-    def free_fit(self) -> FreeFit:
-        """The compression. It keeps the span of each fixed factor."""
-        return self._fit_free_core(self.tensor, self._bases, None)
+    def yardstick(self) -> FreeFit:
+        """A free core with free bases, so that a wrong fixed factor does not pass for noise."""
+        if self._weights is None:
+            return self._fit_free_core(self._data, {})
+
+        def fit(part: tuple[Array, Array]) -> FreeFit:
+            data, weights = part
+            return complete_free_core(data, weights, data, self.ranks, fading(_COMPLETION_ROUNDS))
+
+        return map_chunks(fit, (self._data, self._weights), self.free_core_bytes)
 
     @cached_property
-    def _yardstick(self) -> FreeFit:
-        """This fit frees those spans too, so that a wrong fixed factor does not pass for noise."""
-        return (
-            self._fit_free_core(self.tensor, {}, self._seen)
-            if self._bases or self._seen is not None
-            else self.free_fit
-        )
+    def _compression(self) -> FreeFit:
+        """A free core that keeps the span of each fixed factor."""
+        if not self._bases:
+            return self.yardstick
+        return self._fit_free_core(self._filled(), self._bases)
+
+    def _filled(self) -> Array:
+        """Return the data, with the free core's values for the entries that were not seen."""
+        if self._weights is None:
+            return self._data
+        return self._data + (1 - self._weights) * ops.where_finite(self.yardstick.tensor())
+
+    @cached_property
+    def _wide_copy(self) -> tuple[Factors, Array]:
+        """The bases of the free modes, and the data in them, at more than the model's ranks."""
+
+        def compress(part: tuple[Array, Factors]) -> tuple[Factors, Array]:
+            fixed = dict(zip(self._bases, part[1], strict=True))
+            bases, data = truncated_svd(part[0], [_WIDENING * rank for rank in self.ranks], fixed)
+            return tuple(bases[mode] for mode in self.free), normalize(data, self.order)[0]
+
+        operands = self._filled(), tuple(self._bases.values())
+        return map_chunks(compress, operands, self.free_core_bytes)
 
     @cached_property
     def lacking(self) -> Array:
-        """How many unknowns the known core has less than a free one; at most, if they are many."""
+        """How many unknowns the model has less than the yardstick; at most, if they are many."""
 
-        def count(core: Array) -> Array:
-            rng = generator(0, "generic factors")
+        def rank_of_jacobian(core: Array) -> Array:
+            rng = generator(0, "generic factors")  # Well-conditioned ones show the rank best.
             drawn = (ops.svd(random_like(rng, shape, core)) for shape in self.shapes)
             factors = tuple(merge_batch("", u @ v, (len(core),), 2) for u, _, v in drawn)
-            return self.model.count_unknowns(core, factors)
+            curvature, rows = self.model.curvature(core, factors, None), [n for n, _ in self.shapes]
+            values = ops.eigvalsh(assembled(curvature, rows, range(len(rows))))
+            return (values > ops.eps(core) ** 0.7 * values[:, -1:]).sum(-1)
 
-        sizes = (self.ranks[m] if m in self.free else n for m, n in enumerate(self.core.shape[1:]))
-        entries = ops.zeros((len(self.core),), self.core.real) + math.prod(sizes)
+        ranks, rows = self.ranks, self._data.shape[1:]
+        sizes = (ranks[m] if m in self.free else n for m, n in enumerate(self.core.shape[1:]))
+        spans = sum(ranks[mode] * (rows[mode] - ranks[mode]) for mode in self._bases)
+        theirs = ops.full((len(self.core),), math.prod(sizes) + spans, self.core.real)
         if self.n_unknowns > MOST_UNKNOWNS:
-            return entries - max(rank * rank for rank, _ in self.shapes)
-        return entries - map_chunks(count, self.core, self._size)
+            return theirs - max(rank * rank for rank, _ in self.shapes)
+        size = 6 * self.n_unknowns**2 * self.core.dtype.itemsize
+        return theirs - map_chunks(rank_of_jacobian, self.core, size)
 
-    def status(self, error: Array, fitted: Array | None, held: Array) -> Array:
-        """Judge a fit by its relative error, with so many of its unknowns ``held`` at a bound.
+    def _target(self, free: FreeFit, core: Array) -> Target:
+        """Return the small problem. What compression left out is part of its residual."""
+        data = normalize(ops.where_finite(free.core), self.order)[0]
+        energy = squared_norm(data, self.order)
+        left_out = energy * free.residual / ops.at_least(1 - free.residual, ops.eps(data))
+        return Target(data, core, None, _TOL * left_out + rounding_floor(energy))
 
-        A mask gives the free core local minima, so it also starts from the ``fitted`` tensor.
-        """
-        free, rows = self._yardstick, self.tensor.shape[1:]
-        if self._seen is not None:
-            guess = ops.where_finite(ops.detach(fitted) / expand(self._scale, self.order))
-            other = self._fit_free_core(tl.where(self._seen, self.tensor, guess), {}, self._seen)
-            free = choose(other.residual < free.residual, other, free)
-        spans = sum(self.ranks[m] * (rows[m] - self.ranks[m]) for m in self._bases)
-        return judge(free, error**2, self.lacking + spans + held)
+    def _descend(self, target: Target, candidates: Factors, count: int = 1) -> Factors:
+        """Descend from so many candidates for each problem, and keep the best."""
+        target = repeated(target, count)
+        start = in_scale(self.model, target, candidates)
+        run = descend_from(self.model, target, start, _TOL, _STEPS)
+        return cheapest_of(run.state.point, count).factors
 
-    def _round(
-        self, given: tuple[Array, Array, Array], starts: Factors, limit: int
-    ) -> tuple[Factors, Array]:
-        """Descend from (B, count, ...) starts, and return each problem's best and its error."""
-        B, count = starts[0].shape[:2]
-
-        def run(part: tuple[tuple[Array, Array, Array], Factors]) -> tuple[Factors, Array]:
-            (data, core, floor), start = part
-            end = descend(self.model, data, core, start, floor, _TOL, limit)
-            return end.factors, tl.where(ops.isfinite(end.error), end.error, math.inf)
-
-        flat = tuple(x.reshape(B * count, *x.shape[2:]) for x in starts)
-        factors, error = map_chunks(run, (repeated(given, count), flat), self._size)
-        return take(
-            (factors, error), count * ops.arange(B, error) + tl.argmax(-error.reshape(B, count), 1)
-        )
-
-    def _whitened_start(self, data: Array, core: Array, draws: Factors, limit: int) -> Factors:
-        """Descend on whitened data, where columns that are nearly parallel stand well apart."""
-        white, back = balance(
-            data, {mode: self.ranks[mode] for mode in self.free}, _WHITENING_ROUNDS
-        )
-        starts = tuple(ops.broadcast_to(x, (len(data), *x.shape)) for x in draws)
-        given = white, core, _WHITENED_FLOOR * squared_norm(white, self.order)
-        found, _ = self._round(given, starts, limit)
-        return tuple(back[mode] @ x for mode, x in zip(self.free, found, strict=True))
-
-    def search(
-        self, given: Factors | None, n_starts: int, limit: int, rng: np.random.Generator
-    ) -> Factors:
-        """Return full-size factors from the best of up to so many rounds of starts.
-
-        A problem's search ends as soon as it fits as well as the free core allows.
-        """
-        free, limit = self.free_fit, min(limit, _STEPS)
-        data, _ = normalize(free.core, self.order)
-        total = squared_norm(data, self.order) / ops.at_least(
-            1 - free.residual, ops.eps(data)
-        ) + ops.tiny(data)
-        problems = data, self.core, total * free.residual
-        many = int(min(max(_CANDIDATE_WORK / self.n_unknowns**3, 1), _MOST_CANDIDATES))
-        best: tuple[Factors, Array] | None = None
-        pending = total > 0
-        for number in range(n_starts):
-            part = take(problems, pending)
-            if number == 0 and given is not None:
-                starts = tuple(
-                    (adjoint(free.bases[m]) @ x)[:, None]
-                    for m, x in zip(self.free, given, strict=True)
-                )
-            elif number % 2:
-                known = {
-                    m: merge_batch("", ops.eye(n, data), (len(part[0]),), 2)
-                    for m, n in enumerate(data.shape[1:])
-                    if m not in self.free
-                }
-                starts = tuple(
-                    x[:, None] for x in next(balanced_starts(part[0], None, part[1], known, rng))
-                )
-            else:
-                draws = tuple(
-                    random_like(rng, (many if number else 1, *x), data) for x in self.shapes
-                )
-                starts = tuple(x[:, None] for x in self._whitened_start(*part[:2], draws, limit))
-            new = self._round(part, starts, limit)
-            if best is not None:
-                old = take(best, pending)
-                new = put(best, pending, choose(new[1] < old[1], new, old))
-            best = new
-            pending = judge(free, free.residual + best[1] / total, self.lacking, SUSPICIOUS) != 0
-            if not bool(pending.any()):
-                break
+    def _finish(self, free: FreeFit, target: Target, small: Factors) -> Factors:
+        """Solve the small problem from a start, and return full-size factors."""
+        if self.n_unknowns <= MOST_UNKNOWNS:
+            small = self._descend(target, small)
         # Data of zeros have no solution to speak of, and the sweeps need a start that is not zero.
-        small = (
-            tl.where(expand(squared_norm(data, self.order) > 0, 2), ops.where_finite(x), 1.0)
-            for x in new[0]
+        has_data = expand(squared_norm(target.data, self.order) > 0, 2)
+        return tuple(
+            free.bases[mode] @ tl.where(has_data, ops.where_finite(x), 1.0)
+            for mode, x in zip(self.free, small, strict=True)
         )
-        return tuple(free.bases[m] @ x for m, x in zip(self.free, small, strict=True))
+
+    def whitened_start(self, rng: np.random.Generator, thorough: bool, index: Array) -> Factors:
+        """Descend on whitened data, where columns that are nearly parallel stand well apart.
+
+        A ``thorough`` start is the best of several random candidates.
+        """
+        free, core = take((self._compression, self.core), index)
+        target = self._target(free, core)
+        count = int(min(max(_CANDIDATE_WORK / self.n_unknowns**3, 1), _MOST_CANDIDATES))
+        count = count if thorough else 1
+        ranks = {mode: self.ranks[mode] for mode in self.free}
+        white, back = balance(target.data, ranks, _WHITENING_ROUNDS)
+        floor = _TOL * _WHITENED_FLOOR * squared_norm(white, self.order)
+        draws = (random_like(rng, (count, *shape), core) for shape in self.shapes)
+        candidates = tuple(merge_batch("", x, (len(core), count), 2) for x in draws)
+        found = self._descend(Target(white, core, None, floor), candidates, count)
+        small = tuple(back[mode] @ x for mode, x in zip(self.free, found, strict=True))
+        return self._finish(free, target, small)
+
+    def random_start(self, rng: np.random.Generator, index: Array) -> Factors:
+        """Race random candidates on a wider copy, which keeps what the model may prefer to fit."""
+        (bases, data), core = take((self._wide_copy, self.core), index)
+        target = Target(data, core, None, rounding_floor(squared_norm(data, self.order)))
+        small = race(self.model, (), target, rng)
+        return tuple(basis @ x for basis, x in zip(bases, small, strict=True))
+
+    def balanced_start(self, rng: np.random.Generator, index: Array) -> Factors:
+        """Match the singular vectors of data and core, after balancing both."""
+        free, core = take((self._compression, self.core), index)
+        target = self._target(free, core)
+        return self._finish(free, target, balanced_start(target.data, core, self.free, rng))

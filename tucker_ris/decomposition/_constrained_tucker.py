@@ -5,12 +5,24 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .._checks import check_count
+from .._status import Wording, warn_unconverged
 from ..backend import Array, RandomState, generator, on_input_device, ops
 from ..tenalg import merge_batch, multi_mode_dot, split_batch
-from ._alternating import Callback, Factors, best_of_starts, random_starts
-from ._arguments import Init, admit, admit_data, admit_init, admit_matrix, factors_of, promote
+from ._alternating import random_starts
+from ._arguments import (
+    Init,
+    admit,
+    admit_data,
+    admit_init,
+    admit_matrix,
+    factors_of,
+    is_named,
+    promote,
+)
+from ._audience import Audience, Callback
 from ._core import KhatriRaoCore
-from ._known_core import KnownCore
+from ._known_core import KnownCore, Plan, Problem
+from ._model import Factors
 from ._result import TuckerDecomposition
 from ._stopping import StoppingRule
 
@@ -31,21 +43,22 @@ def constrained_tucker(
     n_restarts: int | None = None,
     order: int | None = None,
     non_negative: bool | Sequence[int] = False,
+    verbose: bool | int = False,
 ) -> TuckerDecomposition:
     r"""Fit the free factors of a Tucker model whose core is known.
 
     .. math:: \min_{U_n,\ n\ \mathrm{free}}
        \Vert \mathcal{X} - \mathcal{R} \times_1 U_1 \cdots \times_D U_D \Vert_F^2
 
-    No factor needs to be orthonormal, and the data may be real or complex. Each mode is compressed
-    to its rank, the small problem is solved by Levenberg-Marquardt steps, and sweeps of
-    alternating least squares refine that on the full tensor. A fit has converged if it is as
-    good, within chance, as the best one with a free core.
+    No factor needs to be orthonormal, and the data may be real or complex. Each start is refined
+    by sweeps of alternating least squares, and by damped Gauss-Newton steps if those crawl. The
+    result answers two questions: ``converged`` says whether this is the best fit of the model, and
+    ``suits_data`` whether the model suits the data. A fit that does not converge gives a
+    :class:`~tucker_ris.ConvergenceWarning`.
 
-    The sweeps alone are used with a ``mask``, a ``callback``, ``tol=0``, no restarts, the absolute
-    stopping rule, a :class:`KhatriRaoCore`, or arrays that track gradients. Each sweep updates the
-    free factors in the order of their modes. Under torch the result is differentiable in every
-    array; ``tol=0`` and ``n_restarts=0`` fix the iterations.
+    With ``tol=0``, the absolute stopping rule or a :class:`KhatriRaoCore`, the first start is
+    random and only sweeps refine it. A sweep updates the free factors in the order of their modes.
+    Under torch the result is differentiable in the tensor, the core and the fixed factors.
 
     Parameters
     ----------
@@ -55,31 +68,35 @@ def constrained_tucker(
         Batch axes need ``order``. A :class:`KhatriRaoCore` is made dense; :func:`tals` avoids that.
     fixed_factors : dict, optional
         Maps a mode, counted from 0 or back from -1, to its known factor of shape (..., In, Rn).
-    init : "random", list, an earlier result or a TuckerTensor
-        A list has one entry for each mode: a starting factor, or ``None`` for a random one.
-        Entries of fixed modes are ignored. All problems share their random starts.
+    init : "random", "svd", list, an earlier result or a TuckerTensor
+        The first start. ``"random"`` finds one on a compressed copy of the data, and ``"svd"``
+        takes the leading singular vectors of each unfolding. A list has one entry for each mode: a
+        starting factor, or ``None`` for a random one. Entries of fixed modes are ignored. All
+        problems share their random numbers.
     n_iter_max : int
         For each start.
     tol : float
-        With 0, all ``n_iter_max`` iterations run.
+        With 0, all ``n_iter_max`` iterations run, and no warning is given.
     stopping : {"relative", "absolute"}
         Stop when the squared error falls by less than the fraction ``tol`` of itself, or
         changes by less than ``tol`` in the data's own units.
     random_state : int or numpy generator, optional
     callback : callable, optional
         Called as ``callback(factors, error)`` after each iteration of each start; ``True`` ends
-        the search.
+        the search. Watching does not change the fit.
     mask : bool array, optional
         True where an entry of ``tensor`` was seen. The others are ignored, and may be NaN.
     n_restarts : int, optional
-        Further starts, spectral and random in turn. Each problem keeps its best, and a fit that
-        converges ends its search. By default 15, or 7 with the sweeps alone; and none if ``init``
-        gives factors or only one factor is free.
+        The most starts after the first. A problem's search ends as soon as its best fit is known.
+        By default 23, or 7 where sweeps do all the work; and none if ``init`` gives factors or only
+        one factor is free.
     order : int, optional
         ``D``. By default the number of factors in ``init``, or else of axes in ``core``.
     non_negative : bool or sequence of int
         Whether all free factors, or those of these modes, have no negative entry. The data must
         be real.
+    verbose : bool or int
+        Whether to print the error after each iteration.
 
     Returns
     -------
@@ -120,41 +137,45 @@ def constrained_tucker(
     tensor = promote(tensor, core, *fixed.values(), *given.values())
     core = ops.cast(core, tensor.dtype)
     fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
-    tracked = any(map(ops.is_tracked, (tensor, core, *fixed.values(), *given.values())))
-    problem = KnownCore(
+    plan = Plan(
+        rule,
+        first="given" if given else "svd" if is_named(init, "svd") else "random",
+        n_restarts=n_restarts,
+        non_negative=_admit_non_negative(non_negative, list(free), order, tensor),
+        sweeps_only=rule.fixes_iterations or stopping == "absolute" or is_implicit,
+    )
+    problem = Problem(
         data=merge_batch("tensor", tensor, batch, order),
         seen=None if mask is None else merge_batch("mask", mask, batch, order),
         core=merge_batch("core", core, batch, order),
         fixed={mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()},
         folded=merge_batch("core", multi_mode_dot(core, fixed, order), batch, order),
-        free=free,
-        non_negative=_admit_non_negative(non_negative, list(free), order, tensor),
-        fixes_iterations=tracked
-        or tol == 0
-        or callback is not None
-        or n_restarts == 0
-        or stopping == "absolute",
-        may_compress=not is_implicit,
     )
 
     def arrange(factors: Factors) -> list[Array]:
         by_mode = fixed | dict(zip(free, factors, strict=True))
         return [by_mode[mode] for mode in range(order)]
 
-    rng = generator(random_state, "start")
-    drawn = random_starts(given, free, batch, tensor, rng)
-    best = best_of_starts(
-        problem.solver(rule),
-        problem.data,
-        (problem.folded, problem.seen),
-        problem.starts(drawn, bool(given), n_restarts, n_iter_max, rng),
-        batch,
-        arrange,
-        callback,
-        None if problem.fixes_iterations else lambda outcome: problem.status(outcome) == 0,
+    audience, rng = Audience(callback, verbose, batch, arrange), generator(random_state, "start")
+    first = next(random_starts(given, free, batch, tensor, rng))
+    solution = KnownCore(problem, plan, first).solve(rng, audience)
+    (fit, votes, n_starts), errors, verdict = split_batch(solution, batch)
+    with audience.expecting(rule):
+        warn_unconverged(verdict.status, describe=Wording.DECOMPOSITION)
+    return TuckerDecomposition(
+        arrange(fit.factors),
+        verdict.status == 0,
+        fit.n_iter,
+        errors,
+        core,
+        verdict.status,
+        n_starts=n_starts,
+        n_agreeing=votes.in_favour,
+        free_core_explained=verdict.free_core_explained,
+        suits_data=verdict.suits_data,
+        completion_error=verdict.completion_error,
+        _at_noise_level=verdict.at_noise_level,
     )
-    (factors, _, n_iter, errors), status = split_batch((best, problem.status(best)), batch)
-    return TuckerDecomposition(arrange(factors), status == 0, n_iter, errors, core, status)
 
 
 def _admit_non_negative(modes: object, free: list[int], order: int, like: Array) -> list[int]:

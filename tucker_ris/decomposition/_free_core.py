@@ -1,22 +1,22 @@
-"""The best Tucker fit with a free core. It compresses a problem, and is the yardstick of its fits.
+"""The best Tucker fit with a free core. It compresses a problem, and is a yardstick for its fits.
 
-No known core can fit better than a free one of the same ranks, and what the free one leaves is
-noise. So a fit is right if its residual exceeds that by no more than its fewer unknowns explain.
+No known core can fit better than a free one of the same ranks. So a fit is the best of its model
+if its residual exceeds the free core's by no more than its fewer unknowns explain.
 """
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import tensorly as tl
-
-from .._status import Status
 from ..backend import Array, ops
-from ..likelihood import f_limit
-from ..tenalg import adjoint, gram, multi_mode_dot, squared_norm, unfold
+from ..inference import f_limit
+from ..tenalg import conjugate_gradients, flatten, gram, squared_norm, unfold
+from ._model import expanded, project
+from ._sweep import sweep
 
 _SWEEPS = 2  # Of orthogonal iteration. The truncated SVDs are already near the optimum.
-_IMPUTATIONS = 30  # With a quarter of the entries missing, this leaves a few per cent of the gain.
+_CORE_STEPS = 8  # Of conjugate gradients. Orthonormal bases leave only the mask's conditioning.
+_CORE_REDUCTION = 1e-4  # Of the squared slope, at which those steps end early.
 FALSE_ALARM = 1e-5
 SUSPICIOUS = 1e-2  # A fit that is this unlikely passes, but the search goes on for a better one.
 _NEGLIGIBLE = 0.01  # Of the noise. So small an excess passes, as uneven noise can cause it.
@@ -33,6 +33,16 @@ class FreeFit(NamedTuple):
     redundant: Array  # The samples beyond its unknowns
     overfit: Array  # The noise, in variances, that directions near the noise add to its unknowns.
 
+    def tensor(self) -> Array:
+        return expanded(self.core, dict(enumerate(self.bases)))
+
+
+class Comparison(NamedTuple):
+    """A fit beside the free core's. Neither flag is set where too few samples are spare to tell."""
+
+    as_good: Array
+    worse: Array
+
 
 def ranks_of(core: Array, rows: Mapping[int, int]) -> list[int]:
     """Return the multilinear rank that (B, ...) cores can give, with so many rows in each mode."""
@@ -44,67 +54,106 @@ def ranks_of(core: Array, rows: Mapping[int, int]) -> list[int]:
     return [min(rank, math.prod(ranks) // rank) for rank in ranks]
 
 
-def _leading(matrix: Array, rank: int, *, roughly: bool) -> Array:
-    if roughly and matrix.shape[1] <= matrix.shape[2]:  # Far cheaper, at half the digits.
-        return ops.eigh(gram(matrix))[1][..., -rank:]
-    return ops.svd(matrix)[0][..., :rank]
+def principal_vectors(matrix: Array, rank: int) -> Array:
+    """Return up to so many leading left singular vectors, to about half the digits."""
+    if matrix.shape[1] > matrix.shape[2]:
+        return ops.svd(matrix)[0][..., :rank]
+    vectors = ops.eigh(gram(matrix))[1]  # Far cheaper for a wide matrix.
+    return vectors[..., len(vectors[0]) - 1 - ops.arange(min(rank, len(vectors[0])), vectors)]
 
 
-def _projected(tensor: Array, bases: Mapping[int, Array], without: int | None = None) -> Array:
-    maps = {mode: adjoint(basis) for mode, basis in bases.items() if mode != without}
-    return multi_mode_dot(tensor, maps, tensor.ndim - 1)
+def truncated_svd(
+    tensor: Array, ranks: list[int], fixed: Mapping[int, Array]
+) -> tuple[dict[int, Array], Array]:
+    """Return the bases and the core of a truncated higher-order SVD."""
+    order, bases, core = tensor.ndim - 1, dict(fixed), project(tensor, fixed)
+    for mode in range(order):
+        if mode not in fixed:
+            bases[mode] = principal_vectors(unfold(core, mode, order), ranks[mode])
+            core = project(core, {mode: bases[mode]})
+    return bases, core
 
 
-def fit_free_core(
-    tensor: Array, ranks: list[int], fixed: Mapping[int, Array], seen: Array | None = None
-) -> FreeFit:
-    """Fit a free core, and the bases of the modes that are not ``fixed`` to given ones.
-
-    Entries that were not ``seen`` must hold a guess, on which this improves.
-    """
-    order, bases = tensor.ndim - 1, dict(fixed)
+def fit_free_core(tensor: Array, ranks: list[int], fixed: Mapping[int, Array]) -> FreeFit:
+    """Fit a free core, and the bases of the modes that are not ``fixed`` to given ones."""
+    order = tensor.ndim - 1
     free = [mode for mode in range(order) if mode not in fixed]
-    small = _projected(tensor, bases)
-    for mode in free:
-        bases[mode] = _leading(unfold(small, mode, order), ranks[mode], roughly=True)
-        small = _projected(small, {mode: bases[mode]})
-    for sweep in range(_SWEEPS if seen is None else _IMPUTATIONS):
-        if seen is not None and sweep:
-            tensor = tl.where(seen, tensor, multi_mode_dot(small, bases, order))
-        for mode in free:
-            along = _projected(tensor, bases, mode)
-            bases[mode] = _leading(unfold(along, mode, order), ranks[mode], roughly=False)
-        small = _projected(along, {mode: bases[mode]})
-    error, count = tensor - multi_mode_dot(small, bases, order), math.prod(tensor.shape[1:])
-    if seen is not None:
-        tensor, error, count = tensor * seen, error * seen, unfold(seen, 0, order).sum(-1).sum(-1)
-    residual, entries = squared_norm(error, order), math.prod(small.shape[1:])
-    spare = {mode: tensor.shape[1 + mode] - small.shape[1 + mode] for mode in free}
-    redundant = (
-        0 * residual + count - entries - sum(n * small.shape[1 + m] for m, n in spare.items())
+    bases, _ = truncated_svd(tensor, ranks, fixed)
+    for mode in free * _SWEEPS:
+        along = project(tensor, bases, mode)
+        bases[mode] = ops.svd(unfold(along, mode, order))[0][..., : ranks[mode]]
+    return _measured(tensor, None, project(along, {mode: bases[mode]}), bases, free)
+
+
+def complete_free_core(
+    data: Array, weights: Array, guess: Array, ranks: list[int], shrinks: list[float]
+) -> FreeFit:
+    """Fit a free core to the entries that were seen, from a ``guess`` of the whole tensor.
+
+    Each round improves the core and then sweeps over the factors, with one of ``shrinks``.
+    """
+    order, modes = data.ndim - 1, list(range(data.ndim - 1))
+    bases, core = truncated_svd(guess, ranks, {})
+    for shrink in shrinks:
+        core = _improved_core(data, weights + shrink * (1 - weights), core, bases)
+        factors, _ = sweep(modes, (), data, (core, weights), tuple(bases.values()), shrink)
+        parts = [ops.svd(ops.where_finite(U)) for U in factors]
+        bases = {mode: left for mode, (left, _, _) in enumerate(parts)}
+        core = expanded(core, {mode: s[..., None] * V for mode, (_, s, V) in enumerate(parts)})
+    return _measured(data, weights, core, bases, list(range(order)))
+
+
+def _improved_core(data: Array, weights: Array, core: Array, bases: Mapping[int, Array]) -> Array:
+    order = data.ndim - 1
+
+    def normal(x: Array) -> Array:
+        return flatten(project(weights * expanded(x.reshape(core.shape), bases), bases), order)
+
+    slope = flatten(project(data - weights * expanded(core, bases), bases), order)
+    step, _ = conjugate_gradients(
+        normal, lambda x: x, slope, reduction=_CORE_REDUCTION, n_iter_max=_CORE_STEPS
     )
-    noise, overfit = residual / ops.at_least(redundant, 1.0), 0 * residual
+    return core + step.reshape(core.shape)
+
+
+def count_seen(data: Array, weights: Array | None) -> Array:
+    """Return how many entries of each problem were seen, as real numbers."""
+    if weights is None:
+        return ops.full((len(data),), math.prod(data.shape[1:]), data.real)
+    return flatten(weights.real, data.ndim - 1).sum(-1)
+
+
+def _measured(
+    data: Array, weights: Array | None, core: Array, bases: Mapping[int, Array], free: list[int]
+) -> FreeFit:
+    order, fitted, count = data.ndim - 1, expanded(core, bases), count_seen(data, weights)
+    residual = squared_norm(data - (fitted if weights is None else fitted * weights), order)
+    entries, share_seen = math.prod(core.shape[1:]), count / math.prod(data.shape[1:])
+    spare = {mode: data.shape[1 + mode] - core.shape[1 + mode] for mode in free}
+    redundant = count - entries - sum(n * core.shape[1 + mode] for mode, n in spare.items())
+    noise, overfit = residual / ops.at_least(redundant, 1.0), ops.zeros_like(count)
     for mode, rows in spare.items():
         # Noise lifts a singular value by rows x columns over its own strength, up to its own edge.
-        area = rows * entries / small.shape[1 + mode]
-        strength = ops.eigvalsh(gram(unfold(small, mode, order)))
+        area = rows * entries / core.shape[1 + mode]
+        strength = share_seen[:, None] * ops.eigvalsh(gram(unfold(core, mode, order)))
         lift = 2 * area * noise[:, None] / ops.at_least(strength, ops.tiny(noise))
         overfit = overfit + ops.at_most(lift, 2 * area**0.5).sum(-1)
-    share = residual / (squared_norm(tensor, order) + ops.tiny(noise))
-    return FreeFit(tuple(bases[m] for m in range(order)), small, share, redundant, overfit)
+    share = residual / (squared_norm(data, order) + ops.tiny(noise))
+    return FreeFit(tuple(bases[m] for m in range(order)), core, share, redundant, overfit)
 
 
-def judge(free: FreeFit, error: Array, lacking: Array, chance: float = FALSE_ALARM) -> Array:
-    """Return the status of a fit whose relative squared ``error`` has so many unknowns less."""
+def rounding_share(like: Array) -> float:
+    """Return the share of the data's energy that is too small to be judged as noise."""
+    return float(max(_STORED_IN_SINGLE, ops.eps(like) ** 1.2))
+
+
+def compare(free: FreeFit, residual: Array, lacking: Array, chance: float) -> Comparison:
+    """Make an F test of a fit that leaves this share of the energy, with so many unknowns less."""
     parts = 1 if ops.is_complex(free.core) else 0.5  # In complex samples.
     extra = ops.at_least(lacking, 1.0) + free.overfit
     limit = f_limit(parts * extra, parts * free.redundant, chance)
-    excess = (
-        error - (1 + _NEGLIGIBLE) * free.residual - max(_STORED_IN_SINGLE, ops.eps(error) ** 1.2)
-    )
-    ratio = excess * free.redundant / (extra * free.residual + ops.tiny(error) ** 2)
+    excess = residual - (1 + _NEGLIGIBLE) * free.residual - rounding_share(residual)
+    ratio = excess * free.redundant / (extra * free.residual + ops.tiny(residual) ** 2)
     testable = free.redundant >= 1
-    refuted = testable & ~(ratio < limit)
-    proved = (excess <= 0) | (testable & (ratio < ops.at_most(limit, _WEAKEST_TEST)))
-    code = ops.to_index(refuted) * int(Status.POOR_FIT)
-    return ops.to_index(~proved) * tl.where(refuted, code, code + int(Status.UNVERIFIABLE))
+    as_good = (excess <= 0) | (testable & (ratio < ops.at_most(limit, _WEAKEST_TEST)))
+    return Comparison(as_good, testable & ~(ratio < limit))

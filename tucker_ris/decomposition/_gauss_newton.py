@@ -1,140 +1,215 @@
-"""Levenberg-Marquardt steps on a small Tucker model with a known core.
+"""Damped Gauss-Newton steps on all free factors of a Tucker model at once.
 
-The normal equations come from the factors' Gram matrices, so no Jacobian is formed. The unknowns
-are the free factors, row by row.
+They serve the compressed copy and the full tensor, with or without a mask and a sign constraint.
 """
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import tensorly as tl
 
-from ..backend import Array, from_host, ops, to_numpy
-from ..tenalg import adjoint, choose, expand, flatten, iterate, multi_mode_dot, squared_norm, unfold
-from ._alternating import Factors
+from ..backend import Array, ops
+from ..tenalg import (
+    Descent,
+    Run,
+    Trial,
+    adjoint,
+    descend,
+    expand,
+    flatten,
+    map_chunks,
+    promised_drop,
+    squared_norm,
+    start_descent,
+    take,
+)
+from ._model import Curvature, Factors, Model, assembled
+from ._sweep import best_factor
 
-_FIRST_DAMPING = 0.1  # Over the mean curvature. A start is far from any optimum.
-_STALLED = 1e6
-
-
-class Model:
-    """Which modes of (B, ...) cores are free, and where any of the cores is not zero."""
-
-    def __init__(self, cores: Array, free: Sequence[int]) -> None:
-        self.free, self.order = list(free), cores.ndim - 1
-        places = to_numpy((cores != 0).sum(0)).nonzero()
-        is_sparse = 0 < len(places[0]) ** 2 <= math.prod(cores.shape[1:])
-        self.places = [from_host(x, cores) for x in places] if is_sparse else None
-
-    def _crossing(
-        self, core: Array, U: Mapping[int, Array], W: Mapping[int, Array], n: int, m: int
-    ) -> Array:
-        """Return what couples U_n[i, a] and U_m[j, b], with the axes (B, a, j, i, b) or merged."""
-        others = {k: x for k, x in W.items() if k not in (n, m)}
-        if (places := self.places) is None:
-            left, right = (
-                tl.moveaxis(x, (1 + n, 1 + m), (1, 2)).reshape(
-                    len(x), core.shape[1 + n] * core.shape[1 + m], -1
-                )
-                for x in (core, multi_mode_dot(core, others, self.order))
-            )
-            a, b = core.shape[1 + n], core.shape[1 + m]
-            T = U[m].conj()[:, None] @ (left.conj() @ right.swapaxes(1, 2)).reshape(-1, a, b, a * b)
-            return U[n][:, None] @ T.reshape(len(T), -1, a, b)
-        values = core[(slice(None), *places)]
-        weights = values.conj()[..., None] * values[:, None]
-        for k, at in enumerate(places):
-            if k not in (n, m):
-                weights = weights * (W[k][:, at[:, None], at] if k in W else at[:, None] == at)
-        in_n, in_m = (ops.eye(core.shape[1 + k], core)[places[k]] for k in (n, m))
-        left = in_n[..., None] * U[m].conj().swapaxes(1, 2)[:, places[m], None]
-        right = U[n].swapaxes(1, 2)[:, places[n], :, None] * in_m[:, None]
-        return flatten(left, 2).swapaxes(1, 2) @ weights @ flatten(right, 2)
-
-    def equations(self, core: Array, factors: Factors, residual: Array) -> tuple[Array, Array]:
-        """Return ``J^H J`` and ``J^H residual``."""
-        U, order = dict(zip(self.free, factors, strict=True)), self.order
-        W, ends = {k: adjoint(x) @ x for k, x in U.items()}, [0]
-        for x in factors:
-            ends.append(ends[-1] + x.shape[1] * x.shape[2])
-        span = {mode: slice(*pair) for mode, pair in zip(U, itertools.pairwise(ends), strict=True)}
-        normal, slopes = ops.zeros((len(core), ends[-1], ends[-1]), core), []
-        for n, x in U.items():
-            design = unfold(
-                multi_mode_dot(core, {k: y for k, y in U.items() if k != n}, order), n, order
-            )
-            slopes.append(flatten(unfold(residual, n, order) @ adjoint(design), 2))
-            own = (
-                ops.eye(x.shape[1], x)[:, None, :, None]
-                * (design.conj() @ design.swapaxes(1, 2))[:, None, :, None]
-            )
-            normal[:, span[n], span[n]] = own.reshape(len(x), x.shape[1] * x.shape[2], -1)
-        for n, m in itertools.combinations(U, 2):
-            (i, a), (j, b) = U[n].shape[1:], U[m].shape[1:]
-            block = tl.moveaxis(self._crossing(core, U, W, n, m).reshape(-1, a, j, i, b), 3, 1)
-            normal[:, span[n], span[m]] = block = block.reshape(-1, i * a, j * b)
-            normal[:, span[m], span[n]] = adjoint(block)
-        return normal, tl.concatenate(slopes, axis=-1)
-
-    def residual(self, data: Array, core: Array, factors: Factors) -> Array:
-        return data - multi_mode_dot(core, dict(zip(self.free, factors, strict=True)), self.order)
-
-    def count_unknowns(self, core: Array, factors: Factors) -> Array:
-        """Return the rank of the Jacobian, which is best found at well-conditioned factors."""
-        values = ops.eigvalsh(self.equations(core, factors, self.residual(0, core, factors))[0])
-        return (values > ops.eps(core) ** 0.7 * values[:, -1:]).sum(-1)
+_FAR_DAMPING = 0.1  # For a start that may be far from any optimum.
 
 
-class State(NamedTuple):
+class Target(NamedTuple):
+    """What is fitted, with one batch axis."""
+
+    data: Array  # Zero where it was not seen.
+    core: Array
+    weights: Array | None  # One where an entry was seen, else zero.
+    floor: Array  # (B,) a gain in energy that is too small to be worth a step.
+
+
+class Point(NamedTuple):
     factors: Factors
     residual: Array
-    error: Array
-    damping: Array
+    cost: Array  # The residual's energy.
 
 
-def _step(
-    model: Model, tol: float, given: tuple[Array, Array, Array], state: State
-) -> tuple[State, Array]:
-    data, core, floor = given
-    normal, slope = model.equations(core, state.factors, state.residual)
-    ridge = state.damping * ops.diagonal(normal).real.mean(-1)
-    normal += expand(ridge, 2) * ops.eye(normal.shape[1], normal)
-    step = rest = ops.solve(normal, slope[..., None])[..., 0]
-    moved = []
-    for x in state.factors:
-        size = x.shape[1] * x.shape[2]
-        moved.append(x + rest[:, :size].reshape(x.shape))
-        rest = rest[:, size:]
-    residual = model.residual(data, core, tuple(moved))
-    error = squared_norm(residual, model.order)
-    promised = ops.vecdot(step, slope + ridge[:, None] * step).real
-    gain = ops.at_most((state.error - error) / (promised + ops.tiny(error) ** 2), 1.0)
-    # Nielsen's rule.
-    damping = state.damping * tl.where(gain > 0, ops.at_least(1 - (2 * gain - 1) ** 3, 0.2), 4.0)
-    new = choose(gain > 0, State(tuple(moved), residual, error, damping), state)
-    settled = ~(promised > tol * (state.error + floor)) | (new.error < (10 * ops.eps(error)) ** 2)
-    return new._replace(damping=ops.at_least(damping, ops.eps(error))), settled | (
-        damping > _STALLED
+def evaluate(model: Model, target: Target, factors: Factors) -> Point:
+    fitted = model.tensor(target.core, factors)
+    residual = target.data - (fitted if target.weights is None else fitted * target.weights)
+    return Point(factors, residual, squared_norm(residual, model.order))
+
+
+def _largest(factors: Sequence[Array]) -> int:
+    """Return which factor has the most unknowns."""
+    return max(range(len(factors)), key=lambda n: math.prod(factors[n].shape[1:3]))
+
+
+def _unknowns(shapes: Sequence[Sequence[int]]) -> tuple[int, int]:
+    """Return the unknowns of the largest factor, and those of all others."""
+    sizes = [math.prod(shape) for shape in shapes]
+    return max(sizes), sum(sizes) - max(sizes)
+
+
+def step_operations(shapes: Sequence[Sequence[int]]) -> float:
+    """Return the arithmetic that solving a step's equations takes, for factors of these shapes."""
+    first, rest = _unknowns(shapes)
+    return 2.0 * first * rest**2 + rest**3
+
+
+def step_bytes(shapes: Sequence[Sequence[int]], data: Array, masked: bool) -> int:
+    """Return the working memory of one problem's step."""
+    (first, rest), entries = _unknowns(shapes), math.prod(data.shape[1:])
+    copies = 4 + (2 * max(rank for _, rank in shapes) if masked else 0)
+    return int(data.dtype.itemsize * (5 * (first + rest) * rest + copies * entries))
+
+
+def solve_damped(curvature: Curvature, ridges: Sequence[Array], slopes: Sequence[Array]) -> Factors:
+    """Solve ``(J^H J + ridge) step = slope``, for ridges (B, R) and slopes (B, rows, R, count).
+
+    The rows of one factor do not couple with each other. So the largest factor is eliminated row
+    by row, and only the others' equations are solved as one matrix: the Schur complement.
+    """
+    B, rows, count = len(slopes[0]), [x.shape[1] for x in slopes], slopes[0].shape[-1]
+    own = [
+        block + ridge[:, None, :, None] * ops.eye(ridge.shape[1], block)
+        for block, ridge in zip(curvature.own, ridges, strict=True)
+    ]
+    first = _largest(slopes)
+    rest = [n for n in range(len(own)) if n != first]
+    inverse = ops.inv(own[first])
+    steps = {first: inverse @ slopes[first]}
+    if rest:
+        cross = curvature.cross
+        coupling = tl.concatenate(
+            [cross[first, n] if first < n else adjoint(cross[n, first]) for n in rest], axis=2
+        )
+        response = (inverse @ coupling.reshape(*slopes[first].shape[:3], -1)).reshape(
+            coupling.shape
+        )
+        matrix = assembled(Curvature(own, cross), rows, rest) - adjoint(coupling) @ response
+        slope = tl.concatenate([slopes[n].reshape(B, -1, count) for n in rest], axis=1)
+        others = ops.solve(matrix, slope - adjoint(coupling) @ steps[first].reshape(B, -1, count))
+        steps[first] = steps[first] - (response @ others).reshape(slopes[first].shape)
+        for n in rest:
+            size = math.prod(slopes[n].shape[1:3])
+            steps[n], others = others[:, :size].reshape(slopes[n].shape), others[:, size:]
+    return tuple(steps[n] for n in range(len(own)))
+
+
+def mean_curvatures(curvature: Curvature) -> list[Array]:
+    """Return for each factor the mean of its diagonal, as (B, R). Ridges are shares of these."""
+    means = []
+    for block in curvature.own:
+        columns = ops.diagonal(block).real.mean(1)
+        means.append(ops.broadcast_to(columns.mean(1)[:, None] + ops.tiny(block), columns.shape))
+    return means
+
+
+def _without_held(curvature: Curvature, movable: Sequence[Array]) -> Curvature:
+    """Cut the unknowns that are held at zero out of the equations. Only their ridge stays."""
+    own = [
+        block * (x[..., :, None] & x[..., None, :])
+        for block, x in zip(curvature.own, movable, strict=True)
+    ]
+    cross = {
+        (n, m): block * (flatten(movable[n], 2)[:, :, None] & flatten(movable[m], 2)[:, None])
+        for (n, m), block in curvature.cross.items()
+    }
+    return Curvature(own, cross)
+
+
+def try_step(
+    model: Model,
+    non_negative: Collection[int],
+    tol: float,
+    target: Target,
+    point: Point,
+    damping: Array,
+) -> Trial[Point]:
+    """Solve for one step. An entry at zero that would become negative stays where it is."""
+    slopes = model.slopes(target.core, point.factors, point.residual)
+    curvature = model.curvature(target.core, point.factors, target.weights)
+    ridges = [damping[:, None] * mean for mean in mean_curvatures(curvature)]
+    if non_negative:
+        movable = [
+            (U > 0) | (slope > 0) | (mode not in non_negative)
+            for mode, U, slope in zip(model.free, point.factors, slopes, strict=True)
+        ]
+        curvature = _without_held(curvature, movable)
+        slopes = tuple(slope * x for slope, x in zip(slopes, movable, strict=True))
+    steps = [x[..., 0] for x in solve_damped(curvature, ridges, [x[..., None] for x in slopes])]
+    promised = sum(
+        promised_drop(step, slope, ridge[:, None]).sum(1)
+        for step, slope, ridge in zip(steps, slopes, ridges, strict=True)
     )
+    moved = tuple(
+        ops.at_least(U + step, 0.0) if mode in non_negative else U + step
+        for mode, U, step in zip(model.free, point.factors, steps, strict=True)
+    )
+    # The largest factor is then fitted exactly, which follows a curved valley much further.
+    longest, by_mode = (
+        model.free[_largest(moved)],
+        model.by_mode(tuple(map(ops.where_finite, moved))),
+    )
+    by_mode[longest] = best_factor(
+        target.data, target.core, target.weights, by_mode, longest, longest in non_negative
+    )
+    trial = evaluate(model, target, tuple(by_mode.values()))
+    least_gain = tol * point.cost + target.floor
+    # Cutting a step off at zero can cost more than the step promised.
+    negligible = (promised <= least_gain) & (trial.cost <= point.cost + least_gain)
+    return Trial(trial, promised, negligible)
 
 
-def descend(
-    model: Model, data: Array, core: Array, start: Factors, floor: Array, tol: float, limit: int
-) -> State:
-    """Step until less is promised than the share ``tol`` of the error and the (B,) ``floor``."""
-    fitted = -model.residual(0, core, start)
-    gain = (
-        (squared_norm(data, model.order) + ops.tiny(data))
-        / (squared_norm(fitted, model.order) + ops.tiny(data))
-    ) ** 0.5
-    sizes = [squared_norm(x, 2) ** 0.5 + ops.tiny(x) for x in start]
-    size = (gain * math.prod(sizes)) ** (1 / len(start))  # One damping suits factors of one size.
-    start = tuple(x * expand(size / own, 2) for x, own in zip(start, sizes, strict=True))
-    residual = model.residual(data, core, start)
-    error = squared_norm(residual, model.order)
-    state = State(start, residual, error, 0 * error + _FIRST_DAMPING)
-    step = partial(_step, model, tol)
-    return iterate(step, (data, core, floor), state, like=error, n_iter_max=limit).state
+def rounding_floor(energy: Array) -> Array:
+    """Return the residual energy that rounding alone leaves in data of this ``energy``."""
+    return (10 * ops.eps(energy)) ** 2 * energy
+
+
+def descend_from(
+    model: Model,
+    target: Target,
+    start: Factors,
+    tol: float,
+    n_iter_max: int,
+    *,
+    damping: float = _FAR_DAMPING,
+    non_negative: Collection[int] = (),
+    observe: Callable[[Descent[Point]], bool] | None = None,
+) -> Run[Descent[Point]]:
+    """Step until one promises less than the share ``tol`` of the residual, plus the floor."""
+    size = step_bytes([U.shape[1:] for U in start], target.data, target.weights is not None)
+    step = partial(try_step, model, non_negative, tol)
+
+    def in_chunks(target: Target, point: Point, damping: Array) -> Trial[Point]:
+        return map_chunks(lambda part: step(*part), (target, point, damping), size)
+
+    state = start_descent(evaluate(model, target, start), damping)
+    with ops.quiet():  # A step that fails has a cost that is not finite, and is refused.
+        return descend(in_chunks, target, state, n_iter_max=n_iter_max, observe=observe)
+
+
+def in_scale(model: Model, target: Target, start: Factors) -> Factors:
+    """Scale a start's first factor, so that its tensor has the energy of the data."""
+    fitted = model.tensor(target.core, start)
+    wanted, own = (squared_norm(x, model.order) + ops.tiny(x) for x in (target.data, fitted))
+    return (start[0] * expand((wanted / own) ** 0.5, 2), *start[1:])
+
+
+def cheapest_of(points: Point, count: int) -> Point:
+    """Keep the cheapest of each run of so many candidates."""
+    cost = tl.where(ops.isfinite(points.cost), points.cost, math.inf).reshape(-1, count)
+    return take(points, count * ops.arange(len(cost), cost) + tl.argmax(-cost, 1))

@@ -6,10 +6,12 @@ from functools import partial
 
 import tensorly as tl
 
-from .._checks import check_choice, check_count
+from .._checks import check_count
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, on_input_device, ops
+from ..inference import gravest
 from ..tenalg import (
-    flatten,
+    adjoint,
     khatri_rao,
     leading_pair,
     leading_vector,
@@ -19,9 +21,14 @@ from ..tenalg import (
     squared_norm,
     unfold,
 )
-from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
-from ._arguments import Init, admit_data, admit_init, promote
+from ._alternating import Solver, random_starts
+from ._arguments import Init, admit_data, admit_init, is_named, promote
+from ._audience import Audience, Callback
+from ._completion import is_connected
+from ._gradients import LeastSquares, at_optimum
+from ._model import Factors
 from ._result import KhatriRaoDecomposition
+from ._search import from_factors, search, sweeping
 from ._stopping import StoppingRule
 
 
@@ -67,21 +74,63 @@ def _sweep(
     return tuple(factors), squared_norm(residual if seen is None else residual * seen, 2)
 
 
-def _is_connected(seen: Array, sizes: Sequence[int]) -> Array:
-    """Whether, in each column, seen entries link every row of every factor to the first.
+def _grams(_: object, factors: Factors) -> list[Array]:
+    """Return each factor's normal matrix, which is diagonal: the columns are separate problems."""
+    grams = [adjoint(U) @ U * ops.eye(U.shape[2], U) for U in factors]
+    return [math.prod(grams[:mode] + grams[mode + 1 :]) for mode in range(len(grams))]
 
-    Parts that are not linked could be scaled apart, so the entries between them are unknown.
-    """
-    entries, order = _as_tensors(seen, sizes), len(sizes)
-    linked = [ops.zeros((*entries.shape[:2], size), seen, "bool") for size in sizes]
-    linked[0][..., 0] = True
-    for _ in range(sum(sizes)):
-        unlinked = khatri_rao([~rows.swapaxes(-1, -2) for rows in linked])
-        reached = entries & ~_as_tensors(unlinked, sizes)
-        linked = [unfold(reached, mode, order).any(-1) for mode in range(order)]
-        if bool((reached == entries).all()):
-            break
-    return flatten(tl.concatenate(linked, axis=-1), 2).all(-1)
+
+def _in_standard_scale(factors: Factors) -> Factors:
+    """Give the columns of all factors but the first unit norm, and a positive largest entry."""
+    first = factors[0]
+    others: list[Array] = []
+    for U in factors[1:]:
+        columns = U.swapaxes(1, 2)
+        largest = tl.argmax(abs(columns), -1)[..., None] == ops.arange(U.shape[1], U)
+        pivot = (columns * largest).sum(-1)
+        empty = pivot == 0
+        pivot = pivot + empty
+        scale = pivot * (ops.energy(columns / pivot[..., None]) + empty) ** 0.5
+        first = first * scale[:, None]
+        others.append(U / scale[:, None])
+    return (first, *others)
+
+
+def factorize_columns(
+    matrix: Array,
+    mask: Array | None,
+    sizes: list[int],
+    init: Init,
+    rule: StoppingRule,
+    random_state: RandomState,
+    audience: Audience,
+) -> KhatriRaoDecomposition:
+    """Factorise an admitted matrix."""
+    batch, (rows, rank) = tuple(matrix.shape[:-2]), matrix.shape[-2:]
+    shapes = {mode: (size, rank) for mode, size in enumerate(sizes)}
+    given = admit_init(init, shapes, len(sizes), matrix)
+    matrix = merge_batch("matrix", promote(matrix, *given.values()), batch, 2)
+    seen = None if mask is None else merge_batch("mask", mask, batch, 2)
+    if by_svd := is_named(init, "svd"):
+        start = _svd_start(matrix, seen, sizes)
+    else:
+        start = next(random_starts(given, shapes, batch, matrix, random_state))
+    solver = Solver(partial(_sweep, sizes), rule, 5 * rows * rank * matrix.dtype.itemsize)
+    best, errors = search(sweeping(solver, matrix, seen), [from_factors(start)], matrix, audience)
+    fit, factors = best.fit, best.fit.factors
+    # The start of two factors is their optimum, and has its derivatives.
+    if not (by_svd and len(sizes) == 2 and seen is None):
+        problem = LeastSquares(matrix, seen, (), lambda _, U: khatri_rao(U), _grams)
+        factors, errors = at_optimum(problem, factors, errors, fit.stopped)
+        factors = _in_standard_scale(factors) if by_svd else factors
+    findings = {Status.ITERATION_LIMIT: ~fit.is_finished(rule)}
+    if seen is not None:
+        linked = is_connected(_as_tensors(seen, sizes).reshape(-1, *sizes))
+        findings[Status.UNDETERMINED] = ~linked.reshape(-1, rank).all(-1)
+    factors, errors, n_iter, status = split_batch(
+        (factors, errors, fit.n_iter, gravest(findings)), batch
+    )
+    return KhatriRaoDecomposition(list(factors), status == 0, n_iter, errors, status=status)
 
 
 @on_input_device
@@ -96,6 +145,7 @@ def khatri_rao_factorization(
     random_state: RandomState = None,
     callback: Callback | None = None,
     mask: Array | None = None,
+    verbose: bool | int = False,
 ) -> KhatriRaoDecomposition:
     r"""Approximate a matrix by a Khatri-Rao product of two or more factors.
 
@@ -104,7 +154,7 @@ def khatri_rao_factorization(
     Rows are ordered as in ``tensorly.tenalg.khatri_rao``: those of the first factor vary
     slowest. For two factors the SVD start is the global optimum. For more, alternating least
     squares refines it to a local one. Matching columns of the factors trade a scale.
-    Under torch the result is differentiable in the matrix.
+    Under torch the result can be differentiated twice in the matrix.
 
     Parameters
     ----------
@@ -113,7 +163,7 @@ def khatri_rao_factorization(
         The factors' numbers of rows, I1 to ID.
     init : "svd", "random", list, an earlier result or a CPTensor
         A list is as in :func:`constrained_tucker`.
-    n_iter_max, tol, stopping, random_state, callback, mask
+    n_iter_max, tol, stopping, random_state, callback, mask, verbose
         As in :func:`constrained_tucker`.
 
     Returns
@@ -140,22 +190,10 @@ def khatri_rao_factorization(
     if not hasattr(sizes, "__len__") or len(sizes) < 2:
         raise ValueError(f"sizes must list the rows of at least two factors, got {sizes!r}.")
     sizes = [check_count("Each of sizes", size) for size in sizes]
-    batch, (rows, rank) = tuple(matrix.shape[:-2]), matrix.shape[-2:]
-    if math.prod(sizes) != rows:
+    if math.prod(sizes) != (rows := matrix.shape[-2]):
         raise ValueError(f"sizes {sizes} multiply to {math.prod(sizes)}; matrix has {rows} rows.")
-    shapes = {mode: (size, rank) for mode, size in enumerate(sizes)}
-    by_svd = isinstance(init, str) and check_choice("init", init, ("svd", "random")) == "svd"
-    given = {} if by_svd else admit_init(init, shapes, len(sizes), matrix)
-    matrix = merge_batch("matrix", promote(matrix, *given.values()), batch, 2)
-    seen = None if mask is None else merge_batch("mask", mask, batch, 2)
-    start = (
-        _svd_start(matrix, seen, sizes)
-        if by_svd
-        else next(random_starts(given, shapes, batch, matrix, random_state))
-    )
-    solver = Solver(partial(_sweep, sizes), rule, 5 * rows * rank * matrix.dtype.itemsize)
-    best = best_of_starts(solver, matrix, seen, [start], batch, callback=callback)
-    factors, converged, n_iter, errors = split_batch(best, batch)
-    if seen is not None:
-        converged = converged & split_batch(_is_connected(seen, sizes), batch)
-    return KhatriRaoDecomposition(list(factors), converged, n_iter, errors)
+    audience = Audience(callback, verbose, tuple(matrix.shape[:-2]))
+    fit = factorize_columns(matrix, mask, sizes, init, rule, random_state, audience)
+    with audience.expecting(rule):
+        warn_unconverged(fit.status, describe=Wording.DECOMPOSITION)
+    return fit

@@ -1,112 +1,188 @@
-"""Solving an admitted known-core problem: where the sweeps start, and the status of their fit."""
+"""Solving an admitted known-core problem: its starts, their search, and the verdict."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import chain, cycle, islice
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
-from .._status import Status
-from ..backend import Array, ops
-from ..tenalg import flatten, multi_mode_dot, unfold
-from ._alternating import Factors, Outcome, Solver, is_exact
-from ._balanced_start import balanced_starts
+from ..backend import Array, ops, random_like
+from ..inference import Best
+from ..tenalg import either, expand, map_chunks, merge_batch, normalize, squared_norm
+from ._alternating import Outcome, Watcher, svd_start
+from ._audience import Audience
 from ._compressed import MOST_UNKNOWNS, Compressed
+from ._gauss_newton import Target, rounding_floor
+from ._gradients import LeastSquares, at_optimum
+from ._model import Factors, Model
+from ._race import is_small, led_in, race
+from ._refine import Refiner
+from ._search import Fit, Start, from_factors, part_of, search
 from ._stopping import StoppingRule
-from ._sweep import sweep
+from ._verdict import Judge, Verdict
 
-_RESTARTS = 7  # On the full tensor, where each is dear.
-_COMPRESSED_RESTARTS = 15
-
-
-def _has_enough_entries(seen: Array, free: Mapping[int, tuple[int, int]]) -> Array:
-    """Whether each row of each free factor is seen at least as often as it has unknowns."""
-    order = seen.ndim - 1
-    counts = {mode: unfold(seen, mode, order).sum(-1) for mode in free}
-    return tl.stack([(counts[m] >= rank).all(-1) for m, (_, rank) in free.items()]).all(0)
+_RESTARTS = 23
+_DEAR_RESTARTS = 7  # Where sweeps over the full tensor do all the work.
+_NEARLY_WHOLE = 0.9  # With this share of the entries seen, the guesses for the others hardly count.
 
 
-@dataclass
-class KnownCore:
-    """A problem whose arrays have one batch axis."""
+class Problem(NamedTuple):
+    """The caller's arrays, with one batch axis."""
 
-    data: Array
+    data: Array  # Zero where it was not seen.
     seen: Array | None
     core: Array
     fixed: dict[int, Array]
     folded: Array  # The core times the fixed factors.
-    free: dict[int, tuple[int, int]]  # The shape of each free factor.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How the caller wants a problem solved."""
+
+    rule: StoppingRule
+    first: str  # The first start: "given", "svd", or "random" to leave it to the search.
+    n_restarts: int | None
     non_negative: list[int]
-    fixes_iterations: bool  # Whether the caller counts on the plain sweeps and their stopping rule.
-    may_compress: bool
+    sweeps_only: bool  # Whether the caller counts on the iterates of alternating least squares.
 
-    @cached_property
-    def compressed(self) -> Compressed:
-        return Compressed(self.data, self.core, self.fixed, self.seen)
 
-    @cached_property
-    def compresses(self) -> bool:
-        allowed = self.may_compress and not self.fixes_iterations and self.seen is None
-        return allowed and self.compressed.n_unknowns <= MOST_UNKNOWNS
+class Solution(NamedTuple):
+    best: Best[Fit]  # Its factors are in the caller's scale.
+    errors: Array
+    verdict: Verdict
 
-    def solver(self, rule: StoppingRule) -> Solver:
-        largest = math.prod(map(max, self.data.shape[1:], self.folded.shape[1:]))
-        copies = 4 * (1 if self.seen is None else max(rank for _, rank in self.free.values()))
-        size = copies * largest * self.data.dtype.itemsize
-        return Solver(partial(sweep, list(self.free), self.non_negative), rule, size)
 
-    def starts(
-        self,
-        drawn: Iterator[Factors],
-        has_init: bool,
-        n_restarts: int | None,
-        n_iter_max: int,
-        rng: np.random.Generator,
-    ) -> Iterator[Factors]:
-        """Yield starts for the sweeps. ``drawn`` are random, after the user's if there is one."""
-        balanced = balanced_starts(self.data, self.seen, self.core, self.fixed, rng)
-        # The two kinds take turns. Random starts need neither full ranks nor low noise.
-        in_turn = (next(kind) for kind in cycle((drawn, balanced)))
-        starts: Iterator[Factors] = islice(
-            in_turn, 1 + (_RESTARTS if n_restarts is None else n_restarts)
+def _constant(factors: Factors) -> Factors:
+    return tuple(map(ops.detach, factors))
+
+
+class KnownCore:
+    """The search for one batch. It works on data, core and factors whose largest entry is one.
+
+    ``first`` has the caller's starting factors, and random ones for any that were not given.
+    """
+
+    def __init__(self, problem: Problem, plan: Plan, first: Factors) -> None:
+        self.problem, self.plan, order = problem, plan, problem.data.ndim - 1
+        data, data_scale = normalize(ops.detach(problem.data), order)
+        folded, core_scale = normalize(ops.detach(problem.folded), order)
+        weights = None if problem.seen is None else ops.cast(problem.seen, data.dtype)
+        self.target = Target(data, folded, weights, rounding_floor(squared_norm(data, order)))
+        self.model = Model(folded, [mode for mode in range(order) if mode not in problem.fixed])
+        self.refine = Refiner(
+            self.model, self.target, plan.non_negative, plan.rule, plan.sweeps_only
         )
-        if self.compresses:
-            count = 1 + (_COMPRESSED_RESTARTS if n_restarts is None else n_restarts)
-            with ops.quiet():
-                found = self.compressed.search(
-                    next(drawn) if has_init else None, count, n_iter_max, rng
-                )
-            # Without its signs that solution is often the constrained one, but it need not be.
-            starts = chain([found], starts if self.non_negative else ())
-        for start in starts:
-            yield tuple(
-                abs(x) if mode in self.non_negative else x
-                for mode, x in zip(self.free, start, strict=True)
+        fixed = {mode: ops.detach(U) for mode, U in problem.fixed.items()}
+        self.compressed = Compressed(data, weights, ops.detach(problem.core), fixed)
+        self.judge = Judge(self.target, self.refine, self.compressed)
+
+        # The factors keep the sizes that they start with, and the first takes up the data's scale.
+        if plan.first == "svd":
+            first = svd_start(data, self.model.free, first)
+        sizes = [normalize(ops.detach(U), 2)[1] for U in first]
+        scales = data_scale / core_scale / math.prod(sizes[1:]), *sizes[1:]
+        self._scales = tuple(expand(scale, 2) for scale in scales)
+        self._first = tuple(U / expand(size, 2) for U, size in zip(first, sizes, strict=True))
+
+    def _to_caller(self, factors: Factors, index: Array | slice = slice(None)) -> Factors:
+        return tuple(U * scale[index] for U, scale in zip(factors, self._scales, strict=True))
+
+    def _starts(self, rng: np.random.Generator) -> Iterator[Start]:
+        """Yield starts without end.
+
+        Those from the compressed copy solve the hard cores. Random ones take turns with them,
+        because compression can lose the best fit of data that have holes or are not of low rank.
+        """
+        compressed, first = self.compressed, self.plan.first
+        whitened = compressed.whitened_start
+        is_solvable = compressed.n_unknowns <= MOST_UNKNOWNS
+
+        def random() -> Start:
+            return partial(self._random_start, int(rng.integers(2**63)))
+
+        if first == "svd" and self.target.weights is not None:
+            yield partial(self._led_in, self._first)
+        elif first != "random" or self.plan.sweeps_only or self.judge.is_convex:
+            yield from_factors(self._first)
+        elif is_solvable and self.target.weights is None:
+            yield partial(whitened, rng, False)
+        else:
+            yield random()
+        # Starts from the compressed copy tend to share their faults, so two others come first.
+        yield random()
+        while True:
+            yield random()
+            if is_solvable:
+                yield partial(whitened, rng, True)
+            yield partial(compressed.balanced_start, rng)
+
+    def _led_in(self, start: Factors, index: Array) -> Factors:
+        operands = part_of(self.target, index), part_of(start, index)
+        lead = partial(led_in, self.model, self.plan.non_negative)
+        return map_chunks(lambda part: lead(*part), operands, self.refine.sweep_bytes)
+
+    def _random_start(self, seed: int, index: Array) -> Factors:
+        """Race candidates on small data, or on a copy of large data if that can stand for them."""
+        model, target, non_negative = self.model, self.target, self.plan.non_negative
+        if is_small(model, target):
+            return race(model, non_negative, part_of(target, index), np.random.default_rng(seed))
+
+        def alone(index: Array) -> Factors:
+            rng, shapes = np.random.default_rng(seed), model.shapes(target.core, target.data)
+            drawn = (random_like(rng, shape, target.data) for shape in shapes)
+            start = tuple(merge_batch("", U, (len(target.data),), 2) for U in drawn)
+            return self._led_in(start, index)
+
+        if non_negative or not self.compressed.has_wide_copy:
+            return alone(index)
+        nearly_whole = self.judge.count[index] >= _NEARLY_WHOLE * self.judge.entries
+        on_copy = partial(self.compressed.random_start, np.random.default_rng(seed))
+        return either(nearly_whole, on_copy, alone, index)
+
+    def _refine(self, index: Array, start: Factors, watch: Watcher | None) -> Outcome:
+        start = self.model.without_signs(start, self.plan.non_negative)
+        if self.plan.sweeps_only:
+            # On the caller's own arrays: they carry the gradients, and the absolute rule's units.
+            given = self.target._replace(data=self.problem.data, core=self.problem.folded)
+            outcome = self.refine(part_of(given, index), self._to_caller(start, index), watch)
+            pairs = zip(outcome.factors, self._scales, strict=True)
+            return outcome._replace(factors=tuple(U / scale[index] for U, scale in pairs))
+
+        def in_scale(factors: Factors, error: Array) -> bool:
+            return watch is not None and watch(self._to_caller(factors, index), error)
+
+        return self.refine(part_of(self.target, index), _constant(start), watch and in_scale)
+
+    def _with_gradients(self, fit: Fit, errors: Array) -> tuple[Factors, Array]:
+        """Return the factors in the caller's scale, and the errors, as functions of the data."""
+        model, problem, plan = self.model, self.problem, self.plan
+        least_squares = LeastSquares(
+            problem.data,
+            problem.seen,
+            (problem.folded,),
+            lambda known, factors: model.tensor(known[0], factors),
+            lambda known, factors: model.grams(known[0], factors),
+        )
+        # Sweeps that were cut short have the gradient of those sweeps, if their start is constant.
+        unrolled = ~fit.stopped & (fit.start == 0) & (plan.sweeps_only and plan.first != "svd")
+        bounded = [mode in plan.non_negative for mode in model.free]
+        return at_optimum(least_squares, self._to_caller(fit.factors), errors, ~unrolled, bounded)
+
+    def solve(self, rng: np.random.Generator, audience: Audience) -> Solution:
+        """Search for the best fit of each problem, and judge it."""
+        n_restarts, judge = self.plan.n_restarts, self.judge
+        if n_restarts is None:
+            is_cheap = self.compressed.n_unknowns <= MOST_UNKNOWNS and not self.plan.sweeps_only
+            n_restarts = _RESTARTS if is_cheap else _DEAR_RESTARTS
+        starts = itertools.islice(self._starts(rng), 1 + n_restarts)
+        with ops.quiet():  # A start that fails has an error that is not finite.
+            best, errors = search(
+                self._refine, starts, self.target.data, audience, judge.same_optimum, judge.is_final
             )
-
-    def _verdict(self, outcome: Outcome) -> Array:
-        factors = dict(zip(self.free, outcome.factors, strict=True))
-        fitted = (
-            None if self.seen is None else multi_mode_dot(self.folded, factors, self.data.ndim - 1)
-        )
-        at_zero = (flatten(factors[mode] == 0, 2).sum(-1) for mode in self.non_negative)
-        error, held = ops.detach(outcome.errors[:, -1]), sum(at_zero, 0 * outcome.n_iter)
-        with ops.quiet():
-            verdict = self.compressed.status(error, fitted, held)
-        # With one free factor the problem is convex, and has no local minimum to rule out.
-        return verdict * (verdict != int(Status.UNVERIFIABLE)) if len(self.free) == 1 else verdict
-
-    def status(self, outcome: Outcome) -> Array:
-        """Judge each fit. Sweeps that ran out of iterations may have reached the noise anyway."""
-        ended = outcome.converged | (self.compresses and not self.non_negative)
-        judged = ended | (not self.fixes_iterations)
-        status = 0 * outcome.n_iter
-        if bool((noisy := judged & ~is_exact(outcome.errors[:, -1])).any()):
-            status = self._verdict(outcome) * noisy
-        status = tl.where(ended | (judged & (status == 0)), status, int(Status.ITERATION_LIMIT))
-        if self.seen is None:
-            return status
-        return tl.where(_has_enough_entries(self.seen, self.free), status, int(Status.UNDETERMINED))
+            verdict = judge.conclude(best)
+        factors, errors = self._with_gradients(best.fit, errors)
+        return Solution(best._replace(fit=best.fit._replace(factors=factors)), errors, verdict)

@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import tensorly as tl
 
 from .._checks import check_count, check_pair
+from .._status import Wording, warn_unconverged
 from ..backend import Array, RandomState, on_input_device
 from ..tenalg import flatten
-from ._alternating import Callback
 from ._arguments import Init, admit_data, admit_init
-from ._khatri_rao import khatri_rao_factorization
+from ._audience import Audience, Callback
+from ._khatri_rao import factorize_columns
 from ._result import KroneckerDecomposition
+from ._stopping import StoppingRule
 
 
 def _as_column(matrix: Array, shapes: Sequence[tuple[int, int]]) -> Array:
@@ -34,26 +36,28 @@ def kronecker_factorization(
     random_state: RandomState = None,
     callback: Callback | None = None,
     mask: Array | None = None,
+    verbose: bool | int = False,
 ) -> KroneckerDecomposition:
     r"""Approximate a matrix by a Kronecker product of two or more factors.
 
     .. math:: \min_{U_1, \dots, U_D} \Vert X - U_1 \otimes \cdots \otimes U_D \Vert_F^2
 
     For two factors the result is the global optimum (Van Loan and Pitsianis). For more it is a
-    local one. The factors trade a scale, which the first carries. Under torch the result is
-    differentiable in the matrix.
+    local one. The factors trade a scale, which the first carries. Under torch the result can be
+    differentiated twice in the matrix.
 
     Parameters
     ----------
     matrix : array, shape (..., I1 ... ID, J1 ... JD)
     shapes : sequence of (rows, columns) pairs
         Of the factors, in the order of ``tensorly.tenalg.kronecker``.
-    init, n_iter_max, tol, stopping, random_state, callback, mask
+    init, n_iter_max, tol, stopping, random_state, callback, mask, verbose
         As in :func:`khatri_rao_factorization`.
 
     Returns
     -------
     KroneckerDecomposition
+        It unpacks as its factors.
 
     See Also
     --------
@@ -63,10 +67,11 @@ def kronecker_factorization(
     --------
     >>> from tucker_ris.decomposition import kronecker_factorization
     >>> matrix = np.kron([[1.0, 2, 3], [4, 5, 6]], np.eye(4, 2))
-    >>> fit = kronecker_factorization(matrix, [(2, 3), (4, 2)])
-    >>> np.allclose(np.kron(*fit.factors), matrix)
+    >>> A, B = kronecker_factorization(matrix, [(2, 3), (4, 2)])
+    >>> np.allclose(np.kron(A, B), matrix)
     True
     """
+    rule = StoppingRule(n_iter_max, tol, stopping)
     matrix, mask = admit_data("matrix", matrix, 2, mask)
     if not hasattr(shapes, "__len__") or len(shapes) < 2:
         raise ValueError(f"shapes must list those of at least two factors, got {shapes!r}.")
@@ -85,18 +90,21 @@ def kronecker_factorization(
             flatten(given[at], 2)[..., None] if at in given else None for at in range(len(sizes))
         ]
 
-    def folded(columns: list[Array]) -> list[Array]:
+    def folded(columns: Sequence[Array]) -> list[Array]:
         return [x.reshape(*x.shape[:-2], *size) for x, size in zip(columns, sizes, strict=True)]
 
-    fit = khatri_rao_factorization(
+    audience = Audience(callback, verbose, tuple(matrix.shape[:-2]), folded)
+    fit = factorize_columns(
         _as_column(matrix, sizes),
+        None if mask is None else _as_column(mask, sizes),
         [math.prod(size) for size in sizes],
-        init=init,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        stopping=stopping,
-        random_state=random_state,
-        callback=None if callback is None else lambda x, error: callback(folded(x), error),
-        mask=None if mask is None else _as_column(mask, sizes),
+        init,
+        rule,
+        random_state,
+        audience,
     )
-    return KroneckerDecomposition(folded(fit.factors), fit.converged, fit.n_iter, fit.errors)
+    with audience.expecting(rule):
+        warn_unconverged(fit.status, describe=Wording.DECOMPOSITION)
+    return KroneckerDecomposition(
+        folded(fit.factors), fit.converged, fit.n_iter, fit.errors, status=fit.status
+    )

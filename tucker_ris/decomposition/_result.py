@@ -1,25 +1,19 @@
 """What the decompositions return."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 
-from .._status import Status, in_words
-from ..backend import Array, on_input_device, ops
+from .._status import Status, Wording, in_words
+from ..backend import Array, on_input_device, ops, to_numpy
 from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
-
-_REASONS = {
-    Status.POOR_FIT: "a free core fits clearly better, so this is a local minimum, or the core, a "
-    "fixed factor or a constraint does not suit the data; more restarts may help",
-    Status.UNVERIFIABLE: "the ranks leave too little to compress, so nothing measures the "
-    "noise; this is the best of the starts, and may be a local minimum",
-    Status.UNDETERMINED: "the mask leaves too few entries for some row of a factor",
-}
 
 
 class Unpackable:
@@ -38,8 +32,21 @@ class Unpackable:
         return self._pair()[index]
 
 
+class _Judged:
+    """A result whose last fields, which differ between results, include a ``status``."""
+
+    status: Array | None = None
+
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        if self.status is None:
+            return None
+        return in_words(self.status, Wording.DECOMPOSITION)
+
+
 @dataclass(frozen=True, eq=False)
-class Decomposition:
+class Decomposition(_Judged):
     """The outcome of a decomposition, for each problem of a batch.
 
     Attributes
@@ -47,20 +54,31 @@ class Decomposition:
     factors : list of arrays
         The factor matrices in the order of the modes, fixed ones included.
     converged : bool array, shape (...)
-        For :func:`constrained_tucker`, whether the fit is as good as a free core allows. For the
-        others, whether the stopping rule was met, which a local minimum does too. It is false
-        where a mask leaves too few entries for some row of a factor.
+        Whether ``status`` is ``CONVERGED``.
     n_iter : int array, shape (...)
-        Sweeps over the full tensor, of the start that won.
+        Iterations on the full data, of the start that won.
     errors : array, shape (..., iterations)
         The residual's norm over the data's, after each iteration of that start. A problem that
         stopped before the others repeats its last value.
+    status : int array, shape (...)
+        As a :class:`~tucker_ris.Status`. For :func:`constrained_tucker`, ``CONVERGED`` says that
+        this is the best fit of its model. For the others it says that the stopping rule was met,
+        which a local minimum does too.
     """
 
     factors: list[Array]
     converged: Array
     n_iter: Array
     errors: Array
+
+    @property
+    def explained(self) -> Array:
+        """The share of the data's energy that the fit explains, with shape (...)."""
+        return 1 - self.errors[..., -1] ** 2
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(self.errors.shape[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +91,47 @@ class TuckerDecomposition(Decomposition, Unpackable):
     ----------
     core : array or KhatriRaoCore
         Unpacking makes a :class:`KhatriRaoCore` dense.
-    status : int array of shape (...), or None
-        From :func:`constrained_tucker`, as a :class:`~tucker_ris.Status`.
+    n_starts, n_agreeing : int arrays, shape (...)
+        The starts that were tried, and how many of them ended at this fit.
+    free_core_explained : array, shape (...)
+        The share of the data's energy that a Tucker model of the same ranks explains, with its
+        core and all its factors free. Compare it with :attr:`explained`.
+    suits_data : bool array, shape (...)
+        False if that free core, or one more component, explains clearly more than this fit: more
+        than chance allows, and also half of the residual's energy or 1 % of the data's.
+    completion_error : array of shape (...), or None without a mask
+        The error to expect in the missing entries, over the size of those that were seen. It counts
+        the residual as noise, and is NaN where the factors are too large to compute it.
+
+    Notes
+    -----
+    :func:`tals` leaves the last three ``None``.
     """
 
     core: Array | KhatriRaoCore
     status: Array | None = None
+    n_starts: Array | None = None
+    n_agreeing: Array | None = None
+    free_core_explained: Array | None = None
+    suits_data: Array | None = None
+    completion_error: Array | None = None
+    _at_noise_level: Array | None = field(default=None, repr=False)
 
     @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
-        if self.status is None:
-            return None
-        return in_words(self.status, lambda code: _REASONS.get(code, code.reason))
+        if self.status is None or self.suits_data is None:
+            return super().reason
+        words, converged = np.array(super().reason, object), to_numpy(self.converged)
+        best, misfit = map(Wording.DECOMPOSITION, (Status.CONVERGED, Status.MODEL_MISMATCH))
+        words[converged & to_numpy(self._at_noise_level)] = Status.CONVERGED.reason
+        words[converged & ~to_numpy(self.suits_data)] = f"{best}, but {misfit}"
+        return words[()]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data, and of :meth:`to_tensor`."""
+        return (*self._batch, *(U.shape[-2] for U in self.factors))
 
     def _pair(self) -> tuple[Array, list[Array]]:
         implicit = isinstance(self.core, KhatriRaoCore)
@@ -106,12 +152,20 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
     ``tensorly.cp_to_tensor`` gives the sum of the fitted columns, folded to a tensor.
     """
 
+    status: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data, and of :meth:`to_tensor`."""
+        rows = math.prod(U.shape[-2] for U in self.factors)
+        return (*self._batch, rows, self.factors[0].shape[-1])
+
     @property
     @on_input_device
     def weights(self) -> Array:
         """Ones, of shape (..., R): the first factor carries each column's scale."""
         first = self.factors[0]
-        return ops.zeros((*first.shape[:-2], first.shape[-1]), first) + 1
+        return ops.ones((*first.shape[:-2], first.shape[-1]), first)
 
     def _pair(self) -> tuple[Array, list[Array]]:
         return self.weights, self.factors
@@ -124,7 +178,23 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
 
 @dataclass(frozen=True, eq=False)
 class KroneckerDecomposition(Decomposition):
-    """A :class:`Decomposition` whose ``factors`` go into ``tensorly.tenalg.kronecker``."""
+    """A :class:`Decomposition` that unpacks as its factors, for ``tensorly.tenalg.kronecker``."""
+
+    status: Array | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self.factors)
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return self.factors[index]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data, and of :meth:`to_tensor`."""
+        return (*self._batch, *(math.prod(U.shape[n] for U in self.factors) for n in (-2, -1)))
 
     @on_input_device
     def to_tensor(self) -> Array:
@@ -171,6 +241,17 @@ class StructuredDecomposition(Unpackable):
     offsets: tuple[Array, Array] | None = None
     phases: Array | None = None
 
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        return in_words(self.status, lambda code: code.reason)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data, and of :meth:`to_tensor`."""
+        (A, S, G), (B, _, _) = self._sides()
+        return (*A.shape[:-1], B.shape[-2], S.shape[-2], G.shape[-2])
+
     def _sides(self) -> list[tuple[Array, Array, Array]]:
         """Return each side's own factor, and its shares of the last two."""
         if self.fixed_factors is None:
@@ -180,7 +261,7 @@ class StructuredDecomposition(Unpackable):
             pair = Pair(*self.factors[index::2])
             if self.offsets is not None:
                 pair = pair.with_offset(self.offsets[index])
-                S = tl.concatenate([S, ops.zeros((S.shape[0], pair.G.shape[-2]), S) + 1], axis=1)
+                S = tl.concatenate([S, ops.ones((S.shape[0], pair.G.shape[-2]), S)], axis=1)
             if self.phases is not None and index == 0:
                 S = S * tl.exp(1j * self.phases)[..., None]
             sides.append((pair.H, S, pair.G))

@@ -19,9 +19,14 @@ class StoppingRule:
         check_number("tol", self.tol, 0)
         check_choice("stopping", self.kind, ("relative", "absolute"))
 
+    @property
+    def fixes_iterations(self) -> bool:
+        """Whether the caller asked for all the iterations, so that the limit is no fault."""
+        return self.tol == 0
+
     def is_met(self, previous: Array, error: Array, norm: Array) -> Array:
         """Compare two squared errors, both relative to the data's squared ``norm``."""
-        if self.tol == 0:
+        if self.fixes_iterations:
             return error < 0
         if self.kind == "absolute":
             return ops.isfinite(previous) & (abs(previous - error) ** 0.5 * norm <= self.tol**0.5)

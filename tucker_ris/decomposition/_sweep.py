@@ -1,25 +1,30 @@
-"""One sweep of alternating least squares for a known core, with or without a sign constraint."""
+"""One sweep of alternating least squares for a known core, with a mask or a sign constraint."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..tenalg import expand, flatten, multi_mode_dot, pinv, squared_norm, unfold
-from ._alternating import Factors
+from ..tenalg import adjoint, expand, flatten, pinv, solve_gram, squared_norm, unfold
+from ._model import Factors, design_of, expanded, row_grams
 
 _PASSES = 5  # Over a non-negative factor's columns. They are cheap beside the sweep's products.
+# What a sweep costs for each entry and column, in operations of a large matrix product. It is so
+# much because a sweep mostly waits for memory.
+_WORK = 16
 
 
-def _non_negative(U: Array, target: Array, design: Array, seen: Array | None) -> Array:
+def sweep_operations(shapes: Sequence[tuple[int, int]], data: Array) -> float:
+    """Return the cost of one problem's sweep over free factors of these shapes."""
+    return float(_WORK * math.prod(data.shape[1:]) * sum(rank for _, rank in shapes))
+
+
+def _non_negative(U: Array, gram: Array, match: Array) -> Array:
     """Improve a factor column by column, each by its best value that is not negative (HALS)."""
-    rows = design[:, None] if seen is None else design[:, None] * seen[:, :, None]
-    gram, match = rows @ design.swapaxes(1, 2)[:, None], target @ design.swapaxes(1, 2)
     U, identity = ops.at_least(U, 0.0), ops.eye(U.shape[2], U)
-    along, power = (
-        flatten(U * match, 2).sum(-1),
-        flatten(U * (gram @ U[..., None])[..., 0], 2).sum(-1),
-    )
+    along = flatten(U * match, 2).sum(-1)
+    power = flatten(U * (gram @ U[..., None])[..., 0], 2).sum(-1)
     U = U * expand(tl.where(along > 0, along / (power + ops.tiny(U)), 1.0), 2)  # Its best scale.
     for r in list(range(U.shape[2])) * _PASSES:
         step = (match[..., r] - (U * gram[..., r]).sum(-1)) / (gram[..., r, r] + ops.tiny(U))
@@ -27,29 +32,54 @@ def _non_negative(U: Array, target: Array, design: Array, seen: Array | None) ->
     return U
 
 
+def best_factor(
+    data: Array,
+    core: Array,
+    weights: Array | None,
+    factors: Mapping[int, Array],
+    mode: int,
+    non_negative: bool,
+    shrink: float = 0.0,
+) -> Array:
+    """Fit one factor, given the others. Missing entries count as zeros, weighted by ``shrink``."""
+    order = data.ndim - 1
+    design, target = design_of(core, factors, mode), unfold(data, mode, order)
+    if weights is None and not non_negative:
+        return target @ pinv(design)
+    gram, match = (design.conj() @ design.swapaxes(1, 2))[:, None], target @ adjoint(design)
+    if weights is not None:  # Each row has its own normal equations.
+        gram = shrink * gram + (1 - shrink) * row_grams(design, unfold(weights, mode, order))
+    if non_negative:
+        return _non_negative(factors[mode], gram, match)
+    rank = match.shape[2]
+    return solve_gram(gram.reshape(-1, rank, rank), match.reshape(-1, rank, 1)).reshape(match.shape)
+
+
 def sweep(
     free: Sequence[int],
     non_negative: Collection[int],
-    X: Array,
+    data: Array,
     known: tuple[Array, Array | None],
     factors: Factors,
+    shrink: float = 0.0,
 ) -> tuple[Factors, Array]:
-    """Update each free factor, given the core with the fixed ones folded in, and the mask."""
-    (core, seen), order = known, X.ndim - 1
+    """Update each free factor, and return the squared error too.
+
+    ``known`` is the core times the fixed factors, and the weights of a mask.
+    """
+    (core, weights), order = known, data.ndim - 1
     U = dict(zip(free, factors, strict=True))
     for mode in free:
-        others = {m: factor for m, factor in U.items() if m != mode}
-        design = unfold(multi_mode_dot(core, others, order), mode, order)
-        target = unfold(X, mode, order)
-        if mode in non_negative:
-            rows = None if seen is None else unfold(seen, mode, order)
-            U[mode] = _non_negative(U[mode], target, design, rows)
-        elif seen is None:
-            U[mode] = target @ pinv(design)
-        else:  # Each row has its own least-squares problem.
-            by_row = design[:, None] * unfold(seen, mode, order)[:, :, None]
-            U[mode] = (target[:, :, None] @ pinv(by_row))[:, :, 0]
-    residual = target - U[mode] @ design
-    if seen is not None:
-        residual = residual * unfold(seen, mode, order)
-    return tuple(U.values()), squared_norm(residual, 2)
+        U[mode] = best_factor(data, core, weights, U, mode, mode in non_negative, shrink)
+    fitted = expanded(core, U)
+    residual = data - (fitted if weights is None else fitted * weights)
+    return tuple(U.values()), squared_norm(residual, order)
+
+
+def fading(count: int) -> list[float]:
+    """Return ``shrink`` for so many sweeps, from one down to nearly zero.
+
+    Where few entries are seen, exact least squares from a poor start sends the others to infinity.
+    Counting them as zeros holds them back until the fit has found the data.
+    """
+    return [(1 - number / count) ** 3 for number in range(count)]

@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Iterable
-from itertools import islice
+from itertools import chain, islice
 
 import tensorly as tl
 
 from .._checks import check_count
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, check_memory, on_input_device, ops
+from ..inference import Best, gravest
 from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, split_batch, squared_norm
-from ._alternating import Callback, Factors, Solver, best_of_starts, random_starts
-from ._arguments import Init, admit, admit_init, promote
+from ._alternating import Solver, random_starts, svd_start
+from ._arguments import Init, admit, admit_init, is_named, promote
+from ._audience import Audience, Callback
+from ._chance import beyond_chance
 from ._core import KhatriRaoCore, core_product
+from ._free_core import count_seen
+from ._gradients import LeastSquares, at_optimum
+from ._model import Factors
 from ._result import TuckerDecomposition
+from ._search import Fit, from_factors, search, sweeping
 from ._stopping import StoppingRule
 
 
@@ -106,25 +114,55 @@ def _sweep(
     return (A, B, G), error
 
 
+def _search(
+    known: FixedFactor,
+    tensor: Array,
+    starts: Iterable[Factors],
+    rule: StoppingRule,
+    audience: Audience,
+) -> tuple[Best[Fit], Array]:
+    size = tals_bytes(tuple(tensor.shape[1:]), known.S.shape[1], tensor.dtype.itemsize)
+    solver = Solver(lambda data, _, U: _sweep(known, data, U), rule, size, known.prepare)
+    return search(sweeping(solver, tensor, None), map(from_factors, starts), tensor, audience)
+
+
 def solve_tals(
     known: FixedFactor,
     tensor: Array,
     starts: Iterable[Factors],
     rule: StoppingRule,
     batch: tuple[int, ...],
-    callback: Callback | None = None,
 ) -> TuckerDecomposition:
-    """Run TALS on admitted data with one batch axis, from starts that hold A, B and G."""
-    size = tals_bytes(tuple(tensor.shape[1:]), known.S.shape[1], tensor.dtype.itemsize)
+    """Run TALS on admitted data with one batch axis, from starts that hold A, B and G.
 
-    def arrange(factors: Factors) -> list[Array]:
-        return [*factors[:2], known.S, factors[2]]
+    The fit is left for the caller to judge: ``converged`` only says that the sweeps stopped.
+    """
+    best, errors = split_batch(_search(known, tensor, starts, rule, Audience()), batch)
+    (A, B, G), fit = best.fit.factors, best.fit
+    return TuckerDecomposition([A, B, known.S, G], fit.stopped, fit.n_iter, errors, known.core)
 
-    solver = Solver(lambda data, _, U: _sweep(known, data, U), rule, size, known.prepare)
-    best = split_batch(
-        best_of_starts(solver, tensor, None, starts, batch, arrange, callback), batch
-    )
-    return TuckerDecomposition(arrange(best.factors), *best[1:], known.core)
+
+def _tensor(known: tuple[Array, ...], factors: Factors) -> Array:
+    A, B, G = factors
+    return core_product(A, B, known[0], G)
+
+
+def _grams(known: tuple[Array, ...], factors: Factors) -> list[Array]:
+    """Return the normal matrices of the three updates."""
+    SHS, AHA, BHB, GHG = (adjoint(U) @ U for U in (*known, *factors))
+    R1, R2 = AHA.shape[1], BHB.shape[1]
+    pairs = (SHS * GHG).reshape(-1, R2, R1, R2, R1)
+    of_A = (pairs * BHB[:, :, None, :, None]).sum(3).sum(1)
+    of_B = (pairs * AHA[:, None, :, None, :]).sum(4).sum(2)
+    return [of_A, of_B, SHS * kron(BHB, AHA)]
+
+
+def _status(fit: Fit, tensor: Array, rule: StoppingRule) -> Array:
+    unknowns, left = [math.prod(U.shape[1:]) for U in fit.factors], fit.error**2
+    count = count_seen(ops.detach(tensor), None)
+    weak = ~beyond_chance(1 - left, left, count, unknowns, ops.is_complex(tensor))
+    finished = fit.is_finished(rule)
+    return gravest({Status.ITERATION_LIMIT: ~finished, Status.WEAK_SIGNAL: finished & weak})
 
 
 def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
@@ -156,6 +194,7 @@ def tals(
     random_state: RandomState = None,
     callback: Callback | None = None,
     n_restarts: int = 0,
+    verbose: bool | int = False,
 ) -> TuckerDecomposition:
     r"""Fit a Tucker-4 model with a :class:`KhatriRaoCore` and a known third factor.
 
@@ -167,6 +206,9 @@ def tals(
     :math:`(S^H S) \circ (B^H B \otimes A^H A)`. A Gram matrix squares the condition number,
     so singular values below about the square root of the rounding error count as zero.
 
+    A fit has converged if the sweeps stopped, and it explains more than it would of pure noise. It
+    may still be a local minimum; ``n_restarts`` looks for a better one.
+
     Parameters
     ----------
     tensor : array, shape (..., I, J, K, L)
@@ -174,8 +216,8 @@ def tals(
         :math:`S`, shared by all problems.
     core : KhatriRaoCore, optional
         Needed only if :math:`R_1 \neq R_2`.
-    init, n_iter_max, tol, stopping, random_state, callback
-        As in :func:`constrained_tucker`.
+    init, n_iter_max, tol, stopping, random_state, callback, verbose
+        As in :func:`constrained_tucker`, but ``init="random"`` draws the factors themselves.
     n_restarts : int
         As in :func:`constrained_tucker`, but none by default, as in the published algorithm.
 
@@ -215,5 +257,32 @@ def tals(
     )
     known = FixedFactor(ops.cast(S, tensor.dtype), core)
     n_starts = 1 + check_count("n_restarts", n_restarts, 0)
-    starts = islice(random_starts(given, free, batch, tensor, random_state), n_starts)
-    return solve_tals(known, merge_batch("tensor", tensor, batch, 4), starts, rule, batch, callback)
+    drawn = random_starts(given, free, batch, tensor, random_state)
+    tensor = merge_batch("tensor", tensor, batch, 4)
+    if by_svd := is_named(init, "svd"):
+        drawn = chain([svd_start(tensor, list(free), next(drawn))], drawn)
+
+    def arrange(factors: Factors) -> list[Array]:
+        return [*factors[:2], known.S, factors[2]]
+
+    audience = Audience(callback, verbose, batch, arrange)
+    best, errors = _search(known, tensor, islice(drawn, n_starts), rule, audience)
+    # Sweeps that were cut short have the gradient of those sweeps, if their start is a constant.
+    unrolled = ~best.fit.stopped & ((best.fit.start > 0) | (not by_svd))
+    problem = LeastSquares(tensor, None, (known.S,), _tensor, _grams)
+    factors, errors = at_optimum(problem, best.fit.factors, errors, ~unrolled)
+    factors, errors, best, status = split_batch(
+        (factors, errors, best, _status(best.fit, tensor, rule)), batch
+    )
+    with audience.expecting(rule):
+        warn_unconverged(status, describe=Wording.DECOMPOSITION)
+    return TuckerDecomposition(
+        arrange(factors),
+        status == 0,
+        best.fit.n_iter,
+        errors,
+        core,
+        status,
+        n_starts=best.n_starts,
+        n_agreeing=best.votes.in_favour,
+    )

@@ -106,10 +106,14 @@ def descend(
     *,
     n_iter_max: int,
     patient: bool = True,
+    observe: Callable[[Descent[Point]], bool] | None = None,
 ) -> Run[Descent[Point]]:
-    """Take damped steps until each problem is finished. Those that are leave the batch."""
+    """Take damped steps until each problem is finished. Those that are leave the batch.
+
+    ``observe`` is as in :func:`iterate`.
+    """
 
     def step(data: Data, state: Descent[Point]) -> tuple[Descent[Point], Array]:
         return damped_step(state, try_step(data, state.point, state.damping), patient=patient)
 
-    return iterate(step, data, state, like=state.damping, n_iter_max=n_iter_max)
+    return iterate(step, data, state, like=state.damping, n_iter_max=n_iter_max, observe=observe)

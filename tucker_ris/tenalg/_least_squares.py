@@ -12,6 +12,7 @@ from ._batch import put
 from ._products import adjoint, squared_norm
 
 _DIRECT_INVERSE = 40  # Up to this size, elimination is the faster.
+_DERIVATIVES = 3  # The orders in which a leading singular vector can be differentiated.
 
 
 def _reciprocal_above(values: Array, cutoff: Array) -> Array:
@@ -91,15 +92,19 @@ def leading_vector(matrix: Array) -> Array:
     """Return the leading left singular vector, turned so that its largest entry is positive.
 
     The derivative of an SVD is undefined where any two singular values are equal, as they are
-    for a matrix of rank one. So the SVD is taken as a constant, and a first-order correction,
-    whose value is rounding error, carries the derivative of this one vector.
+    for a matrix of rank one. So the SVD is taken as a constant, and Newton's corrections, whose
+    values are rounding error, carry the derivatives of this one vector: each one more order.
     """
     left, values, _ = ops.svd(ops.detach(matrix))
     u, top = left[..., :1], values[..., :1, None] ** 2
     gap = _reciprocal_above(top - values[..., None] ** 2, ops.eps(top) ** 0.5 * top)
     outside = _reciprocal_above(top, 0 * top)  # The gap to directions that a thin SVD leaves out.
-    defect = matrix @ (adjoint(matrix) @ u) - top * u
-    u = (u + outside * defect + left @ ((gap - outside) * (adjoint(left) @ defect)))[..., 0]
+    for _ in range(_DERIVATIVES if ops.is_tracked(matrix) else 0):
+        image = matrix @ (adjoint(matrix) @ u)
+        defect = image - u * (adjoint(u) @ image)
+        u = u + outside * defect + left @ ((gap - outside) * (adjoint(left) @ defect))
+        u = u / squared_norm(u, 2)[..., None, None] ** 0.5
+    u = u[..., 0]
     largest = tl.argmax(abs(u), -1)[..., None] == ops.arange(u.shape[-1], u)
     pivot = (u * largest).sum(-1)[..., None]
     return u * (abs(pivot) / pivot)

@@ -1,0 +1,49 @@
+"""What only a backend with gradients does. Call these where :func:`ops.is_tracked` is true."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from . import ops
+from .ops import Array
+
+
+def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
+    """Return the gradient of the sum of a real function's values. It is itself differentiable."""
+    torch = ops.library()
+    with torch.enable_grad():
+        x = x if x.requires_grad else x.detach().requires_grad_()
+        return torch.autograd.grad(function(x).sum(), x, create_graph=True)[0]
+
+
+def linearised_slope(
+    function: Callable[[Array], Array], x: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """Return a real function's gradient at ``x``, and what multiplies a vector by its Hessian."""
+    torch, x = ops.library(), x.detach().requires_grad_()
+    slope = slope_of(function, x)
+    return slope.detach(), lambda v: torch.autograd.grad(slope, x, v, retain_graph=True)[0]
+
+
+@cache
+def _linear_map() -> Any:
+    def forward(x: Array, apply: Callable[[Array], Array], is_zero: bool) -> Array:
+        return ops.zeros(x.shape, x) if is_zero else apply(x)
+
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        context.operator = inputs[1]
+
+    def backward(context: Any, v: Array) -> tuple[Array, None, None]:
+        return _linear_map().apply(v, context.operator, False), None, None
+
+    methods = {f.__name__: staticmethod(f) for f in (forward, setup_context, backward)}
+    return type("SelfAdjointMap", (ops.library().autograd.Function,), methods)
+
+
+def response_to(change: Array, apply: Callable[[Array], Array]) -> Array:
+    """Return zeros, whose derivatives are those of ``apply(change)``.
+
+    ``apply`` is linear and self-adjoint. It runs only when a derivative is asked for, is never
+    traced itself, and may raise an error to refuse.
+    """
+    return _linear_map().apply(change, apply, True)

@@ -1,0 +1,217 @@
+"""The verdict on a known-core fit. It answers two questions apart.
+
+*Is this the best fit of its model?* It is if it is exact, if the problem is convex, if enough
+starts agree on it, or if it is as good as a free core. With a mask, that last proof also needs
+entries that were held out, and the seen entries must determine the others. This is the status.
+
+*Does the model suit the data?* It does unless a larger model explains clearly more.
+"""
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from .._status import Status
+from ..backend import Array, generator, ops, random_like
+from ..inference import Best, gravest
+from ..tenalg import apply_where, choose, flatten, map_chunks, squared_norm, take, tree_map, unfold
+from ._chance import beyond_chance
+from ._completion import could_determine, folds_of, sensitivity
+from ._compressed import Compressed
+from ._free_core import (
+    FALSE_ALARM,
+    SUSPICIOUS,
+    Comparison,
+    FreeFit,
+    compare,
+    complete_free_core,
+    count_seen,
+    rounding_share,
+)
+from ._gauss_newton import Target, evaluate
+from ._model import Factors, project
+from ._refine import Refiner
+from ._search import Fit, part_of
+
+_SAME_TENSOR = 0.01  # Two fits agree if they differ, entry by entry, by this share of the noise.
+_LOOSE_COMPLETION = 0.1  # A relative error of the missing entries that no user would call a fit.
+# A larger model's gain matters from this share of the data's energy, or of the residual's. Measured
+# data always hold a little more than any model, and with many samples that is beyond chance.
+_GAIN_OF_DATA, _GAIN_OF_RESIDUAL = 0.01, 0.5
+_YARDSTICK_ROUNDS = 4  # Of a masked free core, from a fit. Each leaves about a tenth of its gain.
+_POWER_SWEEPS = 4  # For one more component. One that matters stands well above the others.
+
+
+class Verdict(NamedTuple):
+    """For each problem. :class:`TuckerDecomposition` describes the fields."""
+
+    status: Array
+    free_core_explained: Array
+    suits_data: Array
+    at_noise_level: Array
+    completion_error: Array | None
+
+
+class Judge:
+    """Judges the fits of normalised problems. Its methods take the indices of some of them."""
+
+    def __init__(self, target: Target, refine: Refiner, compressed: Compressed) -> None:
+        self.target, self.refine, self.compressed = target, refine, compressed
+        self.model, data = refine.model, target.data
+        self.energy = squared_norm(data, self.model.order) + ops.tiny(data)
+        self.count, self.entries = count_seen(data, target.weights), math.prod(data.shape[1:])
+        ranks = {mode: target.core.shape[1 + mode] for mode in self.model.free}
+        self.unknowns = [data.shape[1 + mode] * rank for mode, rank in ranks.items()]
+        self.is_convex = len(ranks) == 1
+        self.hopeless = ops.zeros(self.count.shape, data, "bool")  # No fit could be determined.
+        if target.weights is not None:
+            self.hopeless = ~could_determine(target.weights.real > 0, ranks)
+
+    def same_optimum(self, index: Array, winner: Fit, loser: Fit) -> Array:
+        """Whether two fits give the same tensor, at the missing entries too."""
+
+        def distance(part: tuple[Array, Factors, Factors]) -> Array:
+            core, first, second = part
+            gap = self.model.tensor(core, first) - self.model.tensor(core, second)
+            return squared_norm(gap, self.model.order) / self.entries
+
+        operands = tree_map(ops.detach, (self.target.core[index], winner.factors, loser.factors))
+        gap = map_chunks(distance, operands, self.refine.sweep_bytes)
+        left = winner.error**2 + rounding_share(gap)
+        return gap <= _SAME_TENSOR * left * self.energy[index] / self.count[index]
+
+    def _is_exact(self, index: Array, fit: Fit) -> Array:
+        """Whether a fit is exact, and would not be for any values of the entries that were seen."""
+        if self.target.weights is None:
+            return fit.is_exact
+        return fit.is_exact & (self.count[index] > sum(self.unknowns))
+
+    def is_final(self, index: Array, best: Best[Fit]) -> Array:
+        """Whether no further start is needed. With a mask, a free core does not end the search."""
+        final = self._is_exact(index, best.fit) | best.votes.confirmed | self.hopeless[index]
+        if self.target.weights is not None or bool(final.all()):
+            return final
+        free = take(self.compressed.yardstick, index)
+        return final | self._compare(index, best.fit, free, SUSPICIOUS).as_good
+
+    def _compare(self, index: Array, fit: Fit, free: FreeFit, chance: float) -> Comparison:
+        factors = self.model.by_mode(fit.factors)
+        held = sum(flatten(factors[mode] == 0, 2).sum(-1) for mode in self.refine.non_negative)
+        return compare(free, fit.error**2, self.compressed.lacking[index] + held, chance)
+
+    def _free_core(self, index: Array, fit: Fit) -> FreeFit:
+        """Return the free core. A mask gives it local minima, so it also starts from the fit."""
+        free, (data, core, weights, _) = self.compressed.yardstick, part_of(self.target, index)
+        if weights is None:
+            return take(free, index)
+        fitted = ops.where_finite(self.model.tensor(core, fit.factors))
+        shrinks = [0.0] * _YARDSTICK_ROUNDS
+        own = complete_free_core(data, weights, fitted, self.compressed.ranks, shrinks)
+        return choose(own.residual < free.residual[index], own, take(free, index))
+
+    def _next_component(self, index: Array, fit: Fit) -> Array:
+        """Return the share of the data's energy that one more term of rank one would explain."""
+        target, order = part_of(self.target, index), self.model.order
+        residual = ops.where_finite(evaluate(self.model, target, fit.factors).residual)
+        rng = generator(0, "next component")
+        vectors = {
+            m: random_like(rng, (1, n, 1), residual) for m, n in enumerate(residual.shape[1:])
+        }
+        for mode in list(vectors) * _POWER_SWEEPS:
+            along = unfold(project(residual, vectors, mode), mode, order)
+            length = squared_norm(along, 2) ** 0.5
+            vectors[mode] = along / (length + ops.tiny(length))[:, None, None]
+        gain = length**2
+        if (
+            target.weights is not None
+        ):  # Only the part of the term that was seen has to be paid for.
+            squares = {mode: ops.cast(ops.abs2(x), x.dtype) for mode, x in vectors.items()}
+            gain = gain / (project(target.weights, squares).real.reshape(-1) + ops.tiny(gain))
+        return ops.at_most(gain / self.energy[index], fit.error**2)
+
+    def _is_tight(self, error: Array, noise: Array, signal: Array) -> Array:
+        """Whether predicted entries are as good as measured ones, or else small in their error."""
+        return error <= ops.at_least(noise, _LOOSE_COMPLETION**2 * signal)
+
+    def _noise(self, index: Array, fit: Fit) -> Array:
+        """Return the residual's variance for each entry."""
+        spare = ops.at_least(self.count[index] - sum(self.unknowns), 1.0)
+        return fit.error**2 * self.energy[index] / spare
+
+    def _predicts_held_out(self, index: Array, fit: Fit) -> Array:
+        """Whether refits without a fifth of the seen entries predict that fifth."""
+        target, error = part_of(self.target, index), ops.zeros(index.shape, fit.error)
+        for held in folds_of(target.weights):
+            kept = target._replace(data=target.data * (1 - held), weights=target.weights - held)
+            factors = self.refine(kept, fit.factors, None).factors
+            missed = held * (target.data - self.model.tensor(target.core, factors))
+            error = error + squared_norm(missed, self.model.order)
+        noise = self._noise(index, fit) * self.count[index]
+        return self._is_tight(error - noise, noise, self.energy[index])
+
+    def _completion(self, index: Array, fit: Fit) -> tuple[Array, Array]:
+        """Return the relative error to expect at the missing entries, and if that is too much."""
+        if not self.refine.can_step:
+            return ops.full(index.shape, math.nan, fit.error), ops.zeros(index.shape, index, "bool")
+        target = part_of(self.target, index)
+        gain, undetermined = sensitivity(self.model, target, fit.factors)
+        noise, n_missing = self._noise(index, fit), self.entries - self.count[index]
+        error = noise * ops.at_least(gain, 0.0)
+        # Missing entries may be far smaller than the others, or a wrong fit's far larger.
+        signal = self.energy[index] * n_missing / ops.at_least(self.count[index], 1.0)
+        relative = tl.where(undetermined, math.inf, (error / (signal + ops.tiny(signal))) ** 0.5)
+        return relative, undetermined | ~self._is_tight(error, noise * n_missing, signal)
+
+    def _conclude(self, part: tuple[Array, Best[Fit]]) -> Verdict:
+        index, (fit, votes, _) = tree_map(ops.detach, part)
+        left, count, masked = fit.error**2, self.count[index], self.target.weights is not None
+        is_complex, exact = ops.is_complex(self.target.data), self._is_exact(index, fit)
+        finished = fit.is_finished(self.refine.rule)
+
+        # Does the model suit the data?
+        free_left, lacks_term = left, ops.zeros(index.shape, index, "bool")
+        versus = Comparison(as_good=exact, worse=lacks_term)
+        suits = fit.is_exact
+        if not bool(fit.is_exact.all()):
+            free, term = self._free_core(index, fit), self._next_component(index, fit)
+            free_left = ops.at_most(free.residual, left)
+            versus = self._compare(index, fit, free, FALSE_ALARM)
+            rows = self.target.data.shape[1:]
+            spare = count - sum(self.unknowns)
+            lacks_term = (spare > sum(rows)) & (term > rounding_share(term))
+            lacks_term = lacks_term & beyond_chance(term, left - term, spare, rows, is_complex)
+            matters = ops.at_most(_GAIN_OF_RESIDUAL * left, _GAIN_OF_DATA)
+            lacks_core = versus.worse & (left - free_left > matters)
+            suits = suits | ~(lacks_core | (lacks_term & (term > matters)))
+        weak = ~fit.is_exact & ~beyond_chance(1 - left, left, count, self.unknowns, is_complex)
+
+        # Is this the best fit of its model?
+        proved = exact | votes.confirmed | self.is_convex
+        undetermined, completion_error = self.hopeless[index], None
+        if masked:
+            completion_error, loose = self._completion(index, fit)
+            completion_error = tl.where(undetermined, math.inf, completion_error)
+            undetermined = undetermined | (finished & loose)
+            may_pass = finished & ~proved & ~undetermined & versus.as_good & ~lacks_term
+            proved = apply_where(may_pass, self._predicts_held_out, index, fit, otherwise=proved)
+        else:
+            proved = proved | versus.as_good
+        judged = finished & ~undetermined
+        findings = {
+            Status.UNDETERMINED: undetermined,
+            Status.ITERATION_LIMIT: ~finished,
+            Status.WEAK_SIGNAL: judged & weak & (not self.is_convex),
+            Status.POOR_FIT: judged & ~proved & versus.worse,
+            Status.UNVERIFIABLE: ~proved,
+        }
+        at_noise_level = fit.is_exact | (versus.as_good & ~lacks_term)
+        status = gravest(findings)
+        return Verdict(status, 1 - free_left, suits & ~weak, at_noise_level, completion_error)
+
+    def conclude(self, best: Best[Fit]) -> Verdict:
+        """Judge the best fit of every problem."""
+        size = self.compressed.free_core_bytes
+        if self.target.weights is not None and self.refine.can_step:
+            size = max(size, self.refine.step_bytes)
+        return map_chunks(self._conclude, (ops.arange(len(self.count), self.count), best), size)
