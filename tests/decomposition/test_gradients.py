@@ -41,9 +41,10 @@ def check(torch, fit, inputs, outputs=lambda fit: [fit.to_tensor(), fit.errors[.
     assert_close(result.to_tensor(), loss(0.0)[1].to_tensor(), 1e-12)
     (first,) = torch.autograd.grad(value, t, create_graph=True)
     (second,) = torch.autograd.grad(first, t)
-    down, here, up = (float(loss(x, tol=1e-15)[0]) for x in (-STEP, 0.0, STEP))
-    assert first.item() == pytest.approx((up - down) / (2 * STEP), rel=5e-3)
-    assert second.item() == pytest.approx((up - 2 * here + down) / STEP**2, rel=5e-3, abs=0.02)
+    values = np.array([float(loss(n * STEP, tol=1e-15)[0]) for n in range(-2, 3)])
+    assert first.item() == pytest.approx(values @ [1, -8, 0, 8, -1] / (12 * STEP), rel=5e-3)
+    curvature = values @ [-1, 16, -30, 16, -1] / (12 * STEP**2)
+    assert second.item() == pytest.approx(curvature, rel=5e-3, abs=0.02)
 
 
 @REAL
