@@ -95,15 +95,17 @@ _REASONS = {
     ),
     Status.POOR_FIT: _Reason(
         "the residual is above the noise level: a local minimum, or data that break the model",
-        one_way="the residual is far above the noise, and the model predicts little: check the "
-        "order and the coding of the patterns",
         decomposition="too few starts agree on this fit and a free core fits clearly better, so it "
         "may be a local minimum; raise n_restarts",
+        one_way="the samples vary by more than noise, and the patterns explain little of it: check "
+        "that they are the ones that were played, in this order and coding, and that the surface "
+        "is in the path",
     ),
     Status.WEAK_SIGNAL: _Reason(
         "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
-        one_way="the patterns explain little more than noise would: a very low SNR, the wrong "
-        "patterns, or a phase for each block that one antenna and one subcarrier cannot show",
+        one_way="the patterns predict the samples no better than a link with no surface does: a "
+        "very low SNR, no surface, the wrong patterns, or a phase for each block that one antenna "
+        "and one subcarrier cannot show",
         power="the patterns do not predict the powers: the surface may have too little effect, or "
         "the readings may stand beside the wrong patterns",
         decomposition="the fit explains little more than it would of pure noise",
@@ -136,8 +138,8 @@ _REASONS = {
     ),
     Status.INSEPARABLE_OFFSET: _Reason(
         "the data show an offset that the patterns cannot separate from the other components",
-        radio="the data show a direct path that these patterns cannot separate from the surface; "
-        "switch every element, and use more blocks than elements",
+        one_way="these patterns cannot separate a direct path from the surface; use random ones, "
+        "or direct=False if there is none",
         closed_loop="the data show a direct path that these patterns cannot separate from the "
         "surface; measure again with design_protocol(direct=True)",
     ),
@@ -168,6 +170,8 @@ _REASONS = {
         "the true patterns are a nonlinear function of the stated ones",
         radio="the elements' response is not linear in the stated patterns, as when their "
         "amplitude depends on the phase; state the measured response, or use one-bit patterns",
+        one_way="the patterns fit far better as angles; give each state's complex response, as in "
+        "exp(1j * radians)",
     ),
     Status.OMITTED_OFFSET: _Reason(
         "the data show an offset, which the model was not allowed",
@@ -206,14 +210,21 @@ _REASONS = {
         "the data show a timing offset for each block, which the model was not allowed",
         closed_loop="the timing changes between blocks, which the closed loop does not model; "
         "lock the radios' sample timing, or remove each block's delay first",
+        one_way="the timing changes between blocks, which the model lacks; use block_delay=True, "
+        "with the frequencies and more blocks than elements",
     ),
     Status.OMITTED_GAINS: _Reason(
         "the data show a gain for each block, which the model was not allowed",
         closed_loop="the gain changes between blocks, which the closed loop does not model; hold "
         "the receivers' gain control fixed, or divide each block by its logged gain",
+        one_way="the gain changes between blocks, which the model lacks; use block_gain=True, with "
+        "several antennas or subcarriers and more blocks than elements",
     ),
     Status.INSEPARABLE_TERMS: _Reason(
-        "the phase, delay or gain of each block cannot be told from the effect of the surface"
+        "the phase, delay or gain of each block cannot be told from the effect of the surface",
+        one_way="the phase, delay or gain of each block cannot be told from the effect of the "
+        "surface, as on a flat band or beside a very strong direct path; use a wider band, more "
+        "antennas or more blocks, or synchronise the radios",
     ),
     Status.SLIPPED_LOG: _Reason(
         "the readings and the patterns fall out of step, as when a log has lost a row"
@@ -221,7 +232,11 @@ _REASONS = {
     Status.TOO_FEW_BLOCKS: _Reason(
         "there are too few blocks to predict patterns that were not fitted"
     ),
-    Status.ALIASED_PATTERNS: _Reason("these patterns cannot tell some directions from others"),
+    Status.ALIASED_PATTERNS: _Reason(
+        "these patterns cannot tell some directions from others",
+        radio="these patterns cannot tell some directions from others, as with plain Hadamard or "
+        "DFT rows; use random patterns, or give each element a fixed random sign",
+    ),
 }
 
 

@@ -178,7 +178,8 @@ def test_subcarriers_share_their_phases_and_a_delay_profile(backend):
 def test_noise_is_not_taken_for_phases_beside_a_strong_direct_path():
     for seed in range(4):
         _, _, S, Y = public_layout(seed, 150, 64, 60, snr_db=8)
-        assert not tr.estimate_one_way(Y[:, None, None], S, frequencies="unknown").has_block_phase
+        fit = quietly(tr.estimate_one_way, Y[:, None, None], S, frequencies="unknown")
+        assert not fit.has_block_phase
 
 
 def test_a_band_that_is_not_smooth_loses_nothing():

@@ -20,7 +20,17 @@ Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
 # Fields of records that, like every pair, would underflow or lose digits in single precision.
-ALWAYS_DOUBLE = ("noise_variance", "pilot_power", "echo_power", "frequencies", "blind")
+ALWAYS_DOUBLE = (
+    "noise_variance",
+    "pilot_power",
+    "echo_power",
+    "frequencies",
+    "blind",
+    "element_errors",
+    "mean_power",
+    "measured_power",
+    "held_out_power",
+)
 
 
 def _owner(x: object) -> str | None:

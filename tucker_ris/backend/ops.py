@@ -115,6 +115,11 @@ def log1p(x: Array) -> Array:
     return library().log1p(x)
 
 
+def decibels(power: Array) -> Array:
+    with quiet():
+        return 10 * library().log10(power)
+
+
 def angle(x: Array) -> Array:
     return library().angle(x)
 

@@ -21,9 +21,6 @@ BEAM_LAYOUTS = {
 }
 
 
-describe = Wording.BEAMS
-
-
 def admit_weights(weights: Any, multiuser: bool, n_users: int, like: Array) -> Array:
     """Return the (..., L) weights in double precision; ones by default."""
     ones = ops.to_double(ops.zeros((n_users,), like.real)) + 1
@@ -67,7 +64,7 @@ class Judged(Batched):
     @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
-        return None if self.status is None else in_words(self.status, describe)
+        return None if self.status is None else in_words(self.status, Wording.BEAMS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,22 +8,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorly as tl
 
-from .._status import Status, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
-from ..estimation import NOISELESS_DB, OneWayEstimate, failures, plot_settings
+from ..estimation import (
+    NOISELESS_DB,
+    OneWayEstimate,
+    PowerEstimate,
+    failures,
+    layout,
+    plot_settings,
+    typical,
+)
 from ..link import Spelling, admit_variance
 from ..tenalg import expand, split_batch, squared_norm
 from ._alphabet import Alphabet, Table, admit_alphabet
 from ._beamform import admit_beam_options
-from ._beams import Judged, Prediction, describe
+from ._beams import Judged, Prediction
 from ._design import at_power, design
 from ._objective import Cascade
-from ._rates import capacity, decibels
+from ._rates import capacity
 from ._schemes import Eigenmodes
 from ._summary import beam_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Fit = OneWayEstimate | PowerEstimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +48,11 @@ class OneWayBeams(Judged):
         One column for each stream. Its squared Frobenius norm, in the mean over the subcarriers,
         is the power.
     rate : array
-        What the estimate predicts, in bit/s/Hz.
+        What the estimate predicts, in bit/s/Hz. NaN for a fit of powers, unless the noise is given.
+    gain_db : array
+        The power to expect under ``ris``, over the mean power of the measured patterns. It allows
+        for the optimism of a setting that was chosen by the same fit. NaN for an estimate from a
+        file of format 3 or earlier.
     status, n_iter, prediction, notes
         As in :class:`Beams`.
     surface_shape, spelling
@@ -54,6 +68,7 @@ class OneWayBeams(Judged):
     notes: tuple[str, ...] = ()
     surface_shape: tuple[int, int] | None = None
     spelling: Spelling | None = None
+    gain_db: Array | None = None
 
     _shared = ("notes", "surface_shape", "spelling")
 
@@ -72,23 +87,38 @@ class OneWayBeams(Judged):
     def __str__(self) -> str:
         sizes = {"S": self.precoder.shape[-1], "N": self.ris.shape[-1]}
         sizes |= {"F": self.precoder.shape[-3]} if self.precoder.ndim > self.ris.ndim + 1 else {}
-        return beam_summary(self, sizes, ("",))
+        text = beam_summary(self, sizes, ("",))
+        if self.gain_db is None or np.isnan(gain := typical(self.gain_db)):
+            return text
+        words = f"{gain:+.1f} dB over the mean of the measured patterns"
+        return (
+            text
+            + "\n"
+            + layout([("Gain", words + " (median)" * (math.prod(self.batch_shape) > 1))])
+        )
 
     __repr__ = __str__
 
 
-def has_named_states(fit: OneWayEstimate) -> bool:
+def has_named_states(fit: Fit) -> bool:
     """Whether the patterns took two numbers, such as 0 and 1, that are unlikely to be responses."""
     levels = np.zeros(0) if fit.levels is None else to_numpy(fit.levels)
     return len(levels) == 2 and levels.dtype.kind != "c" and levels.astype(float).sum() != 0
 
 
-def _alphabet(fit: OneWayEstimate, states: Any, bits: int | None) -> Alphabet | None:
+def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
     given = admit_alphabet(admit_beam_options(bits=bits).bits, states, fit.cascade)
     if fit.levels is None or len(fit.levels) < 2:
         return given
     if given is None or (bits == 1 and len(fit.levels) == 2):
         return Table(fit.levels)
+    if isinstance(fit, PowerEstimate) and not fit.knows_phases:
+        if isinstance(given, Table) and len(given.states) == len(fit.levels):
+            return Table(fit.levels)
+        raise ValueError(
+            "Powers that were measured with two states cannot predict any others, since the "
+            "conjugate channel fits them alike. Leave out states and bits."
+        )
     if not has_named_states(fit):
         return given
     codes = " and ".join(f"{x:g}" for x in to_numpy(fit.levels).astype(float))
@@ -108,8 +138,10 @@ def _alphabet(fit: OneWayEstimate, states: Any, bits: int | None) -> Alphabet | 
     return Table(fit.levels)  # The fit already holds what the two states really reflect.
 
 
-def _noise(fit: OneWayEstimate, given: Any, cascade: Cascade) -> Array:
-    if given is None:
+def _noise(fit: Fit, given: Any, cascade: Cascade) -> Array:
+    if given is None and isinstance(fit, PowerEstimate):  # Any noise gives the same setting.
+        return tl.where(fit.mean_power > 0, fit.mean_power, 1.0).reshape(-1)
+    if given is None and isinstance(fit, OneWayEstimate):
         level, failed = fit.noise_variance.reshape(-1), ~fit.converged.reshape(-1)
         signal = squared_norm(cascade.elements, 4) / math.prod(cascade.direct.shape[1:])
         shown = level > 10 ** (-NOISELESS_DB / 10) * signal * fit.pilot_power.reshape(-1)
@@ -125,7 +157,25 @@ def _noise(fit: OneWayEstimate, given: Any, cascade: Cascade) -> Array:
     return noise
 
 
-def _in_groups(fit: OneWayEstimate, cascade: Cascade) -> tuple[Cascade, Array, Array]:
+def _cascade(fit: Fit) -> Cascade:
+    """Return a fit's channel. The four rows of a fit of powers count as receiving antennas."""
+    antennas = (
+        (fit.cascade.shape[-2], 1) if isinstance(fit, PowerEstimate) else fit.cascade.shape[-3:-1]
+    )
+    shape = (math.prod(fit.batch_shape), -1, *antennas)
+    columns = ops.to_double(fit.cascade).reshape(*shape, fit.cascade.shape[-1])
+    direct = ops.zeros_like(columns[..., 0]) if fit.direct is None else ops.to_double(fit.direct)
+    return Cascade(ops.contiguous(tl.moveaxis(columns, -1, 1)), direct.reshape(columns.shape[:-1]))
+
+
+def _gain_db(fit: Fit, settings: Array) -> Array:
+    power = fit.expected_power(settings)
+    with ops.quiet():
+        gain = ops.decibels(power / (math.nan if fit.mean_power is None else fit.mean_power))
+    return ops.to_precision(gain, single=ops.is_single(fit.cascade))
+
+
+def _in_groups(fit: Fit, cascade: Cascade) -> tuple[Cascade, Array, Array]:
     """Tie the elements that the patterns never told apart, and hold those that they never moved.
 
     Returns the groups' cascade, each element's group, and which elements are held.
@@ -145,7 +195,7 @@ def _in_groups(fit: OneWayEstimate, cascade: Cascade) -> tuple[Cascade, Array, A
 
 @on_input_device
 def beamform_one_way(
-    fit: OneWayEstimate,
+    fit: Fit,
     noise_variance: Array | None = None,
     power: Array = 1,
     states: Array | None = None,
@@ -160,7 +210,8 @@ def beamform_one_way(
 
     Parameters
     ----------
-    fit : OneWayEstimate
+    fit : OneWayEstimate or PowerEstimate
+        For a fit of powers, the setting is the one with the highest power.
     noise_variance : float or array of shape (...), optional
         At each receiving antenna. By default that of the fit's residual.
     power : float or array of shape (...)
@@ -187,19 +238,17 @@ def beamform_one_way(
     >>> sorted(set(tr.beamform_one_way(fit, noise_variance=0.1).ris.tolist()))
     [0, 1]
     """
-    if not isinstance(fit, OneWayEstimate):
+    if not isinstance(fit, Fit):
         raise ValueError(
-            f"beamform_one_way takes what estimate_one_way returns, got {type(fit).__name__}."
+            "beamform_one_way takes what estimate_one_way or estimate_from_power returns, got "
+            f"{type(fit).__name__}."
         )
-    batch, alphabet = fit.batch_shape, _alphabet(fit, states, bits)
-    columns = ops.to_double(fit.cascade).reshape(math.prod(batch), -1, *fit.cascade.shape[-3:])
-    direct = 0 * columns[..., 0] if fit.direct is None else ops.to_double(fit.direct)
-    whole = Cascade(ops.contiguous(tl.moveaxis(columns, -1, 1)), direct.reshape(columns.shape[:-1]))
+    batch, alphabet, whole = fit.batch_shape, _alphabet(fit, states, bits), _cascade(fit)
     noise = _noise(fit, noise_variance, whole)
-    watts = admit_variance(power, batch, columns, "power")
+    watts = admit_variance(power, batch, whole.direct, "power")
     cascade, group, held = _in_groups(fit, whole)
     seed = int(generator(random_state, "beams").integers(2**63))
-    ones = ops.zeros((columns.shape[3],), noise) + 1
+    ones = ops.ones((whole.direct.shape[3],), noise)
     found = design([Eigenmodes(downlink=False)], (cascade,), (watts / noise,), alphabet, ones, seed)
 
     ris = tl.where(held, ops.cast(fit.first_pattern, found.ris.dtype), found.ris[:, group])
@@ -208,21 +257,32 @@ def beamform_one_way(
     E = whole.through(s[:, None])[:, 0] @ ops.to_double(precoder) * expand(noise**-0.5, 3)
     single = ops.is_single(fit.cascade)
     rate = ops.to_precision(capacity(E).mean(-1) / math.log(2), single=single)
-    snr_db = decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
+    snr_db = ops.decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
     if not (isinstance(alphabet, Table) and alphabet.states is fit.levels):
         ris = ops.to_precision(ris, single=single)
 
     # Patterns that leave some elements open do no harm to a setting that they determine.
-    partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & ~(fit.held_out_error >= 1)
+    partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & (fit.held_out_error < 1)
     determined = fit.can_predict(split_batch(s, batch)[..., None, :])[..., 0]
     status = tl.where(determined, split_batch(found.status, batch), int(Status.INCOMPLETE_PATTERNS))
     status = tl.where(fit.converged | partial, status, int(Status.FAILED_ESTIMATE))
-    warn_unconverged(status, " See the beams' converged and reason.", describe)
-    precoder = precoder[:, 0] if fit.frequencies is None else precoder
+    warn_unconverged(status, " See the beams' converged and reason.", Wording.BEAMS)
+    precoder = precoder[:, 0] if getattr(fit, "frequencies", None) is None else precoder
+    has_rate = isinstance(fit, OneWayEstimate) or noise_variance is not None
     prediction = Prediction(*(ops.to_double(x)[:, None] for x in (rate, watts, noise, snr_db)))
     ris, precoder, rate, n_iter, prediction = split_batch(
         (ris, precoder, rate, found.n_iter, prediction), batch
     )
     notes = tuple(text for _, text in failures(fit))
-    kept = {name: getattr(fit, name, None) for name in ("surface_shape", "spelling")}
-    return OneWayBeams(ris, precoder, rate, status, n_iter, prediction, notes, **kept)
+    return OneWayBeams(
+        ris=ris,
+        precoder=precoder,
+        rate=rate if has_rate else rate * math.nan,
+        status=status,
+        n_iter=n_iter,
+        prediction=prediction if has_rate else None,
+        notes=notes,
+        surface_shape=fit.surface_shape,
+        spelling=fit.spelling,
+        gain_db=_gain_db(fit, split_batch(s, batch)),
+    )

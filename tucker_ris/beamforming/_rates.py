@@ -119,11 +119,6 @@ def _nats(multiuser: bool, part: tuple[Link, Link, tuple[Array, ...], Variances]
     return (capacity(E_d), capacity(E_u)), snr
 
 
-def decibels(x: Array) -> Array:
-    with ops.quiet():
-        return 10 / math.log(10) * tl.log(x)
-
-
 def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any, Any, Any]:
     """Return the pairs of rates, of the users' rates, and of SNRs in dB."""
     arrays, batch = _admit_beams(beams, channels)
@@ -143,7 +138,7 @@ def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any,
         )
         rates, by_user = tree_map(lambda x: (weights * x).sum(-1), rates), rates
     single = ops.is_single(channels.H_d)
-    scores = split_batch((rates, by_user, tree_map(decibels, snr)), links)
+    scores = split_batch((rates, by_user, tree_map(ops.decibels, snr)), links)
     return tree_map(lambda x: ops.to_precision(x, single=single), scores)
 
 

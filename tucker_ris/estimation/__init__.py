@@ -10,9 +10,12 @@ from ._estimate import estimate
 from ._expected import expected_nmse
 from ._fdd import FddEstimate, channels_from_one_way, estimate_fdd, factorized, fdd_filters
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
-from ._one_way import cramer_rao_bound_one_way, estimate_one_way
+from ._one_way import estimate_one_way
+from ._one_way_bound import cramer_rao_bound_one_way
 from ._one_way_result import OneWayEstimate
 from ._plots import plot_settings
+from ._power import estimate_from_power
+from ._power_result import PowerEstimate
 from ._request import admit_options, admit_request, refuse_for_tals
 from ._result import Estimate, summary
 from ._summary import NOISELESS_DB, Line, failures, layout, listing, sizes_line, snr_text, typical
@@ -29,6 +32,7 @@ __all__ = [
     "IdentifiabilityError",
     "Line",
     "OneWayEstimate",
+    "PowerEstimate",
     "admit_options",
     "admit_request",
     "bounds",
@@ -40,6 +44,7 @@ __all__ = [
     "cramer_rao_bound_one_way",
     "estimate",
     "estimate_fdd",
+    "estimate_from_power",
     "estimate_one_way",
     "expected_nmse",
     "factorized",

@@ -1,57 +1,34 @@
 """What a one-way estimate holds."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tensorly as tl
 
-from .._status import Status, in_words
-from ..backend import Array, check_array, on_input_device, ops, to_numpy
-from ..link import Batched, admit_frequencies, delay_profile, interpolate
-from ..tenalg import expand
+from .._status import Status, Wording
+from ..backend import Array, on_input_device, ops, to_numpy
+from ..link import Spelling, admit_frequencies, delay_profile, interpolate
 from ._plots import plot_one_way
-from ._summary import name_blocks, one_way_summary
+from ._summary import Line, decibels, layout, listing, model_line, sizes_line, typical
+from ._surface_fit import SurfaceFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A pattern whose part outside the fitted ones is smaller, in energy, is taken to lie among them.
-_OUTSIDE = 1e-8
-_REASONS = {
-    Status.POOR_FIT: "the residual is far above the noise, and the model predicts little: check "
-    "the order and the coding of the patterns",
-    Status.WEAK_SIGNAL: "the patterns explain little more than noise would: a very low SNR, the "
-    "wrong patterns, or a phase for each block that one antenna and one subcarrier cannot show",
-    Status.UNDETERMINED: "many different solutions fit these data equally well; use more blocks",
-    Status.UNVERIFIABLE: "too few starts agree on this fit; use more blocks than elements",
-    Status.INSEPARABLE_OFFSET: "the data show a direct path that these patterns cannot separate "
-    "from the surface; switch every element, and use more blocks than elements",
-    Status.AMBIGUOUS_PHASES: "the phase drifts between blocks, and with these patterns that "
-    "lets elements trade places; measure again with random patterns",
-    Status.CORRUPT_BLOCKS: "a few blocks are corrupt, and the others fit; mark them in "
-    "valid_blocks",
-    Status.OMITTED_OFFSET: "the data show a direct path that the model lacks; use direct=True",
-    Status.OMITTED_PHASES: "the phase drifts between blocks, which the model lacks; use "
-    "block_phase=True, with several antennas or subcarriers",
-    Status.INCOMPLETE_PATTERNS: "the patterns do not determine every element, as when they are "
-    "too few or switch elements in groups; only patterns that are combinations of them can be "
-    "predicted",
-}
-_MISFIT = "the best linear fit; its residual is above the noise, so the surface is not quite linear"
-_UNKNOWN = (
-    "the best linear fit; nothing in these data tells whether its residual is noise or misfit"
+_AXES = {"cascade": 3, "direct": 2}  # That follow the subcarriers'.
+_SHAPE_HELPS = 1.12  # Half a decibel. A smaller gain over ridge regression is chance.
+_MISFIT = (
+    "it predicts unseen blocks, but its residual is above the noise: the surface is not quite "
+    "linear, which the error bar allows for"
 )
-_UNCHECKED = "the fit was not checked: it takes up every sample, and nothing shows the noise"
-
-
-def describe(status: Status) -> str:
-    return _REASONS.get(status, status.reason)
+_UNKNOWN = (
+    "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OneWayEstimate(Batched):
+class OneWayEstimate(SurfaceFit):
     """The channel that :func:`estimate_one_way` found, and how far to trust it.
 
     Printing it gives a summary. Each array has one entry for each link; with subcarriers,
@@ -67,8 +44,8 @@ class OneWayEstimate(Batched):
     status : int array
         As a :class:`Status`. A surface that is not quite linear still converges.
     held_out_error : array
-        The power of the prediction error on patterns that were not fitted, noise included, over
-        the power by which the data vary between patterns. NaN if no block is left over.
+        The power of the error with which blocks that were not fitted are predicted, noise included,
+        over the same error of a link with no surface. NaN if no block is left over.
     misfit : array
         The residual over the noise alone: about 1 if it is noise. NaN if nothing shows the noise.
     nonlinear : bool array
@@ -79,6 +56,36 @@ class OneWayEstimate(Batched):
         The error bars of ``cascade`` and ``direct``, which :func:`expected_nmse` names.
     has_direct, has_block_phase, block_phase, valid_blocks, corrupt_blocks, block_misfit, n_iter
         As in :class:`Estimate`.
+    has_block_delay, has_block_gain : bool array
+        Whether the model has a timing offset, and a gain, for each block.
+    block_delay, block_gain : array, shape (..., K)
+        In seconds, and as a factor on the amplitude. The channel holds their mean, so the delays
+        of the used blocks average to 0, and the logarithms of their gains too.
+    valid_subcarriers : bool array of shape (..., F), or None
+        Those that were used. On the others ``cascade`` and ``direct`` are zero.
+    slip_block : int array
+        The block from which the readings sit beside the wrong patterns, or -1.
+    blocks_needed : array
+        Roughly how many blocks would give an NMSE of -10 dB. NaN if no surface shows.
+    antenna_errors : array, shape (..., R, S, 2)
+        ``expected_errors`` for each pair of antennas.
+    element_errors : float64 array, shape (..., N)
+        The expected energy of each element's error, over all antennas and subcarriers.
+    measured_power, held_out_power : float64 array, shape (..., K)
+        Each block's mean power without its terms, and what the other blocks predict for it.
+    mean_pattern, mean_power : array of shape (..., N), float64 array
+        The mean of the used patterns, and of the powers that they give without noise.
+    shrinkage : array
+        The share of the cascade's energy that is not error. :meth:`expected_power` uses it.
+    surface_shape : (rows, columns) or None
+    shape_gain : array or None
+        The held-out error of ridge regression over that with the learned angular spectrum. Near 1,
+        the shape did not help.
+    curvature : array or None
+        Of the wavefront that was chosen: the surface's longer side over the distance of a source
+        at a spacing of half a wavelength. Zero is the far field.
+    spelling : optional
+        How a log wrote its patterns, so that a setting is written alike.
     rank_one : bool array
         Whether each element's R x S matrix was fitted as the product of two vectors. It is not with
         one antenna at an end, or if the data refute that.
@@ -90,8 +97,13 @@ class OneWayEstimate(Batched):
     groups : int array, shape (N,)
         For each element the first that had the same patterns, or -1 if it was never switched.
     first_pattern : array, shape (N,)
-    blind : array of shape (..., N + 1, N + 1), or None
+    blind : array of shape (..., N + 1, n), or None
         Only patterns ``s`` with ``[s, 1] @ blind = 0`` can be predicted; all, if it is ``None``.
+
+    Notes
+    -----
+    Files of format 3 and earlier lack the attributes from ``has_block_delay`` to ``spelling``,
+    which are then ``None``.
     """
 
     cascade: Array
@@ -116,42 +128,35 @@ class OneWayEstimate(Batched):
     frequencies: Any = None
     levels: Array | None = None
     blind: Array | None = None
+    has_block_delay: Array | None = None
+    has_block_gain: Array | None = None
+    block_delay: Array | None = None
+    block_gain: Array | None = None
+    valid_subcarriers: Array | None = None
+    slip_block: Array | None = None
+    blocks_needed: Array | None = None
+    antenna_errors: Array | None = None
+    element_errors: Array | None = None
+    shrinkage: Array | None = None
+    mean_pattern: Array | None = None
+    mean_power: Array | None = None
+    measured_power: Array | None = None
+    held_out_power: Array | None = None
+    surface_shape: tuple[int, int] | None = None
+    shape_gain: Array | None = None
+    curvature: Array | None = None
+    spelling: Spelling | None = None
 
-    _shared = ("frequencies", "levels", "groups", "first_pattern")
+    _shared = ("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling")
+    _wording = Wording.ONE_WAY
 
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes without the subcarriers': one entry for each link."""
-        return tuple(self.status.shape)
-
-    @property
-    def converged(self) -> Array:
-        """Whether this is the best fit of a model that the data neither refute nor leave open."""
-        return self.status == 0
-
-    @property
-    def reason(self) -> Any:
-        """The status in words: a string, or for a batch a numpy array of them."""
-        status = to_numpy(self.status).ravel()
-        reasons = in_words(self.status.reshape(-1), describe)
-        for words, where in (
-            (_UNKNOWN, np.isnan(to_numpy(self.misfit))),
-            (_UNCHECKED, np.isnan(to_numpy(self.noise_variance))),
-            (_MISFIT, to_numpy(self.nonlinear)),
-        ):
-            reasons[(status == 0) & where.ravel()] = words
-        name_blocks(reasons, self.corrupt_blocks)
-        return reasons.reshape(self.batch_shape)[()]
-
-    def can_predict(self, patterns: Array) -> Array:
-        """Return (..., K) flags: whether the fitted patterns determine these (..., K, N) ones."""
-        patterns = check_array("patterns", patterns, like=ops.to_double(self.held_out_error))
-        if self.blind is None:
-            return ops.isfinite(patterns[..., 0])
-        rows = ops.to_complex(tl.concatenate([patterns, 0 * patterns[..., :1] + 1], axis=-1))
-        blind = ops.to_double(self.blind)
-        largest = expand(ops.amax(ops.energy(blind)), 1)
-        return ops.energy(rows @ blind) <= _OUTSIDE * largest * ops.energy(rows)
+    def _detail(self, reasons: Any, status: Any) -> None:
+        reasons[(status == 0) & np.isnan(to_numpy(self.misfit)).ravel()] = _UNKNOWN
+        reasons[(status == 0) & to_numpy(self.nonlinear).ravel()] = _MISFIT
+        if self.blocks_needed is not None:
+            needed = to_numpy(self.blocks_needed).ravel()
+            for at in np.flatnonzero((status == Status.TOO_FEW_BLOCKS) & np.isfinite(needed)):
+                reasons[at] += f"; measure about {float(f'{needed[at]:.2g}'):.0f}"
 
     @on_input_device
     def predict(self, patterns: Array) -> Array:
@@ -159,57 +164,112 @@ class OneWayEstimate(Batched):
 
         A pattern that the fitted ones do not determine gives NaN, with a warning.
         """
-        S, N = (
-            check_array("patterns", patterns, like=ops.to_double(self.held_out_error)),
-            self.cascade.shape[-1],
-        )
-        if S.ndim != 2 or S.shape[1] != N:
-            raise ValueError(f"patterns must have shape (K, N) with N = {N}, got {tuple(S.shape)}.")
-        channel = self.cascade @ ops.cast(ops.to_complex(S), self.cascade.dtype).T
-        channel = channel if self.direct is None else channel + self.direct[..., None]
-        if bool((known := self.can_predict(S)).all()):
-            return channel
-        warnings.warn(
-            f"{int((~known).sum())} predictions are NaN: the fitted patterns do not determine "
-            "them.",
-            stacklevel=3,
-        )
-        known = known.reshape(*self.batch_shape, *[1] * (channel.ndim - known.ndim), -1)
-        return tl.where(known, channel, float("nan"))
+        S = self._admit(patterns)
+        return self._where_known(self._response(S), S)
 
-    def _band(self) -> Array:
+    def _power(self, response: Array) -> Array:
+        samples = ops.to_double(response).reshape(*self.batch_shape, -1, response.shape[-1])
+        power = ops.column_energy(samples) / samples.shape[-2]
+        if self.valid_subcarriers is None:
+            return power
+        return power * self.valid_subcarriers.shape[-1] / self.valid_subcarriers.sum(-1)[..., None]
+
+    def expected_power(self, settings: Array) -> Array:
+        """Return the power to expect under one (..., N) setting for each link, chosen by this fit.
+
+        A setting that is chosen by the fit also lines up the fit's errors, so :meth:`predict_dbm`
+        is optimistic for it. Here the surface's part is first scaled by ``shrinkage``.
+        """
+        s = ops.to_complex(ops.to_double(settings))
+        if self.shrinkage is not None and self.mean_pattern is not None:
+            s = (
+                self.mean_pattern
+                + (s - self.mean_pattern) * ops.where_finite(self.shrinkage)[..., None]
+            )
+        s = s.reshape(*self.batch_shape, *[1] * (self.cascade.ndim - s.ndim), -1)
+        response = (ops.to_double(self.cascade) * s).sum(-1)
+        return self._power(
+            (response if self.direct is None else response + self.direct)[..., None]
+        )[..., 0]
+
+    def _on_measured_subcarriers(self) -> tuple[Array, dict[str, Array]]:
+        """Return the frequencies that every link has measured, and the channel on them."""
         if not hasattr(self.frequencies, "shape"):
             raise ValueError("This needs an estimate that was given its frequencies, in Hz.")
-        return self.frequencies
+        kept: Any = slice(None)
+        if self.valid_subcarriers is not None:
+            kept = self.valid_subcarriers.reshape(-1, len(self.frequencies)).all(0)
+        parts = {"cascade": self.cascade[..., kept, :, :, :]}
+        if self.direct is not None:
+            parts["direct"] = self.direct[..., kept, :, :]
+        return self.frequencies[kept], parts
 
     @on_input_device
     def at(self, frequencies: Array) -> "OneWayEstimate":
         """Return a wideband estimate at other frequencies within its band."""
-        band, D = self._band(), self.direct
-        cascade = interpolate("cascade", self.cascade, 3, band, frequencies)
-        return replace(
-            self,
-            cascade=cascade,
-            direct=None if D is None else interpolate("direct", D, 2, band, frequencies),
-            frequencies=admit_frequencies(frequencies, tuple(cascade.shape[:-3]), cascade),
-        )
+        band, parts = self._on_measured_subcarriers()
+        parts = {
+            name: interpolate(name, x, _AXES[name], band, frequencies) for name, x in parts.items()
+        }
+        cascade = parts["cascade"]
+        wanted = admit_frequencies(frequencies, tuple(cascade.shape[:-3]), cascade)
+        return replace(self, **parts, frequencies=wanted, valid_subcarriers=None)
 
     @on_input_device
     def delay_profiles(self) -> dict[str, Array]:
         """Return ``"delays"`` in seconds, and the powers of ``"cascade"`` and ``"direct"``."""
-        delays, power = delay_profile(self.cascade, 3, self._band())
-        direct = (
-            {}
-            if self.direct is None
-            else {"direct": delay_profile(self.direct, 2, self._band())[1]}
-        )
-        return {"delays": delays, "cascade": power} | direct
+        band, parts = self._on_measured_subcarriers()
+        profiles = {name: delay_profile(x, _AXES[name], band) for name, x in parts.items()}
+        return {"delays": profiles["cascade"][0]} | {name: x[1] for name, x in profiles.items()}
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw what :meth:`Estimate.plot` does, for one link. This needs the ``plot`` extra."""
         return plot_one_way(self, figure)
 
+    def _model_line(self) -> Line:
+        label, text = model_line(self, *["an angular spectrum"] * (self.shape_gain is not None))
+        if self.valid_subcarriers is not None:
+            valid = to_numpy(self.valid_subcarriers)
+            if len(unused := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):
+                text += f"; without subcarrier {listing(unused)}"
+        return label, text
+
+    def _residual(self) -> str:
+        """Say whether the residual is noise or misfit."""
+        ratio, nonlinear = typical(self.misfit), to_numpy(self.nonlinear)
+        if np.isnan(ratio):
+            return "the data cannot tell noise from misfit"
+        kind = "misfit: the surface is not quite linear" if nonlinear.any() else "noise"
+        kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
+        return f"residual over noise {ratio:.3g}, so it is {kind}" if ratio else "an exact fit"
+
+    def _shape_lines(self) -> Iterator[Line]:
+        if self.shape_gain is None or self.curvature is None:
+            return
+        gain, curvature = typical(self.shape_gain), typical(abs(self.curvature))
+        text = f"it predicts {decibels(gain)} better than ridge regression"
+        text += f", with a source about {1 / curvature:.2g} apertures away" if curvature else ""
+        no_help = "it did not help: the channel is not sparse, or the elements are in another order"
+        yield "Shape", text if gain > _SHAPE_HELPS else no_help
+
     def __str__(self) -> str:
-        return one_way_summary(self)
+        total, shape = to_numpy(self.status).size, self.cascade.shape
+        median = " (median)" * (total > 1)
+        sizes = dict(zip("RSN", shape[-3:], strict=True)) | {"K": self.valid_blocks.shape[-1]}
+        sizes |= {} if self.frequencies is None else {"F": shape[-4]}
+        errors = f"cascade {decibels(typical(self.expected_errors[..., 0]))}"
+        if self.direct is not None:
+            errors += f", direct path {decibels(typical(self.expected_errors[..., 1]))}"
+        held_out = decibels(typical(self.held_out_error)) + median
+        return layout(
+            [
+                sizes_line(sizes, total),
+                self._model_line(),
+                *self._verdict_lines(),
+                *self._shape_lines(),
+                ("Held-out error", f"{held_out}; {self._residual()}"),
+                ("Expected NMSE", errors + median),
+            ]
+        )
 
     __repr__ = __str__

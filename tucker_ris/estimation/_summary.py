@@ -84,28 +84,3 @@ def model_line(result: Any, *more: str) -> Line:
 def sizes_line(sizes: Mapping[str, int], total: int) -> Line:
     listed = ", ".join(f"{letter}={size}" for letter, size in sizes.items())
     return "Sizes", f"{listed}; {total} problem{'s' * (total > 1)}"
-
-
-def one_way_summary(result: Any) -> str:
-    converged, shape = to_numpy(result.converged), result.cascade.shape
-    total, median = converged.size, " (median)" * (converged.size > 1)
-    sizes = dict(zip("RSN", shape[-3:], strict=True)) | {"K": result.valid_blocks.shape[-1]}
-    sizes |= {} if result.frequencies is None else {"F": shape[-4]}
-    ratio, nonlinear = typical(result.misfit), to_numpy(result.nonlinear)
-    kind = "it is noise" if not nonlinear.any() else "it is misfit: the surface is not quite linear"
-    kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
-    kind = f"residual over noise {ratio:.3g}, so {kind}" if ratio else "an exact fit"
-    kind = "the data cannot tell noise from misfit" if np.isnan(ratio) else kind
-    errors = f"cascade {decibels(typical(result.expected_errors[..., 0]))}"
-    if result.direct is not None:
-        errors += f", direct path {decibels(typical(result.expected_errors[..., 1]))}"
-    return layout(
-        [
-            sizes_line(sizes, total),
-            model_line(result),
-            ("Fit", f"{converged.sum()} of {total} converged"),
-            *failures(result),
-            ("Held-out error", f"{decibels(typical(result.held_out_error))}{median}; {kind}"),
-            ("Expected NMSE", errors + median),
-        ]
-    )

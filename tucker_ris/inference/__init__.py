@@ -1,13 +1,14 @@
 """What fits share, whatever their model. This layer is internal."""
 
 from ._delay_profile import Band, Profile
-from ._held_out import N_FOLDS, error_ratio, fold_masks, predicts_better
+from ._held_out import BELIEF_FALSE_ALARM, N_FOLDS, error_ratio, fold_masks, predicts_better
 from ._limits import f_limit
 from ._precedence import PRECEDENCE, gravest, has_status
 from ._starts import VOTES, Best, Votes, best_of_starts
 from ._symmetries import permutes, phases_permute, symmetries
 
 __all__ = [
+    "BELIEF_FALSE_ALARM",
     "N_FOLDS",
     "PRECEDENCE",
     "VOTES",

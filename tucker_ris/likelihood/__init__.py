@@ -30,9 +30,6 @@ from ._model.counts import f_limit
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
 from ._model.rank import examine
-from ._one_sided.model import Form, Known
-from ._one_sided.search import Request
-from ._one_sided.verdict import OneSidedData, OneSidedSolution, bound_one_sided, fit_one_sided
 from ._search.schedule import starts
 from ._search.search import Guess, Search
 from ._search.solution import Solution, assess, maximize_likelihood
@@ -45,14 +42,9 @@ __all__ = [
     "SMALL_MODEL",
     "Data",
     "Family",
-    "Form",
     "Guess",
-    "Known",
     "Model",
-    "OneSidedData",
-    "OneSidedSolution",
     "Pair",
-    "Request",
     "Roles",
     "Search",
     "Solution",
@@ -60,13 +52,11 @@ __all__ = [
     "Verdict",
     "admit_terms",
     "assess",
-    "bound_one_sided",
     "by_link",
     "error_directions",
     "examine",
     "f_limit",
     "fit_band",
-    "fit_one_sided",
     "maximize_likelihood",
     "merged",
     "starts",

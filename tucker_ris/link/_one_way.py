@@ -25,6 +25,7 @@ from ._hardware import Hardware, admit_hardware, draw_faults, response
 from ._noise import add_noise, admit_snr, admit_variance, rms
 from ._records import Batched
 from ._simulation import through_surface
+from ._spelling import Spelling
 
 UNKNOWN = "unknown"  # For frequencies: the last leading axis holds subcarriers, but not which.
 DIRECTIONS = ("downlink", "uplink")
@@ -76,6 +77,10 @@ class OneWayCapture(Batched):
         False for each block that was lost, on all of a link's subcarriers. Its samples may be NaN.
     frequencies : array of shape (F,), or "unknown", optional
         In Hz.
+    valid_subcarriers : bool array, shape (..., F), optional
+        False for each subcarrier that holds no measurement. Its samples may be NaN.
+    spelling : optional
+        How a log wrote the patterns. :func:`load_one_way_capture` sets it.
 
     Examples
     --------
@@ -89,8 +94,10 @@ class OneWayCapture(Batched):
     noise_variance: Array | None = None
     valid_blocks: Array | None = None
     frequencies: Any = None
+    valid_subcarriers: Array | None = None
+    spelling: Spelling | None = None
 
-    _shared = ("patterns", "pilots", "frequencies")
+    _shared = ("patterns", "pilots", "frequencies", "spelling")
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -120,6 +127,12 @@ class OneWayCapture(Batched):
         if self.valid_blocks is not None:
             fields["valid_blocks"] = check_mask(
                 "valid_blocks", self.valid_blocks, (*batch, K), received
+            )
+        if self.valid_subcarriers is not None:
+            if self.frequencies is None:
+                raise ValueError("valid_subcarriers needs frequencies, or frequencies='unknown'.")
+            fields["valid_subcarriers"] = check_mask(
+                "valid_subcarriers", self.valid_subcarriers, tuple(received.shape[:-3]), received
             )
         if self.noise_variance is not None:
             fields["noise_variance"] = admit_variance(self.noise_variance, batch, received).reshape(

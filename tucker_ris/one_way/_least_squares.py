@@ -1,0 +1,197 @@
+"""The channel by least squares, once the terms are known, and examples of its error."""
+
+from functools import partial
+
+import numpy as np
+import tensorly as tl
+
+from .._status import Status
+from ..backend import Array, ops, random_like
+from ..inference import f_limit, gravest
+from ..tenalg import apply_where, expand, repeated, squared_norm, unit_modulus, update
+from ._alignment import Alignment, Curvature, n_independent, n_redundant
+from ._components import independent_samples
+from ._design import Design, never_switched
+from ._evidence import TERM_FALSE_ALARM, structured_level
+from ._problem import ROUNDING, Estimate, Fit, Model, Problem
+from ._search import Found
+from ._terms import Grid, exponent_of, in_use
+
+# Examples of the error are drawn until they hold this many samples of a block, which gives their
+# mean energy to half a decibel at worst. One antenna and one subcarrier need fewer than that asks.
+_DRAWN_SAMPLES, _MOST_DRAWS = 64, 16
+# How exactly an example of the terms' error is solved for. Most of it lies where the curvature is
+# least, and so shows last in the residual of conjugate gradients.
+_ERROR_REDUCTION, _ERROR_ITERATIONS = 1e-8, 300
+# A direct path that the data do not show is left out only if the largest one that they could hide
+# would add at most this many times the error.
+_HIDDEN_DIRECT = 3.0
+# What the patterns never change is taken for a direct path if it has this many times the power of
+# the strongest element.
+_STRONGER_THAN_ELEMENTS = 4.0
+_IN_SPAN = 1e-10  # Of the mean pattern's energy. A smaller part outside the patterns is rounding.
+# Terms cannot be told from the surface if they cause an error above this share of its energy, at
+# which a setting loses about a decibel.
+_LARGEST_TERM_ERROR = 0.25
+
+
+def n_draws(grid: Grid) -> int:
+    return min(_MOST_DRAWS, -(-_DRAWN_SAMPLES // grid.size))
+
+
+def n_switched(model: Model, problem: Problem) -> Array:
+    """Count the elements that the used blocks do not all set alike."""
+    return (~never_switched(model.patterns, problem.design.used)).sum(-1)
+
+
+def _constant_in_span(problem: Problem) -> tuple[Array, Array]:
+    """Say whether the patterns can imitate a direct path, and the least energy that takes."""
+    design = problem.design
+    seen = ops.energy(ops.matmul(design.centre[:, None], design.directions))[:, 0]
+    unseen = ops.energy(design.centre) - seen
+    return unseen > _IN_SPAN * ops.energy(design.centre), 1 / ops.at_least(unseen, ops.tiny(seen))
+
+
+def is_direct_separable(problem: Problem) -> Array:
+    """Whether a design with a direct path can tell it from the elements."""
+    return ~_constant_in_span(problem)[0]
+
+
+def direct_evidence(problem: Problem, fit: Alignment) -> tuple[Array, Array]:
+    """Say whether the data show a direct path, and whether leaving out one they hide does harm."""
+    design, J = problem.design, problem.samples.shape[2]
+    columns = design.columns(design.coordinates(fit.aligned))
+    direct = columns[:, -1] - ops.matmul(design.centre[:, None], columns[:, :-1])[:, 0]
+    variances = design.variances()
+    independent = independent_samples(fit.residual, design.n_spare)
+    limit = f_limit(independent, design.n_spare * independent, TERM_FALSE_ALARM)
+    noise = J * (fit.cost / ops.at_least(n_redundant(problem, fit.active), 0.5) + ROUNDING)
+    shown = (design.n_spare > 0) & (ops.energy(direct) > limit * variances.direct * noise)
+    added = variances.added_by_direct
+    harmful = (design.n_spare == 0) | (
+        limit * added > _HIDDEN_DIRECT * (variances.elements - added)
+    )
+    in_span, cost_of_imitation = _constant_in_span(problem)
+    strongest = ops.amax(ops.energy(columns[:, :-1]))
+    too_strong = ops.energy(direct) * cost_of_imitation > _STRONGER_THAN_ELEMENTS * strongest
+    return tl.where(in_span, too_strong, shown), harmful & ~in_span
+
+
+def _noise_examples(
+    problem: Problem, residual: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """Return (B, count, m + 1, J) examples of the noise in the design's coordinates.
+
+    Each is one block's residual at unit power, with a random phase. So the examples share across
+    subcarriers and antennas whatever the residual shares, as the misfit of a surface does.
+    """
+    design, (B, _, J) = problem.design, residual.shape
+    width = design.strengths.shape[1]
+    tested_first = tl.argsort(
+        ops.to_index(~design.tested) * design.used.shape[1]
+        + ops.arange(design.used.shape[1], residual),
+        -1,
+    )
+    place = ops.arange(count * width, residual) % ops.at_least(design.tested.sum(-1), 1)[:, None]
+    links = ops.arange(B, residual)[:, None]
+    examples = residual[links, tested_first[links, place]]
+    white = random_like(rng, (count * width, J), residual)
+    examples = tl.where(ops.energy(examples)[..., None] > 0, examples, white)
+    scale = unit_modulus(white[:, 0]) * (J / ops.energy(examples)) ** 0.5
+    return (examples * scale[..., None]).reshape(B, count, width, J)
+
+
+def _term_errors(model: Model, count: int, part: tuple[Problem, Alignment]) -> Array:
+    """Return (B, count, N + 1, J) examples of the error that noise causes through the terms."""
+    problem, fit = part
+    deviation = structured_level(problem, fit) ** 0.5
+    B, K, J = fit.residual.shape
+    white = random_like(np.random.default_rng([model.seed, 1]), (count, K, J), fit.residual)
+    noise = white * (deviation[:, None] * problem.design.used)[:, None, :, None]
+    problem, fit = repeated(part, count) if count > 1 else part
+    design, curvature = problem.design, Curvature(model.grid, problem, fit)
+    slope = curvature.slope(design.residual(noise.reshape(-1, K, J)))
+    step, _ = curvature.solve(slope, ops.zeros_like(fit.cost), _ERROR_REDUCTION, _ERROR_ITERATIONS)
+    return design.columns(design.coordinates(curvature.move(step))).reshape(B, count, -1, J)
+
+
+def _shrunk_along_terms(grid: Grid, design: Design, active: Array, estimate: Estimate) -> Estimate:
+    """Shrink the part of each element that a term could equally explain, as far as it is error.
+
+    That part is along the term's exponent times the channel under the mean pattern. Beside a strong
+    direct path its error can be many times its size, and would mislead the setting. The factor is
+    James and Stein's, over the elements.
+    """
+    columns, errors = tl.copy(estimate.columns), tl.copy(estimate.errors)
+    done: list[Array] = []
+    for at, term in in_use(active):
+        along = columns[:, -1] * exponent_of(term, grid, columns)
+        for earlier in done:
+            along = along - earlier * ops.vecdot(earlier, along).real[:, None]
+        along = along * (active[:, at] / (ops.energy(along) + ops.tiny(along)) ** 0.5)[:, None]
+        done.append(along)
+        parts = ops.vecdot(along[:, None], columns[:, :-1]).real
+        part_errors = ops.vecdot(along[:, None, None], errors[:, :, :-1]).real
+        error = ops.energy(part_errors).mean(-1)
+        # A signal below the scatter of these two sums may be there all the same.
+        signal = ops.at_least(ops.energy(parts) - error, error * 2 / (design.rank + 1) ** 0.5)
+        gain = (signal + ops.tiny(error)) / (signal + error + ops.tiny(error))
+        columns[:, :-1] = (
+            columns[:, :-1] + (parts * (gain[:, None] - 1))[..., None] * along[:, None]
+        )
+        cut = part_errors * expand(gain**0.5 - 1, 2)
+        errors[:, :, :-1] = errors[:, :, :-1] + cut[..., None] * along[:, None, None]
+    return Estimate(columns, errors)
+
+
+def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
+    """Return the fit in which every element's matrix is free."""
+    alignment = found.fit
+    design, count = problem.design, n_draws(model.grid)
+    redundant = n_redundant(problem, alignment.active)
+    level = alignment.cost / ops.at_least(redundant, 0.5)
+    columns = design.columns(design.coordinates(alignment.aligned))
+
+    noise = _noise_examples(problem, alignment.residual, count, np.random.default_rng(model.seed))
+    errors = tl.stack([design.columns(noise[:, draw]) for draw in range(count)], axis=1)
+    errors = errors * expand(level**0.5, 3)
+    through_terms = update(
+        alignment.active.any(-1) & ~found.is_held,
+        lambda part: _term_errors(model, count, part),
+        (problem, alignment),
+        ops.zeros_like(errors),
+    )
+    estimate = Estimate(columns, errors + through_terms)
+    estimate = apply_where(
+        alignment.active.any(-1) & ~found.is_held,
+        partial(_shrunk_along_terms, model.grid),
+        design,
+        alignment.active,
+        estimate,
+        otherwise=estimate,
+    )
+    hidden = Estimate(columns, through_terms).error_energy
+    findings = {
+        Status.INSEPARABLE_TERMS: found.is_held
+        | (hidden > _LARGEST_TERM_ERROR * squared_norm(columns[:, :-1], 2)),
+        Status.ITERATION_LIMIT: ~alignment.settled,
+    }
+
+    per_block = independent_samples(alignment.residual, design.n_spare)
+    block_levels = design.held_out_errors(alignment.residual) * design.freedom / model.grid.size
+    return Fit(
+        estimate=estimate,
+        centre=design.centre,
+        has_direct=design.has_direct,
+        rank_one=ops.zeros_like(design.has_direct),
+        determined=design.rank >= n_switched(model, problem),
+        active=alignment.active,
+        values=alignment.values,
+        level=tl.where(redundant > 0, level, float("nan")),
+        n_independent=ops.at_least(n_independent(problem, alignment.active, per_block), 1.0),
+        block_levels=block_levels,
+        comparison=found.comparison,
+        status=gravest(findings),
+        n_iter=alignment.n_iter,
+        is_shrunk=ops.zeros_like(design.has_direct),
+    )

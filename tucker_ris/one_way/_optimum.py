@@ -1,0 +1,120 @@
+"""The best values of given terms, from several starts."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, ops
+from ..inference import Best, best_of_starts
+from ..tenalg import apply_where
+from . import _starts as starts
+from ._alignment import Alignment, centred, evaluate, refine
+from ._evidence import structured_level, white_level
+from ._problem import Model, Problem
+from ._terms import DELAY, PHASE, Grid
+
+_RANDOM_STARTS = 4  # Only a link with few samples in a block needs them, and then they are cheap.
+_MANY_SAMPLES = 16  # In a block. With more, what the span does not give is not found at random.
+# A start that costs so many times more than one already known is not followed. It would take the
+# longest, and end at best where the other does.
+_NOT_WORTH_FOLLOWING = 4.0
+RIVAL_NATS = 20.0  # Another optimum is a rival unless the data make it exp(20) times less likely.
+
+
+class _Known(NamedTuple):
+    """What a start can build on."""
+
+    problem: Problem
+    given: Alignment
+    from_span: Alignment
+
+
+Start = Callable[[_Known], Alignment]
+
+
+def _same_optimum(grid: Grid, known: _Known, winner: Alignment, loser: Alignment) -> Array:
+    """Whether no ridge lies between two fits. In a shallow valley they may be far apart."""
+    problem = known.problem
+    way = centred(loser.values - winner.values, problem)
+    middle = evaluate(grid, problem, winner.active, winner.values + way / 2)
+    return loser.settled & (middle.cost <= loser.cost + white_level(problem, winner))
+
+
+def _follow(grid: Grid, known: _Known, start: Start) -> Alignment:
+    first = start(known)
+    promising = first.cost <= _NOT_WORTH_FOLLOWING * ops.at_most(
+        known.given.cost, known.from_span.cost
+    )
+    return apply_where(promising, partial(refine, grid), known.problem, first, otherwise=first)
+
+
+def _at(grid: Grid, values_of: Callable[[Problem, Alignment], Array]) -> Start:
+    """Make a start of a function that finds values from the problem and the given fit."""
+
+    def start(known: _Known) -> Alignment:
+        problem, given = known.problem, known.given
+        return evaluate(grid, problem, given.active, values_of(problem, given))
+
+    return start
+
+
+def _first_starts(model: Model) -> Iterator[Start]:
+    grid, rng = model.grid, np.random.default_rng(model.seed)
+    yield lambda known: known.given
+    yield lambda known: known.from_span
+    for _ in range(_RANDOM_STARTS * (grid.size < _MANY_SAMPLES)):
+        yield _at(grid, lambda problem, fit: starts.at_random(grid, problem, fit.values, rng))
+
+
+def _last_starts(grid: Grid, best: Alignment) -> Iterator[Start]:
+    """List the starts that try to better an optimum, or to equal it."""
+    yield lambda known: known.given
+    if bool(best.active[:, DELAY].any()):
+        yield _at(
+            grid,
+            lambda problem, fit: starts.against_other_blocks(grid, problem, fit.active, fit.values),
+        )
+    yield _at(grid, partial(starts.mirrored, grid))
+
+
+def _challenged(grid: Grid, problem: Problem, best: Best[Alignment]) -> Best[Alignment]:
+    """Try the starts that are made from an optimum."""
+    last = best_of_starts(
+        partial(_follow, grid),
+        _Known(problem, best.fit, best.fit),
+        _last_starts(grid, best.fit),
+        same_optimum=partial(_same_optimum, grid),
+        is_final=lambda _, best: ops.zeros_like(best.fit.settled),
+    )
+    rival_cost = ops.at_most(best.votes.rival_cost, last.votes.rival_cost)
+    return last._replace(votes=last.votes._replace(rival_cost=rival_cost))
+
+
+def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:
+    grid = model.grid
+    values = starts.into_span(grid, problem, start.active, start.values)
+    best = best_of_starts(
+        partial(_follow, grid),
+        _Known(problem, start, evaluate(grid, problem, start.active, values)),
+        _first_starts(model),
+        same_optimum=partial(_same_optimum, grid),
+        is_final=lambda _, best: best.votes.in_favour >= 2,  # They are starts of different kinds.
+    )
+    best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
+    lead = best.votes.rival_cost - best.fit.cost
+    return best.fit, lead < RIVAL_NATS * structured_level(problem, best.fit)
+
+
+def best_alignment(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:
+    """Fit the terms that a start has. Also say whether a different optimum fits as well.
+
+    Only the phases make local optima, so without them one descent is all.
+    """
+    has_phases = start.active[:, PHASE]
+    plain = apply_where(~has_phases, partial(refine, model.grid), problem, start, otherwise=start)
+    no_rival = ops.zeros_like(has_phases)
+    return apply_where(
+        has_phases, partial(_with_phases, model), problem, start, otherwise=(plain, no_rival)
+    )

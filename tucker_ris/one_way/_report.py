@@ -1,0 +1,119 @@
+"""From a fit to what is reported of it: the user's gauge, channels for samples, and error bars."""
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..tenalg import expand
+from ._alignment import Alignment
+from ._design import Design, from_zero_pattern, never_switched, open_directions
+from ._problem import ROUNDING, Fit, Model, Problem
+from ._slips import held_out_predictions
+from ._terms import TERMS, exponent_of, in_use
+from ._verdict import widening
+
+_LEAST_SIGNAL = 0.1  # An estimate that is nearly all error still counts as this share of signal.
+
+
+class ChannelReport(NamedTuple):
+    """The channel of samples at unit power. Fields that ``OneWayEstimate`` has mean the same."""
+
+    columns: Array  # (B, N + 1, J) the elements, and last the direct path
+    has_direct: Array
+    rank_one: Array
+    active: Array  # (B, T)
+    values: Array  # (B, T, K) in the units of the result
+    used: Array  # (B, K)
+    noise_variance: Array
+    block_misfit: Array
+    expected_errors: Array
+    antenna_errors: Array
+    element_errors: Array
+    shrinkage: Array
+    mean_pattern: Array
+    mean_power: Array
+    measured_power: Array
+    held_out_power: Array
+    blind: Array
+    n_iter: Array
+
+
+def mean_pattern(patterns: Array, design: Design) -> Array:
+    """Return the (B, N) mean of the used patterns."""
+    return (ops.cast(design.used, patterns.dtype) @ patterns) / design.n_used[:, None]
+
+
+def _in_reported_gauge(model: Model, fit: Fit, used: Array) -> tuple[Array, Array]:
+    """Move each term's reference value into the channel. Return the values, and that factor."""
+    values, factor = tl.copy(fit.values), ops.ones_like(fit.estimate.columns[:, 0])
+    for at, term in in_use(fit.active):
+        reference = term.reference(values[:, at], used)[:, None]
+        values[:, at] = (values[:, at] - reference) * used
+        factor = factor * tl.exp(reference * exponent_of(term, model.grid, factor))
+    reported = [term.reported(values[:, at], model.grid) for at, term in enumerate(TERMS)]
+    return tl.stack(reported, axis=1), factor
+
+
+def _signal(energy: Array, error: Array, is_shrunk: Array) -> Array:
+    """Return the truth's energy from an estimate's, which has its error on top unless shrunk."""
+    unbiased = ops.at_least(energy - error, _LEAST_SIGNAL * energy)
+    return tl.where(is_shrunk, energy + error, unbiased) + ops.tiny(energy)
+
+
+def report_channel(
+    model: Model, problem: Problem, alignment: Alignment, fit: Fit, seen_by: Design
+) -> ChannelReport:
+    """Describe a fit. ``seen_by`` is the design that says which patterns it can predict."""
+    design, grid = problem.design, model.grid
+    values, factor = _in_reported_gauge(model, fit, design.used)
+    power_scale = ops.abs2(factor[:, 0])
+    columns = from_zero_pattern(fit.centre, fit.estimate.columns[:, None])[:, 0]
+    columns = model.as_channel(columns) * factor[:, None]
+    errors = model.as_channel(from_zero_pattern(fit.centre, fit.estimate.errors))
+
+    # Energies by column and antenna pair, (B, N + 1, R S).
+    energy = ops.energy(grid.by_subcarrier(columns))
+    error = ops.energy(grid.by_subcarrier(errors)).mean(1) * expand(power_scale, 2)
+    error = tl.where(expand(ops.isfinite(fit.level), 2), error, float("nan"))
+    fixed = never_switched(model.patterns, problem.design.used) & (model.direct is not False)
+    # An element that the direct path has taken up is unknown, and as strong as the others.
+    taken_up = (fixed & fit.has_direct[:, None]).sum(-1) / ops.at_least((~fixed).sum(-1), 1)
+    unknown = energy[:, :-1].sum(1) * taken_up[:, None]
+    parts, part_errors = (tl.stack([x[:, :-1].sum(1), x[:, -1]], axis=-1) for x in (energy, error))
+    shrunk = tl.stack([fit.is_shrunk, ops.zeros_like(fit.is_shrunk)], axis=-1)
+    signal = _signal(parts.sum(1), part_errors.sum(1), shrunk)
+    wider = expand(widening(design, fit), 2)
+    bars = part_errors * wider + unknown[..., None]
+    by_antenna = bars / _signal(parts, part_errors, shrunk[:, None])
+
+    def power_of(samples: Array, known: Array) -> Array:
+        power = ops.energy(model.as_channel(samples)) * power_scale[:, None] / grid.size
+        return tl.where(known, power, float("nan"))
+
+    measured, level = power_of(alignment.aligned, design.used), fit.level * power_scale
+    mean_power = ops.where_finite(measured).sum(-1) / design.n_used
+    noise_power = ops.at_most(
+        ops.where_finite(level) * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
+    )
+    by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
+    return ChannelReport(
+        columns=columns,
+        has_direct=fit.has_direct,
+        rank_one=fit.rank_one,
+        active=fit.active,
+        values=values,
+        used=design.used,
+        noise_variance=level,
+        block_misfit=ops.where_finite(fit.block_levels / (fit.level[:, None] + ROUNDING)),
+        expected_errors=bars.sum(1) / signal,
+        antenna_errors=by_antenna.reshape(-1, grid.R, grid.S, 2),
+        element_errors=error[:, :-1].sum(-1) * wider[:, 0],
+        shrinkage=ops.at_most(signal[:, 0] / (parts[..., 0].sum(1) + ops.tiny(signal)), 1.0),
+        mean_pattern=mean_pattern(model.patterns, design),
+        mean_power=mean_power - noise_power,
+        measured_power=measured,
+        held_out_power=power_of(held_out_predictions(design, alignment.aligned), design.tested),
+        blind=open_directions(seen_by, fixed, by_model),
+        n_iter=fit.n_iter,
+    )

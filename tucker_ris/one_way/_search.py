@@ -1,0 +1,173 @@
+"""Which terms a link has, and their values.
+
+The search begins with no terms. If that fit shows no surface, the phases may be all over the place,
+so it tries them next. It then adds the terms that the residual points to, and at the end drops
+those that explain too little.
+
+Terms are free enough to imitate a surface. So a fit with more of them is taken only if it shows the
+surface beyond what they could imitate. If it does not, though the radio plainly has those terms,
+they are held at the values that the link with no surface gives them.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..tenalg import apply_where, choose
+from . import _starts as starts
+from ._alignment import Alignment, evaluate, n_redundant, n_term_unknowns, refine, unaligned
+from ._evidence import missing_terms, price
+from ._held_out import compare, fit_no_surface
+from ._optimum import best_alignment
+from ._problem import Comparison, Model, Problem
+from ._terms import DELAY, PHASE, TERMS, without_terms
+
+# Delays are tried from the start if removing their first guesses gathers the energy this much. The
+# guesses always gather some, since they also take out the surface's own delays.
+_GATHERED = 1.2
+# A radio plainly has terms if they leave less than this share of the variation of a static link.
+# Phases alone leave 0.21 of a surface that has a single path and no direct one.
+_PLAINLY = 0.1
+_CLEARLY_WORTH = 10.0  # A term that explains so many times its price is kept with no refit.
+
+
+class Found(NamedTuple):
+    """The terms of each link."""
+
+    fit: Alignment
+    comparison: Comparison
+    has_rival: Array  # Whether a different optimum fits as well.
+    is_held: Array  # Whether the values are those of the link with no surface.
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether the fit is at an optimum that shows the surface."""
+        return self.fit.settled & self.comparison.is_clear & ~self.is_held
+
+
+def can_fit(model: Model, problem: Problem, active: Array) -> Array:
+    """Return (B, T) flags of the terms that could join these and leave samples to test them by."""
+    one_more = n_term_unknowns(problem, ops.ones_like(active[:, :1]))
+    room = n_redundant(problem, active) - one_more >= one_more
+    return tl.stack([room & term.is_visible(model.grid) for term in TERMS], axis=1)
+
+
+def _joined(model: Model, problem: Problem, active: Array, wanted: Array) -> Array:
+    """Add to the active terms those of the wanted that are optional, while there is room."""
+    active, wanted = tl.copy(active), wanted & model.flags(None, active)
+    for at in sorted(range(len(TERMS)), key=lambda at: at != PHASE):
+        active[:, at] = active[:, at] | (wanted & can_fit(model, problem, active))[:, at]
+    return active
+
+
+def _with_missing_terms(model: Model, problem: Problem, fit: Alignment) -> Array:
+    return _joined(model, problem, fit.active, missing_terms(model.grid, problem, fit) > 1)
+
+
+def _fresh_start(model: Model, problem: Problem, required: Array) -> Alignment:
+    """Match the blocks to their mean, with the phases and whatever else that leaves to be seen."""
+    grid, wanted = model.grid, ops.zeros_like(required)
+    if model.terms[DELAY] is None and TERMS[DELAY].is_visible(grid):
+        wanted[:, DELAY] = True
+        shifted = without_terms(problem.samples, starts.guessed(grid, problem, wanted), grid)
+        wanted[:, DELAY] = starts.concentration(shifted) > _GATHERED * starts.concentration(
+            problem.samples
+        )
+    wanted[:, PHASE] = True
+    active = _joined(model, problem, required, wanted)
+    while True:  # It ends, since terms are only added.
+        start = evaluate(grid, problem, active, starts.against_mean_block(grid, problem, active))
+        active = _with_missing_terms(model, problem, start)
+        if bool((active == start.active).all()):
+            return start
+
+
+def _if_better(model: Model, problem: Problem, found: Found, start: Alignment) -> Found:
+    """Fit a start that has more terms than were found so far, and decide between the two."""
+    grid, (fit, has_rival) = model.grid, best_alignment(model, problem, start)
+    static, still = fit_no_surface(grid, problem, fit.active)
+    larger = Found(fit, compare(problem, fit, static, still), has_rival, ops.zeros_like(has_rival))
+    added = fit.active & ~found.fit.active
+    required = (added & model.flags(True, added)).any(-1)
+    worth = required | (found.fit.cost - fit.cost > price(problem, fit, added))
+    is_taken = larger.comparison.is_clear & (fit.settled | ~found.is_sound)
+    if bool(is_taken.all()):
+        return choose(worth, larger, found)
+
+    at_static = evaluate(grid, problem, fit.active, still.values)._replace(
+        n_iter=fit.n_iter, settled=still.settled
+    )
+    comparison = compare(problem, at_static, static, still, fitted_terms=False)
+    held = Found(at_static, comparison, ops.zeros_like(has_rival), ops.ones_like(has_rival))
+    plainly = still.cost < _PLAINLY * unaligned(grid, static).cost
+    unclear = choose(required | (plainly & ~found.is_sound) | found.is_held, held, found)
+    return choose(is_taken, choose(worth, larger, found), unclear)
+
+
+def _afresh(model: Model, problem: Problem, found: Found, required: Array) -> Found:
+    """Search from a fresh start. If its further terms lead nowhere, try the phases alone."""
+
+    def with_fewer(problem: Problem, found: Found, first: Found, active: Array) -> Found:
+        values = starts.against_mean_block(model.grid, problem, active)
+        second = _if_better(model, problem, found, evaluate(model.grid, problem, active, values))
+        return choose(second.is_sound, second, first)
+
+    start = _fresh_start(model, problem, required)
+    first = _if_better(model, problem, found, start)
+    fewest = tl.copy(required)
+    fewest[:, PHASE] = start.active[:, PHASE]
+    again = ~first.is_sound & (fewest != start.active).any(-1)
+    return apply_where(again, with_fewer, problem, found, first, fewest, otherwise=first)
+
+
+def _without(model: Model, at: int, problem: Problem, found: Found) -> Found:
+    """Drop one term, unless the fit is then worse by more than its price."""
+    grid, fewer = model.grid, tl.copy(found.fit.active)
+    fewer[:, at] = False
+    asked = price(problem, found.fit, found.fit.active & ~fewer)
+
+    def refit(problem: Problem, found: Found, start: Alignment, asked: Array) -> Found:
+        fit = refine(grid, problem, start)
+        comparison = compare(problem, fit, *fit_no_surface(grid, problem, fit.active))
+        smaller = found._replace(
+            fit=fit, comparison=comparison, has_rival=found.has_rival & fit.active[:, PHASE]
+        )
+        return choose(fit.cost - found.fit.cost > asked, found, smaller)
+
+    start = evaluate(grid, problem, fewer, found.fit.values)._replace(n_iter=found.fit.n_iter)
+    in_doubt = start.cost - found.fit.cost < _CLEARLY_WORTH * asked
+    return apply_where(in_doubt, refit, problem, found, start, asked, otherwise=found)
+
+
+def find_terms(model: Model, problem: Problem) -> Found:
+    """Choose the terms of each link, and fit them."""
+    grid, plain = model.grid, unaligned(model.grid, problem)
+    comparison = compare(problem, plain, *fit_no_surface(grid, problem, plain.active))
+    found = Found(plain, comparison, ops.zeros_like(plain.settled), ops.zeros_like(plain.settled))
+    required, optional = (model.flags(option, plain.cost) for option in (True, None))
+    required = required & (n_redundant(problem, required) > 0)[:, None]
+    possible = optional & can_fit(model, problem, plain.active)
+    if not bool((required | possible).any()):
+        return found
+
+    def add(problem: Problem, found: Found, active: Array) -> Found:
+        return _if_better(model, problem, found, evaluate(grid, problem, active, found.fit.values))
+
+    afresh = required.any(-1) | (possible[:, PHASE] & ~comparison.is_clear)
+    found = apply_where(afresh, partial(_afresh, model), problem, found, required, otherwise=found)
+    tried = found.fit.active
+    for _ in TERMS:
+        wanted = _with_missing_terms(model, problem, found.fit)
+        if not bool((untried := (wanted & ~tried).any(-1)).any()):
+            break
+        found, tried = (
+            apply_where(untried, add, problem, found, wanted, otherwise=found),
+            tried | wanted,
+        )
+    for at in range(len(TERMS)):
+        one_of_several = (found.fit.active & optional)[:, at] & (found.fit.active.sum(-1) > 1)
+        drop = partial(_without, model, at)
+        found = apply_where(one_of_several & ~found.is_held, drop, problem, found, otherwise=found)
+    return found

@@ -1,0 +1,172 @@
+"""The stages of a one-way estimate, in their order.
+
+1. Find the terms of each block, and leave out corrupt blocks.
+2. Decide on the direct path, and fit the channel by least squares.
+3. Improve it by what else is known: matrices of rank one, and then each prior.
+4. Judge it.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..tenalg import adjoint, apply_where, expand, gram
+from ._alignment import Alignment, evaluate, refine
+from ._delay_prior import DelayPrior
+from ._design import design_of, never_switched
+from ._few_blocks import fit_few_blocks
+from ._held_out import compare, fit_no_surface
+from ._least_squares import (
+    direct_evidence,
+    is_direct_separable,
+    least_squares,
+)
+from ._noise import Noise, noise_of
+from ._problem import ROUNDING, Fit, Model, Problem
+from ._rank_one import constrain
+from ._report import ChannelReport, report_channel
+from ._search import Found, find_terms
+from ._slips import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
+from ._spoilt import corrupt_blocks
+from ._terms import GAIN, PHASE
+from ._verdict import Suspicions, blocks_needed, status_of
+
+_CLEANING_ROUNDS = 3  # Each leaves out the worst of the corrupt blocks, and fits again.
+_FEW_SPARE = 4  # With fewer spare blocks, least squares is a poor start for matrices of rank one.
+_PARALLEL = 1 - 1e-10  # Two elements' patterns with a larger squared cosine are the same.
+
+
+class Solution(NamedTuple):
+    """What is found for a batch of links. The fields are those of ``OneWayEstimate``."""
+
+    channel: ChannelReport
+    status: Array
+    held_out_error: Array
+    misfit: Array
+    nonlinear: Array
+    slip_block: Array
+    blocks_needed: Array
+
+
+def _problem(model: Model, samples: Array, used: Array) -> Problem:
+    return Problem(samples * used[..., None], design_of(model.patterns, used))
+
+
+def _find_slip(model: Model, problem: Problem, found: Found) -> Array:
+    fit, comparison = found.fit, found.comparison
+    design, free_scale = problem.design, fit.active[:, PHASE] | fit.active[:, GAIN]
+
+    def look_further(problem: Problem, fit: Alignment, is_clear: Array, free_scale: Array) -> Slip:
+        # Terms that were fitted to the wrong patterns are worse than those fitted to none.
+        still = fit_no_surface(model.grid, problem, fit.active)[1]
+        aligned = tl.where(expand(is_clear, 2), fit.aligned, still.aligned)
+        return slip_out_of_step(model.patterns, problem.design, aligned, free_scale)
+
+    return apply_where(
+        comparison.ratio > MAY_HAVE_SLIPPED_EARLY,
+        look_further,
+        problem,
+        fit,
+        comparison.is_believed,
+        free_scale,
+        otherwise=slip_in_step(design, fit.aligned, free_scale),
+    ).block
+
+
+def _without_corrupt_blocks(model: Model, problem: Problem, found: Found) -> tuple[Problem, Found]:
+    def refit(samples: Array, used: Array) -> tuple[Problem, Found]:
+        cleaner = _problem(model, samples, used)
+        return cleaner, find_terms(model, cleaner)
+
+    for _ in range(_CLEANING_ROUNDS):
+        design = problem.design
+        levels = design.held_out_errors(found.fit.residual) * design.freedom / model.grid.size
+        corrupt = corrupt_blocks(levels, design.tested, design.n_spare, ROUNDING)
+        if not bool(corrupt.any()):
+            break
+        problem, found = apply_where(
+            corrupt.any(-1),
+            refit,
+            problem.samples,
+            design.used & ~corrupt,
+            otherwise=(problem, found),
+        )
+    return problem, found
+
+
+def _without_direct(model: Model, problem: Problem, found: Found) -> tuple[Problem, Found]:
+    grid, design = model.grid, design_of(model.patterns, problem.design.used, direct=False)
+    problem, old = Problem(problem.samples, design), found.fit
+    start = evaluate(grid, problem, old.active, old.values)._replace(n_iter=old.n_iter)
+    fit = refine(grid, problem, start._replace(settled=start.settled | found.is_held))
+    comparison = compare(problem, fit, *fit_no_surface(grid, problem, fit.active))
+    return problem, found._replace(fit=fit, comparison=comparison)
+
+
+def _has_twins(model: Model) -> bool:
+    """Whether two elements were switched together. Their sum has no rank one."""
+    inner = gram(adjoint(model.patterns))
+    power = ops.diagonal(inner).real
+    parallel = ops.abs2(inner) >= _PARALLEL * power[:, None] * power
+    return int((parallel & (power[:, None] * power > 0)).sum()) > int((power > 0).sum())
+
+
+def _with_rank_one(model: Model, problem: Problem, free: Fit) -> Fit:
+    if min(model.grid.R, model.grid.S) == 1 or _has_twins(model):
+        return free
+    only_phases = free.active.sum(-1) == ops.to_index(free.active[:, PHASE])
+    few = only_phases & ((problem.design.n_spare < _FEW_SPARE) | ~free.determined)
+    fit = apply_where(few, partial(fit_few_blocks, model), problem, free, otherwise=free)
+    enough = ~few & free.determined & free.comparison.is_clear
+    return apply_where(enough, partial(constrain, model.grid), problem.design, free, otherwise=fit)
+
+
+def _with_priors(model: Model, problem: Problem, fit: Fit) -> Fit:
+    if model.grid.frequencies is None or model.grid.F == 1:
+        return fit
+    prior, has_error_bar = DelayPrior(model.grid, problem.samples), ops.isfinite(fit.level)
+    return apply_where(has_error_bar, prior.improve, problem.design, fit, otherwise=fit)
+
+
+def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solution:
+    """Fit and judge (B, K, J) samples at unit power, of which (B, K) blocks are used."""
+    problem = _problem(model, samples, used)
+    found = find_terms(model, problem)
+    slip_block = _find_slip(model, problem, found)
+    problem, found = _without_corrupt_blocks(model, problem, found)
+
+    with_direct, fixed = problem, never_switched(model.patterns, problem.design.used)
+    separable = is_direct_separable(problem)
+    shows_direct, could_hide_direct = direct_evidence(problem, found.fit)
+    if model.direct is not True:
+        keeps_direct = (shows_direct | could_hide_direct) & (model.direct is None)
+        drop = partial(_without_direct, model)
+        problem, found = apply_where(
+            ~keeps_direct, drop, problem, found, otherwise=(problem, found)
+        )
+
+    alignment, fit = found.fit, least_squares(model, problem, found)
+    fit = _with_priors(model, problem, _with_rank_one(model, problem, fit))
+
+    noise = noise_of(model, problem, alignment, given_noise)
+    suspicions = Suspicions(
+        has_rival=found.has_rival,
+        slipped=slip_block >= 0,
+        corrupt=(used & ~problem.design.used).any(-1),
+        omits_direct=shows_direct & separable & (model.direct is False),
+        hides_direct=~separable & ~fixed.any(-1) & (model.direct is not False),
+    )
+    status = status_of(model, problem, alignment, fit, noise, suspicions)
+
+    seen_by = problem.design if model.direct is False else with_direct.design
+    return Solution(
+        channel=report_channel(model, problem, alignment, fit, seen_by),
+        status=status,
+        held_out_error=fit.comparison.ratio,
+        misfit=noise.misfit(fit.level),
+        nonlinear=noise.is_exceeded(fit.level, fit.n_independent),
+        slip_block=slip_block,
+        blocks_needed=blocks_needed(problem.design, fit),
+    )
