@@ -22,26 +22,32 @@ def compare(channels, snr_db, seed):
     return [[float(db(x[key])) for key in CASCADES] for x in errors], bool(result.converged)
 
 
+def report(name, channels, snr_db, least_gain):
+    runs = Parallel(n_jobs=-1)(
+        delayed(compare)(x, snr_db, SEED + n) for n, x in enumerate(channels)
+    )
+    errors, alone, bars = np.swapaxes([x for x, _ in runs], 0, 1)
+    converged = np.mean([x for _, x in runs])
+    gain, within = np.median(alone - errors, 0), np.mean(abs(bars - errors).max(1) < 3)
+    print(
+        f"{name:12}{snr_db:3} dB: median NMSE {np.median(errors, 0).round(1)}, gain "
+        f"{gain.round(1)} dB ({verdict(gain.min(), least_gain)}), least "
+        f"{(alone - errors).min():.1f}; converged {converged:.0%} ({verdict(converged, 0.9)}); "
+        f"error bar within 3 dB {within:.0%} ({verdict(within, 0.9)})",
+        flush=True,
+    )
+
+
 def band():
     for name, channels in channel_sets(WIDE_SETS):
         for snr_db in (5, 20):
-            runs = Parallel(n_jobs=-1)(
-                delayed(compare)(x, snr_db, SEED + n) for n, x in enumerate(channels)
-            )
-            (errors, alone, bars), converged = (
-                np.swapaxes([x for x, _ in runs], 0, 1),
-                np.mean([x for _, x in runs]),
-            )
-            gain, within = np.median(alone - errors, 0), np.mean(abs(bars - errors).max(1) < 3)
-            print(
-                f"{name:12}{snr_db:3} dB: median NMSE {np.median(errors, 0).round(1)}, gain "
-                f"{gain.round(1)} dB "
-                f"({verdict(gain.min(), 5.5)}), least {(alone - errors).min():.1f}; converged "
-                f"{converged:.0%} "
-                f"({verdict(converged, 0.9)}); error bar within 3 dB {within:.0%} "
-                f"({verdict(within, 0.9)})",
-                flush=True,
-            )
+            report(name, channels, snr_db, least_gain=5.5)
 
 
-SECTIONS = (band,)
+def guard_bands():
+    """The 52 subcarriers of 802.11a, which has guard bands and leaves out the centre."""
+    for name, channels in channel_sets(WIDE_SETS):
+        report(name, channels[:, np.r_[6:32, 33:59]], 15, least_gain=4.5)
+
+
+SECTIONS = (band, guard_bands)

@@ -1,6 +1,9 @@
 """Wideband closed-loop links, against each subcarrier alone."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -32,6 +35,22 @@ def test_paths_sum_to_their_response(backend):
     g, delays = cn(rng, 2, 3, 4, 5), 1e-7 * rng.random((2, 1, 1, 5))
     literal = np.stack([(g * np.exp(-2j * np.pi * f * delays)).sum(-1) for f in OFDM], axis=1)
     assert_close(tr.frequency_response(tr.to_backend(g), tr.to_backend(delays), OFDM), literal)
+
+
+@pytest.mark.parametrize("n_sending", [1, 3])
+def test_the_manuals_recipes_give_a_hop(n_sending):
+    """The sources' layouts are rebuilt here from their descriptions; their tools do not run."""
+    page = (Path(__file__).parents[2] / "docs" / "wideband.rst").read_text("utf-8")
+    hop = cn(np.random.default_rng(0), 5, n_sending, 6)  # Five of 64 subcarriers.
+    grid = np.stack([0 * hop, hop], axis=1).swapaxes(2, 3)
+    given = {
+        "DeepMIMO 4": hop.transpose(2, 1, 0)[None] / 64**0.5,
+        "MATLAB's 5G Toolbox": grid[..., 0] if n_sending == 1 else grid,
+    }
+    for source, x in given.items():
+        (recipe,) = re.findall(rf"\* - {source}\n +- ``(.*)``", page)
+        names = {"x": x, "user": 0, "symbol": 1, "ofdm": SimpleNamespace(subcarriers=64)}
+        assert_close(eval(recipe, names), hop)
 
 
 def test_a_delay_line_has_the_correlation_of_its_spread():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._files import as_text_cell
 from ..estimation import DIRECT_QUANTITIES, QUANTITIES
 from ._estimators import FDD_METHODS
 from ._rates import training_slots
@@ -21,7 +22,6 @@ NMSE_QUANTITIES = QUANTITIES + DIRECT_QUANTITIES
 RATE_QUANTITIES = ("rate_d", "rate_u", "net_rate_d", "net_rate_u")
 _RESAMPLES = 1000
 _ON_THE_BOUND = 2  # Times the bound. One run of a right fit scatters about it by less than 3 dB.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _db(x: Any) -> float:
@@ -142,13 +142,10 @@ def rate_rows(
 def as_csv(rows: Sequence[Row]) -> bytes:
     """Text that a spreadsheet would run as a formula gets its mark for text, an apostrophe."""
 
-    def cell(x: Any) -> Any:
-        return f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA_STARTS) else x
-
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(rows[0])
-    writer.writerows([cell(x) for x in row.values()] for row in rows)
+    writer.writerows([as_text_cell(x) for x in row.values()] for row in rows)
     return text.getvalue().encode()
 
 
