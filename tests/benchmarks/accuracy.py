@@ -4,6 +4,7 @@ import sys
 
 import anchored
 import band
+import dead_elements
 import numpy as np
 import one_way
 import real_links
@@ -118,6 +119,7 @@ if __name__ == "__main__":
             *anchored.SECTIONS,
             *one_way.SECTIONS,
             *band.SECTIONS,
+            *dead_elements.SECTIONS,
         )
     }
     for section in sys.argv[1:] or sections:

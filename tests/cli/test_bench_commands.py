@@ -1,5 +1,6 @@
 """From patterns, through a bench's log, to the surface's setting."""
 
+import re
 import shlex
 import struct
 from pathlib import Path
@@ -7,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import DATA, cn
+from helpers import DATA, OUTSIDE, assert_close, cn, db
+from one_way_links import link
 
 import tucker_ris as tr
 from tucker_ris.cli import main
@@ -130,3 +132,83 @@ def test_the_setting_has_the_class_of_matlabs_patterns(run, kind):
     run("beamform fit.mat --out setting.mat")
     assert ("ris", (N, 1), kind) in scipy.io.whosmat("setting.mat")
     assert loss_db(scipy.io.loadmat("setting.mat")["ris"].ravel()) < 0.05
+
+
+def play(name="p.csv"):
+    """Return the lines of a file of hexadecimal patterns, and the patterns."""
+    _, *rows = Path(name).read_text().split()
+    return rows, np.array([bits_of(row) for row in rows])
+
+
+def write_powers(rows, states, line="{k};{pattern};{dbm:.1f};\n"):
+    powers = 20 * np.log10(abs(measure(states))) + 30
+    lines = (line.format(k=k, pattern=x, dbm=powers[k]) for k, x in enumerate(rows))
+    Path("log.csv").write_text("N;Config;RSSI;\n" + "".join(lines))
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_from_a_log_of_powers_to_the_setting_as_the_log_spelled_it(run, suffix):
+    run("patterns --elements 4x4 --out p.csv")
+    rows, states = play()
+    write_powers([f"!0x{row[2:].upper()}" for row in rows], states)
+    printed = run(f"estimate log.csv --lost-blocks 3 --surface-shape 4x4 --out fit.{suffix}")
+    assert "from column 'Config'" in printed
+    assert "without block 3 " in printed
+    printed = run(f"beamform fit.{suffix} --out setting.csv")
+    header, setting = Path("setting.csv").read_text().split()
+    assert (header, setting) == ("Config", f"!0x{int(setting[1:], 16):04X}")
+    assert loss_db(bits_of(setting[1:])) < 0.1
+    gain = abs(channel(bits_of(setting[1:]))) ** 2 / np.mean(abs(channel(states)) ** 2)
+    assert float(re.search(r"Gain: +(\S+) dB", printed)[1]) == pytest.approx(db(gain), abs=0.3)
+    assert f"Setting:        {setting}" in printed
+    assert "does not apply to readings of power" in run(
+        "estimate log.csv --block-gain --out f.npz", 2
+    )
+
+
+def test_groups_are_no_failure_but_too_few_patterns_are(run):
+    run("patterns --elements 4x4 --group columns --out p.csv")
+    write_powers(*play())
+    assert "switched in 4 groups" in run("estimate log.csv --out fit.npz")
+    assert "failed" not in run("beamform fit.npz --out setting.csv")
+    assert len(set(Path("setting.csv").read_text().split()[1][2:])) == 1
+    few = np.tile(tr.design_patterns(N, 10), (8, 1))
+    np.savez("rig.npz", received=measure(few), patterns=few)
+    assert "1 failed" in run("estimate rig.npz --one-way --out fit.npz", 1)
+
+
+def test_the_measured_log_works_as_it_is(run):
+    if not (path := OUTSIDE / "measured" / "one_bit_power.csv").exists():
+        pytest.skip("one_bit_power.csv is not distributed with the project")
+    run(f"estimate {path} --out fit.npz")
+    run("beamform fit.npz --out setting.csv")
+    assert re.fullmatch(r"Pattern\n0x([0-9a-f]{4})\1{15}\n", Path("setting.csv").read_text())
+
+
+def test_two_bits_come_back_as_the_numbers_of_states(run):
+    run("patterns --elements 16 --bits 2 --reading complex --out p.csv")
+    responses = 1j ** np.arange(4)
+    write_readings(np.loadtxt("p.csv", int, delimiter=",", skiprows=1), responses)
+    assert "--bits or --states" in run("estimate y.csv --patterns p.csv --out fit.npz", 2)
+    run("estimate y.csv --patterns p.csv --bits 2 --out fit.mat")
+    run("beamform fit.mat --out setting.tsv")
+    assert loss_db(np.loadtxt("setting.tsv", int, delimiter="\t", skiprows=1), responses) < 0.05
+
+
+def test_the_terms_of_a_real_radio_are_options(run):
+    radio = link(0, 8, 120, 16, snr_db=30, direct_db=5, phase=np.inf, delay=30e-9, gain_db=2)
+    samples = radio.received[:, 0, 0].T.copy()
+    samples[:, 8] = np.nan
+    names = [f"e{n}" for n in range(8)] + [f"sc{f}" for f in range(-8, 8)]
+    rows = ([*map(int, s), *y.tolist()] for s, y in zip(radio.patterns, samples, strict=True))
+    Path("log.csv").write_text("".join(",".join(map(str, x)) + "\n" for x in (names, *rows)))
+    command = "estimate log.csv --frequencies -2.5MHz:2.1875MHz --out fit.mat"
+    printed = run(f"{command} --lost-subcarriers 0")
+    assert "a delay for each block; a gain for each block; without subcarrier 0, 8 " in printed
+    assert_close(tr.load_estimate("fit.mat").frequencies, radio.frequencies)
+    run("beamform fit.mat --out setting.csv")
+    assert radio.loss_db(np.loadtxt("setting.csv", delimiter=",", skiprows=1)) < 0.3
+    assert "a delay for" not in run(f"{command} --block-delay no", 1)
+    assert "a gain for" not in run(f"{command} --block-gain no", 1)
+    closed_loop = f"estimate {DATA / 'format_1' / 'capture.npz'} --block-delay --out e.npz"
+    assert "does not apply to a closed-loop" in run(closed_loop, 2)

@@ -382,7 +382,7 @@ def test_numbered_subcarriers_take_their_frequencies_from_an_option(load):
 def test_an_empty_subcarrier_and_a_lost_packet(load):
     samples = np.where((np.arange(K) == 4)[:, None] | (np.arange(3) == 1), np.nan, Y)
     capture = load(table({"pattern": HEX} | pairs("re_{}", "im_{}", (samples.real, samples.imag))))
-    assert capture.frequencies.tolist() == [5.17e9, 5.19e9]
+    assert capture.valid_subcarriers.tolist() == [True, False, True]
     assert np.flatnonzero(~capture.valid_blocks).tolist() == [4]
 
 

@@ -14,7 +14,7 @@ from ..estimation import (
     NOISELESS_DB,
     OneWayEstimate,
     PowerEstimate,
-    failures,
+    caveats,
     layout,
     plot_settings,
     typical,
@@ -273,7 +273,7 @@ def beamform_one_way(
     ris, precoder, rate, n_iter, prediction = split_batch(
         (ris, precoder, rate, found.n_iter, prediction), batch
     )
-    notes = tuple(text for _, text in failures(fit))
+    notes = tuple(text for _, text in caveats(fit))
     return OneWayBeams(
         ris=ris,
         precoder=precoder,

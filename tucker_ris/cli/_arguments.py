@@ -211,6 +211,13 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )
     _add_output(parser, "an .npz or .mat file")
     _add_files(parser, "received=trial.Y or power=RSSI", "received=MTKPB")
+    parser.add_argument(
+        "--surface-shape",
+        type=_shape,
+        metavar="SIZE",
+        help="the surface's rows and columns, as 16x16: the pictures show its grid, and complex "
+        "samples need far fewer patterns",
+    )
     _add_log(parser)
     parser.add_argument(
         "--method",
@@ -221,7 +228,12 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--restarts", type=int, metavar="N", help="most restarts of a poor fit")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
     link = parser.add_argument_group("real links")
-    for flag, term in (("--direct", "a direct path"), ("--block-phase", "a phase for each block")):
+    for flag, term in (
+        ("--direct", "a direct path"),
+        ("--block-phase", "a phase for each block"),
+        ("--block-delay", "a timing offset for each block of a one-way link"),
+        ("--block-gain", "a gain for each block of a one-way link"),
+    ):
         link.add_argument(
             flag,
             choices=TERM_CHOICES,
@@ -232,6 +244,12 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         )
     link.add_argument(
         "--lost-blocks", type=_numbers, metavar="K,K,...", help="leave these out, counted from 0"
+    )
+    link.add_argument(
+        "--lost-subcarriers",
+        type=_numbers,
+        metavar="F,F,...",
+        help="leave these out of a one-way link, counted from 0",
     )
     link.add_argument(
         "--known-h",

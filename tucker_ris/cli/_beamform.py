@@ -13,7 +13,7 @@ from ..beamforming import (
     beamform_one_way,
     has_named_states,
 )
-from ..estimation import Estimate, Line, OneWayEstimate, calibrate
+from ..estimation import Estimate, Line, OneWayEstimate, PowerEstimate, calibrate
 from ..io import (
     holds_one_way,
     is_beams,
@@ -33,7 +33,7 @@ from ._common import check_output, finish, given, refuse_options, settings
 _PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")
 
 
-def _source(args: Namespace) -> Channels | Estimate | OneWayEstimate:
+def _source(args: Namespace) -> Channels | Estimate | OneWayEstimate | PowerEstimate:
     if holds_one_way(args.source, dict(args.var), args.max_bytes):
         raise ValueError(
             f"{args.source} holds a measurement. Estimate it first, and give that result to "
@@ -78,7 +78,7 @@ def _noise_and_power(args: Namespace, count: int) -> tuple[Any, Any]:
     return noise, power
 
 
-def _one_way(args: Namespace, fit: OneWayEstimate, states: Any) -> OneWayBeams:
+def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) -> OneWayBeams:
     unused = {"surface": "separate", "multiuser": False, "weights": None, "sounding": None}
     refuse_options(args, "a one-way link", **unused)
     if (args.bits or 1) > 1 and has_named_states(fit):
@@ -88,7 +88,7 @@ def _one_way(args: Namespace, fit: OneWayEstimate, states: Any) -> OneWayBeams:
             "estimate --states a file with the two measured states' responses."
         )
     noise, power = _noise_and_power(args, 1)
-    power = fit.pilot_power if power is None else power[0]
+    power = getattr(fit, "pilot_power", 1) if power is None else power[0]
     beams = beamform_one_way(fit, noise and noise[0], power, states, args.bits, args.seed)
     save_beams(args.out, beams)
     return beams

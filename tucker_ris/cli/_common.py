@@ -86,4 +86,5 @@ def finish(args: Namespace, result: Any, lines: Sequence[Line] = ()) -> int:
         with atomic_write(args.plot) as stream:
             first.plot().savefig(stream, format=args.plot.suffix.lower()[1:], dpi=130)
         say(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
-    return 0 if bool(result.converged.all()) else 1
+    is_usable = result.converged | getattr(result, "determines_groups", False)
+    return 0 if bool(is_usable.all()) else 1

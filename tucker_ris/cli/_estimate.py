@@ -3,17 +3,21 @@
 import math
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
 from .._status import failures_muted
 from ..backend import Array, config_context, from_host
 from ..estimation import (
     Estimate,
     OneWayEstimate,
+    PowerEstimate,
     estimate,
+    estimate_from_power,
     estimate_one_way,
     expected_nmse,
     layout,
@@ -31,27 +35,35 @@ from ..io import (
 )
 from ..link import OneWayCapture, PowerCapture
 from ._arguments import TERM_CHOICES
-from ._common import check_output, finish, refuse_options, say, settings
+from ._common import check_output, finish, given, refuse_options, say, settings
+
+_TERMS = ("direct", "block_phase")
+_ONE_WAY_TERMS = ("block_delay", "block_gain")
 
 
-def _valid_blocks(valid: Array | None, count: int, lost: Sequence[float] | None) -> Array | None:
-    if lost is None:
+def _terms(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: TERM_CHOICES[getattr(args, name)] for name in names}
+
+
+def _without(args: Namespace, option: str, valid: Array | None, count: int) -> Array | None:
+    """Return a capture's flags of blocks or subcarriers, without those that an option lists."""
+    if (lost := getattr(args, option)) is None:
         return valid
-    blocks = np.arange(count)
-    if not np.isin(lost, blocks).all():
-        raise ValueError(f"--lost-blocks must be whole numbers from 0 to {blocks[-1]}.")
-    kept = from_host(~np.isin(blocks, lost))
+    if not np.isin(lost, np.arange(count)).all():
+        flag = option.replace("_", "-")
+        raise ValueError(f"--{flag} must be whole numbers from 0 to {count - 1}.")
+    kept = from_host(~np.isin(np.arange(count), lost))
     return kept if valid is None else valid & kept
 
 
 def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | PowerCapture:
     """Read a one-way measurement, and say what was taken for what before the fit begins."""
-    states = args.states
+    states, size = args.states, args.elements or args.surface_shape
     capture, lines = read_measurement(
         args.capture,
         patterns=args.patterns,
         frequencies=args.frequencies,
-        n_ris=args.elements and math.prod(args.elements),
+        n_ris=size and math.prod(size),
         bits=args.bits,
         states=load_states(states, args.max_bytes) if isinstance(states, Path) else states,
         **reading,
@@ -60,18 +72,37 @@ def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | Po
     return capture
 
 
-def _one_way(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]) -> OneWayEstimate:
+def _from_power(args: Namespace, capture: PowerCapture) -> PowerEstimate:
+    terms = dict.fromkeys((*_TERMS, *_ONE_WAY_TERMS), "auto")
+    refuse_options(args, "readings of power", lost_subcarriers=None, frequencies=None, **terms)
+    if (kept := _without(args, "lost_blocks", None, len(capture.patterns))) is not None:
+        capture = replace(capture, power_dbm=tl.where(kept, capture.power_dbm, math.nan))
+    result = estimate_from_power(capture, random_state=args.seed, surface_shape=args.surface_shape)
+    save_estimate(args.out, result)
+    return result
+
+
+def _one_way(args: Namespace, reading: dict[str, Any]) -> OneWayEstimate | PowerEstimate:
     refuse_options(args, "a one-way capture", method="ml", restarts=None, known_H=None)
     capture = _measurement(args, reading)
     if isinstance(capture, PowerCapture):
-        raise ValueError(f"{args.capture} holds powers, which cannot be fitted yet.")
-    valid = _valid_blocks(capture.valid_blocks, len(capture.patterns), args.lost_blocks)
-    result = estimate_one_way(capture, valid_blocks=valid, random_state=args.seed, **terms)
+        return _from_power(args, capture)
+    if capture.frequencies is None:
+        refuse_options(args, "a capture without subcarriers", lost_subcarriers=None)
+    F = 0 if capture.frequencies is None else capture.received.shape[-4]
+    result = estimate_one_way(
+        capture,
+        valid_blocks=_without(args, "lost_blocks", capture.valid_blocks, len(capture.patterns)),
+        valid_subcarriers=_without(args, "lost_subcarriers", capture.valid_subcarriers, F),
+        random_state=args.seed,
+        **_terms(args, (*_TERMS, *_ONE_WAY_TERMS)),
+        **given(args, ["surface_shape"]),
+    )
     save_estimate(args.out, result, expected_nmse(result))
     return result
 
 
-def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]) -> Estimate:
+def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
     names = {x.rpartition(".")[2] for x in variable_names(args.capture, args.max_bytes)}
     if "patterns" in reading["names"] or (
         "patterns" in names and "code" not in {*names, *reading["names"]}
@@ -80,8 +111,8 @@ def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]
             f"{args.capture} holds a one-way capture. Add --one-way, as in: tucker-ris estimate "
             f"{args.capture} --one-way --out {args.out}"
         )
-    unused = dict.fromkeys(("frequencies", "elements", "bits", "states"))
-    refuse_options(args, "a closed-loop capture", **unused)
+    unused = dict.fromkeys(("frequencies", "elements", "bits", "states", "lost_subcarriers"))
+    refuse_options(args, "a closed-loop capture", **unused, **dict.fromkeys(_ONE_WAY_TERMS, "auto"))
     capture, known_H = load_capture(args.capture, **reading), None
     if args.known_H is not None:
         load: Any = load_estimate if is_estimate(args.known_H, args.max_bytes) else load_known_H
@@ -91,12 +122,11 @@ def _closed_loop(args: Namespace, reading: dict[str, Any], terms: dict[str, Any]
         method=args.method,
         random_state=args.seed,
         n_restarts=args.restarts,
-        valid_blocks=_valid_blocks(
-            capture.valid_blocks, capture.protocol.n_blocks, args.lost_blocks
-        ),
+        valid_blocks=_without(args, "lost_blocks", capture.valid_blocks, capture.protocol.n_blocks),
         known_H=known_H,
         progress=not args.quiet,
-        **terms,
+        **_terms(args, _TERMS),
+        **given(args, ["surface_shape"]),
     )
     expected = {}
     if result.method == "ml" and bool(result.converged.any()):
@@ -111,8 +141,7 @@ def run_estimate(args: Namespace) -> int:
     inputs = {name: getattr(args, name) for name in ("capture", "known_H", "patterns", "states")}
     check_output(args, is_estimate, **inputs)
     reading = {"names": dict(args.var), "axes": dict(args.axes), "max_bytes": args.max_bytes}
-    terms = {"direct": TERM_CHOICES[args.direct], "block_phase": TERM_CHOICES[args.block_phase]}
     with config_context(**settings(args)), failures_muted():  # The summary has them.
         is_one_way = args.one_way or args.patterns is not None
         is_one_way = is_one_way or holds_one_way(args.capture, dict(args.var), args.max_bytes)
-        return finish(args, (_one_way if is_one_way else _closed_loop)(args, reading, terms))
+        return finish(args, (_one_way if is_one_way else _closed_loop)(args, reading))

@@ -19,6 +19,7 @@ from ._power_result import PowerEstimate
 from ._request import admit_options, admit_request, refuse_for_tals
 from ._result import Estimate, summary
 from ._summary import NOISELESS_DB, Line, failures, layout, listing, sizes_line, snr_text, typical
+from ._surface_fit import caveats
 
 __all__ = [
     "ALIGNMENTS",
@@ -37,6 +38,7 @@ __all__ = [
     "admit_request",
     "bounds",
     "calibrate",
+    "caveats",
     "channels_from_one_way",
     "check_bound",
     "check_identifiability",

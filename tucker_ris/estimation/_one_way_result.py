@@ -2,19 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._status import Status, Wording
 from ..backend import Array, on_input_device, ops, to_numpy
 from ..link import Spelling, admit_frequencies, delay_profile, interpolate
-from ._plots import plot_one_way
 from ._summary import Line, decibels, layout, listing, model_line, sizes_line, typical
 from ._surface_fit import SurfaceFit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _AXES = {"cascade": 3, "direct": 2}  # That follow the subcarriers'.
 _SHAPE_HELPS = 1.12  # Half a decibel. A smaller gain over ridge regression is chance.
@@ -221,10 +217,6 @@ class OneWayEstimate(SurfaceFit):
         band, parts = self._on_measured_subcarriers()
         profiles = {name: delay_profile(x, _AXES[name], band) for name, x in parts.items()}
         return {"delays": profiles["cascade"][0]} | {name: x[1] for name, x in profiles.items()}
-
-    def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Draw what :meth:`Estimate.plot` does, for one link. This needs the ``plot`` extra."""
-        return plot_one_way(self, figure)
 
     def _model_line(self) -> Line:
         label, text = model_line(self, *["an angular spectrum"] * (self.shape_gain is not None))

@@ -119,10 +119,6 @@ def plot_fit(
     return drawn
 
 
-def plot_one_way(result: Any, figure: "Figure | None") -> "Figure":
-    return plot_fit(result, {"Cascade": result.cascade}, result.frequencies, figure)
-
-
 def plot_settings(
     beams: Any, settings: Mapping[str, Array], figure: "Figure | None", shape: Any
 ) -> "Figure":

@@ -2,16 +2,21 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import tensorly as tl
 
 from .._status import Status, Wording, in_words
-from ..backend import Array, check_array, on_input_device, ops, to_numpy
+from ..backend import Array, check_array, from_host, on_input_device, ops, to_numpy
 from ..link import Batched
 from ..tenalg import expand
+from ._dead_elements import dead_flags, dead_lines
+from ._one_way_plots import plot_one_way
 from ._summary import Line, failures, listing, name_blocks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 DBM_OF_A_WATT = 30.0
 # A pattern whose part outside the fitted ones is smaller, in energy, is taken to lie among them.
@@ -28,6 +33,7 @@ class SurfaceFit(Batched):
     corrupt_blocks: Array
     slip_block: Array | None
     groups: Array
+    first_pattern: Array
     blind: Array | None
     _wording: ClassVar[Wording]
 
@@ -111,13 +117,63 @@ class SurfaceFit(Batched):
         dbm = ops.decibels(self._power(self._response(S))) + DBM_OF_A_WATT
         return self._where_known(ops.cast(dbm, self.held_out_error.dtype), S)
 
+    @property
+    def determines_groups(self) -> Array:
+        """Whether all that the fit leaves open is how elements differ that were switched together.
+
+        Its status is then ``INCOMPLETE_PATTERNS``, but it serves every setting that keeps those
+        groups, as :func:`beamform_one_way`'s does.
+        """
+        groups = to_numpy(self.groups)
+        # Values without any structure lie among the fitted patterns only if all such patterns do.
+        values = np.random.default_rng(0).random(len(groups))[groups]
+        values = np.where(groups < 0, to_numpy(self.first_pattern), values)
+        pattern = from_host(values[None], ops.to_double(self.held_out_error))
+        is_open = (self.status == int(Status.INCOMPLETE_PATTERNS)) & (self.held_out_error < 1)
+        return is_open & SurfaceFit.can_predict(self, pattern)[..., 0]
+
+    @property
+    def dead_elements(self) -> Array:
+        """Flags, of shape (..., N), for the elements that are probably dead or stuck.
+
+        An element is flagged if its effect cannot be told from zero while its neighbours' can, and
+        if the other elements show that a fade would seldom be so deep. About one healthy element in
+        1000 is flagged. On one frequency without a line of sight, deep fades are common, so few
+        dead elements are found. A fit that failed flags none.
+        """
+        return from_host(dead_flags(self).reshape(*self.batch_shape, -1), self.held_out_error)
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw what shows a bench's faults, for one link. This needs the ``plot`` extra.
+
+        The panels are each block's residual and terms, the predicted against the measured power of
+        held-out patterns, a band's delay profile, and each element's strength. With a
+        ``surface_shape``, the elements' strengths and phases are drawn on the surface's grid.
+        ``figure`` is as in :meth:`Study.plot`.
+        """
+        return plot_one_way(self, figure)
+
     def _verdict_lines(self) -> Iterator[Line]:
-        converged = to_numpy(self.converged)
-        yield "Fit", f"{converged.sum()} of {converged.size} converged"
-        yield from failures(self)
+        converged, grouped = to_numpy(self.converged), to_numpy(self.determines_groups)
+        counts = [f"{converged.sum()} of {converged.size} converged"]
+        if grouped.any():
+            counts = counts * bool(converged.any())
+            counts.append(f"{grouped.sum()} of {grouped.size} found each group of elements")
+        yield "Fit", "; ".join(counts)
+        yield from caveats(self)
+        yield from dead_lines(self)
         if self.blind is not None and len(fixed := np.flatnonzero(to_numpy(self.groups) < 0)):
             yield (
                 "Never switched",
                 f"element {listing(fixed)}, which cannot be told from a direct path; a setting "
                 "leaves it as it is",
             )
+
+
+def caveats(fit: SurfaceFit) -> list[Line]:
+    """Return a summary's lines on the links that did not converge."""
+    grouped = to_numpy(fit.determines_groups)
+    if not grouped.any() or not (grouped | to_numpy(fit.converged)).all():
+        return list(failures(fit))
+    count = len(set(to_numpy(fit.groups).tolist()) - {-1})
+    return [("", f"the elements were switched in {count} groups, so a setting keeps those")]

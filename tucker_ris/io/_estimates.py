@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from .._files import PathLike
 from .._status import Status
 from ..backend import Array, to_numpy
-from ..estimation import Estimate, OneWayEstimate
+from ..estimation import Estimate, OneWayEstimate, PowerEstimate
 from ._channels import version_for
 from ._container import FORMAT_VERSION, open_container, write_container
 from ._earlier import holds_estimate, read_estimate
@@ -13,7 +13,8 @@ from ._fields import read_record, record_arrays, stored_kind
 from ._records import check_type
 from ._variable import DEFAULT_MAX_BYTES
 
-_KINDS: tuple[type[Estimate | OneWayEstimate], ...] = (Estimate, OneWayEstimate)
+AnyEstimate = Estimate | OneWayEstimate | PowerEstimate
+_KINDS: tuple[type[AnyEstimate], ...] = (Estimate, OneWayEstimate, PowerEstimate)
 _LAST_STATUS_OF_FORMAT_1 = Status.INEFFICIENT
 _LAST_STATUS_OF_FORMAT_3 = Status.INCOMPLETE_PATTERNS
 
@@ -32,9 +33,7 @@ def _version(result: Estimate) -> int:
     return max(version_for(result.channels), 1 if is_ideal else 2)
 
 
-def load_estimate(
-    path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES
-) -> Estimate | OneWayEstimate:
+def load_estimate(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES) -> AnyEstimate:
     """Read what :func:`save_estimate` or ``tucker-ris estimate`` wrote.
 
     Parameters
@@ -44,7 +43,7 @@ def load_estimate(
 
     Returns
     -------
-    Estimate or OneWayEstimate
+    Estimate, OneWayEstimate or PowerEstimate
 
     See Also
     --------
@@ -63,7 +62,7 @@ def load_estimate(
 
 def save_estimate(
     path: PathLike,
-    result: Estimate | OneWayEstimate,
+    result: AnyEstimate,
     expected_nmse: Mapping[str, Array] | None = None,
 ) -> None:
     """Write an estimate's channels and diagnostics atomically, as ``.npz`` or ``.mat``.
@@ -71,7 +70,7 @@ def save_estimate(
     Parameters
     ----------
     path : str or path-like
-    result : Estimate or OneWayEstimate
+    result : Estimate, OneWayEstimate or PowerEstimate
     expected_nmse : dict, optional
         From :func:`expected_nmse`. Each entry is stored under ``expected_nmse_`` and its key.
 

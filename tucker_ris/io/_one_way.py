@@ -26,8 +26,9 @@ _LAYOUTS = {
     "patterns": "KN",
     "pilots": "ST",
     "valid_blocks": "BK",
+    "valid_subcarriers": "BF",
 }
-_OPTIONAL = ("pilots", "frequencies", "valid_blocks", "noise_variance")
+_OPTIONAL = ("pilots", "frequencies", "valid_blocks", "valid_subcarriers", "noise_variance")
 
 
 class Span(NamedTuple):
@@ -64,7 +65,9 @@ def _from_log(
 ) -> Measurement:
     log = read_log(path, names, patterns, coding)
     (K, N), values = log.patterns.shape, log.readings.values
-    is_lost, is_empty = np.isnan(values), np.isnan(values).all(0)
+    is_lost = np.isnan(values)
+    n_read = (~is_lost).sum(0)
+    is_empty = 2 * n_read < n_read.max()  # Such a subcarrier must not take its rows with it.
     lost = is_lost[:, ~is_empty].any(1)
     lines = [("Patterns", f"{K} of {N} elements: {log.pattern_source}")]
     lines += [("Readings", log.readings.description)]
@@ -86,14 +89,14 @@ def _from_log(
             frequencies = _frequencies(frequencies, F, log.readings.numbers)
         elif log.readings.in_hertz:
             frequencies = log.readings.numbers
-        band = UNKNOWN if frequencies is None else frequencies[~is_empty]
-        received = values.T[~is_empty, None, None]
-        if len(received) == 1:
-            received, band = received[0], None
-        else:
-            lines += [_band_line(band, len(received))]
-        valid = ~lost if lost.any() else None
-        capture = OneWayCapture(to_backend(received), S, valid_blocks=valid, frequencies=band)
+        received = values.T[:, None, None]
+        fields: dict[str, Any] = {"valid_blocks": ~lost if lost.any() else None}
+        if F > 1:
+            fields["frequencies"] = UNKNOWN if frequencies is None else frequencies
+            fields["valid_subcarriers"] = ~is_empty if is_empty.any() else None
+            lines += [_band_line(fields["frequencies"], F)]
+        samples = to_backend(received if F > 1 else received[0])
+        capture = OneWayCapture(samples, S, spelling=log.spelling, **fields)
     return Measurement(capture, lines + [("Left out", text) for text in left_out])
 
 
@@ -159,6 +162,10 @@ def _samples(
     fields["valid_blocks"] = valid_blocks_of(
         file, flags, words.get("valid_blocks"), received, batch
     )
+    if (used := arrays.get("valid_subcarriers", np.zeros(0))).size:
+        if "valid_subcarriers" in words:
+            used = arrange(file, "valid_subcarriers", used, words["valid_subcarriers"], "BF")
+        fields["valid_subcarriers"] = used.ravel() if used.size in received.shape[-4:-3] else used
     if X.size:
         order = words.get("pilots", "ST")
         X = arrange(file, "pilots", X, order, "ST") if len(order) == 2 else X.reshape(1, -1)
@@ -224,13 +231,13 @@ def _from_arrays(
             S, spelling, source = apart.values, apart.spelling, apart.description
         if reading == "power_dbm":
             kind: Any = PowerCapture
-            fields = {"power_dbm": _powers(file, arrays, words, len(S)), "spelling": spelling}
+            fields = {"power_dbm": _powers(file, arrays, words, len(S))}
             form = "powers in dBm"
         else:
             kind, (fields, word) = OneWayCapture, _samples(file, arrays, words, len(S), frequencies)
             form = f"complex samples with the axes {word}"
     try:
-        capture = kind(patterns=from_host(S), **fields)
+        capture = kind(patterns=from_host(S), spelling=spelling, **fields)
     except ValueError as error:
         raise file.error(str(error)) from None
     lines = [
@@ -293,8 +300,9 @@ def load_one_way_capture(
 
     A log has a row for each pattern, and a folder of Touchstone files a file for each. An ``.npz``
     file or a MAT-file holds ``patterns``, and ``received`` or ``power_dbm``. Beside ``received`` it
-    may hold ``pilots``, ``frequencies``, ``valid_blocks`` and ``noise_variance``. Without
-    ``valid_blocks``, blocks that are wholly NaN count as lost. The patterns keep their type.
+    may hold ``pilots``, ``frequencies``, ``valid_blocks``, ``valid_subcarriers`` and
+    ``noise_variance``. Without ``valid_blocks``, blocks that are wholly NaN count as lost. The
+    patterns keep their type.
 
     Parameters
     ----------
