@@ -199,6 +199,9 @@ _REASONS = {
         "the patterns do not determine every component, only combinations of them",
         radio="the patterns do not determine every element, as when they are too few or switch "
         "elements in groups; only patterns that are combinations of them can be predicted",
+        one_way="the patterns do not determine every element, as when they switch elements in "
+        "groups, or are too few and surface_shape is not given; only patterns that are "
+        "combinations of them can be predicted",
         beams="the fitted patterns do not determine what this setting gives; measure more of them",
     ),
     Status.POWER_ONLY: _Reason(

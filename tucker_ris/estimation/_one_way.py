@@ -45,7 +45,7 @@ from ..tenalg import (
     take,
 )
 from ._identifiability import IdentifiabilityError
-from ._one_way_inputs import Pilots, admit_option, coding_of, problem_bytes
+from ._one_way_inputs import Pilots, admit_option, admit_surface_shape, coding_of, problem_bytes
 from ._one_way_result import OneWayEstimate
 from ._summary import listing
 
@@ -145,7 +145,12 @@ def _solve(model: Model, pilots: Pilots, links: _Links, subcarriers: Array, size
 
 
 def _as_estimate(
-    capture: OneWayCapture, pilots: Pilots, solved: _Solved, blocks: Array, subcarriers: Array
+    capture: OneWayCapture,
+    model: Model,
+    pilots: Pilots,
+    solved: _Solved,
+    blocks: Array,
+    subcarriers: Array,
 ) -> OneWayEstimate:
     solution, scale, usable = solved
     channel, single = solution.channel, ops.is_single(capture.received)
@@ -162,6 +167,8 @@ def _as_estimate(
         "mean_pattern": channel.mean_pattern,
         "blocks_needed": solution.blocks_needed,
     } | {term.name: channel.values[:, at] for at, term in enumerate(TERMS)}
+    if solution.shape is not None:
+        ratios |= {"shape_gain": solution.shape.gain, "curvature": solution.shape.curvature}
     fields = {name: ops.to_precision(x, single=single) for name, x in ratios.items()} | {
         "status": tl.where(usable, solution.status, int(Status.INVALID_DATA)),
         "nonlinear": solution.nonlinear,
@@ -187,6 +194,7 @@ def _as_estimate(
         cascade=columns[..., :-1],
         direct=columns[..., -1] if bool(fields["has_direct"].any()) else None,
         frequencies=capture.frequencies,
+        surface_shape=model.surface_shape,
         spelling=capture.spelling,
         **{name: split_batch(x, capture.batch_shape) for name, x in fields.items()},
         **coding_of(ops.detach(capture.patterns)),
@@ -199,6 +207,11 @@ def _require_identifiable(model: Model) -> None:
     required = [term for term, option in zip(TERMS, model.terms, strict=True) if option]
     redundant = F * (K * R * S - N * (R + S - 1))
     for term in required:
+        if model.surface_shape is not None and K <= N + 1:
+            raise IdentifiabilityError(
+                f"{term.name}=True cannot be combined with surface_shape and K = {K} blocks: the "
+                f"terms of each block are fitted only from more blocks than the {N} elements."
+            )
         if not term.is_visible(model.grid) or 2 * redundant <= K * len(required):
             raise IdentifiabilityError(
                 f"A {term.name.removeprefix('block_')} for each block needs {term.needs}, and "
@@ -245,6 +258,7 @@ def estimate_one_way(
     block_delay: bool | str = "auto",
     block_gain: bool | str = "auto",
     valid_subcarriers: Array | None = None,
+    surface_shape: tuple[int, int] | None = None,
 ) -> OneWayEstimate:
     r"""Estimate a link that was measured in one direction.
 
@@ -272,6 +286,10 @@ def estimate_one_way(
         and get one verdict. With numbers, in Hz, the band's delay profile is learned and used.
     random_state : int or numpy generator, optional
         For the starts.
+    surface_shape : (rows, columns), optional
+        Of a rectangular surface whose elements are numbered row by row. The directions from which
+        it sees power are then learned and used, and K may be far below N. The terms of each block
+        still need more blocks than elements.
 
     Returns
     -------
@@ -303,7 +321,7 @@ def estimate_one_way(
     Y, batch = ops.detach(capture.received), capture.batch_shape
     Y = Y.reshape(math.prod(batch), -1, *Y.shape[-3:])
     (_, F, R, T, K), N = Y.shape, capture.patterns.shape[1]
-    size = problem_bytes(F, R, T, K, N)
+    size = problem_bytes(F, R, T, K, N, with_shape=surface_shape is not None)
     check_memory(f"One estimate of {capture}", size, "Use fewer subcarriers at a time")
     filters = Pilots(capture.pilots, T)
     options = {"block_phase": block_phase, "block_delay": block_delay, "block_gain": block_gain}
@@ -315,6 +333,7 @@ def estimate_one_way(
         terms=tuple(admit_option(term.name, options[term.name]) for term in TERMS),
         seed=int(generator(random_state, "start").integers(2**63)),
         unmix=filters.unmix,
+        surface_shape=admit_surface_shape(surface_shape, N),
     )
     _require_identifiable(model)
     blocks, subcarriers = _measured(capture, Y)
@@ -324,6 +343,6 @@ def estimate_one_way(
         solved = _solve(model, filters, links, subcarriers, size)
     if not batch and not bool(solved.usable):
         _refuse_invalid(tl.where(blocks[0] & expand(subcarriers[0], 3), Y[0], 0.0))
-    result = _as_estimate(capture, filters, solved, blocks, subcarriers)
+    result = _as_estimate(capture, model, filters, solved, blocks, subcarriers)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.ONE_WAY)
     return result

@@ -8,6 +8,7 @@ import tensorly as tl
 from .._checks import check_count, check_pair
 from ..backend import Array, from_host, ops, to_numpy
 from ..link import numerical_rank
+from ..one_way import Grid, n_draws
 from ..tenalg import adjoint, squared_norm
 from ._identifiability import IdentifiabilityError
 
@@ -39,10 +40,13 @@ class Pilots:
         self.mix, self.unmix = (((left * x) @ adjoint(left)).T for x in (values, 1 / values))
 
 
-def problem_bytes(F: int, R: int, T: int, K: int, N: int) -> int:
+def problem_bytes(F: int, R: int, T: int, K: int, N: int, *, with_shape: bool = False) -> int:
     """Return roughly the memory that one link takes, with the examples of its error."""
-    samples = max(F * R * T, 64)
-    return 16 * (16 * samples * (K + N) + 8 * K * N * max(1, samples // (F * R * T)))
+    J = F * R * T
+    draws = n_draws(Grid(R, T, F))
+    numbers = 12 * J * draws * (K + N) + K * N * (4 + 2 * draws * (J > 1))
+    in_folds = 100 * min(K, N) * N + 12 * J * (K + 4 * N)
+    return 16 * (numbers + in_folds * with_shape)
 
 
 def admit_option(name: str, value: object) -> bool | None:

@@ -13,11 +13,11 @@ from ._summary import Line, decibels, layout, listing, model_line, sizes_line, t
 from ._surface_fit import SurfaceFit
 
 _AXES = {"cascade": 3, "direct": 2}  # That follow the subcarriers'.
-_SHAPE_HELPS = 1.12  # Half a decibel. A smaller gain over ridge regression is chance.
 _MISFIT = (
     "it predicts unseen blocks, but its residual is above the noise: the surface is not quite "
     "linear, which the error bar allows for"
 )
+_NO_TERMS = "; or the radios are not synchronised, which takes more blocks than elements"
 _UNKNOWN = (
     "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
 )
@@ -75,8 +75,8 @@ class OneWayEstimate(SurfaceFit):
         The share of the cascade's energy that is not error. :meth:`expected_power` uses it.
     surface_shape : (rows, columns) or None
     shape_gain : array or None
-        The held-out error of ridge regression over that with the learned angular spectrum. Near 1,
-        the shape did not help.
+        The held-out error of ridge regression over that with the learned angular spectrum. It is
+        1 where the shape did not help, and the fit is then ridge regression.
     curvature : array or None
         Of the wavefront that was chosen: the surface's longer side over the distance of a source
         at a spacing of half a wavelength. Zero is the far field.
@@ -153,6 +153,9 @@ class OneWayEstimate(SurfaceFit):
             needed = to_numpy(self.blocks_needed).ravel()
             for at in np.flatnonzero((status == Status.TOO_FEW_BLOCKS) & np.isfinite(needed)):
                 reasons[at] += f"; measure about {float(f'{needed[at]:.2g}'):.0f}"
+        has_room_for_terms = self.valid_blocks.shape[-1] > self.cascade.shape[-1] + 1
+        if self.surface_shape is not None and not has_room_for_terms:
+            reasons[status == Status.TOO_FEW_BLOCKS] += _NO_TERMS
 
     @on_input_device
     def predict(self, patterns: Array) -> Array:
@@ -242,7 +245,7 @@ class OneWayEstimate(SurfaceFit):
         text = f"it predicts {decibels(gain)} better than ridge regression"
         text += f", with a source about {1 / curvature:.2g} apertures away" if curvature else ""
         no_help = "it did not help: the channel is not sparse, or the elements are in another order"
-        yield "Shape", text if gain > _SHAPE_HELPS else no_help
+        yield "Shape", text if gain > 1 else no_help
 
     def __str__(self) -> str:
         total, shape = to_numpy(self.status).size, self.cascade.shape

@@ -8,6 +8,7 @@ Block k of a capture, on one subcarrier f and one pair of antennas, is::
 """
 
 from ._bound import least_errors
+from ._least_squares import n_draws
 from ._noise import MEASURED_SLACK, STATED_SLACK, Noise
 from ._power import fit_power, power_bytes
 from ._problem import Model
@@ -27,6 +28,7 @@ __all__ = [
     "least_errors",
     "measured_blocks",
     "measured_subcarriers",
+    "n_draws",
     "power_bytes",
     "solve",
 ]

@@ -13,7 +13,6 @@ from ._terms import Grid
 class DelayPrior:
     """A Wiener filter whose signal is learned from the columns, and its noise from their errors.
 
-    It works along the design's directions, because the errors are unequal there and independent.
     A misfit or an error of the terms travels the same paths as the signal. The examples of the
     error show that, so the filter does not claim to remove it.
     """
@@ -22,23 +21,17 @@ class DelayPrior:
         assert grid.frequencies is not None
         self._grid, self._band = grid, Band(grid.frequencies, like)
 
-    def _along(self, design: Design, columns: Array) -> Array:
-        """Turn (B, draws, N + 1, J) into (B, F, draws, m, R S)."""
-        turned = ops.matmul(adjoint(design.directions)[:, None], columns[:, :, :-1])
-        return tl.moveaxis(self._grid.by_subcarrier(turned), -1, 1)
+    def filter(
+        self, x: Array, errors: Array, seen: Array, n_independent: Array
+    ) -> tuple[Array, Array]:
+        """Filter (B, m, J) unbiased coefficients, and their (B, draws, m, J) errors.
 
-    def _changed(self, design: Design, columns: Array, change: Array) -> Array:
-        """Undo that for a change, and add it to the elements' columns."""
-        change = ops.matmul(design.directions[:, None], flatten(tl.moveaxis(change, 1, -1), 2))
-        return tl.concatenate([columns[:, :, :-1] + change, columns[:, :, -1:]], axis=2)
-
-    def improve(self, design: Design, fit: Fit) -> Fit:
-        columns, errors = fit.estimate.columns[:, None], fit.estimate.errors
-        x, e = self._along(design, columns), self._along(design, errors)
+        The errors of the m coefficients are independent, and only the (B, m) ``seen`` ones exist.
+        """
+        x, e = (tl.moveaxis(self._grid.by_subcarrier(y), -1, 1) for y in (x[:, None], errors))
         B, F, _, _, pairs = x.shape
-        seen = design.strengths[:, :-1] > 0
-        noise = ops.energy(e).mean(2).mean(1) / pairs  # (B, m) in each direction
-        # Scaled by the root of these weights, all directions have the same noise.
+        noise = ops.energy(e).mean(2).mean(1) / pairs  # (B, m)
+        # Scaled by the root of these weights, all coefficients have the same noise.
         weights = seen / (noise + ops.eps(x) * ops.amax(noise)[:, None] + ops.tiny(x))
         weights = weights / (weights.sum(-1)[:, None] + ops.tiny(x))
         root = weights[:, None, None, :, None] ** 0.5
@@ -53,18 +46,32 @@ class DelayPrior:
 
         total, error = power_by_delay(x), power_by_delay(e)
         # A signal below the scatter of these two means may be there all the same.
-        scatter = (1 / (design.rank * pairs + 1) + 1 / fit.n_independent) ** 0.5
-        signal = ops.at_least(total - error, scatter[:, None] * error)[..., None]
+        n_columns = ops.cast(seen.sum(-1), noise.dtype) * pairs
+        scatter = (1 / (n_columns + 1) + 1 / n_independent) ** 0.5
+        signal = ops.at_least(total - error, scatter[:, None] * error)[..., None] + ops.tiny(x)
         mean_noise = (weights * noise).sum(-1)[:, None] + ops.tiny(x)
-        local_error = error[..., None] * (noise / mean_noise)[:, None]
-        gains = (signal + ops.tiny(x)) / (signal + local_error + ops.tiny(x))  # (B, r + 1, m)
+        gains = signal / (
+            signal + error[..., None] * (noise / mean_noise)[:, None]
+        )  # (B, r + 1, m)
 
-        def filtered(original: Array, y: Array, gains: Array) -> Array:
-            spread = ops.broadcast_to(gains[:, :, None, :, None], (B, gains.shape[1], *y.shape[2:]))
-            spread = flatten(spread, 3) - 1
-            change = profile.apply(flatten(y, 3), spread[:, :-1], spread[:, -1:])
-            return self._changed(design, original, change.reshape(y.shape))
+        def filtered(y: Array, gains: Array) -> Array:
+            shape = (B, gains.shape[1], *y.shape[2:])
+            spread = flatten(ops.broadcast_to(gains[:, :, None, :, None], shape), 3)
+            y = profile.apply(flatten(y, 3), spread[:, :-1], spread[:, -1:]).reshape(y.shape)
+            return flatten(tl.moveaxis(y, 1, -1), 2)
 
         # The filter leaves a share `gain` of the error's power, counting the signal that it cuts.
-        estimate = Estimate(filtered(columns, x, gains)[:, 0], filtered(errors, e, gains**0.5))
-        return fit.improved(estimate)._replace(is_shrunk=ops.ones_like(fit.is_shrunk))
+        return filtered(x, gains)[:, 0], filtered(e, gains**0.5)
+
+    def improve(self, design: Design, fit: Fit) -> Fit:
+        """Filter a fit along the design's directions, where its errors are independent."""
+        (columns, errors), directions = fit.estimate, design.directions
+        x = ops.matmul(adjoint(directions), columns[:, :-1])
+        e = ops.matmul(adjoint(directions)[:, None], errors[:, :, :-1])
+        new_x, new_e = self.filter(x, e, design.strengths[:, :-1] > 0, fit.n_independent)
+        columns, errors = tl.copy(columns), tl.copy(errors)
+        columns[:, :-1] = columns[:, :-1] + ops.matmul(directions, new_x - x)
+        errors[:, :, :-1] = errors[:, :, :-1] + ops.matmul(directions[:, None], new_e - e)
+        return fit.improved(Estimate(columns, errors))._replace(
+            is_shrunk=ops.ones_like(fit.is_shrunk)
+        )

@@ -81,14 +81,25 @@ class Products(NamedTuple):
     def _joined(self, matrices: Array, columns: Array) -> Array:
         return tl.concatenate([flatten(matrices, 3), columns[:, -1:]], axis=1)
 
-    def at(self, regression: Regression, columns: Array, near: Point | None = None) -> Point:
-        """Return the point nearest to any columns, by power iteration on each matrix."""
+    def _factors(self, columns: Array, near: Point | None) -> tuple[Array, Array]:
+        """Return each element's g, at unit norm, and its h, by power iteration."""
         matrices = self._matrices(columns)
         left = matrices.sum(3)[:, :, :, None] if near is None else near.left
         for _ in range(_FIRST_POWER_STEPS if near is None else 1):
             right = (left.conj() * matrices).sum(2)[:, :, None]
             left = _unit((matrices * right.conj()).sum(3)[:, :, :, None], 2)
-        right = (left.conj() * matrices).sum(2)[:, :, None]
+        return left, (left.conj() * matrices).sum(2)[:, :, None]
+
+    def nearest(self, estimate: Estimate) -> Estimate:
+        """Replace each matrix by the nearest of rank one: the Khatri-Rao factorisation."""
+        left, right = self._factors(estimate.columns, None)
+        draws = estimate.errors.swapaxes(0, 1)
+        errors = tl.stack([self.tangent(left, _unit(right, 3), draw) for draw in draws], axis=1)
+        return Estimate(self._joined(left * right, estimate.columns), errors)
+
+    def at(self, regression: Regression, columns: Array, near: Point | None = None) -> Point:
+        """Return the point nearest to any columns."""
+        left, right = self._factors(columns, near)
         columns = self._joined(left * right, columns) if self.constrained else columns
         samples, fitted = regression.samples, ops.matmul(regression.rows, columns)
         turn = ops.ones(samples.shape[:2], samples)
@@ -100,11 +111,11 @@ class Products(NamedTuple):
         unsettled, no_steps = (ops.zeros(cost.shape, cost, kind) for kind in ("bool", "int64"))
         return Point(cost, columns, left, _unit(right, 3), residual, turn, unsettled, no_steps)
 
-    def tangent(self, point: Point, change: Array) -> Array:
+    def tangent(self, g: Array, h: Array, change: Array) -> Array:
         """Keep the part of a change that changes only g or only h of each element."""
         if not self.constrained:
             return change
-        x, g, h = self._matrices(change), point.left, point.right
+        x = self._matrices(change)
         new_h = (g.conj() * x).sum(2)[:, :, None]
         new_g = (x * h.conj()).sum(3)[:, :, :, None]
         both = (new_h * h.conj()).sum(3)[:, :, :, None]
@@ -124,7 +135,7 @@ class Products(NamedTuple):
         def pull(samples: Array) -> Array:
             if fitted is not None:  # Each block's phase takes up what it can.
                 samples = samples - 1j * ops.vecdot(fitted, samples).imag[..., None] * fitted
-            return flatten(self.tangent(point, ops.matmul(back, samples)), 2)
+            return flatten(self.tangent(point.left, point.right, ops.matmul(back, samples)), 2)
 
         def apply(x: Array) -> Array:
             return pull(ops.matmul(rows, x.reshape(shape))) + flatten(ridge * x.reshape(shape), 2)

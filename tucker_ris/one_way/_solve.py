@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import tensorly as tl
 
+from .._status import Status
 from ..backend import Array, ops
-from ..tenalg import adjoint, apply_where, expand, gram
+from ..tenalg import adjoint, apply_where, choose, expand, gram
 from ._alignment import Alignment, evaluate, refine
+from ._angular_prior import ENOUGH_SPARE, AngularPrior, ShapeFindings
 from ._delay_prior import DelayPrior
 from ._design import design_of, never_switched
 from ._few_blocks import fit_few_blocks
@@ -22,10 +24,11 @@ from ._least_squares import (
     direct_evidence,
     is_direct_separable,
     least_squares,
+    n_switched,
 )
 from ._noise import Noise, noise_of
 from ._problem import ROUNDING, Fit, Model, Problem
-from ._rank_one import constrain
+from ._rank_one import Products, constrain
 from ._report import ChannelReport, report_channel
 from ._search import Found, find_terms
 from ._slips import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
@@ -48,6 +51,7 @@ class Solution(NamedTuple):
     nonlinear: Array
     slip_block: Array
     blocks_needed: Array
+    shape: ShapeFindings | None
 
 
 def _problem(model: Model, samples: Array, used: Array) -> Problem:
@@ -117,17 +121,32 @@ def _with_rank_one(model: Model, problem: Problem, free: Fit) -> Fit:
     if min(model.grid.R, model.grid.S) == 1 or _has_twins(model):
         return free
     only_phases = free.active.sum(-1) == ops.to_index(free.active[:, PHASE])
-    few = only_phases & ((problem.design.n_spare < _FEW_SPARE) | ~free.determined)
+    unknowns = Products(model.grid).n_unknowns(n_switched(model, problem), False)
+    has_room = problem.design.n_used * model.grid.size > unknowns
+    few = only_phases & has_room & ((problem.design.n_spare < _FEW_SPARE) | ~free.determined)
     fit = apply_where(few, partial(fit_few_blocks, model), problem, free, otherwise=free)
     enough = ~few & free.determined & free.comparison.is_clear
     return apply_where(enough, partial(constrain, model.grid), problem.design, free, otherwise=fit)
 
 
-def _with_priors(model: Model, problem: Problem, fit: Fit) -> Fit:
-    if model.grid.frequencies is None or model.grid.F == 1:
-        return fit
-    prior, has_error_bar = DelayPrior(model.grid, problem.samples), ops.isfinite(fit.level)
-    return apply_where(has_error_bar, prior.improve, problem.design, fit, otherwise=fit)
+def _with_priors(
+    model: Model, problem: Problem, aligned: Array, free: Fit, fit: Fit
+) -> tuple[Fit, ShapeFindings | None]:
+    """Improve a fit by the delay profile, and by the surface's shape if that does better."""
+    delays = None
+    if model.grid.frequencies is not None and model.grid.F > 1:
+        delays = DelayPrior(model.grid, aligned)
+        fit = apply_where(
+            ops.isfinite(fit.level), delays.improve, problem.design, fit, otherwise=fit
+        )
+    if model.surface_shape is None:
+        return fit, None
+    with_shape, findings = AngularPrior(model, delays, aligned).improve(problem, aligned, free)
+    # Matrices of rank one that were fitted to the samples can beat those factored after the prior.
+    is_sound = fit.rank_one & fit.comparison.is_believed & (fit.status == int(Status.CONVERGED))
+    is_better = is_sound & (fit.estimate.error_energy < with_shape.estimate.error_energy)
+    no_help = ShapeFindings(ops.ones_like(findings.gain), ops.zeros_like(findings.curvature))
+    return choose(is_better, (fit, no_help), (with_shape, findings))
 
 
 def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solution:
@@ -140,23 +159,26 @@ def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solu
     with_direct, fixed = problem, never_switched(model.patterns, problem.design.used)
     separable = is_direct_separable(problem)
     shows_direct, could_hide_direct = direct_evidence(problem, found.fit)
-    if model.direct is not True:
+    if model.direct is False or (model.direct is None and model.surface_shape is None):
         keeps_direct = (shows_direct | could_hide_direct) & (model.direct is None)
         drop = partial(_without_direct, model)
         problem, found = apply_where(
             ~keeps_direct, drop, problem, found, otherwise=(problem, found)
         )
 
-    alignment, fit = found.fit, least_squares(model, problem, found)
-    fit = _with_priors(model, problem, _with_rank_one(model, problem, fit))
+    alignment, free = found.fit, least_squares(model, problem, found)
+    fit = _with_rank_one(model, problem, free)
+    fit, shape = _with_priors(model, problem, alignment.aligned, free, fit)
 
     noise = noise_of(model, problem, alignment, given_noise)
+    if shape is not None:  # With no spare block, the level includes what the prior cannot predict.
+        noise = noise._replace(n_samples=noise.n_samples * (problem.design.n_spare >= ENOUGH_SPARE))
     suspicions = Suspicions(
         has_rival=found.has_rival,
         slipped=slip_block >= 0,
         corrupt=(used & ~problem.design.used).any(-1),
         omits_direct=shows_direct & separable & (model.direct is False),
-        hides_direct=~separable & ~fixed.any(-1) & (model.direct is not False),
+        hides_direct=~separable & ~fixed.any(-1) & (model.direct is not False and shape is None),
     )
     status = status_of(model, problem, alignment, fit, noise, suspicions)
 
@@ -169,4 +191,5 @@ def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solu
         nonlinear=noise.is_exceeded(fit.level, fit.n_independent),
         slip_block=slip_block,
         blocks_needed=blocks_needed(problem.design, fit),
+        shape=shape,
     )

@@ -87,14 +87,16 @@ def _look_like_angles(model: Model, problem: Problem, alignment: Alignment) -> A
 def blocks_needed(design: Design, fit: Fit) -> Array:
     """Return roughly how many blocks would bring the error down to ``_USEFUL_ERROR``, or NaN.
 
-    The error of least squares is the noise over the surface's part, times N / (K - N).
+    The error of least squares is the noise over the surface's part, times N / (K - N). With fewer
+    blocks than elements, what is not yet predicted is taken to shrink evenly until there are N.
     """
-    N = design.centre.shape[1]
-    surface = fit.comparison.yardstick - fit.level
-    by_least_squares = N * (1 + fit.level / (_USEFUL_ERROR * ops.at_least(surface, ROUNDING)))
-    needed = ops.nearest(ops.at_least(by_least_squares, 2.0 * N))
-    untested = ~ops.isfinite(fit.comparison.error)
-    return tl.where(untested, 2.0 * N, tl.where(fit.comparison.is_clear, needed, math.nan))
+    N, K, comparison = design.centre.shape[1], design.n_used, fit.comparison
+    surface = ops.at_least(comparison.yardstick - fit.level, ROUNDING)
+    by_least_squares = N * ops.at_least(1 + fit.level / (_USEFUL_ERROR * surface), 2.0)
+    by_prior = ops.at_least(K + (N - K) * (1 - _USEFUL_ERROR / (comparison.ratio + ROUNDING)), K)
+    needed = tl.where(comparison.is_clear, by_least_squares, math.nan)
+    needed = tl.where(fit.is_shrunk & (K <= N), by_prior, needed)
+    return ops.nearest(tl.where(ops.isfinite(comparison.error), needed, 2.0 * N))
 
 
 def _is_flat(model: Model, alignment: Alignment) -> Array:
