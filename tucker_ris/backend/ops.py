@@ -106,6 +106,11 @@ def to_index(x: Array) -> Array:
     return cast(x, library().int64)
 
 
+def indexable(x: Array) -> Array:
+    """Widen the unsigned integers of 16 bits and more, which torch can hardly compute with."""
+    return to_index(x) if str(x.dtype) in ("torch.uint16", "torch.uint32", "torch.uint64") else x
+
+
 def nearest(x: Array) -> Array:
     """Round to whole numbers."""
     return library().round(x)

@@ -168,6 +168,11 @@ def _cascade(fit: Fit) -> Cascade:
     return Cascade(ops.contiguous(tl.moveaxis(columns, -1, 1)), direct.reshape(columns.shape[:-1]))
 
 
+def measured_noise(fit: Fit) -> Array:
+    """Return the (B,) noise variances that beams are designed for by default."""
+    return _noise(fit, None, _cascade(fit))
+
+
 def _gain_db(fit: Fit, settings: Array) -> Array:
     power = fit.expected_power(settings)
     with ops.quiet():

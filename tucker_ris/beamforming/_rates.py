@@ -6,8 +6,7 @@ from typing import Any
 
 import tensorly as tl
 
-from .._checks import check_flag
-from ..backend import Array, check_array, check_memory, on_input_device, ops
+from ..backend import Array, check_array, check_memory, ops
 from ..estimation import NOISELESS_DB, Estimate
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
 from ..tenalg import (
@@ -42,9 +41,7 @@ def _measured_noise(result: Estimate) -> Variances:
     return down, up
 
 
-def operating_point(
-    source: Channels | Estimate, noise_variance: Any, power: Any
-) -> tuple[Any, Any]:
+def operating_point(source: object, noise_variance: Any, power: Any) -> tuple[Any, Any]:
     """Return the noise variances and the powers, with defaults that are in the same units."""
     if isinstance(noise_variance, LinkBudget):
         return noise_variance.noise_variance, noise_variance.power if power is None else power
@@ -119,7 +116,7 @@ def _nats(multiuser: bool, part: tuple[Link, Link, tuple[Array, ...], Variances]
     return (capacity(E_d), capacity(E_u)), snr
 
 
-def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any, Any, Any]:
+def scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any, Any, Any]:
     """Return the pairs of rates, of the users' rates, and of SNRs in dB."""
     arrays, batch = _admit_beams(beams, channels)
     links, F = (batch, 1) if channels.frequencies is None else (batch[:-1], batch[-1])
@@ -145,63 +142,7 @@ def _scores(channels: Channels, beams: Beams, noise_variance: Any) -> tuple[Any,
 def predict(channels: Channels, beams: Beams, noise: Variances, power: Variances) -> Prediction:
     """Return what beams give on the channels that they were designed for; the pairs are (B,)."""
     noise, power = split_batch((noise, power), channels.link_shape)
-    rates, by_user, snr_db = tree_map(ops.detach, _scores(channels, beams, noise))
+    rates, by_user, snr_db = tree_map(ops.detach, scores(channels, beams, noise))
     axis = len(channels.link_shape)
     pairs = rates, power, noise, snr_db, *([] if by_user is None else [by_user])
     return Prediction(*(ops.to_double(tl.stack(list(pair), axis=axis)) for pair in pairs))
-
-
-@on_input_device
-def achievable_rate(
-    channels: Channels | Estimate,
-    beams: Beams,
-    noise_variance: Variances | LinkBudget | None = None,
-    per_user: bool = False,
-) -> dict[str, Array]:
-    r"""Return the rate that beams achieve on channels, in bit/s/Hz.
-
-    With :math:`A = D + H \operatorname{diag}(s) G^T`, the effective channel is
-    :math:`E = A_d^T F` on the downlink and :math:`E = A_u F` on the uplink, and
-
-    .. math:: R = \log_2 \det(I + E E^H / \sigma^2).
-
-    The receiver is taken to know :math:`E`. For multi-user beams it is instead
-    :math:`\sum_l w_l \log_2(1 + \mathrm{SINR}_l)`, with a linear MMSE receiver on the uplink.
-    That of a band is the mean over its subcarriers. Under torch it is differentiable.
-
-    Parameters
-    ----------
-    channels : Channels or Estimate
-        An estimate gives the rate that it predicts.
-    beams : Beams
-    noise_variance : (downlink, uplink) pair of floats or arrays of shape (...), or LinkBudget
-        By default that which the estimate measured. The powers are those of the precoders.
-    per_user : bool
-        Whether to give each user's rate, without its weight, for multi-user beams.
-
-    Returns
-    -------
-    dict of str to arrays of shape (...), or (..., L) for each user
-        Under ``"downlink"`` and ``"uplink"``.
-
-    See Also
-    --------
-    beamform, Beams
-
-    Examples
-    --------
-    >>> channels = tr.rayleigh_channels(random_state=0)
-    >>> beams = tr.beamform(channels, (16, 16), multiuser=True)
-    >>> tr.achievable_rate(channels, beams, (16, 16), per_user=True)["downlink"].shape
-    (4,)
-    """
-    source, channels = channels, channels.channels if isinstance(channels, Estimate) else channels
-    if not isinstance(channels, Channels) or not isinstance(beams, Beams):
-        raise ValueError(
-            "achievable_rate takes a Channels or an Estimate, and a Beams; got "
-            f"{type(channels).__name__} and {type(beams).__name__}."
-        )
-    if check_flag("per_user", per_user) and not beams.multiuser:
-        raise ValueError("per_user is for beams with multiuser=True.")
-    rates, by_user, _ = _scores(channels, beams, operating_point(source, noise_variance, None)[0])
-    return dict(zip(("downlink", "uplink"), by_user if per_user else rates, strict=True))

@@ -28,7 +28,8 @@ def expected_nmse(
         The one that it was estimated with. Only a narrowband closed-loop estimate that was read
         from a file needs it.
     per_antenna : bool
-        Whether to give the two cascades for each terminal antenna, instead.
+        Whether to give the two cascades for each terminal antenna, instead. For a one-way
+        estimate, the errors are then those of each pair of antennas, of shape (..., R, S).
 
     Returns
     -------
@@ -49,17 +50,22 @@ def expected_nmse(
     >>> bool(0.7 < expected["cascade_d"] / true["cascade_d"] < 1.4)
     True
     """
+    check_flag("per_antenna", per_antenna)
     if isinstance(result, OneWayEstimate):
-        names = ("cascade", "direct")[: 1 + (result.direct is not None)]
-        return {k: ops.at_most(result.expected_errors[..., at], 1.0) for at, k in enumerate(names)}
+        errors = result.antenna_errors if per_antenna else result.expected_errors
+        if errors is None:
+            raise ValueError("This estimate is from a file that lacks the errors of each antenna.")
+        names = ["cascade"] if result.direct is None else ["cascade", "direct"]
+        return {name: ops.at_most(errors[..., at], 1.0) for at, name in enumerate(names)}
     if not isinstance(result, Estimate):
-        raise ValueError(f"result must be an Estimate, got {type(result).__name__}.")
+        raise ValueError(
+            f"result must be an Estimate or a OneWayEstimate, got {type(result).__name__}."
+        )
     if result.method != "ml":
         raise ValueError(
             f"method={result.method!r} does not reach the bound, so its error cannot be "
             "predicted. Use method='ml'."
         )
-    check_flag("per_antenna", per_antenna)
     down, up = link_errors(result, protocol)
     if per_antenna:
         return {"cascade_d": down.by_antenna, "cascade_u": up.by_antenna}

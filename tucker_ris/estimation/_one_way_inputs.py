@@ -60,6 +60,7 @@ def admit_option(name: str, value: object) -> bool | None:
 
 def coding_of(patterns: Array) -> dict[str, Any]:
     """Find the values that the patterns took, and the elements that were switched together."""
+    patterns = ops.indexable(patterns)
     S = to_numpy(patterns)
     keys = S if S.dtype.kind in "biu" else (S / max(abs(S).max(), 1e-300)).round(_LEVEL_DIGITS) + 0
     few = len(np.unique(keys[:_MOST_LEVELS])) <= _MOST_LEVELS  # A cheap look at the first rows.

@@ -7,9 +7,18 @@ import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, FddEstimate, over_band
+from ..estimation import (
+    ALIGNMENTS,
+    DIRECT_QUANTITIES,
+    QUANTITIES,
+    Estimate,
+    FddEstimate,
+    OneWayEstimate,
+    over_band,
+)
 from ..link import Channels, Link, channels_from, links_of
 from ..tenalg import common_batch, expand, flatten, khatri_rao, normalize, squared_norm, tree_map
+from ._one_way_metrics import one_way_nmse
 
 # The best scaling of G alternates between rows and columns, from the cascade's best gains.
 _ROUNDS = 30
@@ -176,7 +185,10 @@ def align(truth: Channels, estimate: Channels | Estimate, alignment: str = "best
 
 @on_input_device
 def nmse(
-    truth: Channels, estimate: Channels | Estimate | FddEstimate, alignment: str = "best"
+    truth: Channels,
+    estimate: Channels | Estimate | FddEstimate | OneWayEstimate,
+    alignment: str = "best",
+    direction: str | None = None,
 ) -> dict[str, Array]:
     r"""Return the normalised mean squared error of each channel and both cascades.
 
@@ -190,19 +202,27 @@ def nmse(
     Parameters
     ----------
     truth : Channels
-    estimate : Channels, Estimate or FddEstimate
+    estimate : Channels, Estimate, FddEstimate or OneWayEstimate
+        A one-way estimate must come from patterns that were the elements' responses, as in
+        :func:`simulate_one_way`. It has no ambiguity but the mean of each term for a block. So
+        ``"best"`` removes a common phase or gain only if it has that term, and with delays a phase
+        for each subcarrier. Subcarriers that were not used are left out.
     alignment : {"best", "reference"}
         ``"best"`` gives each quantity its least-squares scaling: the columns of H, the rows and
         columns of G, and the terminal antennas of a cascade. With L = 1 that leaves G no error.
         ``"reference"`` takes the first row of H and the first column of G as known; an
         :class:`FddEstimate`'s cascades then stay as they are.
+    direction : {"uplink", "downlink"}, optional
+        The one that a one-way estimate measured. By default the uplink, unless only the downlink
+        has its sizes.
 
     Returns
     -------
     dict of str to arrays of shape (...)
         Linear ratios under ``"H_d"``, ``"G_d"``, ``"H_u"``, ``"G_u"``, ``"cascade_d"`` and
         ``"cascade_u"``, and ``"D_d"`` and ``"D_u"`` if the truth has them. Plain least squares
-        has no H and G. An estimate that is not finite has an infinite error.
+        has no H and G. An estimate that is not finite has an infinite error. A one-way estimate
+        has ``"cascade"``, and ``"direct"`` if the truth has one.
 
     See Also
     --------
@@ -217,6 +237,10 @@ def nmse(
     """
     check_choice("alignment", alignment, ALIGNMENTS)
     true, errors = _unit_truth(truth), {}
+    if isinstance(estimate, OneWayEstimate):
+        return one_way_nmse(truth, estimate, alignment, direction)
+    if direction is not None:
+        raise ValueError("direction is for a one-way estimate; this one has both directions.")
     channels = estimate.channels if isinstance(estimate, Estimate | FddEstimate) else estimate
     with ops.quiet():
         if channels is not None or not isinstance(estimate, FddEstimate):

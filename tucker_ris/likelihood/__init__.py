@@ -14,11 +14,12 @@ Arrays here have one batch axis, and ``k`` comes last so that the long axis is c
 slices are (B, L, I, J, K), fibres (B, L, I, K) and (B, L, J, K).
 
 The layer has three parts, each of which imports only from those before it: ``_model``,
-``_verdict`` and ``_search``. ``docs/architecture.rst`` follows one fit through them. A caller
-describes its problem with a :class:`Family` and :class:`Data`, and then uses
+``_verdict`` and ``_search``. ``_band`` applies them to the subcarriers of a link.
+``docs/architecture.rst`` follows one fit through them all. A caller describes its problem with a
+:class:`Family` and :class:`Data`, and then uses
 
 - :func:`examine`, for whether the known factors identify the parameters;
-- :func:`maximize_likelihood`, for the fit and its verdict;
+- :func:`maximize_likelihood`, for the fit and its verdict, or :func:`fit_band`;
 - :func:`starts` and :func:`assess`, to start and to judge an estimator of its own;
 - :func:`error_directions`, for the Cramér-Rao bound.
 """
@@ -26,7 +27,6 @@ describes its problem with a :class:`Family` and :class:`Data`, and then uses
 from ._band.solution import fit_band
 from ._band.subcarriers import by_link, merged
 from ._model.blocks import ALL_TERMS, Pair, Roles, Terms, admit_terms, unit_columns
-from ._model.counts import f_limit
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
 from ._model.rank import examine
@@ -55,7 +55,6 @@ __all__ = [
     "by_link",
     "error_directions",
     "examine",
-    "f_limit",
     "fit_band",
     "maximize_likelihood",
     "merged",

@@ -7,7 +7,7 @@ constant stays only if the corpus of the first is worse as a whole without it.
 from typing import NamedTuple
 
 from ..backend import Array, ops
-from ..inference import VOTES as VOTES
+from ..inference import VOTES
 
 # --- Precision ---
 
@@ -136,6 +136,3 @@ SLIGHT_MISFIT = 0.2  # A fit that leaves more than this share of the data is no 
 # Errors of the patterns change the blocks' phases and moduli alike. To be named as the cause, one
 # of the two must explain so many times more than the other.
 CLEAR_LEAD = 3
-
-# Only ``_one_sided`` uses the rest.
-FIRST_DAMPING, STALLED_DAMPING, NEAR_FIT = 1e-3, 1e4, 0.2

@@ -29,10 +29,12 @@ from ._channels import (
 )
 from ._delay_line import delay_line_channels, frequency_response
 from ._direct import with_direct_path
+from ._direction import one_way_channel
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
 from ._hardware import Hardware
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variance, admit_variances, rms
 from ._one_way import (
+    DIRECTIONS,
     UNKNOWN,
     OneWayCapture,
     admit_patterns,
@@ -50,6 +52,7 @@ from ._spelling import SYMBOL, Spelling
 __all__ = [
     "BLOCKS_FOR_A_GROUP",
     "CHANNEL_LAYOUTS",
+    "DIRECTIONS",
     "DIRECT_LAYOUTS",
     "FEWEST_BLOCKS",
     "MOST_BITS",
@@ -98,6 +101,7 @@ __all__ = [
     "links_of",
     "matched_filter",
     "numerical_rank",
+    "one_way_channel",
     "phase_states",
     "pilot_power",
     "plan_patterns",

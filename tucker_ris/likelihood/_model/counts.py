@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, from_host, ops
-from ...inference import f_limit as f_limit
 from ...tenalg import expand
 from .blocks import Terms
 from .model import Model

@@ -109,7 +109,7 @@ def _least_misfit(explained: Array, energy: Array, rng: np.random.Generator) -> 
     return c[..., 0] * root
 
 
-def gains_into_span(
+def _gains_into_span(
     project: Callable[[Array], Array], fibres: Array, rng: np.random.Generator
 ) -> Array:
     """Return the (B, L, K) ``c`` that bring ``c[k] fibres`` nearest to the span, in O(K N)."""
@@ -151,7 +151,7 @@ def _complete(
     else:
         fibres = matched * (1 / (weight + _FADE / 2))
         if model.terms.phases:
-            back = gains_into_span(side.project, fibres.reshape(len(x), 1, -1, model.K), rng)
+            back = _gains_into_span(side.project, fibres.reshape(len(x), 1, -1, model.K), rng)
             fibres = fibres * unit_modulus(back)[:, None]
         fitted = factorize(side.regress(fibres), side.rank)
     return model.pack(pair, fitted) if index == 0 else model.pack(fitted, pair)
@@ -174,7 +174,7 @@ def one_sided_start(
         pair = fit.factors(weighted * c[:, :, None])
     else:
         whitener, _ = _whitener(u @ adjoint(u), _WHITENING)
-        c = gains_into_span(side.project, whitener @ u, rng)
+        c = _gains_into_span(side.project, whitener @ u, rng)
         pair = factorize(side.regress(u * unit(c, 2)[0][:, :, None]), side.rank)
     if model.K <= _SHORT or model.terms.phases:
         return _complete(model, data, index, pair, rng, t.START_RIDGE)

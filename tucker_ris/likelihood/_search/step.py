@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from ...backend import Array, ops
 from ...tenalg import Descent, Trial, descend, promised_drop, squared_norm, start_descent, tree_map
-from ...tenalg import next_damping as next_damping  # Only ``_one_sided`` uses it.
 from .._model.blocks import Pair
 from .._model.cost import Point, Site, evaluate, in_single_if_it_serves
 from .._model.counts import counts_of

@@ -19,7 +19,7 @@ import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops
-from ...inference import Votes, gravest
+from ...inference import Votes
 from ...tenalg import apply_where, effective_rank
 from .. import _thresholds as t
 from .._model.cost import Point, in_single_if_it_serves
@@ -121,16 +121,4 @@ def with_votes(verdict: Verdict, votes: Votes, cost: Array, n_starts: Array) -> 
             Status.UNDETERMINED: doubtful & (votes.rival_cost < cost + t.RIVAL_LEAD),
             Status.UNVERIFIABLE: doubtful & ~(votes.confirmed | unbeaten),
         }
-    )
-
-
-# Only ``_one_sided`` uses the rest.
-Evidence = Votes
-
-
-def conclude(status: Array, at_once: Array, votes: Votes, cost: Array) -> Array:
-    doubtful = (status == int(Status.CONVERGED)) & ~at_once
-    contested = doubtful & (votes.rival_cost < cost + t.RIVAL_LEAD)
-    return gravest(
-        {Status.UNDETERMINED: contested, Status.UNVERIFIABLE: doubtful & ~votes.confirmed}, status
     )
