@@ -57,7 +57,7 @@ def bits_of(text):
 
 def test_patterns_says_how_many_it_chose_and_why(run):
     printed = run("patterns --elements 4x8 --out p.csv")
-    assert "256: 8 for each element, as powers need" in printed
+    assert "256: 8 for each element, since a power" in printed
     header, *rows = Path("p.csv").read_text().split()
     expected = ["".join(map(str, row)) for row in tr.design_patterns(32)]
     assert (header, [f"{int(x, 16):032b}" for x in rows]) == ("pattern", expected)

@@ -10,8 +10,7 @@ from ..link import BLOCKS_FOR_A_GROUP, FEWEST_BLOCKS, PatternPlan, phase_states,
 from ._common import check_output, say
 
 _WHY = {
-    "power": "as powers need, since they show no phase; complex readings need half as many "
-    "(--reading complex)",
+    "power": "since a power shows no phase; with --reading complex, half as many",
     "complex": "which keeps the fit's error under a third of one reading's noise; powers need "
     "twice as many",
 }
