@@ -100,6 +100,7 @@ def test_no_command_replaces_a_log_or_its_patterns(run):
     assert before == {path: path.read_bytes() for path in before}
     for _ in range(2):
         run("beamform fit.npz --out setting.csv")
+    assert "an estimate already" in run("estimate fit.npz --out again.npz", 2)
     assert "Estimate it first" in run("beamform log.csv --out setting.csv", 2)
     assert "two settings" in run(f"beamform {DATA / 'format_2' / 'estimate.npz'} --out b.csv", 2)
 

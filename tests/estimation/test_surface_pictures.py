@@ -100,4 +100,5 @@ def test_each_term_of_a_real_radio_has_its_panel():
     shown = panels(fit)
     assert np.std(shown["Delay of each block"].lines[0].get_ydata()) == pytest.approx(30, rel=0.2)
     assert np.std(shown["Gain of each block"].lines[0].get_ydata()) == pytest.approx(2, rel=0.2)
+    assert "Power of held-out patterns" not in shown
     assert {"Phase of each block", "Delay profile", "Strength of each element"} < shown.keys()

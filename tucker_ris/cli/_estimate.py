@@ -104,6 +104,8 @@ def _one_way(args: Namespace, reading: dict[str, Any]) -> OneWayEstimate | Power
 
 def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
     names = {x.rpartition(".")[2] for x in variable_names(args.capture, args.max_bytes)}
+    if "received" not in {*names, *reading["names"]} and is_estimate(args.capture, args.max_bytes):
+        raise ValueError(f"{args.capture} is an estimate already. Give it to tucker-ris beamform.")
     if "patterns" in reading["names"] or (
         "patterns" in names and "code" not in {*names, *reading["names"]}
     ):

@@ -119,7 +119,7 @@ def plot_one_way(fit: Any, figure: "Figure | None") -> "Figure":
     if _has(fit, "has_block_gain"):
         gains = 20 * np.log10(np.maximum(to_numpy(fit.block_gain), np.finfo("f4").tiny))
         panels.append(lambda axes: _draw_term(axes, fit, gains, "Gain of each block", "dB"))
-    if fit.held_out_power is not None:
+    elif fit.held_out_power is not None:  # A gain for each block would match any power.
         panels.append(partial(_draw_predictions, fit=fit))
     band = getattr(fit, "frequencies", None)
     if band is not None and hasattr(band, "shape") and len(band) > 1:

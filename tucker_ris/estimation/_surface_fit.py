@@ -147,7 +147,8 @@ class SurfaceFit(Batched):
         """Draw what shows a bench's faults, for one link. This needs the ``plot`` extra.
 
         The panels are each block's residual and terms, the predicted against the measured power of
-        held-out patterns, a band's delay profile, and each element's strength. With a
+        held-out patterns, a band's delay profile, and each element's strength. With a gain for each
+        block the powers are left out, since those gains would make any prediction match. With a
         ``surface_shape``, the elements' strengths and phases are drawn on the surface's grid.
         ``figure`` is as in :meth:`Study.plot`.
         """
