@@ -1,5 +1,6 @@
 """One-way links written out from the model's equation, and their scores."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,13 @@ class Link(NamedTuple):
     def excess_db(self, fit):
         """Return the error over the fit's own error bar."""
         return self.error_db(fit) - db(fit.expected_errors[0])
+
+    def as_known(self, fit):
+        """Return a fit with the true channel in it, from which the best beams follow."""
+        shape = fit.cascade.shape
+        return replace(
+            fit, cascade=self.cascade.reshape(shape), direct=self.direct.reshape(shape[:-1])
+        )
 
     def power(self, settings):
         """Return the true mean power under each of (K, N) settings."""
@@ -131,3 +139,11 @@ def radio(name, seed, K=300):
     first = np.random.default_rng([seed, 78]).integers(400 - K + 1)
     packets = tuple(data[f"{name}_{part}"][first : first + K] for part in ("gain", "delay"))
     return {"K": K, "frequencies": data[f"{name}_frequencies"], "packets": packets}
+
+
+def readings(one, seed, floor_db=-np.inf):
+    """Return a link's powers as a receiver logs them: in whole dBm, with 0.5 dB of noise."""
+    watts = one.power(one.patterns) + 10 ** (floor_db / 10)
+    return np.round(
+        db(watts) - 60 + 0.5 * np.random.default_rng([seed, 81]).normal(size=len(watts))
+    )

@@ -3,11 +3,33 @@
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..inference import Band
+from ..inference import Band, Profile
 from ..tenalg import adjoint, flatten
 from ._design import Design
 from ._problem import Estimate, Fit
 from ._terms import Grid
+
+_STANDARD_ERRORS = 3.0  # An error is taken for white up to so many above the profile's white part.
+
+
+def _signal_power(
+    profile: Profile, n_learned: int, error: Array, n_columns: Array, n_independent: Array
+) -> Array:
+    """Take the (B, r + 1) errors out of a profile, from its paths and its white part separately.
+
+    A signal below the scatter of such a difference may be there all the same, so that is the least
+    that is assumed.
+    """
+    F, rank = profile.basis.shape[1:]
+    # The profile was learned from columns whose weights sum to one.
+    paths, white = profile.values * n_learned, profile.white[:, None] * n_learned
+    paths = tl.concatenate([paths, ops.zeros_like(white)], axis=1)
+    scatter = (1 / n_columns + 1 / n_independent)[:, None] ** 0.5
+    flat = ops.at_most(error, white * (1 + _STANDARD_ERRORS * scatter))
+    flat_mean = ((flat[:, :-1].sum(-1) + (F - rank) * flat[:, -1]) / F)[:, None]
+    white_scatter = (1 / (F * n_columns) + 1 / n_independent)[:, None] ** 0.5
+    in_paths = ops.at_least(paths - (error - flat), scatter * (error - flat))
+    return in_paths + ops.at_least(white - flat_mean, white_scatter * flat_mean) + ops.tiny(error)
 
 
 class DelayPrior:
@@ -37,18 +59,13 @@ class DelayPrior:
         root = weights[:, None, None, :, None] ** 0.5
         profile = self._band.learn(flatten(x * root, 3))
 
-        def power_by_delay(y: Array) -> Array:
-            """Return the mean power along each basis vector of the profile, and last across all."""
-            y = flatten(y * root, 3) * (y.shape[2] * pairs) ** -0.5
-            inside = ops.energy(adjoint(profile.basis) @ y)
-            outside = (ops.energy(y).sum(-1) - inside.sum(-1)) / max(F - inside.shape[1], 1)
-            return tl.concatenate([inside, ops.at_least(outside, 0.0)[:, None]], axis=1)
-
-        total, error = power_by_delay(x), power_by_delay(e)
-        # A signal below the scatter of these two means may be there all the same.
-        n_columns = ops.cast(seen.sum(-1), noise.dtype) * pairs
-        scatter = (1 / (n_columns + 1) + 1 / n_independent) ** 0.5
-        signal = ops.at_least(total - error, scatter[:, None] * error)[..., None] + ops.tiny(x)
+        # The errors' mean power along each basis vector of the profile, and last across them all.
+        scaled = flatten(e * root, 3) * (e.shape[2] * pairs) ** -0.5
+        inside, rank = ops.energy(adjoint(profile.basis) @ scaled), profile.basis.shape[2]
+        outside = ops.at_least(ops.energy(scaled).sum(-1) - inside.sum(-1), 0.0) / max(F - rank, 1)
+        error = tl.concatenate([inside, outside[:, None]], axis=1)
+        n_columns = ops.cast(seen.sum(-1), noise.dtype) * pairs + 1
+        signal = _signal_power(profile, x.shape[3], error, n_columns, n_independent)[..., None]
         mean_noise = (weights * noise).sum(-1)[:, None] + ops.tiny(x)
         gains = signal / (
             signal + error[..., None] * (noise / mean_noise)[:, None]

@@ -95,6 +95,10 @@ class Design(NamedTuple):
         rows = tl.concatenate([patterns - self.centre[:, None], ones], axis=2)
         return rows * self.used[..., None]
 
+    def block_levels(self, residual: Array) -> Array:
+        """Return the (B, K) powers of noise that would leave each block's residual."""
+        return self.held_out_errors(residual) * self.freedom / residual.shape[2]
+
     def held_out_errors(self, residual: Array) -> Array:
         """Return the (B, K) energies of the errors when each block is left out of the fit."""
         return self.tested * ops.energy(residual) / tl.where(self.tested, self.freedom, 1.0) ** 2

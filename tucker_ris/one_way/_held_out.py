@@ -17,7 +17,7 @@ from ._alignment import (
     unaligned,
 )
 from ._components import independent_samples
-from ._design import no_surface
+from ._design import Design, no_surface
 from ._problem import ROUNDING, Comparison, Problem
 from ._starts import against_mean_block
 from ._terms import Grid
@@ -46,6 +46,18 @@ def held_out_error(problem: Problem, fit: Alignment) -> Array:
     return tl.where(redundant > 0, mean, float("nan"))
 
 
+def left_by_terms(design: Design, active: Array, per_block: Array) -> Array:
+    """Return the least share that terms leave of a residual with so many samples in a block.
+
+    Beside a direct path a term is free only as far as the elements can undo it, which gives it one
+    real unknown for each. And u unknowns can take all but ``(1 - sqrt(u / n))^2`` of n random
+    samples, which is the least squared singular value of a random n x u matrix.
+    """
+    free = active.sum(-1) * design.rank / 2
+    samples = ops.at_least(design.n_spare * per_block, 0.5)
+    return ops.at_least(1 - (free / samples) ** 0.5, ROUNDING**0.5) ** 2
+
+
 def compare(
     problem: Problem,
     fit: Alignment,
@@ -58,17 +70,14 @@ def compare(
 
     A held-out error is itself random, so the F test of the two nested models must agree. It counts
     only the samples of a block that are independent. And it allows for the most that terms could
-    explain by chance, unless they were not fitted with the patterns: u unknowns can take all but
-    ``(1 - sqrt(u / n))^2`` of n random samples, which is the least singular value of such a matrix.
+    explain by chance, unless they were not fitted with the patterns.
     """
     design, J = problem.design, problem.samples.shape[2]
     per_block = independent_samples(still.residual, static.design.n_spare)
     redundant = ops.at_least(design.n_spare * per_block, 0.5)
     cost = fit.cost + ROUNDING * design.n_spare * J
     if fitted_terms:
-        # Beside the link with no surface, a term is free only as far as the elements undo it.
-        free = fit.active.sum(-1) * design.rank / 2
-        cost = cost / ops.at_least(1 - (free / redundant) ** 0.5, ROUNDING**0.5) ** 2
+        cost = cost / left_by_terms(design, fit.active, per_block)
     explained = (still.cost - cost) / ops.at_least(design.rank, 1.0)
     limit = f_limit(design.rank * per_block, redundant, BELIEF_FALSE_ALARM)
     is_clear = (design.n_spare > 0) & (explained * design.n_spare > limit * cost)

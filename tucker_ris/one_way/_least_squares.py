@@ -8,21 +8,19 @@ import tensorly as tl
 from .._status import Status
 from ..backend import Array, ops, random_like
 from ..inference import f_limit, gravest
-from ..tenalg import apply_where, expand, repeated, squared_norm, unit_modulus, update
-from ._alignment import Alignment, Curvature, n_independent, n_redundant
+from ..tenalg import apply_where, expand, unit_modulus
+from ._alignment import Alignment, n_independent, n_redundant
 from ._components import independent_samples
-from ._design import Design, never_switched
-from ._evidence import TERM_FALSE_ALARM, structured_level
+from ._design import never_switched
+from ._evidence import TERM_FALSE_ALARM
 from ._problem import ROUNDING, Estimate, Fit, Model, Problem
 from ._search import Found
-from ._terms import Grid, exponent_of, in_use
+from ._term_errors import allow_for_terms
+from ._terms import Grid
 
 # Examples of the error are drawn until they hold this many samples of a block, which gives their
 # mean energy to half a decibel at worst. One antenna and one subcarrier need fewer than that asks.
 _DRAWN_SAMPLES, _MOST_DRAWS = 64, 16
-# How exactly an example of the terms' error is solved for. Most of it lies where the curvature is
-# least, and so shows last in the residual of conjugate gradients.
-_ERROR_REDUCTION, _ERROR_ITERATIONS = 1e-8, 300
 # A direct path that the data do not show is left out only if the largest one that they could hide
 # would add at most this many times the error.
 _HIDDEN_DIRECT = 3.0
@@ -30,9 +28,6 @@ _HIDDEN_DIRECT = 3.0
 # the strongest element.
 _STRONGER_THAN_ELEMENTS = 4.0
 _IN_SPAN = 1e-10  # Of the mean pattern's energy. A smaller part outside the patterns is rounding.
-# Terms cannot be told from the surface if they cause an error above this share of its energy, at
-# which a setting loses about a decibel.
-_LARGEST_TERM_ERROR = 0.25
 
 
 def n_draws(grid: Grid) -> int:
@@ -101,49 +96,6 @@ def _noise_examples(
     return (examples * scale[..., None]).reshape(B, count, width, J)
 
 
-def _term_errors(model: Model, count: int, part: tuple[Problem, Alignment]) -> Array:
-    """Return (B, count, N + 1, J) examples of the error that noise causes through the terms."""
-    problem, fit = part
-    deviation = structured_level(problem, fit) ** 0.5
-    B, K, J = fit.residual.shape
-    white = random_like(np.random.default_rng([model.seed, 1]), (count, K, J), fit.residual)
-    noise = white * (deviation[:, None] * problem.design.used)[:, None, :, None]
-    problem, fit = repeated(part, count) if count > 1 else part
-    design, curvature = problem.design, Curvature(model.grid, problem, fit)
-    slope = curvature.slope(design.residual(noise.reshape(-1, K, J)))
-    step, _ = curvature.solve(slope, ops.zeros_like(fit.cost), _ERROR_REDUCTION, _ERROR_ITERATIONS)
-    return design.columns(design.coordinates(curvature.move(step))).reshape(B, count, -1, J)
-
-
-def _shrunk_along_terms(grid: Grid, design: Design, active: Array, estimate: Estimate) -> Estimate:
-    """Shrink the part of each element that a term could equally explain, as far as it is error.
-
-    That part is along the term's exponent times the channel under the mean pattern. Beside a strong
-    direct path its error can be many times its size, and would mislead the setting. The factor is
-    James and Stein's, over the elements.
-    """
-    columns, errors = tl.copy(estimate.columns), tl.copy(estimate.errors)
-    done: list[Array] = []
-    for at, term in in_use(active):
-        along = columns[:, -1] * exponent_of(term, grid, columns)
-        for earlier in done:
-            along = along - earlier * ops.vecdot(earlier, along).real[:, None]
-        along = along * (active[:, at] / (ops.energy(along) + ops.tiny(along)) ** 0.5)[:, None]
-        done.append(along)
-        parts = ops.vecdot(along[:, None], columns[:, :-1]).real
-        part_errors = ops.vecdot(along[:, None, None], errors[:, :, :-1]).real
-        error = ops.energy(part_errors).mean(-1)
-        # A signal below the scatter of these two sums may be there all the same.
-        signal = ops.at_least(ops.energy(parts) - error, error * 2 / (design.rank + 1) ** 0.5)
-        gain = (signal + ops.tiny(error)) / (signal + error + ops.tiny(error))
-        columns[:, :-1] = (
-            columns[:, :-1] + (parts * (gain[:, None] - 1))[..., None] * along[:, None]
-        )
-        cut = part_errors * expand(gain**0.5 - 1, 2)
-        errors[:, :, :-1] = errors[:, :, :-1] + cut[..., None] * along[:, None, None]
-    return Estimate(columns, errors)
-
-
 def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
     """Return the fit in which every element's matrix is free."""
     alignment = found.fit
@@ -155,30 +107,17 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
     noise = _noise_examples(problem, alignment.residual, count, np.random.default_rng(model.seed))
     errors = tl.stack([design.columns(noise[:, draw]) for draw in range(count)], axis=1)
     errors = errors * expand(level**0.5, 3)
-    through_terms = update(
+    estimate, is_hidden = apply_where(
         alignment.active.any(-1) & ~found.is_held,
-        lambda part: _term_errors(model, count, part),
-        (problem, alignment),
-        ops.zeros_like(errors),
+        partial(allow_for_terms, model),
+        problem,
+        alignment,
+        Estimate(columns, errors),
+        otherwise=(Estimate(columns, errors), found.is_held),
     )
-    estimate = Estimate(columns, errors + through_terms)
-    estimate = apply_where(
-        alignment.active.any(-1) & ~found.is_held,
-        partial(_shrunk_along_terms, model.grid),
-        design,
-        alignment.active,
-        estimate,
-        otherwise=estimate,
-    )
-    hidden = Estimate(columns, through_terms).error_energy
-    findings = {
-        Status.INSEPARABLE_TERMS: found.is_held
-        | (hidden > _LARGEST_TERM_ERROR * squared_norm(columns[:, :-1], 2)),
-        Status.ITERATION_LIMIT: ~alignment.settled,
-    }
+    findings = {Status.INSEPARABLE_TERMS: is_hidden, Status.ITERATION_LIMIT: ~alignment.settled}
 
     per_block = independent_samples(alignment.residual, design.n_spare)
-    block_levels = design.held_out_errors(alignment.residual) * design.freedom / model.grid.size
     return Fit(
         estimate=estimate,
         centre=design.centre,
@@ -189,7 +128,7 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
         values=alignment.values,
         level=tl.where(redundant > 0, level, float("nan")),
         n_independent=ops.at_least(n_independent(problem, alignment.active, per_block), 1.0),
-        block_levels=block_levels,
+        block_levels=design.block_levels(alignment.residual),
         comparison=found.comparison,
         status=gravest(findings),
         n_iter=alignment.n_iter,

@@ -39,7 +39,8 @@ def _same_optimum(grid: Grid, known: _Known, winner: Alignment, loser: Alignment
     problem = known.problem
     way = centred(loser.values - winner.values, problem)
     middle = evaluate(grid, problem, winner.active, winner.values + way / 2)
-    return loser.settled & (middle.cost <= loser.cost + white_level(problem, winner))
+    was_followed = loser.n_iter > 0
+    return was_followed & (middle.cost <= loser.cost + white_level(problem, winner))
 
 
 def _follow(grid: Grid, known: _Known, start: Start) -> Alignment:
@@ -92,16 +93,24 @@ def _challenged(grid: Grid, problem: Problem, best: Best[Alignment]) -> Best[Ali
     return last._replace(votes=last.votes._replace(rival_cost=rival_cost))
 
 
-def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:
+def _from_first_starts(model: Model, problem: Problem, start: Alignment) -> Best[Alignment]:
     grid = model.grid
     values = starts.into_span(grid, problem, start.active, start.values)
-    best = best_of_starts(
+    return best_of_starts(
         partial(_follow, grid),
         _Known(problem, start, evaluate(grid, problem, start.active, values)),
         _first_starts(model),
         same_optimum=partial(_same_optimum, grid),
         is_final=lambda _, best: best.votes.in_favour >= 2,  # They are starts of different kinds.
     )
+
+
+def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:
+    grid, search = model.grid, partial(_from_first_starts, model)
+    best = search(problem, start)
+    # The span finds the phases only as well as it knows the delays, which a descent has improved.
+    again = ~best.fit.settled & start.active[:, DELAY]
+    best = apply_where(again, search, problem, best.fit, otherwise=best)
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
     return best.fit, lead < RIVAL_NATS * structured_level(problem, best.fit)

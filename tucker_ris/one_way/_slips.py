@@ -15,7 +15,7 @@ from ._design import Design, design_of
 SHIFTS = (1, -1)  # A lost reading, and a lost pattern.
 # A log that slips within its first half leaves at least this share of the variation unexplained.
 MAY_HAVE_SLIPPED_EARLY = 0.2
-_FALSE_ALARM = 1e-7  # For one block and shift. There are thousands to choose from.
+_FALSE_ALARM = 1e-6  # For one block and shift. There are thousands to choose from.
 
 
 class Slip(NamedTuple):

@@ -9,11 +9,9 @@
 from functools import partial
 from typing import NamedTuple
 
-import tensorly as tl
-
 from .._status import Status
 from ..backend import Array, ops
-from ..tenalg import adjoint, apply_where, choose, expand, gram
+from ..tenalg import adjoint, apply_where, choose, gram
 from ._alignment import Alignment, evaluate, refine
 from ._angular_prior import ENOUGH_SPARE, AngularPrior, ShapeFindings
 from ._delay_prior import DelayPrior
@@ -58,25 +56,29 @@ def _problem(model: Model, samples: Array, used: Array) -> Problem:
     return Problem(samples * used[..., None], design_of(model.patterns, used))
 
 
+def _corrupt(problem: Problem, fit: Alignment) -> Array:
+    design = problem.design
+    return corrupt_blocks(
+        design.block_levels(fit.residual), design.tested, design.n_spare, ROUNDING
+    )
+
+
 def _find_slip(model: Model, problem: Problem, found: Found) -> Array:
-    fit, comparison = found.fit, found.comparison
-    design, free_scale = problem.design, fit.active[:, PHASE] | fit.active[:, GAIN]
+    """Look for a slip with this fit, and harder if the fit is poor in all blocks or in some."""
 
-    def look_further(problem: Problem, fit: Alignment, is_clear: Array, free_scale: Array) -> Slip:
-        # Terms that were fitted to the wrong patterns are worse than those fitted to none.
-        still = fit_no_surface(model.grid, problem, fit.active)[1]
-        aligned = tl.where(expand(is_clear, 2), fit.aligned, still.aligned)
-        return slip_out_of_step(model.patterns, problem.design, aligned, free_scale)
+    def look_harder(problem: Problem, fit: Alignment, free_scale: Array) -> Slip:
+        slip = slip_out_of_step(model.patterns, problem.design, fit.aligned, free_scale)
+        if not bool(fit.active.any()):
+            return slip
+        # Terms that were fitted to the wrong patterns can be worse than those fitted to none.
+        _, still = fit_no_surface(model.grid, problem, fit.active)
+        second = slip_out_of_step(model.patterns, problem.design, still.aligned, free_scale)
+        return choose(slip.block >= 0, slip, second)
 
-    return apply_where(
-        comparison.ratio > MAY_HAVE_SLIPPED_EARLY,
-        look_further,
-        problem,
-        fit,
-        comparison.is_believed,
-        free_scale,
-        otherwise=slip_in_step(design, fit.aligned, free_scale),
-    ).block
+    fit, free_scale = found.fit, found.fit.active[:, PHASE] | found.fit.active[:, GAIN]
+    is_poor = (found.comparison.ratio > MAY_HAVE_SLIPPED_EARLY) | _corrupt(problem, fit).any(-1)
+    late = slip_in_step(problem.design, fit.aligned, free_scale)
+    return apply_where(is_poor, look_harder, problem, fit, free_scale, otherwise=late).block
 
 
 def _without_corrupt_blocks(model: Model, problem: Problem, found: Found) -> tuple[Problem, Found]:
@@ -85,16 +87,14 @@ def _without_corrupt_blocks(model: Model, problem: Problem, found: Found) -> tup
         return cleaner, find_terms(model, cleaner)
 
     for _ in range(_CLEANING_ROUNDS):
-        design = problem.design
-        levels = design.held_out_errors(found.fit.residual) * design.freedom / model.grid.size
-        corrupt = corrupt_blocks(levels, design.tested, design.n_spare, ROUNDING)
+        corrupt = _corrupt(problem, found.fit)
         if not bool(corrupt.any()):
             break
         problem, found = apply_where(
             corrupt.any(-1),
             refit,
             problem.samples,
-            design.used & ~corrupt,
+            problem.design.used & ~corrupt,
             otherwise=(problem, found),
         )
     return problem, found

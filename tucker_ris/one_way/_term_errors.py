@@ -1,0 +1,88 @@
+"""What fitting the terms costs the channel, and how to keep that cost low.
+
+Beside a strong direct path a term hides, to first order, the part of each element that lies along
+the term's exponent times that path. The error of that part can be many times its size.
+"""
+
+import numpy as np
+import tensorly as tl
+
+from ..backend import Array, ops, random_like
+from ..tenalg import expand, repeated, squared_norm
+from ._alignment import Alignment, Curvature
+from ._components import independent_samples
+from ._evidence import structured_level, white_level
+from ._held_out import left_by_terms
+from ._problem import Estimate, Model, Problem
+from ._terms import GAIN, Grid, exponent_of, in_use
+
+# How exactly an example of the terms' error is solved for. Most of it lies where the curvature is
+# least, and so shows last in the residual of conjugate gradients.
+_REDUCTION, _ITERATIONS = 1e-8, 300
+# Terms cannot be told from the surface if they cause an error above this share of its energy, at
+# which a setting loses about a decibel.
+_LARGEST_ERROR = 0.25
+# Nor if the part that the gains hide is less than this share signal. That part decides the setting.
+_LEAST_KEPT = 0.5
+_MOST_TAKEN_UP = 0.99  # Of a misfit. Terms that could take up more leave no trace of it to scale.
+
+
+def _level(problem: Problem, fit: Alignment) -> Array:
+    """Return the power of what disturbs the terms.
+
+    A misfit travels the surface's few paths, so the terms may have taken up much of it.
+    """
+    design, white = problem.design, white_level(problem, fit)
+    paths = independent_samples(design.coordinates(fit.aligned)[:, :-1], design.rank)
+    left = ops.at_least(left_by_terms(design, fit.active, paths), 1 - _MOST_TAKEN_UP)
+    return white + (structured_level(problem, fit) - white) / left
+
+
+def _examples(model: Model, count: int, problem: Problem, fit: Alignment) -> Array:
+    """Return (B, count, N + 1, J) examples of the error that noise causes through the terms."""
+    B, K, J = fit.residual.shape
+    white = random_like(np.random.default_rng([model.seed, 1]), (count, K, J), fit.residual)
+    noise = white * (_level(problem, fit)[:, None] ** 0.5 * problem.design.used)[:, None, :, None]
+    if count > 1:
+        problem, fit = repeated((problem, fit), count)
+    design, curvature = problem.design, Curvature(model.grid, problem, fit)
+    slope = curvature.slope(design.residual(noise.reshape(-1, K, J)))
+    step, _ = curvature.solve(slope, ops.zeros_like(fit.cost), _REDUCTION, _ITERATIONS)
+    return design.columns(design.coordinates(curvature.move(step))).reshape(B, count, -1, J)
+
+
+def _shrunk(grid: Grid, rank: Array, active: Array, estimate: Estimate) -> tuple[Estimate, Array]:
+    """Shrink each hidden part by James and Stein's factor. Also return those (B, T) factors."""
+    columns, errors = tl.copy(estimate.columns), tl.copy(estimate.errors)
+    factors = ops.ones(active.shape, rank)
+    done: list[Array] = []
+    for at, term in in_use(active):
+        along = columns[:, -1] * exponent_of(term, grid, columns)
+        for earlier in done:
+            along = along - earlier * ops.vecdot(earlier, along).real[:, None]
+        along = along * (active[:, at] / (ops.energy(along) + ops.tiny(along)) ** 0.5)[:, None]
+        done.append(along)
+        parts = ops.vecdot(along[:, None], columns[:, :-1]).real
+        part_errors = ops.vecdot(along[:, None, None], errors[:, :, :-1]).real
+        error = ops.energy(part_errors).mean(-1)
+        # A signal below the scatter of these two sums may be there all the same.
+        signal = ops.at_least(ops.energy(parts) - error, error * 2 / (rank + 1) ** 0.5)
+        factors[:, at] = factor = (signal + ops.tiny(error)) / (signal + error + ops.tiny(error))
+        cut = parts * (1 - factor[:, None])
+        columns[:, :-1] = columns[:, :-1] - cut[..., None] * along[:, None]
+        cut = part_errors * expand(1 - factor**0.5, 2)
+        errors[:, :, :-1] = errors[:, :, :-1] - cut[..., None] * along[:, None, None]
+    return Estimate(columns, errors), factors
+
+
+def allow_for_terms(
+    model: Model, problem: Problem, fit: Alignment, plain: Estimate
+) -> tuple[Estimate, Array]:
+    """Add the terms' error to an estimate, and shrink it. Also say whether they hide too much."""
+    errors = plain.errors + _examples(model, plain.errors.shape[1], problem, fit)
+    estimate, kept = _shrunk(
+        model.grid, problem.design.rank, fit.active, plain._replace(errors=errors)
+    )
+    added = estimate.error_energy - plain.error_energy
+    too_large = added > _LARGEST_ERROR * squared_norm(estimate.columns[:, :-1], 2)
+    return estimate, too_large | (kept[:, GAIN] < _LEAST_KEPT)
