@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._status import Status
 from ..backend import Array, ops
 from ._design import Design
 from ._terms import Grid
@@ -98,6 +99,11 @@ class Fit(NamedTuple):
     status: Array  # What the stages have found wrong so far.
     n_iter: Array
     is_shrunk: Array  # (B,) whether a prior has pulled the columns towards zero
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether the fit is believed, and no stage has found it wrong."""
+        return self.comparison.is_believed & (self.status == int(Status.CONVERGED))
 
     def improved(self, estimate: Estimate) -> "Fit":
         """Replace the estimate. What its error adds to the held-out error shrinks with it."""

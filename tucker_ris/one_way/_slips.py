@@ -55,7 +55,9 @@ def find_slip(
         gain_from = gain.sum(-1)[:, None] - tl.cumsum(gain, 1) + gain  # For a slip at each block.
         block = tl.argmax(gain_from, -1)
         after = both & (ops.arange(used.shape[1], used) >= block[:, None])
-        shown = predicts_better(out_of_step, in_step, after, _FALSE_ALARM)
+        # As shares of their sum the errors vary little, so a dozen blocks can show a slip.
+        total = in_step + out_of_step + ops.tiny(in_step)
+        shown = predicts_better(out_of_step / total, in_step / total, after, _FALSE_ALARM)
         left = (in_step * both).sum(-1) - tl.where(shown, ops.amax(gain_from), 0.0)
         slip = Slip(tl.where(shown, block, -1), left / ops.at_least(both.sum(-1), 1))
         best = (

@@ -9,7 +9,6 @@
 from functools import partial
 from typing import NamedTuple
 
-from .._status import Status
 from ..backend import Array, ops
 from ..tenalg import adjoint, apply_where, choose, gram
 from ._alignment import Alignment, evaluate, refine
@@ -129,24 +128,32 @@ def _with_rank_one(model: Model, problem: Problem, free: Fit) -> Fit:
     return apply_where(enough, partial(constrain, model.grid), problem.design, free, otherwise=fit)
 
 
-def _with_priors(
-    model: Model, problem: Problem, aligned: Array, free: Fit, fit: Fit
+def _without_shape(model: Model, delays: DelayPrior | None, problem: Problem, free: Fit) -> Fit:
+    fit = _with_rank_one(model, problem, free)
+    if delays is None:
+        return fit
+    return apply_where(ops.isfinite(fit.level), delays.improve, problem.design, fit, otherwise=fit)
+
+
+def _improved(
+    model: Model, problem: Problem, aligned: Array, free: Fit
 ) -> tuple[Fit, ShapeFindings | None]:
-    """Improve a fit by the delay profile, and by the surface's shape if that does better."""
-    delays = None
-    if model.grid.frequencies is not None and model.grid.F > 1:
-        delays = DelayPrior(model.grid, aligned)
-        fit = apply_where(
-            ops.isfinite(fit.level), delays.improve, problem.design, fit, otherwise=fit
-        )
+    """Improve least squares by matrices of rank one, the delay profile and the surface's shape."""
+    has_delays = model.grid.frequencies is not None and model.grid.F > 1
+    delays = DelayPrior(model.grid, aligned) if has_delays else None
+    without_shape = partial(_without_shape, model, delays)
     if model.surface_shape is None:
-        return fit, None
-    with_shape, findings = AngularPrior(model, delays, aligned).improve(problem, aligned, free)
-    # Matrices of rank one that were fitted to the samples can beat those factored after the prior.
-    is_sound = fit.rank_one & fit.comparison.is_believed & (fit.status == int(Status.CONVERGED))
-    is_better = is_sound & (fit.estimate.error_energy < with_shape.estimate.error_energy)
+        return without_shape(problem, free), None
+    fit, findings = AngularPrior(model, delays, aligned).improve(problem, aligned, free)
+    # Matrices of rank one that are fitted to the samples can beat those factored after the prior.
+    # With few blocks that takes a long search, which is spared where the prior has done the job.
+    worth_trying = fit.rank_one & (free.determined | ~fit.is_sound)
+    other = apply_where(worth_trying, without_shape, problem, free, otherwise=fit)
+    is_better = (
+        other.rank_one & other.is_sound & (other.estimate.error_energy < fit.estimate.error_energy)
+    )
     no_help = ShapeFindings(ops.ones_like(findings.gain), ops.zeros_like(findings.curvature))
-    return choose(is_better, (fit, no_help), (with_shape, findings))
+    return choose(is_better, (other, no_help), (fit, findings))
 
 
 def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solution:
@@ -167,8 +174,7 @@ def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solu
         )
 
     alignment, free = found.fit, least_squares(model, problem, found)
-    fit = _with_rank_one(model, problem, free)
-    fit, shape = _with_priors(model, problem, alignment.aligned, free, fit)
+    fit, shape = _improved(model, problem, alignment.aligned, free)
 
     noise = noise_of(model, problem, alignment, given_noise)
     if shape is not None:  # With no spare block, the level includes what the prior cannot predict.
