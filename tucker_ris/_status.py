@@ -81,7 +81,10 @@ class _Reason(NamedTuple):
     decomposition: str = ""
 
 
-_ANCHOR = "more blocks help, and design_protocol(patterns='anchored') needs no search"
+_ANCHOR = (
+    "more blocks help, and design_protocol(patterns='anchored') needs no search; with fewer than "
+    "2N blocks, give estimate the surface_shape too"
+)
 _REASONS = {
     Status.CONVERGED: _Reason(
         "the fit is as good as the noise allows",

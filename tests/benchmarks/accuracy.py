@@ -8,6 +8,7 @@ import dead_elements
 import numpy as np
 import one_way
 import real_links
+import short_loop
 from helpers import CASCADES, DATA, channel_sets, db, trial
 
 import tucker_ris as tr
@@ -119,6 +120,7 @@ if __name__ == "__main__":
             *anchored.SECTIONS,
             *one_way.SECTIONS,
             *band.SECTIONS,
+            *short_loop.SECTIONS,
             *dead_elements.SECTIONS,
         )
     }

@@ -54,8 +54,8 @@ def test_drift_does_not_pass_unseen(K):
 
 
 def test_too_few_blocks_are_refused_and_an_unsettled_verdict_suggests_anchors():
-    with pytest.raises(ValueError, match=r"2\(N \+ 1\) = 34 blocks, got 33"):
-        tr.design_protocol(n_blocks=33, patterns="anchored", direct=True)
+    with pytest.raises(ValueError, match="at least 8 blocks, got 7"):
+        tr.design_protocol(n_blocks=7, patterns="anchored", direct=True)
     protocol = tr.design_protocol(**LEAN | {"patterns": "auto"})
     _, result, _ = trial(find_channels("cdl_d_los", 1)[0], protocol, 10, n_restarts=0)
     assert result.status == tr.Status.UNVERIFIABLE

@@ -26,7 +26,7 @@ def no_figures(monkeypatch):
 def test_folder_holds_the_study_and_refuses_another(tmp_path):
     study = run(out=tmp_path, seed=3)
     stored = json.loads((tmp_path / "study.json").read_text())
-    assert (stored["format_version"], stored["package_version"]) == (3, tr.__version__)
+    assert (stored["format_version"], stored["package_version"]) == (4, tr.__version__)
     assert stored["configuration"]["seed"] == 3
     with (tmp_path / "results.csv").open() as stream:
         assert [float(row["mean_db"]) for row in csv.DictReader(stream)] == [
@@ -46,7 +46,7 @@ def test_folder_holds_the_study_and_refuses_another(tmp_path):
         ):
             run(out=tmp_path, **{"seed": 3} | change)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 4}))
+    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 5}))
     with pytest.raises(ValueError, match="Upgrade"):
         tr.load_study(tmp_path)
     (tmp_path / "study.json").unlink()

@@ -72,7 +72,7 @@ def test_printing_gives_the_table():
 
 
 def test_labels_stay_text(matplotlib, tmp_path):
-    study = run(dict.fromkeys(LABELS, "fdd_ls"), out=tmp_path)
+    study = run(dict.fromkeys(LABELS, "fdd_ls"), out=tmp_path, bound=False)
     assert legend_of(study.plot()) == LABELS
     with (tmp_path / "results.csv").open() as stream:
         rows = list(csv.DictReader(stream))
@@ -88,10 +88,11 @@ def test_curves_and_bounds_differ_without_colour(matplotlib):
     figure = run(protocol=SMALL | {"n_blocks": [16, 64]}, n_runs=2).plot(size="column")
     assert figure.get_figwidth() == 3.5
     bounds = [label for label in legend_of(figure) if "bound" in label]
-    assert bounds == [f"Closed-loop Cramér-Rao bound, K = {K}" for K in (16, 64)]
+    kinds = "Closed-loop", "One-way"
+    assert bounds == [f"{kind} Cramér-Rao bound, K = {K}" for K in (16, 64) for kind in kinds]
     lines = figure.axes[0].lines
     styles = {(line.get_marker(), line.get_fillstyle(), line.get_linestyle()) for line in lines}
-    assert len(styles) == len(lines) == 6
+    assert len(styles) == len(lines) == 8
     figure.savefig(io.BytesIO(), format="pdf")
     assert figure.legends[0].get_window_extent().width <= figure.bbox.width
 
@@ -99,7 +100,7 @@ def test_curves_and_bounds_differ_without_colour(matplotlib):
 def test_users_draw_into_their_own_axes(matplotlib):
     from matplotlib.figure import Figure
 
-    figure, study = Figure((5, 2)), run("fdd_ls")
+    figure, study = Figure((5, 2)), run("fdd_ls", bound=False)
     left, right = figure.subplots(1, 2)
     assert study.plot("cascade_u", axes=right) is figure
     assert (len(left.lines), len(right.lines), tuple(figure.get_size_inches())) == (0, 1, (5, 2))

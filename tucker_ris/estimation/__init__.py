@@ -12,12 +12,14 @@ from ._fdd import FddEstimate, channels_from_one_way, estimate_fdd, factorized, 
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
 from ._one_way import estimate_one_way
 from ._one_way_bound import cramer_rao_bound_one_way
+from ._one_way_inputs import admit_surface_shape
 from ._one_way_result import OneWayEstimate
 from ._plots import plot_settings
 from ._power import estimate_from_power
 from ._power_result import PowerEstimate
-from ._request import admit_options, admit_request, refuse_for_tals
+from ._request import admit_options, admit_request, admit_short, refuse_for_short, refuse_for_tals
 from ._result import Estimate, summary
+from ._short import short_halves
 from ._summary import NOISELESS_DB, Line, failures, layout, listing, sizes_line, snr_text, typical
 from ._surface_fit import caveats
 
@@ -36,6 +38,8 @@ __all__ = [
     "PowerEstimate",
     "admit_options",
     "admit_request",
+    "admit_short",
+    "admit_surface_shape",
     "bounds",
     "calibrate",
     "caveats",
@@ -56,7 +60,9 @@ __all__ = [
     "listing",
     "over_band",
     "plot_settings",
+    "refuse_for_short",
     "refuse_for_tals",
+    "short_halves",
     "sizes_line",
     "snr_text",
     "summary",

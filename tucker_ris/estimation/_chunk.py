@@ -25,6 +25,7 @@ class Request(NamedTuple):
     search: Search
     rule: StoppingRule
     guess_terms: Terms
+    surface_shape: tuple[int, int] | None = None
 
 
 class Problems(NamedTuple):

@@ -1,6 +1,8 @@
 """The front door of estimation: check the request, solve it in chunks, and report."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
 from .._checks import check_flag
 from .._status import Status, Wording, warn_unconverged
@@ -31,6 +33,7 @@ from ..link import (
 from ..tenalg import map_in_threads, merge_batch, split_batch, tree_map
 from ._band import band_bytes, solve_bands
 from ._chunk import Problems, Request, Solved, solve_chunk
+from ._one_way_inputs import admit_surface_shape
 from ._progress import progress_bar
 from ._request import (
     KnownH,
@@ -38,13 +41,16 @@ from ._request import (
     admit_known_H,
     admit_options,
     admit_request,
+    admit_short,
     admit_valid_blocks,
     check_enough_blocks,
     refuse_for_band,
+    refuse_for_short,
     refuse_for_tals,
     refuse_invalid,
 )
 from ._result import Estimate
+from ._short import short_halves, solve_short
 
 
 def _as_estimate(
@@ -95,6 +101,7 @@ def estimate(
     known_H: KnownH = None,
     progress: bool = False,
     frequencies: Array | None = None,
+    surface_shape: tuple[int, int] | None = None,
 ) -> Estimate:
     r"""Estimate the channels of both directions from the closed-loop signal.
 
@@ -151,6 +158,12 @@ def estimate(
         fitted together under delay profiles that are learned from the data. They share their
         noise variances, lost blocks, block phases and verdict. This does not go with
         ``method="tals"``, ``known_H``, or channels as ``init``.
+    surface_shape : (rows, columns), optional
+        Of a surface whose elements are numbered row by row. With anchored patterns and fewer than
+        about 2N blocks, each direction is then fitted and judged as by :func:`estimate_one_way`,
+        under an angular spectrum that is learned from the data. That does not go with
+        ``frequencies``, ``method="tals"``, ``known_H`` or ``init``. With other patterns the shape
+        changes nothing.
 
     Returns
     -------
@@ -205,6 +218,9 @@ def estimate(
     has_known_H = known is not None
     refuse_for_tals(method, valid_blocks=valid is not None, known_H=has_known_H)
     guess, guess_terms = admit_guess(init, protocol, method, received)
+    shape = admit_surface_shape(surface_shape, protocol.n_ris)
+    if is_short := shape is not None and short_halves(protocol) is not None:
+        refuse_for_short(method, init, known_H, frequencies)
     problems = Problems(
         merge_batch("received", received, batch, received.ndim - len(batch)),
         tree_map(ops.detach, stated),
@@ -215,7 +231,11 @@ def estimate(
 
     with threads_for(protocol.n_blocks * protocol.n_ris ** (2 if method == "tals" else 1)):
         like = received if band is None else ops.to_double(ops.zeros((), received))
-        receiver, min_blocks, size = admit_request(protocol, method, like, required, has_known_H)
+        if is_short:
+            receiver, min_blocks, size = admit_short(protocol, like)
+        else:
+            admitted = admit_request(protocol, method, like, required, has_known_H)
+            receiver, min_blocks, size = admitted
         if band is not None:
             size = band_bytes(receiver, band.size)
             what = f"One estimate of {band.size} subcarriers with {protocol}"
@@ -230,16 +250,15 @@ def estimate(
             n_iter_max=rule.n_iter_max,
             n_restarts=n_restarts,
         )
-        request = Request(protocol, receiver, method, search, rule, guess_terms)
+        request = Request(protocol, receiver, method, search, rule, guess_terms, shape)
+        solver = partial(solve_short if is_short else solve_chunk, request)
+        if band is not None:
+            solver = partial(solve_bands, request, band)
         with progress_bar(math.prod(batch), check_flag("progress", progress)) as count:
 
             def solve(chunk: Problems) -> Solved:
                 with ops.untracked():
-                    solved = (
-                        solve_chunk(request, chunk)
-                        if band is None
-                        else solve_bands(request, band, chunk)
-                    )
+                    solved = solver(chunk)
                 count(chunk.received.shape[0])
                 return solved
 
@@ -249,5 +268,6 @@ def estimate(
     result = _as_estimate(
         tree_map(ops.released, solved), protocol, method, valid, has_known_H, frequencies
     )
+    result = result if shape is None else replace(result, surface_shape=shape)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.CLOSED_LOOP)
     return result

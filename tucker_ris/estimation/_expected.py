@@ -35,7 +35,9 @@ def expected_nmse(
     -------
     dict of str to arrays of shape (...), or (..., L) for each antenna
         Linear ratios, with the keys of :func:`nmse`. One, the error of no estimate at all, is
-        the most, and stands for invalid data too. A one-way estimate has ``"cascade"``, and
+        the most, and stands for invalid data too. After short training with ``surface_shape``,
+        the errors of H and G are NaN, since only their cascade was judged.
+        A one-way estimate has ``"cascade"``, and
         ``"direct"`` if it has one.
 
     See Also

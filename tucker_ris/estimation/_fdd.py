@@ -19,6 +19,7 @@ from ..link import (
     add_noise,
     admit_signal,
     admit_snr,
+    admit_variances,
     channels_from,
     numerical_rank,
     remember,
@@ -26,9 +27,11 @@ from ..link import (
     signals_of,
     uplink_pilots,
 )
-from ..tenalg import expand, khatri_rao, normalize, pinv, split_batch, squared_norm
+from ..tenalg import expand, khatri_rao, normalize, pinv, repeated, split_batch, squared_norm
 from ._identifiability import IdentifiabilityError
+from ._matching_pursuit import matching_pursuit
 from ._one_way import estimate_one_way
+from ._one_way_inputs import admit_surface_shape
 from ._one_way_result import OneWayEstimate
 
 _FALSE_ALARM = 1e-6
@@ -176,6 +179,20 @@ def _shows_direct_path(A: Array, S: Array, inverse: Array) -> Array:
     return along > _UNEVEN_NOISE * float(limit) * rest
 
 
+def _pursue(
+    Y: Array, X: Array, patterns: Array, noise: Array, shape: tuple[int, int], direct: bool
+) -> Array:
+    """Return the (B, R, S, elements) columns of (..., R, T, K) samples; subcarriers go alone."""
+    if numerical_rank(X) < len(X):
+        raise IdentifiabilityError("Matching pursuit needs T >= M and T >= L, with full rank.")
+    inverse = pinv(X)
+    A = inverse.T @ Y.reshape(-1, *Y.shape[-3:])
+    B, R, S, K = A.shape
+    noise = repeated(noise, B // len(noise)) * ops.to_double(squared_norm(inverse, 2)) / S
+    columns = matching_pursuit(A.reshape(B, R * S, K), patterns, noise, shape, direct)
+    return columns.reshape(B, R, S, -1)
+
+
 @on_input_device
 def estimate_fdd(
     capture: FddCapture,
@@ -185,6 +202,7 @@ def estimate_fdd(
     random_state: RandomState = None,
     *,
     direct: bool = False,
+    surface_shape: tuple[int, int] | None = None,
 ) -> FddEstimate:
     r"""Estimate each link at its receiver, and feed the estimates back.
 
@@ -196,8 +214,10 @@ def estimate_fdd(
     capture : FddCapture
         From :func:`simulate_fdd`.
     protocol : Protocol
-    method : {"ls_krf", "ls", "ml"}
+    method : {"ls_krf", "ls", "ml", "omp"}
         ``"ml"`` is :func:`estimate_one_way` on each direction, which also finds block phases.
+        ``"omp"`` is orthogonal matching pursuit over twice oversampled directions, which all
+        antennas share, and then KRF. It is told the capture's noise variance, and stops there.
     feedback_snr_db : float or (downlink, uplink) pair, optional
         Each estimated matrix, cascade or factor, gets white Gaussian noise at this SNR. By
         default the feedback is ideal.
@@ -206,6 +226,9 @@ def estimate_fdd(
     direct : bool
         Whether to estimate a direct path too, as one more element that is always on. If the data
         show one that is left out, there is a :class:`ConvergenceWarning`.
+    surface_shape : (rows, columns), optional
+        ``"omp"`` needs it, and ``"ml"`` may have it. Both then work with fewer blocks than
+        elements.
 
     Returns
     -------
@@ -224,7 +247,7 @@ def estimate_fdd(
     >>> round(10 * np.log10(error.mean()))
     -29
     """
-    check_choice("method", method, ("ls_krf", "ls", "ml"))
+    check_choice("method", method, ("ls_krf", "ls", "ml", "omp"))
     if not isinstance(capture, FddCapture):
         raise ValueError(f"capture must come from simulate_fdd, got {type(capture).__name__}.")
     ratios, rng = admit_snr("feedback_snr_db", feedback_snr_db), generator(random_state, "feedback")
@@ -235,8 +258,17 @@ def estimate_fdd(
     batch, M, L, N = tuple(Y_d.shape[:-3]), protocol.n_bs, protocol.n_ut, protocol.n_ris
     X, _, patterns_d, patterns_u = signals_of(protocol, Y_d)
     converged, direct = None, check_flag("direct", direct)
-    if method == "ml":
+    shape, is_band = admit_surface_shape(surface_shape, N), capture.frequencies is not None
+    if method != "ml" and (shape is None) == (method == "omp"):
+        raise ValueError("surface_shape is needed by method='omp', and otherwise only for 'ml'.")
+    if method == "omp":
+        assert shape is not None
+        noise = admit_variances(capture.noise_variance, batch[: len(batch) - is_band], Y_d)
+        down = _pursue(Y_d, X, patterns_d, noise[0], shape, direct).swapaxes(1, 2)
+        up = _pursue(Y_u, uplink_pilots(protocol, X), patterns_u, noise[1], shape, direct)
+    elif method == "ml":
         options: dict[str, Any] = {"direct": direct or "auto", "frequencies": capture.frequencies}
+        options["surface_shape"] = shape
         fits = (
             estimate_one_way(Y_d, patterns_d, X, **options),
             estimate_one_way(Y_u, patterns_u, uplink_pilots(protocol, X), **options),

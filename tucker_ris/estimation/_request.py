@@ -9,12 +9,22 @@ from .._checks import check_choice, check_count
 from ..backend import Array, check_array, check_finite, check_mask, check_memory, ops, to_numpy
 from ..decomposition import StoppingRule
 from ..likelihood import Terms, admit_terms
-from ..link import Channels, Link, Protocol, admit_channels, remember, signals_of
+from ..link import (
+    FEWEST_ANCHORED,
+    Channels,
+    Link,
+    Protocol,
+    admit_channels,
+    numerical_rank,
+    remember,
+    signals_of,
+)
 from ..tenalg import merge_batch, tree_map
 from ._chunk import without_lost_blocks
 from ._identifiability import METHODS, IdentifiabilityError, require_identifiable
 from ._receiver import Receiver, receiver_for
 from ._result import Estimate
+from ._short import short_halves
 from ._summary import listing
 from ._two_stage import check_tals_memory
 
@@ -23,6 +33,12 @@ KnownH: TypeAlias = tuple[Array, Array] | Channels | Estimate | None
 # TALS's default: relative, where a further step would gain a thousandth of the error that noise
 # causes; and the paper's absolute one.
 _TOLERANCE = (1e-4, 1e-6)
+
+
+_SHORT = (
+    "These anchored patterns are for short training. Give surface_shape, or on the command line "
+    "--surface-shape."
+)
 
 
 class Admitted(NamedTuple):
@@ -40,13 +56,29 @@ def admit_request(
     terms, single = terms or Terms(), ops.is_single(like)
 
     def prepare() -> tuple[Receiver, int]:
-        report = require_identifiable(protocol, method, terms, known_H)
+        try:
+            report = require_identifiable(protocol, method, terms, known_H)
+        except IdentifiabilityError as error:
+            if short_halves(protocol) is None:
+                raise
+            raise IdentifiabilityError(f"{error}\n{_SHORT}") from None
         return receiver_for(protocol, single), report.min_blocks
 
     receiver, min_blocks = remember(protocol, ("admitted", method, terms, known_H, single), prepare)
     size += receiver.problem_bytes()
     check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
     return Admitted(receiver, min_blocks, size)
+
+
+def admit_short(protocol: Protocol, like: Array) -> Admitted:
+    """Refuse a short anchored protocol whose filters cannot remove its pilots and its code."""
+    X, C, _, _ = signals_of(protocol, ops.zeros((), like))
+    if numerical_rank(X) < protocol.n_bs or numerical_rank(C) < protocol.n_ut:
+        raise IdentifiabilityError("The pilots need rank M, and the code rank L.")
+    receiver = receiver_for(protocol, ops.is_single(like))
+    size = receiver.problem_bytes()
+    check_memory(f"One estimate with {protocol}", size, "Use fewer blocks or single precision")
+    return Admitted(receiver, 2 * FEWEST_ANCHORED, size)
 
 
 def admit_options(
@@ -92,6 +124,17 @@ def refuse_for_band(method: str, init: object, known_H: KnownH) -> None:
             f"{names[0]} does not go with frequencies. Leave them out, and pass the samples and "
             "the protocol, to estimate each subcarrier alone."
         )
+
+
+def refuse_for_short(method: str, init: object, known_H: object, frequencies: object) -> None:
+    unfit = {
+        "method='tals'": method == "tals",
+        "known_H": known_H is not None,
+        "init": not (isinstance(init, str) and init == "auto"),
+        "frequencies": frequencies is not None,
+    }
+    if names := [name for name, is_used in unfit.items() if is_used]:
+        raise ValueError(f"{names[0]} does not go with short training by surface_shape.")
 
 
 def admit_valid_blocks(valid_blocks: Any, shape: tuple[int, ...], like: Array) -> Array | None:

@@ -36,6 +36,7 @@ _MOST_PRINTED = 32  # Problems of a batch that printing bounds. Each costs about
 _UNCHECKED = (
     "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
 )
+_PREDICTS = "in each direction, the fit predicts blocks that it has not seen"
 _COULD_BE_SWAPPED_AXES = (
     Status.POOR_FIT,
     Status.WEAK_SIGNAL,
@@ -155,11 +156,18 @@ class Estimate(Batched):
         return self.channels.link_shape
 
     @property
+    def _used_shape(self) -> bool:
+        """Whether this is from short training, the only narrowband fit that carries its errors."""
+        return self.band_errors is not None and self.channels.frequencies is None
+
+    @property
     def reason(self) -> Any:
         """The status in words: a string, or for a batch a numpy array of them."""
         status = to_numpy(self.status)
         reasons = in_words(self.status.reshape(-1), Wording.CLOSED_LOOP)
         reasons[(status.ravel() == 0) & np.isnan(to_numpy(self.misfit).ravel())] = _UNCHECKED
+        if self._used_shape:
+            reasons[status.ravel() == 0] = _PREDICTS
         if self.corrupt_blocks is not None:
             name_blocks(reasons, self.corrupt_blocks)
         if swaps := _equal_axes(self.capture_shape or ()):
@@ -326,8 +334,8 @@ def summary(result: Estimate, _: object = None) -> str:
     if channels.frequencies is not None:
         sizes["F"] = len(channels.frequencies)
     given = ["a known H"] if result.has_known_H else []
-    if result.surface_shape is not None:
-        given.append("a surface of {} x {} elements".format(*result.surface_shape))
+    if result._used_shape and result.surface_shape is not None:
+        given.append("the angular spectrum of {} x {} elements".format(*result.surface_shape))
     fit = f"{converged.sum()} of {total} converged with {result.method}; {_misfit(result)}{median}"
     down, up = map(snr_text, result.snr_db)
     by_element, by_antenna = result.ambiguities

@@ -19,6 +19,15 @@ from ._receiver import Receiver
 _GUARD = 1e-300
 
 
+class NoiseLevels(NamedTuple):
+    """What the scales need of a fit. A :class:`Verdict` has these fields too."""
+
+    sigma2: Array
+    nu: Array
+    nu_error: Array
+    exact: Array
+
+
 class Calibrated(NamedTuple):
     links: tuple[Link, Link]  # With direct paths, of zeros if the model has none.
     noise_variance: Variances
@@ -59,7 +68,7 @@ def choose_scales(
     receiver: Receiver,
     model: Model,
     theta: Array,
-    verdict: Verdict,
+    verdict: Verdict | NoiseLevels,
     scale: Array,
     stated: Variances | None,
     known_H: tuple[Array, Array] | None,

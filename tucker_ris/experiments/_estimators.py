@@ -5,24 +5,39 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from .._checks import check_choice, check_flag, check_keys
+from .._checks import check_choice, check_count, check_flag, check_keys, check_pair
 from ..estimation import (
     METHODS,
     admit_options,
     admit_request,
+    admit_short,
+    admit_surface_shape,
     fdd_filters,
+    refuse_for_short,
     refuse_for_tals,
+    short_halves,
 )
-from ..link import Protocol
+from ..link import Protocol, squarest
 from ._fingerprint import fingerprint
+from ._scores import BOUND, ONE_WAY_BOUND
+from ._sources import Source, n_subcarriers
 
 Function: TypeAlias = Callable[..., Any]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
 Estimators: TypeAlias = str | Function | Sequence[str | Function] | Mapping[str, Entry]
 
-FDD_METHODS = ("fdd_ls", "fdd_ls_krf", "fdd_ls_awgn", "fdd_ls_krf_awgn", "reciprocal", "fdd_ml")
+FDD_METHODS = (
+    "fdd_ls",
+    "fdd_ls_krf",
+    "fdd_ls_awgn",
+    "fdd_ls_krf_awgn",
+    "reciprocal",
+    "fdd_ml",
+    "fdd_omp",
+)
+_TAKE_A_SHAPE = ("ml", "fdd_ml", "fdd_omp")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
-_LINK_OPTIONS = ("direct", "block_phase", "known_H", "band")
+_LINK_OPTIONS = ("direct", "block_phase", "known_H", "band", "surface_shape")
 
 
 @dataclass(frozen=True)
@@ -35,29 +50,57 @@ class Estimator:
     known_H: bool = False
     one_way: bool = False  # Whether a user's function estimates each direction from its own pilots.
     band: bool = True  # Whether a built-in method is told the frequencies, if there are any.
+    surface_shape: tuple[int, int] | bool = False  # True is that of the study's channels.
+
+    def shape_for(self, n_ris: int, source: Source) -> tuple[int, int] | None:
+        """Return the rows and columns that this estimator is told, if it is told any."""
+        if self.surface_shape is False:
+            return None
+        own = source.surface_shape or squarest(n_ris)
+        return admit_surface_shape(own if self.surface_shape is True else self.surface_shape, n_ris)
 
     @property
     def is_fdd(self) -> bool:
         return self.method in FDD_METHODS or self.one_way
 
     def describe(self) -> dict[str, Any]:
+        shape = {"surface_shape": self.surface_shape} if self.surface_shape else {}
         if callable(self.method):
             given = {"known_noise": True} if self.known_noise else {}
             given |= {"one_way": True} if self.one_way else {}
-            return {"callable": fingerprint(self.method), **given}
+            return {"callable": fingerprint(self.method), **given, **shape}
         given = {"known_H": True} if self.known_H else {}
         given |= {} if self.band else {"band": False}
-        return {"method": self.method, "known_noise": self.known_noise, **self.options, **given}
+        own = {"method": self.method, "known_noise": self.known_noise}
+        return own | self.options | given | shape
 
-    def check(self, protocol: Protocol, has_direct: bool) -> None:
+    def check(self, protocol: Protocol, source: Source) -> None:
         """Refuse a protocol that this estimator cannot serve."""
-        if self.one_way or self.method == "fdd_ml":
+        shape = self.shape_for(protocol.n_ris, source)
+        if callable(self.method) or self.method in ("fdd_ml", "fdd_omp"):
             return
         if self.is_fdd:
-            fdd_filters(protocol, protocol.pilots, has_direct)
-        elif isinstance(self.method, str):
+            fdd_filters(protocol, protocol.pilots, source.has_direct)
+        elif shape is not None and short_halves(protocol) is not None:
+            band = True if self.band and n_subcarriers(source) > 1 else None
+            init, known_H = self.options.get("init", "auto"), self.known_H or None
+            refuse_for_short(self.method, init, known_H, band)
+            admit_short(protocol, protocol.pilots)
+        else:
             _, required, _ = admit_options(self.method, **self.options)
             admit_request(protocol, self.method, protocol.pilots, required, self.known_H)
+
+
+def bound_of(description: Mapping[str, Any]) -> str | None:
+    """Return the column of the bound that holds for a described estimator, if any does.
+
+    The bounds are for unbiased estimators of unknown channels. One that knows H or the surface's
+    shape can beat them, and ``"reciprocal"`` does not estimate the downlink at all.
+    """
+    method = description.get("method")
+    if description.get("known_H") or description.get("surface_shape") or method == "reciprocal":
+        return None
+    return ONE_WAY_BOUND if method in FDD_METHODS or description.get("one_way") else BOUND
 
 
 def is_checked(description: Mapping[str, Any]) -> bool:
@@ -72,9 +115,16 @@ def _parameters(function: Function) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def _needs_noise(function: Function) -> bool:
-    parameter = _parameters(function).get("noise_variance")
+def _requires(function: Function, name: str) -> bool:
+    parameter = _parameters(function).get(name)
     return parameter is not None and parameter.default is parameter.empty
+
+
+def _admit_shape(shape: Any) -> tuple[int, int] | bool:
+    if isinstance(shape, bool):
+        return shape
+    rows, columns = (check_count("surface_shape", x) for x in check_pair("surface_shape", shape))
+    return rows, columns
 
 
 def band_argument(function: Function, frequencies: Any) -> dict[str, Any]:
@@ -84,12 +134,16 @@ def band_argument(function: Function, frequencies: Any) -> dict[str, Any]:
 
 
 def _admit_function(label: str, function: Function, options: Mapping[str, Any]) -> Estimator:
-    check_keys(f"the estimator {label!r}", options, ("method", "known_noise", "one_way"))
-    known_noise = options.get("known_noise", _needs_noise(function))
+    check_keys(
+        f"the estimator {label!r}", options, ("method", "known_noise", "one_way", "surface_shape")
+    )
+    known_noise = options.get("known_noise", _requires(function, "noise_variance"))
     one_way = check_flag(
         "one_way", options.get("one_way", list(_parameters(function))[1:2] == ["patterns"])
     )
-    return Estimator(function, check_flag("known_noise", known_noise), one_way=one_way)
+    shape = _admit_shape(options.get("surface_shape", _requires(function, "surface_shape")))
+    known_noise = check_flag("known_noise", known_noise)
+    return Estimator(function, known_noise, one_way=one_way, surface_shape=shape)
 
 
 def _admit(label: str, entry: Entry) -> Estimator:
@@ -98,21 +152,26 @@ def _admit(label: str, entry: Entry) -> Estimator:
     if isinstance(entry, Mapping) and callable(entry.get("method")):
         return _admit_function(label, entry["method"], entry)
     if not isinstance(entry, Mapping):
-        return Estimator(check_choice("An estimator", entry, (*METHODS, *FDD_METHODS)))
+        entry = {"method": check_choice("An estimator", entry, (*METHODS, *FDD_METHODS))}
     options = check_keys(f"the estimator {label!r}", entry, _OPTIONS + _LINK_OPTIONS)
     method = options.pop("method", label)
     check_choice(f"The method of the estimator {label!r}", method, (*METHODS, *FDD_METHODS))
+    shape = _admit_shape(options.pop("surface_shape", method == "fdd_omp"))
+    if shape and method not in _TAKE_A_SHAPE:
+        raise ValueError(f"The estimator {label!r} cannot use surface_shape; {_TAKE_A_SHAPE} can.")
+    if not shape and method == "fdd_omp":
+        raise ValueError(f"The estimator {label!r} needs a surface_shape.")
     if method in FDD_METHODS:
         if options:
             raise ValueError(f"The estimator {label!r} takes no options, got {', '.join(options)}.")
-        return Estimator(method)
+        return Estimator(method, surface_shape=shape)
     known_noise = check_flag("known_noise", options.pop("known_noise", False))
     check_choice("init", options.get("init", "auto"), ("auto", "random"))
     known_H = check_flag("known_H", options.pop("known_H", False))
     band = check_flag("band", options.pop("band", True))
     admit_options(method, **options)
     refuse_for_tals(method, known_H=known_H)
-    return Estimator(method, known_noise, options, known_H, band=band)
+    return Estimator(method, known_noise, options, known_H, band=band, surface_shape=shape)
 
 
 def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import check_choice, require
 from .._files import atomic_write
-from ._scores import REFERENCES
+from ._scores import BOUND, ONE_WAY_BOUND, REFERENCES
 from ._tables import RATE_QUANTITIES, Row
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ _AXES = {
     "n_slots": "Slots T",
     "n_codes": "Codes P",
     "patterns": "Patterns",
+    "coherence_slots": "Coherence time (slots)",
 }
 _TITLES = {
     "cascade_d": r"Downlink cascade $H_d \diamond G_d$",
@@ -49,6 +50,10 @@ _MARKERS = "osD^v<>Ph"
 _DASHES: tuple[Any, ...] = ("-", (0, (5, 1.5)), (0, (4, 1.2, 1, 1.2)), (0, (2, 1)))
 _FILLS = ("none", "full", "left", "bottom", "right")  # For one estimator's several curves.
 _FAILED = "Runs failed, and how many"
+_BOUNDS = {  # The name, the colour and the dashes of each.
+    BOUND: ("Closed-loop", "k", ":"),
+    ONE_WAY_BOUND: ("One-way", "0.5", "-."),
+}
 _NOISY = "Runs flagged, but on their bound"
 _BOUND_MARKERS = ("", "+", "1", ".", "2", "|", "3", "4")
 
@@ -68,14 +73,14 @@ _SIZES = {
 }
 
 
-def _series(rows: Sequence[Row], x: str) -> list[str]:
+def _series(rows: Sequence[Row], grid: Sequence[str], x: str) -> list[str]:
     """Return the fewest columns, besides ``x``, that tell the grid's points apart."""
 
     def distinct(columns: Sequence[str]) -> int:
         return len({tuple(row[c] for c in columns) for row in rows})
 
     chosen = [x]
-    for column in _AXES:
+    for column in grid:
         if distinct([*chosen, column]) > distinct(chosen):
             chosen.append(column)
     return chosen[1:]
@@ -86,8 +91,10 @@ def _name(first: str, series: Sequence[str], values: Sequence[Any]) -> str:
     for column, value in zip(series, values, strict=True):
         if column in _SYMBOLS:
             parts.append(f"{_SYMBOLS[column]} = {value}")
-        else:
+        elif column in ("snr_db", "patterns"):
             parts.append(f"{value:g} dB" if column == "snr_db" else value)
+        else:
+            parts.append(f"{column} = {value}")
     return ", ".join([first, *parts])
 
 
@@ -100,14 +107,21 @@ class _Curves:
     """What the panels of a figure share."""
 
     def __init__(
-        self, rows: Sequence[Row], labels: Sequence[str], x: str, statistic: str, points: float
+        self,
+        rows: Sequence[Row],
+        bounds: Mapping[str, str | None],
+        grid: Sequence[str],
+        x: str,
+        statistic: str,
+        points: float,
     ) -> None:
         self.x, self.statistic, self.points = x, statistic, points
-        self.series = _series(rows, x)
+        self.series, self.bounds = _series(rows, grid, x), bounds
+        self.is_ordered = all(isinstance(row[x], int | float) for row in rows)
         self.keys = list(dict.fromkeys(self.key(row) for row in rows))
         self.entries: dict[str, Any] = {}  # Of the legend: a line for each label.
         self.groups = list(dict.fromkeys(key[1:] for key in self.keys))
-        self.labels = list(labels)  # All of the study's, so that each looks the same in any figure.
+        self.labels = list(bounds)  # All of the study's, so that each looks the same in any figure.
 
     def key(self, row: Row) -> tuple[Any, ...]:
         return row["estimator"], *(row[column] for column in self.series)
@@ -123,8 +137,11 @@ class _Curves:
         for text, label in zip(legend.get_texts(), labels, strict=True):
             text.set(text=label, parse_math=False, usetex=False)
 
+    def _places(self, curve: Sequence[Row]) -> list[Any]:
+        return [row[self.x] if self.is_ordered else str(row[self.x]) for row in curve]
+
     def _curve(self, axes: "Axes", curve: Sequence[Row], unit: str) -> None:
-        key, where = self.key(curve[0]), [row[self.x] for row in curve]
+        key, where = self.key(curve[0]), self._places(curve)
         index, values = self.labels.index(key[0]), [row[self.statistic + unit] for row in curve]
         group = self.groups.index(key[1:])
         colour = "0.35" if key[0] in REFERENCES else f"C{index % 10}"
@@ -137,7 +154,7 @@ class _Curves:
             marker=_MARKERS[index % len(_MARKERS)],
             markersize=0.6 * self.points,
             fillstyle=_FILLS[group % len(_FILLS)],
-            linestyle="none" if self.x == "patterns" else _DASHES[(index + group) % len(_DASHES)],
+            linestyle=_DASHES[(index + group) % len(_DASHES)] if self.is_ordered else "none",
             linewidth=1.2,
         )
         if self.statistic == "mean":
@@ -154,14 +171,15 @@ class _Curves:
 
     def _bound(self, axes: "Axes", curve: Sequence[Row]) -> None:
         group = self.key(curve[0])[1:]
-        alone = self.x == "patterns" or len(curve) == 1
+        alone = not self.is_ordered or len(curve) == 1
+        name, colour, dashes = _BOUNDS[self.bounds[curve[0]["estimator"]] or BOUND]
         self._line(
             axes,
-            _name("Closed-loop Cramér-Rao bound", self.series, group),
-            [row[self.x] for row in curve],
+            _name(f"{name} Cramér-Rao bound", self.series, group),
+            self._places(curve),
             [row[f"bound_{self.statistic}_db"] for row in curve],
-            color="k",
-            linestyle="none" if alone else ":",
+            color=colour,
+            linestyle="none" if alone else dashes,
             marker=_BOUND_MARKERS[self.groups.index(group) % len(_BOUND_MARKERS)] or "_" * alone,
             linewidth=1.2,
             zorder=3,  # Over the curves that reach it.
@@ -171,16 +189,16 @@ class _Curves:
         is_rate, bounded = quantity in RATE_QUANTITIES, {}
         for key in self.keys:
             curve = [row for row in rows if self.key(row) == key]
-            curve.sort(key=lambda row: 0 if self.x == "patterns" else row[self.x])
+            curve.sort(key=lambda row: row[self.x] if self.is_ordered else 0)
             if curve:
                 self._curve(axes, curve, "" if is_rate else "_db")
             if any(not math.isnan(row.get("bound_mean_db", math.nan)) for row in curve):
-                bounded[key[1:]] = curve
+                bounded[self.bounds[key[0]], *key[1:]] = curve
         for curve in bounded.values():
             self._bound(axes, curve)
         what = "rate (bit/s/Hz)" if is_rate else "NMSE (dB)"
         axes.set_title(_TITLES.get(quantity, f"${quantity}$"), fontsize=self.points)
-        axes.set_xlabel(_AXES[self.x], fontsize=self.points)
+        axes.set_xlabel(_AXES.get(self.x, self.x), fontsize=self.points)
         axes.set_ylabel(f"{self.statistic.capitalize()} {what}", fontsize=self.points)
         axes.tick_params(labelsize=self.points)
         axes.grid(alpha=0.3)
@@ -195,14 +213,18 @@ def _own_axes(axes: Any, count: int) -> list["Axes"]:
 
 def plot_table(
     tables: Mapping[str, Sequence[Row]],
-    labels: Sequence[str],
+    bounds: Mapping[str, str | None],
+    columns: Sequence[str],
     x: str | None,
     statistic: str,
     figure: "Figure | None",
     size: str,
     axes: Any,
 ) -> "Figure":
-    """Draw each quantity's rows in a panel."""
+    """Draw each quantity's rows in a panel.
+
+    ``bounds`` names the bound of each of the study's estimators, and ``columns`` its grid's axes.
+    """
     require("matplotlib", "plot", "Plotting")
     from .._canvas import ProjectFigure
 
@@ -211,12 +233,11 @@ def plot_table(
     rows = list(itertools.chain(*tables.values()))
     if not rows:
         raise ValueError("No row of the table has the selected values.")
+    grid = [key for key in dict.fromkeys([*_AXES, *columns]) if all(key in row for row in rows)]
     if x is None:
-        x = next((c for c in _AXES if len({row[c] for row in rows}) > 1), "snr_db")
-    curves, count = (
-        _Curves(rows, labels, check_choice("x", x, _AXES), statistic, points),
-        len(tables),
-    )
+        x = next((key for key in grid if len({row[key] for row in rows}) > 1), "snr_db")
+    curves = _Curves(rows, bounds, grid, check_choice("x", x, grid), statistic, points)
+    count = len(tables)
     if axes is None:
         drawn = ProjectFigure() if figure is None else figure
         one_unit = len({quantity in RATE_QUANTITIES for quantity in tables}) == 1
@@ -234,12 +255,12 @@ def plot_table(
         panel.set_ylabel("")
     width = width or 4.4 * count
     # A character is about half as wide as the font is high, and the sample line takes ten.
-    columns = max(1, int(72 * width / (0.5 * points * (max(map(len, curves.entries)) + 8))))
-    legend_height = math.ceil(len(curves.entries) / columns) * 1.4 * points / 72
+    n_columns = max(1, int(72 * width / (0.5 * points * (max(map(len, curves.entries)) + 8))))
+    legend_height = math.ceil(len(curves.entries) / n_columns) * 1.4 * points / 72
     drawn.set_size_inches(width, height * shape[0] + legend_height)
     drawn.set_layout_engine("constrained")
     curves.add_legend(
-        drawn, loc="outside lower center", ncols=columns, frameon=False, fontsize=0.9 * points
+        drawn, loc="outside lower center", ncols=n_columns, frameon=False, fontsize=0.9 * points
     )
     return drawn
 

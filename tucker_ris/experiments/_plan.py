@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +15,13 @@ from ..backend import check_machine_memory, check_memory, get_config, to_backend
 from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
 from ..likelihood import Terms
 from ..link import PROTOCOL_LAYOUTS, Hardware, Protocol, admit_channels, design_protocol
-from ._estimators import Estimator
+from ._estimators import Estimator, bound_of
 from ._rates import Rates, admit_rates
-from ._scores import BOUND, ESTIMATOR, REFERENCES, Scores, empty_scores
-from ._sources import ArraySource, ChannelSpec, Source, admit_source, digest
+from ._scores import BOUND, ESTIMATOR, ONE_WAY_BOUND, REFERENCES, Scores, empty_scores
+from ._sources import ArraySource, ChannelSpec, Source, admit_axis, admit_source, digest
 
 SIZES = ("n_bs", "n_ut", "n_ris", "n_slots", "n_blocks", "n_codes")
+Protocols: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | Protocol | None
 _BYTES_FOR_A_SCORE = 130  # Eight numbers and a flag, in its chunk and in the result.
 _BYTES_FOR_A_SAMPLE = 128  # The copies of the received signal that a run holds at once.
 
@@ -32,11 +33,12 @@ def run_bytes(sizes: Mapping[str, Any]) -> int:
 
 @dataclass(frozen=True)
 class Design:
-    """One protocol of the grid, on the host."""
+    """One protocol of the grid, on the host, with one setting of the channel model."""
 
     columns: dict[str, Any]  # How the table names it.
     signals: tuple[NDArray[Any], ...]
     key: str
+    setting: dict[str, Any]  # Of the channel model's options that vary.
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Recipe:
 
     estimators: dict[str, Estimator]
     seed: int
-    bound: bool
+    bounds: tuple[str, ...]  # The columns of those that are computed.
     alignments: tuple[str, ...]
     uplink_offset_db: float
     has_direct: bool
@@ -54,7 +56,7 @@ class Recipe:
 
     @property
     def columns(self) -> list[str]:
-        references = [BOUND] * self.bound + list(REFERENCES if self.rates else ())
+        references = [*self.bounds, *(REFERENCES if self.rates else ())]
         return [ESTIMATOR + label for label in self.estimators] + references
 
     @property
@@ -81,14 +83,6 @@ class Plan:
     configuration: dict[str, Any]  # All that decides the result, as plain JSON data.
 
 
-def _axis(name: str, value: Any) -> list[Any]:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    values = list(value) if isinstance(value, list | tuple | range) else [value]
-    if not values or any(x in values[:i] for i, x in enumerate(values)):
-        raise ValueError(f"{name} must list at least one value and none twice, got {value!r}.")
-    return values
-
-
 def _designed(settings: dict[str, Any]) -> tuple[Protocol, str]:
     name = settings.get("patterns", "auto")
     if not isinstance(name, str):
@@ -101,36 +95,43 @@ def _designed(settings: dict[str, Any]) -> tuple[Protocol, str]:
     return protocol, name + " (direct)" * settings.get("direct", False)
 
 
-def _protocols(
-    protocol: Mapping[str, Any] | Protocol | None, source: Source
-) -> Iterable[tuple[Protocol, str]]:
+def _protocols(protocol: Protocols, source: Source) -> Iterable[tuple[Protocol, str]]:
     if isinstance(protocol, Protocol):
         return [(to_backend(protocol), "custom")]
+    if isinstance(protocol, list | tuple):
+        if not protocol or not all(isinstance(x, Mapping) for x in protocol):
+            raise ValueError("A list of protocols must hold one or more dicts of settings.")
+        return itertools.chain.from_iterable(_protocols(x, source) for x in protocol)
     settings = check_keys(
         "protocol", {} if protocol is None else protocol, (*SIZES, "patterns", "bits", "direct")
     )
     settings = {**(source.sizes if isinstance(source, ArraySource) else {}), **settings}
-    grid = itertools.product(*(_axis(key, value) for key, value in settings.items()))
+    grid = itertools.product(*(admit_axis(key, value) for key, value in settings.items()))
     return (_designed(dict(zip(settings, values, strict=True))) for values in grid)
 
 
-def _admit_design(protocol: Protocol, patterns: str, recipe: Recipe, source: Source) -> Design:
+def _admit_design(
+    protocol: Protocol, patterns: str, setting: dict[str, Any], recipe: Recipe, source: Source
+) -> Design:
+    source = source.at(setting)
     columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
+    # A pair is named as text, so that it can label a curve and fill a cell.
+    columns |= {k: x if np.ndim(x) == 0 else ", ".join(map(str, x)) for k, x in setting.items()}
     check_machine_memory(f"One run with {protocol}", run_bytes(columns))
     sample = source.for_runs(range(1)).draw(protocol, [np.random.SeedSequence(0)])
     downlink, _ = admit_channels(sample, protocol)
     if recipe.rates:
         recipe.rates.weights_for(downlink)
     try:
-        if recipe.bound:
+        if BOUND in recipe.bounds:
             terms = Terms(source.has_direct, recipe.hardware.has_block_phase)
             check_bound(protocol, terms)
         for estimator in recipe.estimators.values():
-            estimator.check(protocol, source.has_direct)
+            estimator.check(protocol, source)
     except ValueError as error:
         raise type(error)(f"{protocol} with {patterns} patterns: {error}") from None
     signals = tuple(to_numpy(getattr(protocol, name)) for name in PROTOCOL_LAYOUTS)
-    return Design(columns, signals, digest(signals))
+    return Design(columns, signals, digest(signals), setting)
 
 
 def _admit_hardware(hardware: Hardware | Mapping[str, float] | None) -> Hardware:
@@ -142,7 +143,7 @@ def _admit_hardware(hardware: Hardware | Mapping[str, float] | None) -> Hardware
 def make_plan(
     estimators: dict[str, Estimator],
     snr_db: float | Sequence[float],
-    protocol: Mapping[str, Any] | Protocol | None,
+    protocol: Protocols,
     channels: ChannelSpec,
     n_runs: int | None,
     seed: int,
@@ -153,27 +154,37 @@ def make_plan(
     rates: Mapping[str, Any] | bool = False,
 ) -> Plan:
     source, (rate_settings, coherence_slots) = admit_source(channels), admit_rates(rates)
+    described = {label: estimator.describe() for label, estimator in estimators.items()}
+    # The bound with H unknown is not shown beside a known H, but says what knowing it gains.
+    wanted = {bound_of(x | {"known_H": False}) for x in described.values()}
+    bound = check_flag("bound", bound)
     recipe = Recipe(
         estimators,
         check_count("seed", seed, 0),
-        check_flag("bound", bound),
-        tuple(check_choice("alignment", x, ALIGNMENTS) for x in _axis("alignment", alignment)),
+        tuple(column for column in (BOUND, ONE_WAY_BOUND) if bound and column in wanted),
+        tuple(check_choice("alignment", x, ALIGNMENTS) for x in admit_axis("alignment", alignment)),
         check_number("uplink_offset_db", uplink_offset_db, -150),
         source.has_direct,
         _admit_hardware(hardware),
         rate_settings,
     )
     snrs = [
-        x if x == math.inf else check_number("snr_db", x, -150) for x in _axis("snr_db", snr_db)
+        x if x == math.inf else check_number("snr_db", x, -150)
+        for x in admit_axis("snr_db", snr_db)
     ]
     if n_runs is None:
         n_runs = source.count if isinstance(source, ArraySource) else 100
     n_runs = check_count("n_runs", n_runs)
-    designs = [_admit_design(p, name, recipe, source) for p, name in _protocols(protocol, source)]
+    designs = [
+        _admit_design(each, name, setting, recipe, source)
+        for each, name in _protocols(protocol, source)
+        for setting in source.settings()
+    ]
+    admit_axis("protocol", [design.columns for design in designs])
     # Designed signals may differ in their last bit between machines, so their names stand for them.
     custom = {"protocol_sha256": designs[0].key} if isinstance(protocol, Protocol) else {}
     configuration = {
-        "estimators": [{"label": k, **e.describe()} for k, e in recipe.estimators.items()],
+        "estimators": [{"label": label, **x} for label, x in described.items()],
         "snr_db": ["inf" if x == math.inf else x for x in snrs],
         "uplink_offset_db": recipe.uplink_offset_db,
         "protocols": [design.columns for design in designs],
@@ -181,7 +192,7 @@ def make_plan(
         "channels": source.describe(),
         "n_runs": n_runs,
         "seed": recipe.seed,
-        "bound": recipe.bound,
+        "bound": bound,
         "alignment": recipe.alignments,
         "precision": get_config().precision,
     }

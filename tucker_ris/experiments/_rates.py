@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import tensorly as tl
 
 from .._checks import check_count, check_flag, check_keys, check_number
@@ -23,6 +24,7 @@ from ..beamforming import (
 from ..estimation import Estimate, FddEstimate, calibrate, factorized
 from ..link import Channels, Link, Variances, channels_from, links_of, simulate_sounding
 from ..tenalg import choose, flatten, squared_norm, tree_map
+from ._sources import admit_axis
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,8 @@ class Rates:
         return admit_weights(self.weights, self.multiuser, link.G.shape[-2], link.G)
 
 
-def admit_rates(rates: Mapping[str, Any] | bool) -> tuple[Rates | None, int | None]:
-    """Return the settings, and the coherence time, which no run depends on."""
+def admit_rates(rates: Mapping[str, Any] | bool) -> tuple[Rates | None, int | list[int] | None]:
+    """Return the settings, and the coherence time or times, which no run depends on."""
     if rates is False:
         return None, None
     keys = [field.name for field in dataclasses.fields(Rates)]
@@ -55,10 +57,12 @@ def admit_rates(rates: Mapping[str, Any] | bool) -> tuple[Rates | None, int | No
     admit_beam_options(settings.surface, settings.bits, settings.multiuser)
     check_flag("sounding", settings.sounding)
     snr_db = check_number("The snr_db of rates", settings.snr_db, -150)
-    return (
-        dataclasses.replace(settings, snr_db=snr_db),
-        None if coherence is None else check_count("coherence_slots", coherence),
-    )
+    if coherence is not None:
+        times = [
+            check_count("coherence_slots", x) for x in admit_axis("coherence_slots", coherence)
+        ]
+        coherence = times if np.ndim(coherence) else times[0]
+    return dataclasses.replace(settings, snr_db=snr_db), coherence
 
 
 def training_slots(
@@ -74,9 +78,8 @@ def training_slots(
     if method == "reciprocal":
         return pilots
     if method is not None and method.startswith("fdd"):
-        numbers: int = (
-            (M + L) * N if "krf" in method or method == "fdd_ml" else M * L * N
-        ) + M * L * direct
+        is_factorised = "krf" in method or method in ("fdd_ml", "fdd_omp")
+        numbers: int = ((M + L) * N if is_factorised else M * L * N) + (M * L if direct else 0)
         return 2 * pilots + math.ceil(numbers / int(min(M, L)))
     return int(pilots * (1 + P) + L * sounding)
 

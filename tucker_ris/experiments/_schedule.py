@@ -25,8 +25,9 @@ _ROUNDING = {"double": 1e-20, "single": 1e-9}  # Below this an NMSE is itself ro
 
 
 def make_task(plan: Plan, point: str, runs: range, columns: Iterable[str]) -> Task:
-    source = plan.source.for_runs(runs)
-    return Task(point, runs, tuple(columns), *plan.points[point], source, plan.recipe, get_config())
+    design, snr_db = plan.points[point]
+    source = plan.source.at(design.setting).for_runs(runs)
+    return Task(point, runs, tuple(columns), design, snr_db, source, plan.recipe, get_config())
 
 
 def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:

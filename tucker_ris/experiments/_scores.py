@@ -10,7 +10,8 @@ from ..estimation import QUANTITIES
 
 # A column is an estimator, under this prefix and its label, or else a reference.
 ESTIMATOR = "estimator "
-BOUND = "bound"
+BOUND = "bound"  # The closed loop's.
+ONE_WAY_BOUND = "one-way bound"
 REFERENCES = ("true channels", "random surface")  # What rates are compared with.
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -35,6 +36,7 @@ _MODELS: dict[str, Callable[..., Channels]] = {
     "delay_line": delay_line_channels,
 }
 _GEOMETRY = tuple(f.name for f in dataclasses.fields(Geometry))
+_PAIRS = ("carriers", "distances", "surface_shape")  # Options whose one value is a list of two.
 
 
 def digest(arrays: Iterable[NDArray[Any]]) -> str:
@@ -50,10 +52,24 @@ def digest(arrays: Iterable[NDArray[Any]]) -> str:
 class ModelSource:
     name: str
     options: dict[str, Any]
+    axes: dict[str, list[Any]] = dataclasses.field(default_factory=dict)  # Options that vary.
 
     @property
     def has_direct(self) -> bool:
-        return self.options.get("direct_db") is not None
+        return self.options.get("direct_db") is not None or "direct_db" in self.axes
+
+    @property
+    def surface_shape(self) -> Any:
+        return self.options.get("surface_shape")
+
+    def settings(self) -> list[dict[str, Any]]:
+        """Return every combination of the options that vary."""
+        grid = itertools.product(*self.axes.values())
+        return [dict(zip(self.axes, values, strict=True)) for values in grid]
+
+    def at(self, setting: Mapping[str, Any]) -> "ModelSource":
+        """Return the source of one of the :meth:`settings`."""
+        return ModelSource(self.name, {**self.options, **setting})
 
     def describe(self) -> dict[str, Any]:
         return {"model": self.name, **self.options}
@@ -79,6 +95,16 @@ class ArraySource:
     @property
     def has_direct(self) -> bool:
         return len(self.matrices) > len(CHANNEL_LAYOUTS)
+
+    @property
+    def surface_shape(self) -> None:
+        return None
+
+    def settings(self) -> list[dict[str, Any]]:
+        return [{}]
+
+    def at(self, setting: Mapping[str, Any]) -> "ArraySource":
+        return self
 
     @property
     def count(self) -> int:
@@ -134,6 +160,23 @@ def _from_arrays(channels: Channels) -> ArraySource:
     )
 
 
+def admit_axis(name: str, value: Any) -> list[Any]:
+    """Return the values along one axis of a study's grid."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values or any(x in values[:i] for i, x in enumerate(values)):
+        raise ValueError(f"{name} must list at least one value and none twice, got {value!r}.")
+    return values
+
+
+def _is_axis(model: str, option: str, value: Any) -> bool:
+    """A list is an axis, unless it is one value of an option that takes a list."""
+    if option == "frequencies" or not isinstance(value, list | tuple | range | np.ndarray):
+        return False
+    may_be_pair = option in _PAIRS or (model, option) == ("delay_line", "delay_spread")
+    return not (may_be_pair and len(value) == 2 and all(np.ndim(x) == 0 for x in value))
+
+
 def admit_source(channels: ChannelSpec) -> Source:
     if isinstance(channels, Channels):
         return _from_arrays(channels)
@@ -148,4 +191,7 @@ def admit_source(channels: ChannelSpec) -> Source:
         spec["frequencies"] = host_frequencies(spec.get("frequencies")).tolist()
     options = check_keys(f"the {name} channels", spec, ["model", *valid])
     options.pop("model", None)
-    return ModelSource(name, options)
+    axes = {key: admit_axis(key, x) for key, x in options.items() if _is_axis(name, key, x)}
+    if None in axes.get("direct_db", ()):
+        raise ValueError("direct_db cannot be None at only some points. Use a very low value.")
+    return ModelSource(name, {key: x for key, x in options.items() if key not in axes}, axes)

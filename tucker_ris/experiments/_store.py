@@ -23,7 +23,7 @@ from ._estimators import is_checked
 from ._plan import point_keys
 from ._scores import BOUND, ESTIMATOR, Chunk, Scores, empty_scores
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KIND = "tucker_ris study"
 _DAMAGED = (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile)
 # A study may grow or shrink along these. The rest of its configuration decides what a run is.

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from .._checks import check_choice, check_keys
 from .._files import PathLike, atomic_write
 from ..estimation import ALIGNMENTS, QUANTITIES
-from ._estimators import is_checked
+from ._estimators import bound_of, is_checked
 from ._figures import plot_table
-from ._plan import SIZES
-from ._scores import REFERENCES
+from ._scores import BOUND, ONE_WAY_BOUND, REFERENCES
 from ._store import Store
 from ._tables import (
     NMSE_QUANTITIES,
@@ -48,6 +47,7 @@ class Study:
         axis follows the keys of :func:`nmse`, with NaN for what an estimator does not give. It
         has 8 entries if the channels have a direct path.
     bound : array, shape (points, runs, alignments, 6)
+        The closed loop's; NaN if no estimator needed it.
     converged : bool array, shape (points, runs, estimators)
     rate : array of shape (points, runs, estimators, 2), or None
         In bit/s/Hz, for the downlink and the uplink, if the study has rates.
@@ -57,6 +57,9 @@ class Study:
         Whether the estimator judged its own fit. If not, ``converged`` says only that it is finite.
     seconds : array, shape (points, runs, estimators)
         The time that the estimator took, as the mean of its batch; NaN if it was not stored.
+    one_way_bound : array like ``bound``, or None
+        That of each direction from its own pilots, for the cascades and the direct paths. It is NaN
+        where the blocks are too few for least squares.
     """
 
     configuration: dict[str, Any]
@@ -68,6 +71,7 @@ class Study:
     reference_rate: NDArray[Any] | None = None
     checked: Any = None
     seconds: Any = None
+    one_way_bound: NDArray[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.checked is None:
@@ -75,6 +79,20 @@ class Study:
             object.__setattr__(self, "checked", np.broadcast_to(known, self.converged.shape))
         if self.seconds is None:
             object.__setattr__(self, "seconds", np.full(self.converged.shape, np.nan))
+
+    @cached_property
+    def _own_bounds(self) -> NDArray[Any]:
+        """The bound that holds for each estimator, in the shape of ``nmse``."""
+        stored, bounds = {BOUND: self.bound, ONE_WAY_BOUND: self.one_way_bound}, []
+        for estimator in self.configuration["estimators"]:
+            bound = stored.get(bound_of(estimator) or "")
+            bounds.append(np.full_like(self.bound, np.nan) if bound is None else bound)
+        return np.stack(bounds, axis=2)
+
+    @property
+    def _axes(self) -> list[str]:
+        """The columns that place a row on the grid."""
+        return ["snr_db", *self.configuration["protocols"][0], "coherence_slots"]
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
@@ -91,7 +109,7 @@ class Study:
             nmse_rows(
                 self.configuration,
                 self.nmse,
-                self.bound,
+                self._own_bounds,
                 self.converged,
                 self.checked,
                 self.seconds,
@@ -110,7 +128,7 @@ class Study:
             return []
         rates = np.concatenate([self.rate, self.reference_rate], axis=2)
         direct = self.nmse.shape[-1] > len(QUANTITIES)
-        noisy = noisy_runs(self.configuration, self.nmse, self.bound, self.converged)
+        noisy = noisy_runs(self.configuration, self.nmse, self._own_bounds, self.converged)
         return list(rate_rows(self.configuration, rates, self.converged, noisy, direct))
 
     def select(self, **columns: Any) -> list[dict[str, Any]]:
@@ -127,8 +145,8 @@ class Study:
         for key in columns.keys() & {"estimator", "patterns"} if rows else ():
             named = dict.fromkeys(row[key] for row in self.table + self.rate_table)
             check_choice(f"In this study, {key}", columns[key], named)
-        for key in columns.keys() & {"snr_db", *SIZES} if rows else ():
-            if columns[key] not in (grid := sorted({row[key] for row in rows})):
+        for key in columns.keys() & set(self._axes) if rows else ():
+            if columns[key] not in (grid := list(dict.fromkeys(row[key] for row in rows))):
                 raise ValueError(f"In this study, {key} cannot be {columns[key]!r}. Valid: {grid}.")
         return [row for row in rows if all(row[k] == v for k, v in columns.items())]
 
@@ -188,8 +206,9 @@ class Study:
                 else {"alignment": self.configuration["alignment"][0]}
             )
             panels[quantity] = self.select(**first | columns | {"quantity": quantity})
-        labels = [estimator["label"] for estimator in self.configuration["estimators"]]
-        return plot_table(panels, [*labels, *REFERENCES], x, statistic, figure, size, axes)
+        bounds = {x["label"]: bound_of(x) for x in self.configuration["estimators"]}
+        bounds |= dict.fromkeys(REFERENCES)
+        return plot_table(panels, bounds, self._axes, x, statistic, figure, size, axes)
 
     def __str__(self) -> str:
         return as_text(self.configuration, self.table, self.rate_table)

@@ -17,9 +17,9 @@ from .._version import __version__
 from ..link import Capture, Channels, Hardware, Protocol
 from ._estimators import Estimators, admit_estimators
 from ._figures import FIGURES, save_figure
-from ._plan import Plan, make_plan
+from ._plan import Plan, Protocols, make_plan
 from ._schedule import gather, make_task, missing_tasks, trusted_chunks
-from ._scores import BOUND, Chunk
+from ._scores import BOUND, ONE_WAY_BOUND, Chunk
 from ._sources import ChannelSpec
 from ._store import Store
 from ._study import Study
@@ -58,7 +58,10 @@ def _results(plan: Plan, chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
     estimators = slice(len(plan.recipe.estimators))
     no_bound = np.full_like(scores.nmse[:, :, 0], np.nan)
     rates = {"rate": scores.rate[:, :, estimators], "reference_rate": scores.rate[:, :, -2:]}
-    return (rates if plan.recipe.rates else {}) | {
+    optional = rates if plan.recipe.rates else {}
+    if ONE_WAY_BOUND in columns:
+        optional["one_way_bound"] = scores.nmse[:, :, columns.index(ONE_WAY_BOUND)]
+    return optional | {
         "nmse": scores.nmse[:, :, estimators],
         "bound": scores.nmse[:, :, columns.index(BOUND)] if BOUND in columns else no_bound,
         "converged": scores.converged[:, :, estimators],
@@ -93,7 +96,7 @@ def _write_tables_and_figures(study: Study, store: Store) -> None:
 def sweep(
     estimators: Estimators = "ml",
     snr_db: float | Sequence[float] = 20.0,
-    protocol: Mapping[str, Any] | Protocol | None = None,
+    protocol: Protocols = None,
     channels: ChannelSpec = "rayleigh",
     *,
     n_runs: int | None = None,
@@ -122,7 +125,7 @@ def sweep(
         ending ``"_awgn"`` feed both estimates back at the link's SNR, as the paper does; for
         their rates only the downlink's is fed back. ``"reciprocal"`` takes FDD's uplink
         estimate for the downlink too, and ``"fdd_ml"`` is :func:`estimate_one_way` in each
-        direction. A callable is given
+        direction, and ``"fdd_omp"`` orthogonal matching pursuit. A callable is given
         ``(received, protocol)`` for a batch of runs, and ``noise_variance`` if it requires an
         argument of that name. It returns :class:`Channels`, an :class:`Estimate`, or only the
         pair ``(cascade_d, cascade_u)``. A dict's value may also be a dict with ``"method"``,
@@ -134,20 +137,28 @@ def sweep(
         a cascade, or ``(cascade, direct)``. With wideband channels, a callable that has an
         argument ``frequencies`` gets them, and ``"band": False`` makes ``"ml"`` estimate each
         subcarrier alone, as ``"tals"`` and ``"known_H"`` do.
+
+        The option ``"surface_shape"`` tells ``"ml"``, ``"fdd_ml"``, ``"fdd_omp"`` or a callable the
+        rows and columns of the surface. ``True`` stands for those of the channel model, which by
+        default are as near to a square as N allows. ``"fdd_omp"``, and a callable that requires
+        an argument of that name, get them unasked.
     snr_db : float or sequence of float
-    protocol : dict or Protocol, optional
+    protocol : dict, list of dicts, or Protocol, optional
         A dict has the sizes, ``"patterns"``, ``"bits"`` and ``"direct"`` of
-        :func:`design_protocol`. Each list in it is
-        an axis of the grid. Write a pair of patterns as ``"dft+hadamard"``.
+        :func:`design_protocol`. Each list in it is an axis of the grid. Write a pair of patterns
+        as ``"dft+hadamard"``. A list of dicts joins their grids, so that K can follow N.
     channels : str, dict or Channels
         ``"rayleigh"``, ``"rician"``, ``"geometric"`` or ``"delay_line"``; a dict of ``"model"``,
-        its options and those of :class:`Geometry`; or your own realisations, used in turn.
+        its options and those of :class:`Geometry`; or your own realisations, used in turn. An
+        option with a list of values is an axis. Two numbers are one value if the option takes a
+        pair, so give such an axis as a list of pairs.
     n_runs : int, optional
         For each point; by default 100, or the number of your realisations.
     seed : int
     bound : bool
-        Whether to compute :func:`cramer_rao_bound` for each run, with H unknown. In a band it is
-        that of the subcarriers alone.
+        Whether to compute each run's bound: :func:`cramer_rao_bound` with H unknown for closed-loop
+        estimators, and :func:`cramer_rao_bound_one_way` for one-way ones. In a band it is that of
+        the subcarriers alone. An estimator that knows H or the surface's shape is shown no bound.
     alignment : str or sequence of str
         As in :func:`nmse`.
     uplink_offset_db : float
@@ -173,7 +184,8 @@ def sweep(
 
         - ``snr_db``: what a random surface gives between two antennas while data flow; 0 dB.
         - ``sounding``: whether closed-loop estimates are calibrated; they are by default.
-        - ``coherence_slots``: the slots for which the channels last, for the net rate.
+        - ``coherence_slots``: the slots for which the channels last, for the net rate. A list
+          is an axis.
 
     Returns
     -------

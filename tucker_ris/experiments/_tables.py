@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from .._files import as_text_cell
 from ..estimation import DIRECT_QUANTITIES, QUANTITIES
-from ._estimators import FDD_METHODS
 from ._rates import training_slots
 from ._scores import REFERENCES
 
@@ -48,20 +47,17 @@ def _points(configuration: Mapping[str, Any]) -> Iterator[Row]:
         yield {**protocol, "snr_db": float(snr_db)}
 
 
-def _has_bound(estimator: Mapping[str, Any]) -> bool:
-    """The study's bound is that of the closed loop, with H unknown."""
-    return estimator.get("method") not in FDD_METHODS and not estimator.get("known_H")
-
-
 def noisy_runs(
     c: Mapping[str, Any], nmse: NDArray[Any], bounds: NDArray[Any], converged: NDArray[Any]
 ) -> NDArray[Any]:
-    """Return which (points, runs, estimators) were flagged, yet are as good as the bound allows."""
+    """Return which (points, runs, estimators) were flagged, yet are as good as the bound allows.
+
+    ``bounds`` has the shape of ``nmse``, with each estimator's own, and NaN where it has none.
+    """
     alignment = list(c["alignment"]).index("best") if "best" in c["alignment"] else 0
     cascades = [QUANTITIES.index(name) for name in ("cascade_d", "cascade_u")]
-    errors, bound = nmse[..., alignment, cascades], bounds[:, :, None, alignment, cascades]
-    on_bound = (errors < _ON_THE_BOUND * bound).all(-1) & ~np.isinf(nmse).any((3, 4))
-    return np.asarray(~converged & on_bound & [_has_bound(x) for x in c["estimators"]])
+    on_bound = (nmse < _ON_THE_BOUND * bounds)[..., alignment, cascades].all(-1)
+    return np.asarray(~converged & on_bound & ~np.isinf(nmse).any((3, 4)))
 
 
 def nmse_rows(
@@ -78,12 +74,10 @@ def nmse_rows(
     for point, place in enumerate(_points(c)):
         intervals = _intervals(nmse[point])
         for e, a, q in np.ndindex(nmse.shape[2:]):
-            errors, bound = nmse[point, :, e, a, q], bounds[point, :, a, q]
+            errors, bound = nmse[point, :, e, a, q], bounds[point, :, e, a, q]
             if np.isnan(errors).all():
                 continue
             estimator = c["estimators"][e]
-            if not _has_bound(estimator):
-                bound = np.full_like(bound, math.nan)
             yield {
                 **place,
                 "estimator": estimator["label"],
@@ -111,9 +105,12 @@ def rate_rows(
     direct: bool,
 ) -> Iterator[Row]:
     """``rates`` is (points, runs, estimators and then references, 2)."""
-    coherence, labels = c["coherence_slots"], [x["label"] for x in c["estimators"]]
-    for point, place in enumerate(_points(c)):
+    labels = [x["label"] for x in c["estimators"]]
+    is_axis = isinstance(c["coherence_slots"], list)
+    times = c["coherence_slots"] if is_axis else [c["coherence_slots"]]
+    for (point, place), coherence in itertools.product(enumerate(_points(c)), times):
         intervals = _intervals(rates[point])
+        place |= {"coherence_slots": coherence} if is_axis else {}
         for e, label in enumerate([*labels, *REFERENCES]):
             slots = n_failed = n_noisy = 0
             if e < len(labels):
@@ -171,7 +168,10 @@ def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row
             *([x for x in rows if x["quantity"] == q] for q in quantities), strict=True
         ):
             first = group[0]
-            yield [*(first[k] for k in varied), f"{first['snr_db']:g}", first["estimator"]], group
+            yield (
+                [*(first[key] for key in varied), f"{first['snr_db']:g}", first["estimator"]],
+                group,
+            )
 
     header = [*varied, "SNR", "estimator", "downlink", "uplink"]
     lines = [[*header, "bound", "noisy", "failed", "ms a run"]]
@@ -189,6 +189,8 @@ def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row
     if not rate_table:
         return text
     net = ["net downlink", "net uplink"] if c["coherence_slots"] else []
+    if "coherence_slots" in rate_table[0]:
+        varied, header = ["coherence_slots", *varied], ["coherence_slots", *header]
     lines = [[*header, *net, "training slots"]]
     for place, group in side_by_side(rate_table, *RATE_QUANTITIES[: 2 + len(net)]):
         lines.append([*place, *(f"{x['mean']:.2f}" for x in group), group[0]["training_slots"]])

@@ -15,18 +15,23 @@ from ..backend import Config, Streams, config_context, from_host, limit_threads,
 from ..estimation import (
     Estimate,
     FddEstimate,
+    IdentifiabilityError,
     OneWayEstimate,
     bounds,
+    cramer_rao_bound_one_way,
     estimate,
     estimate_fdd,
+    fdd_filters,
 )
 from ..link import (
+    DIRECTIONS,
     Capture,
     Channels,
     FddCapture,
     Protocol,
     channels_from,
     links_of,
+    one_way_channel,
     simulate,
     simulate_fdd,
     uplink_pilots,
@@ -36,7 +41,7 @@ from ._estimators import Estimator, Function, band_argument
 from ._metrics import nmse
 from ._plan import Design, Recipe
 from ._rates import Rates, RateScorer
-from ._scores import BOUND, ESTIMATOR, REFERENCES, Chunk, Scores
+from ._scores import BOUND, ESTIMATOR, ONE_WAY_BOUND, REFERENCES, Chunk, Scores
 from ._sources import Source
 
 Result: TypeAlias = Channels | Estimate | FddEstimate
@@ -98,7 +103,13 @@ class Draws:
         return RateScorer(self.task.recipe.rates or Rates(), self.channels, self.task.recipe.seed)
 
 
-def _fdd(method: str, draws: Draws) -> FddEstimate:
+def _shape(estimator: Estimator, draws: Draws) -> dict[str, Any]:
+    """Return the argument that tells an estimator the surface's shape, if it is to know that."""
+    shape = estimator.shape_for(draws.protocol.n_ris, draws.task.source)
+    return {} if shape is None else {"surface_shape": shape}
+
+
+def _fdd(method: str, draws: Draws, surface_shape: tuple[int, int] | None = None) -> FddEstimate:
     direct = draws.task.recipe.has_direct
     if method == "reciprocal":  # The uplink's estimate stands for the downlink too.
         up = estimate_fdd(draws.fdd, draws.protocol, direct=direct)
@@ -113,7 +124,15 @@ def _fdd(method: str, draws: Draws) -> FddEstimate:
     name = method.removeprefix("fdd_").removesuffix("_awgn")
     feedback = draws.snr_db if method.endswith("_awgn") else None
     streams = Streams(draws.seeds(_FEEDBACK))
-    return estimate_fdd(draws.fdd, draws.protocol, name, feedback, streams, direct=direct)
+    return estimate_fdd(
+        draws.fdd,
+        draws.protocol,
+        name,
+        feedback,
+        streams,
+        direct=direct,
+        surface_shape=surface_shape,
+    )
 
 
 def _at_the_base_station(estimator: Estimator, result: FddEstimate, draws: Draws) -> FddEstimate:
@@ -135,7 +154,7 @@ def _users_one_way(label: str, estimator: Estimator, function: Function, draws: 
     cascades, paths, flags = [], [], []
     for end, S in enumerate((S_d, S_u)):
         noise = {"noise_variance": 1 * draws.fdd.noise_variance[end]}
-        given = band_argument(function, draws.channels.frequencies)
+        given = band_argument(function, draws.channels.frequencies) | _shape(estimator, draws)
         fit = function(
             1 * received[end], S, pilots[end], **given, **noise if estimator.known_noise else {}
         )
@@ -162,7 +181,7 @@ def _users_result(label: str, estimator: Estimator, function: Function, draws: D
     protocol = Protocol(*map(from_host, draws.task.design.signals))
     noise = tree_map(tl.copy, draws.capture.noise_variance)
     given = {"noise_variance": noise} if estimator.known_noise else {}
-    given |= band_argument(function, draws.channels.frequencies)
+    given |= band_argument(function, draws.channels.frequencies) | _shape(estimator, draws)
     result = function(1 * draws.capture.received, protocol, **given)
     if isinstance(result, tuple) and len(result) == 2:
         result = FddEstimate(*result, None)
@@ -200,11 +219,12 @@ def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
         call = _users_one_way if estimator.one_way else _users_result
         return call(label, estimator, method, draws)
     if estimator.is_fdd:
-        return _fdd(method, draws)
+        return _fdd(method, draws, **_shape(estimator, draws))
     stated = draws.capture.noise_variance if estimator.known_noise else None
     options: dict[str, Any] = estimator.options | (
         {"known_H": draws.channels} if estimator.known_H else {}
     )
+    options |= _shape(estimator, draws)
     received, seed, frequencies = (
         draws.capture.received,
         draws.task.recipe.seed,
@@ -269,6 +289,33 @@ def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
         scores.rate[:] = to_numpy(draws.rates.closed_loop(result, draws.snr_db[1], streams))
 
 
+def _one_way_bounds(draws: Draws) -> dict[str, Any]:
+    """Return the bound of each direction of the FDD capture, if least squares can estimate it."""
+    protocol, recipe = draws.protocol, draws.task.recipe
+    found: dict[str, Any] = {}
+    try:
+        fdd_filters(protocol, protocol.pilots, recipe.has_direct)
+    except IdentifiabilityError:
+        return {}
+    X = protocol.pilots
+    ends = zip(DIRECTIONS, (X, uplink_pilots(protocol, X)), draws.fdd.noise_variance, strict=True)
+    for direction, pilots, noise in ends:
+        _, cascade, direct = one_way_channel(draws.channels, direction)
+        patterns = getattr(protocol, f"ris_{direction}")
+        bound = cramer_rao_bound_one_way(
+            cascade,
+            patterns,
+            noise,
+            pilots,
+            direct,
+            block_phase=recipe.hardware.has_block_phase,
+            subcarriers=draws.channels.frequencies is not None,
+        )
+        names = {"cascade": f"cascade_{direction[0]}", "direct": f"D_{direction[0]}"}
+        found |= {names[name]: x for name, x in bound.items()}
+    return found
+
+
 def _score(column: str, draws: Draws) -> Scores:
     recipe = draws.task.recipe
     scores = recipe.empty_scores((len(draws.task.runs),))
@@ -277,6 +324,8 @@ def _score(column: str, draws: Draws) -> Scores:
         drifts = recipe.hardware.has_block_phase
         found = bounds(draws.channels, draws.protocol, variances, recipe.alignments, drifts)
         _fill(scores.nmse, recipe, found)
+    elif column == ONE_WAY_BOUND:
+        _fill(scores.nmse, recipe, [_one_way_bounds(draws)] * len(recipe.alignments))
     elif column == REFERENCES[0]:
         scores.rate[:] = to_numpy(draws.rates.true_channels())
     elif column == REFERENCES[1]:

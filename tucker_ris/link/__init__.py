@@ -3,7 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._anchored import squarest
+from ._anchored import FEWEST_ANCHORED, squarest
 from ._band import admit_frequencies, baseband, delay_profile, host_frequencies, interpolate
 from ._bench_patterns import (
     BLOCKS_FOR_A_GROUP,
@@ -54,6 +54,7 @@ __all__ = [
     "CHANNEL_LAYOUTS",
     "DIRECTIONS",
     "DIRECT_LAYOUTS",
+    "FEWEST_ANCHORED",
     "FEWEST_BLOCKS",
     "MOST_BITS",
     "PROTOCOL_LAYOUTS",

@@ -14,6 +14,7 @@ _OVERSAMPLING = 8  # Of a spectrum, so that it shows the nulls between its bins.
 # Blocks that repeat both anchors: one in so many, and at least so many if the blocks allow.
 _BLOCKS_FOR_A_REPEAT = 12
 _FEWEST_REPEATS = 4
+FEWEST_ANCHORED = 4  # Patterns in each direction. Fewer leave none to hold out.
 
 
 def squarest(n_ris: int) -> tuple[int, int]:
@@ -79,6 +80,28 @@ def _run(count: int, width: int, bits: int | None, rng: np.random.Generator) -> 
     return np.asarray(min(candidates, key=noise_gain))
 
 
+def _anchor_throughout(K: int, N: int, bits: int | None, rng: np.random.Generator) -> NDArray[Any]:
+    """A line of sight must not fall in a null of the anchor, along rows or along columns."""
+    return np.tile(np.kron(*(_without_nulls(n, bits, rng) for n in squarest(N))) + 0j, (K, 1))
+
+
+def _short_patterns(
+    K: int, N: int, bits: int | None, rng: np.random.Generator
+) -> list[NDArray[Any]]:
+    """With too few blocks for orthogonal patterns, random ones alias no two directions.
+
+    The first and the last block apply both anchors.
+    """
+    if K < 2 * FEWEST_ANCHORED:
+        raise ValueError(f"Anchored patterns need at least {2 * FEWEST_ANCHORED} blocks, got {K}.")
+    patterns = []
+    for blocks in np.array_split(np.arange(1, K - 1), 2):
+        S = _anchor_throughout(K, N, bits, rng)
+        S[blocks] = _on_grid(np.exp(2j * np.pi * rng.random((len(blocks), N))), bits)
+        patterns.append(S)
+    return patterns
+
+
 def anchored_patterns(
     K: int, N: int, bits: int | None, direct: bool, rng: np.random.Generator
 ) -> list[NDArray[Any]]:
@@ -89,9 +112,7 @@ def anchored_patterns(
     """
     width = N + direct
     if 2 * width > K:
-        raise ValueError(
-            f"Anchored patterns need at least 2(N{' + 1' * direct}) = {2 * width} blocks, got {K}."
-        )
+        return _short_patterns(K, N, bits, rng)
     count = max(width, (K - max(_FEWEST_REPEATS, K // _BLOCKS_FOR_A_REPEAT) + 2) // 2)
     if bits is not None:  # A few blocks fewer may be a Hadamard matrix's number.
         shorter = range(count, max(width - 1, count - 4), -1)
@@ -100,9 +121,7 @@ def anchored_patterns(
     halves = np.setdiff1d(np.arange(K), repeats).reshape(2, -1)
     patterns = []
     for blocks in halves:
-        # A line of sight must not fall in a null of the anchor, along rows or along columns.
-        anchor = np.kron(*(_without_nulls(n, bits, rng) for n in squarest(N)))
-        S = np.tile(anchor + 0j, (K, 1))
+        S = _anchor_throughout(K, N, bits, rng)
         S[blocks] *= _run(count, width, bits, rng)[1:, direct:]
         patterns.append(S)
     return patterns

@@ -105,9 +105,9 @@ def design_protocol(
     patterns : str, or (downlink, uplink) pair
         ``"auto"`` is the best design that we have measured for this K, and ``"paper"`` is
         ``("dft", "hadamard")``. ``"anchored"`` holds each direction at one pattern while the
-        other runs through orthogonal ones, which needs K >= 2N and gives a closed form for any
-        channel. Each entry of a pair is your own (K, N) array or a kind; a kind
-        alone serves both links.
+        other runs through orthogonal ones, which from K = 2N gives a closed form for any channel.
+        With fewer blocks they are random, and :func:`estimate` needs ``surface_shape``.
+        Each entry of a pair is your own (K, N) array or a kind; a kind alone serves both links.
 
         - ``"dft"``, ``"hadamard"``: the corner of a DFT or Sylvester-Hadamard matrix.
         - ``"shuffled_dft"``: the DFT's rows in random order. Alone, it leaves the downlink's
