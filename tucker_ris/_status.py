@@ -279,9 +279,11 @@ def warn_unconverged(
     status: Array, advice: str = "", describe: Callable[[Status], str] = lambda code: code.reason
 ) -> None:
     """Warn of the failed problems, at the call of the decorated function that calls this."""
+    if not bool(status.any()):
+        return
     counts = Counter(to_numpy(status).ravel().tolist())
     total, failed = counts.total(), counts.total() - counts.pop(0, 0)
-    if failed and not _MUTED.get():
+    if not _MUTED.get():
         reasons = "; ".join(f"{describe(Status(code))} ({n})" for code, n in counts.most_common())
         message = f"{failed} of {total} problems did not converge: {reasons}.{advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)

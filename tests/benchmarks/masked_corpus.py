@@ -77,6 +77,11 @@ def varied(rng):
     return Case(clean, rng.choice([0, 0.001, 0.01, 0.1]), seen, core, options)
 
 
+def rank_too_high(rng):
+    """The same with one component too many, which is free to spoil the missing entries."""
+    return sparse_cp(rng)._replace(core=cp_core(4), options={"n_restarts": 7})
+
+
 def hopeless(rng):
     """Masks that determine no completion, and data that hold no model. None may converge."""
     case, kind = sparse_cp(rng), rng.integers(4)
@@ -92,7 +97,7 @@ def hopeless(rng):
     return case._replace(seen=seen, noise=rng.choice([0, 0.01]))
 
 
-FAMILIES = {family.__name__: family for family in (sparse_cp, one_start, varied, hopeless)}
+FAMILIES = {x.__name__: x for x in (sparse_cp, one_start, varied, rank_too_high, hopeless)}
 
 
 def run(family, seed):

@@ -127,3 +127,21 @@ def test_a_fit_that_is_not_at_a_minimum_refuses_its_gradient_and_spares_the_batc
     assert_close(gradient, torch.stack([2 * near, torch.zeros_like(near)]), 1e-6)
     with pytest.raises(ValueError, match=r"no gradient.*tol=0"):
         fit.to_tensor()[1].sum().backward()
+
+
+@pytest.mark.parametrize("sizes", [(6, 4), (2, 3, 4)])
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # Forward mode calls it, inside torch.
+def test_the_other_modes_of_torch(torch, sizes):
+    rng = np.random.default_rng(0)
+    matrix, line = (device(rng.normal(size=(24, 2))) for _ in range(2))
+
+    def loss(matrix):
+        return khatri_rao_factorization(matrix, sizes).to_tensor().pow(3).sum()
+
+    gradient = torch.autograd.functional.jacobian(loss, matrix)
+    assert_close(torch.func.grad(loss)(matrix), gradient)
+    assert_close(torch.func.jvp(loss, (matrix,), (line,))[1], (gradient * line).sum(), 1e-6)
+    matrix.requires_grad_()
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            assert not loss(matrix).requires_grad

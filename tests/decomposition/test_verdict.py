@@ -65,7 +65,7 @@ def test_the_wrong_core_does_not_suit_and_one_start_cannot_show_its_best_fit(mas
     tensor, _, _ = low_rank(rng, rng.normal(size=(3, 3, 3)), (9, 9, 9))
     options = {"mask": rng.random(tensor.shape) > 0.2 if masked else None, "random_state": 0}
     fit = constrained_tucker(tensor, cp_core(3), tol=1e-4, **options)
-    assert (fit.converged, fit.suits_data, fit.n_agreeing) == (True, False, 3)
+    assert (fit.converged, fit.suits_data, fit.n_agreeing) == (True, False, 6)
     assert fit.explained < 0.999 < fit.free_core_explained
     with pytest.warns(tr.ConvergenceWarning, match="free core"):
         alone = constrained_tucker(tensor, cp_core(3), tol=1e-4, n_restarts=0, **options)
@@ -88,7 +88,7 @@ def test_with_nothing_to_compress_a_noisy_fit_needs_starts_that_agree():
     with pytest.warns(tr.ConvergenceWarning, match="too few starts"):
         fit = constrained_tucker(tensor, cp_core(4), n_restarts=1, random_state=0)
     assert (fit.status, fit.errors[-1] < 0.01) == (tr.Status.UNVERIFIABLE, True)
-    assert constrained_tucker(tensor, cp_core(4), random_state=0).n_agreeing == 3
+    assert constrained_tucker(tensor, cp_core(4), random_state=0).n_agreeing == 6
 
 
 def test_pure_noise_is_flagged(backend):
@@ -149,6 +149,37 @@ def test_two_blocks_cannot_be_completed(precision, noise, shared_modes):
     with pytest.warns(tr.ConvergenceWarning, match="do not determine"):
         fit = constrained_tucker(device(tensor), cp_core(2), mask=seen, init=init)
     assert (int(fit.status), float(fit.completion_error)) == (tr.Status.UNDETERMINED, np.inf)
+
+
+def test_a_completion_that_is_too_large_to_test_needs_starts_that_agree():
+    rng = np.random.default_rng(0)
+    tensor, _, _ = low_rank(rng, cp_core(2), (10, 10, 10), noise=0)
+    i, j, _ = np.indices(tensor.shape) < 5
+    seen = np.stack([rng.random(tensor.shape) < 0.5, i == j])
+    options = {"mask": seen, "n_restarts": 3, "random_state": 0}
+    with (
+        tr.config_context(memory_budget=10**4),
+        pytest.warns(tr.ConvergenceWarning, match="1 of 2"),
+    ):
+        fit = constrained_tucker(np.stack([tensor] * 2), cp_core(2), **options)
+    assert (fit.errors[:, -1] < 1e-10).all()
+    assert fit.status.tolist() == [0, tr.Status.UNVERIFIABLE]
+    assert np.isnan(fit.completion_error).all()
+
+
+@pytest.mark.parametrize(
+    ("modes", "share_seen"), [(True, 1), ([1], 0.95), (True, 0.3), (False, 0.95)]
+)
+def test_random_starts_solve_a_large_tensor(backend, modes, share_seen):
+    rng = np.random.default_rng(0)
+    clean = np.einsum("ir,jr,kr->ijk", *(rng.exponential(size=(n, 2)) for n in (50, 48, 46)))
+    tensor = device(clean + 0.01 * clean.std() * rng.normal(size=clean.shape))
+    mask = rng.random(clean.shape) < share_seen
+    stuck = [device(np.zeros((n, 2))) for n in clean.shape]  # This start cannot move.
+    options = {"mask": None if mask.all() else mask, "non_negative": modes, "random_state": 0}
+    fit = constrained_tucker(tensor, cp_core(2), init=stuck, n_restarts=9, **options)
+    assert (bool(fit.converged), int(fit.n_starts) > 1) == (True, True)
+    assert_close(fit.to_tensor(), clean, 0.002)
 
 
 @pytest.mark.parametrize("real", [False, True])

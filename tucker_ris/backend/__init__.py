@@ -15,7 +15,7 @@ from ._arrays import (
     to_backend,
     to_numpy,
 )
-from ._autograd import linearised_slope, response_to, slope_of
+from ._autograd import is_differentiated, linearised_slope, response_to, slope_of
 from ._config import (
     CONFIG_KEYS,
     BackendError,
@@ -61,6 +61,7 @@ __all__ = [
     "generator",
     "get_config",
     "in_threads",
+    "is_differentiated",
     "limit_threads",
     "linearised_slope",
     "load_config",

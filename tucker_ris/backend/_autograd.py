@@ -1,18 +1,34 @@
-"""What only a backend with gradients does. Call these where :func:`ops.is_tracked` is true."""
+"""What only a backend with gradients does. Call these where :func:`is_differentiated`."""
 
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import tensorly as tl
+
 from . import ops
 from .ops import Array
+
+
+def is_differentiated(x: Array) -> bool:
+    """Whether derivatives are being recorded for ``x``, in reverse or in forward mode."""
+    if tl.get_backend() != "pytorch":
+        return False
+    torch = ops.library()
+    is_dual = torch.autograd.forward_ad.unpack_dual(x).tangent is not None
+    return bool(is_dual or (x.requires_grad and torch.is_grad_enabled()))
+
+
+def _variable(x: Array) -> Array:
+    """Return ``x`` as something to differentiate by. ``torch.func`` forbids setting the flag."""
+    return x + ops.library().zeros_like(x, requires_grad=True)
 
 
 def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
     """Return the gradient of the sum of a real function's values. It is itself differentiable."""
     torch = ops.library()
     with torch.enable_grad():
-        x = x if x.requires_grad else x.detach().requires_grad_()
+        x = _variable(x)
         return torch.autograd.grad(function(x).sum(), x, create_graph=True)[0]
 
 
@@ -20,8 +36,10 @@ def linearised_slope(
     function: Callable[[Array], Array], x: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return a real function's gradient at ``x``, and what multiplies a vector by its Hessian."""
-    torch, x = ops.library(), x.detach().requires_grad_()
-    slope = slope_of(function, x)
+    torch = ops.library()
+    with torch.enable_grad():
+        x = _variable(x.detach())
+        slope = slope_of(function, x)
     return slope.detach(), lambda v: torch.autograd.grad(slope, x, v, retain_graph=True)[0]
 
 
@@ -36,7 +54,11 @@ def _linear_map() -> Any:
     def backward(context: Any, v: Array) -> tuple[Array, None, None]:
         return _linear_map().apply(v, context.operator, False), None, None
 
-    methods = {f.__name__: staticmethod(f) for f in (forward, setup_context, backward)}
+    def jvp(context: Any, v: Array, *_: None) -> Array:
+        return context.operator(v)
+
+    functions: list[Any] = [forward, setup_context, backward, jvp]
+    methods = {f.__name__: staticmethod(f) for f in functions}
     return type("SelfAdjointMap", (ops.library().autograd.Function,), methods)
 
 

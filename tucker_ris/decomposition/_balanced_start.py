@@ -100,7 +100,7 @@ def _align(draws: dict[int, Array], free: list[int], both: Factors) -> Factors:
         end = descend_from(model, target, factors, _NEWTON_TOL, _NEWTON_STEPS).state.point
     else:
         end = evaluate(model, target, factors)
-    return cheapest_of(end, _CANDIDATES).factors
+    return cheapest_of(end.factors, end.cost, _CANDIDATES)
 
 
 def balanced_start(data: Array, core: Array, free: list[int], rng: np.random.Generator) -> Factors:

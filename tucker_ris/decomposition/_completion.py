@@ -63,7 +63,7 @@ def sensitivity(model: Model, target: Target, factors: Factors) -> Sensitivity:
     the factors trade scales. Those trades move no entry, so they do not count; but a direction that
     moves only missing entries counts as one over the ridge, which a second ridge reveals.
     """
-    data, core, weights, _ = target
+    data, core, weights = target.data, target.core, target.weights
     rng, missing = generator(0, "probes"), 1 - (1 if weights is None else weights)
     probes = (missing * random_like(rng, data.shape[1:], data) for _ in range(_PROBES))
     by_probe = [model.slopes(core, factors, probe) for probe in probes]

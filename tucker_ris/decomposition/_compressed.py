@@ -23,7 +23,7 @@ from ._balanced_start import balance, balanced_start
 from ._free_core import FreeFit, complete_free_core, fit_free_core, ranks_of, truncated_svd
 from ._gauss_newton import Target, cheapest_of, descend_from, in_scale, rounding_floor
 from ._model import Factors, Model, assembled
-from ._race import race
+from ._race import race, race_in_bases
 from ._sweep import fading
 
 MOST_UNKNOWNS = 1200  # Of the compressed problem. Beyond this a step costs a hundred sweeps.
@@ -135,8 +135,8 @@ class Compressed:
         """Descend from so many candidates for each problem, and keep the best."""
         target = repeated(target, count)
         start = in_scale(self.model, target, candidates)
-        run = descend_from(self.model, target, start, _TOL, _STEPS)
-        return cheapest_of(run.state.point, count).factors
+        end = descend_from(self.model, target, start, _TOL, _STEPS).state.point
+        return cheapest_of(end.factors, end.cost, count)
 
     def _finish(self, free: FreeFit, target: Target, small: Factors) -> Factors:
         """Solve the small problem from a start, and return full-size factors."""
@@ -167,10 +167,14 @@ class Compressed:
         small = tuple(back[mode] @ x for mode, x in zip(self.free, found, strict=True))
         return self._finish(free, target, small)
 
-    def random_start(self, rng: np.random.Generator, index: Array) -> Factors:
+    def random_start(
+        self, non_negative: list[int], rng: np.random.Generator, index: Array
+    ) -> Factors:
         """Race random candidates on a wider copy, which keeps what the model may prefer to fit."""
         (bases, data), core = take((self._wide_copy, self.core), index)
         target = Target(data, core, None, rounding_floor(squared_norm(data, self.order)))
+        if non_negative:
+            return race_in_bases(self.model, non_negative, target, bases, rng)
         small = race(self.model, (), target, rng)
         return tuple(basis @ x for basis, x in zip(bases, small, strict=True))
 

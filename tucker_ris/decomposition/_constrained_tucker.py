@@ -1,12 +1,13 @@
 """The front door for a Tucker model with a known core."""
 
+import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .._checks import check_count
 from .._status import Wording, warn_unconverged
-from ..backend import Array, RandomState, generator, on_input_device, ops
+from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
 from ..tenalg import merge_batch, multi_mode_dot, split_batch
 from ._alternating import random_starts
 from ._arguments import (
@@ -158,7 +159,8 @@ def constrained_tucker(
 
     audience, rng = Audience(callback, verbose, batch, arrange), generator(random_state, "start")
     first = next(random_starts(given, free, batch, tensor, rng))
-    solution = KnownCore(problem, plan, first).solve(rng, audience)
+    with threads_for(math.prod(tensor.shape)):
+        solution = KnownCore(problem, plan, first).solve(rng, audience)
     (fit, votes, n_starts), errors, verdict = split_batch(solution, batch)
     with audience.expecting(rule):
         warn_unconverged(verdict.status, describe=Wording.DECOMPOSITION)

@@ -29,6 +29,7 @@ from ._model import Curvature, Factors, Model, assembled
 from ._sweep import best_factor
 
 _FAR_DAMPING = 0.1  # For a start that may be far from any optimum.
+_PATIENCE = 1000  # A start gives up if it would need so many steps to catch up with an earlier one.
 
 
 class Target(NamedTuple):
@@ -38,6 +39,7 @@ class Target(NamedTuple):
     core: Array
     weights: Array | None  # One where an entry was seen, else zero.
     floor: Array  # (B,) a gain in energy that is too small to be worth a step.
+    best_cost: Array | None = None  # (B,) that of an earlier start, if there was one.
 
 
 class Point(NamedTuple):
@@ -47,8 +49,11 @@ class Point(NamedTuple):
 
 
 def evaluate(model: Model, target: Target, factors: Factors) -> Point:
-    fitted = model.tensor(target.core, factors)
-    residual = target.data - (fitted if target.weights is None else fitted * target.weights)
+    # In place: on a large tensor, new memory costs more than the arithmetic.
+    residual = model.tensor(target.core, (-factors[0], *factors[1:]))
+    if target.weights is not None:
+        residual *= target.weights
+    residual += target.data
     return Point(factors, residual, squared_norm(residual, model.order))
 
 
@@ -131,6 +136,20 @@ def _without_held(curvature: Curvature, movable: Sequence[Array]) -> Curvature:
     return Curvature(own, cross)
 
 
+def _moved(
+    model: Model, non_negative: Collection[int], target: Target, start: Factors, steps: Factors
+) -> Point:
+    """Take a step. The largest factor is then fitted exactly, which follows a curved valley."""
+    factors = {}
+    for mode, U, step in zip(model.free, start, steps, strict=True):
+        moved = ops.where_finite(U + step)
+        factors[mode] = ops.at_least(moved, 0.0) if mode in non_negative else moved
+    mode = model.free[_largest(steps)]
+    known = target.data, target.core, target.weights
+    factors[mode] = best_factor(*known, factors, mode, mode in non_negative)
+    return evaluate(model, target, tuple(factors.values()))
+
+
 def try_step(
     model: Model,
     non_negative: Collection[int],
@@ -140,8 +159,9 @@ def try_step(
     damping: Array,
 ) -> Trial[Point]:
     """Solve for one step. An entry at zero that would become negative stays where it is."""
-    slopes = model.slopes(target.core, point.factors, point.residual)
-    curvature = model.curvature(target.core, point.factors, target.weights)
+    core, weights = target.core, target.weights
+    slopes = model.slopes(core, point.factors, point.residual)
+    curvature = model.curvature(core, point.factors, weights)
     ridges = [damping[:, None] * mean for mean in mean_curvatures(curvature)]
     if non_negative:
         movable = [
@@ -155,20 +175,10 @@ def try_step(
         promised_drop(step, slope, ridge[:, None]).sum(1)
         for step, slope, ridge in zip(steps, slopes, ridges, strict=True)
     )
-    moved = tuple(
-        ops.at_least(U + step, 0.0) if mode in non_negative else U + step
-        for mode, U, step in zip(model.free, point.factors, steps, strict=True)
-    )
-    # The largest factor is then fitted exactly, which follows a curved valley much further.
-    longest, by_mode = (
-        model.free[_largest(moved)],
-        model.by_mode(tuple(map(ops.where_finite, moved))),
-    )
-    by_mode[longest] = best_factor(
-        target.data, target.core, target.weights, by_mode, longest, longest in non_negative
-    )
-    trial = evaluate(model, target, tuple(by_mode.values()))
+    trial = _moved(model, non_negative, target, point.factors, tuple(steps))
     least_gain = tol * point.cost + target.floor
+    if target.best_cost is not None:
+        least_gain = least_gain + ops.at_least(point.cost - target.best_cost, 0.0) / _PATIENCE
     # Cutting a step off at zero can cost more than the step promised.
     negligible = (promised <= least_gain) & (trial.cost <= point.cost + least_gain)
     return Trial(trial, promised, negligible)
@@ -209,7 +219,7 @@ def in_scale(model: Model, target: Target, start: Factors) -> Factors:
     return (start[0] * expand((wanted / own) ** 0.5, 2), *start[1:])
 
 
-def cheapest_of(points: Point, count: int) -> Point:
+def cheapest_of(factors: Factors, cost: Array, count: int) -> Factors:
     """Keep the cheapest of each run of so many candidates."""
-    cost = tl.where(ops.isfinite(points.cost), points.cost, math.inf).reshape(-1, count)
-    return take(points, count * ops.arange(len(cost), cost) + tl.argmax(-cost, 1))
+    cost = tl.where(ops.isfinite(cost), cost, math.inf).reshape(-1, count)
+    return take(factors, count * ops.arange(len(cost), cost) + tl.argmax(-cost, 1))

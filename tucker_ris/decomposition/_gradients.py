@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..backend import Array, linearised_slope, ops, response_to, slope_of
+from ..backend import Array, is_differentiated, linearised_slope, ops, response_to, slope_of
 from ..tenalg import (
     adjoint,
     choose,
@@ -177,8 +177,7 @@ def at_optimum(
     No value changes, and problems that are not ``wanted`` keep the derivatives that they have.
     ``bounded`` marks the factors that are not negative.
     """
-    is_tracked = any(map(ops.is_tracked, (problem.data, *problem.known)))
-    if not is_tracked or not bool(wanted.any()):
+    if not any(map(is_differentiated, (problem.data, *problem.known))) or not bool(wanted.any()):
         return factors, errors
     moved = _following(problem, factors, bounded or [False] * len(factors))
     error = _relative_error(problem, moved)

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import tensorly as tl
 
 from ..backend import Array, ops, random_like
 from ..inference import Best
@@ -68,9 +69,11 @@ class KnownCore:
 
     def __init__(self, problem: Problem, plan: Plan, first: Factors) -> None:
         self.problem, self.plan, order = problem, plan, problem.data.ndim - 1
-        data, data_scale = normalize(ops.detach(problem.data), order)
+        data, data_scale = normalize(ops.contiguous(ops.detach(problem.data)), order)
         folded, core_scale = normalize(ops.detach(problem.folded), order)
-        weights = None if problem.seen is None else ops.cast(problem.seen, data.dtype)
+        weights = (
+            None if problem.seen is None else ops.cast(ops.contiguous(problem.seen), data.dtype)
+        )
         self.target = Target(data, folded, weights, rounding_floor(squared_norm(data, order)))
         self.model = Model(folded, [mode for mode in range(order) if mode not in problem.fixed])
         self.refine = Refiner(
@@ -79,6 +82,7 @@ class KnownCore:
         fixed = {mode: ops.detach(U) for mode, U in problem.fixed.items()}
         self.compressed = Compressed(data, weights, ops.detach(problem.core), fixed)
         self.judge = Judge(self.target, self.refine, self.compressed)
+        self._best_cost = ops.full((len(data),), math.inf, data.real)
 
         # The factors keep the sizes that they start with, and the first takes up the data's scale.
         if plan.first == "svd":
@@ -98,7 +102,7 @@ class KnownCore:
         because compression can lose the best fit of data that have holes or are not of low rank.
         """
         compressed, first = self.compressed, self.plan.first
-        whitened = compressed.whitened_start
+        whitened, balanced = compressed.whitened_start, partial(compressed.balanced_start, rng)
         is_solvable = compressed.n_unknowns <= MOST_UNKNOWNS
 
         def random() -> Start:
@@ -112,13 +116,14 @@ class KnownCore:
             yield partial(whitened, rng, False)
         else:
             yield random()
-        # Starts from the compressed copy tend to share their faults, so two others come first.
-        yield random()
+        # Those from the compressed copy share its faults, so they must not agree among themselves.
+        # A CP model has few local minima, and gets the more random starts.
+        yield random() if self.model.is_cp else balanced
         while True:
             yield random()
             if is_solvable:
                 yield partial(whitened, rng, True)
-            yield partial(compressed.balanced_start, rng)
+            yield balanced
 
     def _led_in(self, start: Factors, index: Array) -> Factors:
         operands = part_of(self.target, index), part_of(start, index)
@@ -137,10 +142,10 @@ class KnownCore:
             start = tuple(merge_batch("", U, (len(target.data),), 2) for U in drawn)
             return self._led_in(start, index)
 
-        if non_negative or not self.compressed.has_wide_copy:
+        if not self.compressed.has_wide_copy:
             return alone(index)
         nearly_whole = self.judge.count[index] >= _NEARLY_WHOLE * self.judge.entries
-        on_copy = partial(self.compressed.random_start, np.random.default_rng(seed))
+        on_copy = partial(self.compressed.random_start, non_negative, np.random.default_rng(seed))
         return either(nearly_whole, on_copy, alone, index)
 
     def _refine(self, index: Array, start: Factors, watch: Watcher | None) -> Outcome:
@@ -155,7 +160,11 @@ class KnownCore:
         def in_scale(factors: Factors, error: Array) -> bool:
             return watch is not None and watch(self._to_caller(factors, index), error)
 
-        return self.refine(part_of(self.target, index), _constant(start), watch and in_scale)
+        target = part_of(self.target._replace(best_cost=self._best_cost), index)
+        outcome = self.refine(target, _constant(start), watch and in_scale)
+        cost = outcome.errors[:, -1] ** 2 * self.judge.energy[index]
+        self._best_cost[index] = tl.where(cost < target.best_cost, cost, target.best_cost)
+        return outcome
 
     def _with_gradients(self, fit: Fit, errors: Array) -> tuple[Factors, Array]:
         """Return the factors in the caller's scale, and the errors, as functions of the data."""

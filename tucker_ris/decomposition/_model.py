@@ -28,12 +28,8 @@ class Curvature(NamedTuple):
 
 def project(tensor: Array, factors: Mapping[int, Array], without: int | None = None) -> Array:
     """Multiply each mode but one by the adjoint of its factor."""
-    order = tensor.ndim - 1
     maps = {mode: adjoint(U) for mode, U in factors.items() if mode != without}
-    for end in (0, order - 1):  # These unfold without a copy, so they take the large tensor.
-        if end in maps:
-            tensor = multi_mode_dot(tensor, {end: maps.pop(end)}, order)
-    return multi_mode_dot(tensor, maps, order)
+    return multi_mode_dot(tensor, maps, tensor.ndim - 1)
 
 
 def design_of(core: Array, factors: Mapping[int, Array], mode: int) -> Array:
@@ -44,10 +40,8 @@ def design_of(core: Array, factors: Mapping[int, Array], mode: int) -> Array:
 
 
 def expanded(core: Array, factors: Mapping[int, Array]) -> Array:
-    """Return the model's tensor. Mode 0 goes last, which leaves the entries in the data's order."""
-    order = core.ndim - 1
-    tensor = multi_mode_dot(core, {m: U for m, U in factors.items() if m}, order)
-    return multi_mode_dot(tensor, {0: factors[0]}, order) if 0 in factors else tensor
+    """Return the core times the factors."""
+    return multi_mode_dot(core, factors, core.ndim - 1)
 
 
 def row_products(U: Array) -> Array:
@@ -64,9 +58,9 @@ def row_grams(design: Array, weights: Array) -> Array:
 
 def _by_pair(x: Array, n: int, m: int) -> Array:
     """Arrange a (B, ...) tensor as (B, mode n, mode m, all other modes)."""
-    return tl.moveaxis(x, (1 + n, 1 + m), (1, 2)).reshape(
-        len(x), x.shape[1 + n], x.shape[1 + m], -1
-    )
+    others = (axis for axis in range(1, x.ndim) if axis not in (1 + n, 1 + m))
+    moved = tl.transpose(x, [0, 1 + n, 1 + m, *others])
+    return moved.reshape(*moved.shape[:3], -1)
 
 
 class Model:
@@ -144,7 +138,7 @@ class Model:
         left, right = (_by_pair(x, n, m).reshape(len(x), a * b, -1) for x in (core, weighted))
         T = U[m].conj()[:, None] @ (left.conj() @ right.swapaxes(1, 2)).reshape(-1, a, b, a * b)
         block = U[n][:, None] @ T.reshape(len(T), -1, a, b)
-        return tl.moveaxis(block.reshape(-1, a, j, i, b), 3, 1)
+        return tl.transpose(block.reshape(-1, a, j, i, b), [0, 3, 1, 2, 4])
 
     def _sparse_crossing(
         self, core: Array, U: Mapping[int, Array], W: Mapping[int, Array], n: int, m: int
@@ -163,7 +157,7 @@ class Model:
         left = in_n[..., None] * adjoint(U[m])[:, places[m], None]
         right = U[n].swapaxes(1, 2)[:, places[n], :, None] * in_m[:, None]
         block = flatten(left, 2).swapaxes(1, 2) @ pairs @ flatten(right, 2)
-        return tl.moveaxis(block.reshape(-1, a, j, i, b), 3, 1)
+        return tl.transpose(block.reshape(-1, a, j, i, b), [0, 3, 1, 2, 4])
 
     def _masked_cp(
         self, core: Array, U: Mapping[int, Array], weights: Array

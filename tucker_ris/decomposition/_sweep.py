@@ -20,7 +20,7 @@ def sweep_operations(shapes: Sequence[tuple[int, int]], data: Array) -> float:
     return float(_WORK * math.prod(data.shape[1:]) * sum(rank for _, rank in shapes))
 
 
-def _non_negative(U: Array, gram: Array, match: Array) -> Array:
+def non_negative_factor(U: Array, gram: Array, match: Array) -> Array:
     """Improve a factor column by column, each by its best value that is not negative (HALS)."""
     U, identity = ops.at_least(U, 0.0), ops.eye(U.shape[2], U)
     along = flatten(U * match, 2).sum(-1)
@@ -50,7 +50,7 @@ def best_factor(
     if weights is not None:  # Each row has its own normal equations.
         gram = shrink * gram + (1 - shrink) * row_grams(design, unfold(weights, mode, order))
     if non_negative:
-        return _non_negative(factors[mode], gram, match)
+        return non_negative_factor(factors[mode], gram, match)
     rank = match.shape[2]
     return solve_gram(gram.reshape(-1, rank, rank), match.reshape(-1, rank, 1)).reshape(match.shape)
 

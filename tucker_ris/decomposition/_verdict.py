@@ -14,7 +14,7 @@ import tensorly as tl
 
 from .._status import Status
 from ..backend import Array, generator, ops, random_like
-from ..inference import Best, gravest
+from ..inference import VOTES, Best, gravest
 from ..tenalg import apply_where, choose, flatten, map_chunks, squared_norm, take, tree_map, unfold
 from ._chance import beyond_chance
 from ._completion import could_determine, folds_of, sensitivity
@@ -39,6 +39,8 @@ _LOOSE_COMPLETION = 0.1  # A relative error of the missing entries that no user 
 # A larger model's gain matters from this share of the data's energy, or of the residual's. Measured
 # data always hold a little more than any model, and with many samples that is beyond chance.
 _GAIN_OF_DATA, _GAIN_OF_RESIDUAL = 0.01, 0.5
+# Where a free core halves the residual, so many starts must agree, and this share of all.
+_VOTES_IN_DOUBT, _SHARE_IN_DOUBT = 2 * VOTES, 0.5
 _YARDSTICK_ROUNDS = 4  # Of a masked free core, from a fit. Each leaves about a tenth of its gain.
 _POWER_SWEEPS = 4  # For one more component. One that matters stands well above the others.
 
@@ -53,6 +55,12 @@ class Verdict(NamedTuple):
     completion_error: Array | None
 
 
+class _Suitability(NamedTuple):
+    versus_free_core: Comparison
+    leaves_noise: Array  # Whether neither larger model gains more than chance allows.
+    suits: Array  # Whether neither gains enough to matter.
+
+
 class Judge:
     """Judges the fits of normalised problems. Its methods take the indices of some of them."""
 
@@ -63,7 +71,9 @@ class Judge:
         self.count, self.entries = count_seen(data, target.weights), math.prod(data.shape[1:])
         ranks = {mode: target.core.shape[1 + mode] for mode in self.model.free}
         self.unknowns = [data.shape[1 + mode] * rank for mode, rank in ranks.items()]
-        self.is_convex = len(ranks) == 1
+        self.is_convex, self.is_complex = len(ranks) == 1, ops.is_complex(data)
+        # Where a completion is too large to test, only starts that agree on it can vouch for it.
+        self.tests_completion = refine.can_step
         self.hopeless = ops.zeros(self.count.shape, data, "bool")  # No fit could be determined.
         if target.weights is not None:
             self.hopeless = ~could_determine(target.weights.real > 0, ranks)
@@ -85,15 +95,32 @@ class Judge:
         """Whether a fit is exact, and would not be for any values of the entries that were seen."""
         if self.target.weights is None:
             return fit.is_exact
-        return fit.is_exact & (self.count[index] > sum(self.unknowns))
+        return fit.is_exact & (self.count[index] > sum(self.unknowns)) & self.tests_completion
+
+    def _is_agreed(self, best: Best[Fit], free: FreeFit) -> Array:
+        """Whether enough starts agree. It takes more where a free core leaves far less.
+
+        That is how a local minimum looks, and hard cores have some that draw several starts.
+        """
+        left, votes = best.fit.error**2, best.votes.in_favour
+        is_near = left - free.residual <= _GAIN_OF_RESIDUAL * left
+        dominant = (votes >= _VOTES_IN_DOUBT) & (votes >= _SHARE_IN_DOUBT * best.n_starts)
+        return best.votes.confirmed & (is_near | dominant)
 
     def is_final(self, index: Array, best: Best[Fit]) -> Array:
         """Whether no further start is needed. With a mask, a free core does not end the search."""
-        final = self._is_exact(index, best.fit) | best.votes.confirmed | self.hopeless[index]
-        if self.target.weights is not None or bool(final.all()):
-            return final
-        free = take(self.compressed.yardstick, index)
-        return final | self._compare(index, best.fit, free, SUSPICIOUS).as_good
+        best, masked = tree_map(ops.detach, best), self.target.weights is not None
+        final = self._is_exact(index, best.fit) | self.hopeless[index]
+
+        def is_shown(index: Array, best: Best[Fit]) -> Array:
+            free = self._free_core(index, best.fit)
+            agreed = self._is_agreed(best, free)
+            if masked:
+                return agreed
+            return agreed | self._compare(index, best.fit, free, SUSPICIOUS).as_good
+
+        open_ = ~final & (best.votes.confirmed | (not masked))
+        return apply_where(open_, is_shown, index, best, otherwise=final)
 
     def _compare(self, index: Array, fit: Fit, free: FreeFit, chance: float) -> Comparison:
         factors = self.model.by_mode(fit.factors)
@@ -102,13 +129,20 @@ class Judge:
 
     def _free_core(self, index: Array, fit: Fit) -> FreeFit:
         """Return the free core. A mask gives it local minima, so it also starts from the fit."""
-        free, (data, core, weights, _) = self.compressed.yardstick, part_of(self.target, index)
-        if weights is None:
-            return take(free, index)
-        fitted = ops.where_finite(self.model.tensor(core, fit.factors))
-        shrinks = [0.0] * _YARDSTICK_ROUNDS
-        own = complete_free_core(data, weights, fitted, self.compressed.ranks, shrinks)
-        return choose(own.residual < free.residual[index], own, take(free, index))
+        free = take(self.compressed.yardstick, index)
+        if self.target.weights is None:
+            return free
+
+        def from_fit(part: tuple[Target, Factors]) -> FreeFit:
+            target, factors = part
+            data, core, weights = target.data, target.core, target.weights
+            fitted, shrinks = self.model.tensor(core, factors), [0.0] * _YARDSTICK_ROUNDS
+            ranks = self.compressed.ranks
+            return complete_free_core(data, weights, ops.where_finite(fitted), ranks, shrinks)
+
+        operands = part_of(self.target, index), fit.factors
+        own = map_chunks(from_fit, operands, self.compressed.free_core_bytes)
+        return choose(own.residual < free.residual, own, free)
 
     def _next_component(self, index: Array, fit: Fit) -> Array:
         """Return the share of the data's energy that one more term of rank one would explain."""
@@ -152,7 +186,7 @@ class Judge:
 
     def _completion(self, index: Array, fit: Fit) -> tuple[Array, Array]:
         """Return the relative error to expect at the missing entries, and if that is too much."""
-        if not self.refine.can_step:
+        if not self.tests_completion:
             return ops.full(index.shape, math.nan, fit.error), ops.zeros(index.shape, index, "bool")
         target = part_of(self.target, index)
         gain, undetermined = sensitivity(self.model, target, fit.factors)
@@ -163,55 +197,55 @@ class Judge:
         relative = tl.where(undetermined, math.inf, (error / (signal + ops.tiny(signal))) ** 0.5)
         return relative, undetermined | ~self._is_tight(error, noise * n_missing, signal)
 
+    def _suitability(self, index: Array, fit: Fit, free: FreeFit) -> _Suitability:
+        """Compare a fit with two larger models: a free core, and one more component."""
+        left, term = fit.error**2, self._next_component(index, fit)
+        versus = self._compare(index, fit, free, FALSE_ALARM)
+        rows, spare = self.target.data.shape[1:], self.count[index] - sum(self.unknowns)
+        lacks_term = (spare > sum(rows)) & (term > rounding_share(term))
+        lacks_term = lacks_term & beyond_chance(term, left - term, spare, rows, self.is_complex)
+        matters = ops.at_most(_GAIN_OF_RESIDUAL * left, _GAIN_OF_DATA)
+        lacks_core = versus.worse & (left - free.residual > matters)
+        suits = ~lacks_core & ~(lacks_term & (term > matters))
+        return _Suitability(versus, versus.as_good & ~lacks_term, suits)
+
     def _conclude(self, part: tuple[Array, Best[Fit]]) -> Verdict:
-        index, (fit, votes, _) = tree_map(ops.detach, part)
-        left, count, masked = fit.error**2, self.count[index], self.target.weights is not None
-        is_complex, exact = ops.is_complex(self.target.data), self._is_exact(index, fit)
-        finished = fit.is_finished(self.refine.rule)
+        index, best = tree_map(ops.detach, part)
+        fit, left = best.fit, best.fit.error**2
+        finished, count = fit.is_finished(self.refine.rule), self.count[index]
+        weak = ~fit.is_exact & ~beyond_chance(1 - left, left, count, self.unknowns, self.is_complex)
+        proved = self._is_exact(index, fit) | self.is_convex
+        if bool(proved.all()) and bool(fit.is_exact.all()):  # No larger model can do better.
+            free_left, model = left, _Suitability(Comparison(proved, ~proved), proved, proved)
+        else:
+            free = self._free_core(index, fit)
+            free_left, model = ops.at_most(free.residual, left), self._suitability(index, fit, free)
+            proved = proved | self._is_agreed(best, free)
 
-        # Does the model suit the data?
-        free_left, lacks_term = left, ops.zeros(index.shape, index, "bool")
-        versus = Comparison(as_good=exact, worse=lacks_term)
-        suits = fit.is_exact
-        if not bool(fit.is_exact.all()):
-            free, term = self._free_core(index, fit), self._next_component(index, fit)
-            free_left = ops.at_most(free.residual, left)
-            versus = self._compare(index, fit, free, FALSE_ALARM)
-            rows = self.target.data.shape[1:]
-            spare = count - sum(self.unknowns)
-            lacks_term = (spare > sum(rows)) & (term > rounding_share(term))
-            lacks_term = lacks_term & beyond_chance(term, left - term, spare, rows, is_complex)
-            matters = ops.at_most(_GAIN_OF_RESIDUAL * left, _GAIN_OF_DATA)
-            lacks_core = versus.worse & (left - free_left > matters)
-            suits = suits | ~(lacks_core | (lacks_term & (term > matters)))
-        weak = ~fit.is_exact & ~beyond_chance(1 - left, left, count, self.unknowns, is_complex)
-
-        # Is this the best fit of its model?
-        proved = exact | votes.confirmed | self.is_convex
         undetermined, completion_error = self.hopeless[index], None
-        if masked:
+        if self.target.weights is None:
+            proved = proved | model.versus_free_core.as_good
+        else:
             completion_error, loose = self._completion(index, fit)
             completion_error = tl.where(undetermined, math.inf, completion_error)
             undetermined = undetermined | (finished & loose)
-            may_pass = finished & ~proved & ~undetermined & versus.as_good & ~lacks_term
+            may_pass = finished & ~proved & ~undetermined & model.leaves_noise & ~fit.is_exact
+            may_pass = may_pass & self.tests_completion
             proved = apply_where(may_pass, self._predicts_held_out, index, fit, otherwise=proved)
-        else:
-            proved = proved | versus.as_good
         judged = finished & ~undetermined
         findings = {
             Status.UNDETERMINED: undetermined,
             Status.ITERATION_LIMIT: ~finished,
             Status.WEAK_SIGNAL: judged & weak & (not self.is_convex),
-            Status.POOR_FIT: judged & ~proved & versus.worse,
+            Status.POOR_FIT: judged & ~proved & model.versus_free_core.worse,
             Status.UNVERIFIABLE: ~proved,
         }
-        at_noise_level = fit.is_exact | (versus.as_good & ~lacks_term)
-        status = gravest(findings)
-        return Verdict(status, 1 - free_left, suits & ~weak, at_noise_level, completion_error)
+        suits, at_noise_level = model.suits & ~weak, model.leaves_noise
+        return Verdict(gravest(findings), 1 - free_left, suits, at_noise_level, completion_error)
 
     def conclude(self, best: Best[Fit]) -> Verdict:
         """Judge the best fit of every problem."""
         size = self.compressed.free_core_bytes
-        if self.target.weights is not None and self.refine.can_step:
+        if self.target.weights is not None and self.tests_completion:
             size = max(size, self.refine.step_bytes)
         return map_chunks(self._conclude, (ops.arange(len(self.count), self.count), best), size)

@@ -7,7 +7,7 @@ from functools import partial
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, is_differentiated, ops
 from ._batch import put
 from ._products import adjoint, squared_norm
 
@@ -99,7 +99,7 @@ def leading_vector(matrix: Array) -> Array:
     u, top = left[..., :1], values[..., :1, None] ** 2
     gap = _reciprocal_above(top - values[..., None] ** 2, ops.eps(top) ** 0.5 * top)
     outside = _reciprocal_above(top, 0 * top)  # The gap to directions that a thin SVD leaves out.
-    for _ in range(_DERIVATIVES if ops.is_tracked(matrix) else 0):
+    for _ in range(_DERIVATIVES if is_differentiated(matrix) else 0):
         image = matrix @ (adjoint(matrix) @ u)
         defect = image - u * (adjoint(u) @ image)
         u = u + outside * defect + left @ ((gap - outside) * (adjoint(left) @ defect))

@@ -1,8 +1,7 @@
 """Products, unfoldings and norms over the trailing axes of a batch."""
 
+import math
 from collections.abc import Mapping, Sequence
-
-import tensorly as tl
 
 from ..backend import Array, ops
 
@@ -61,18 +60,29 @@ def kron(left: Array, right: Array) -> Array:
     return blocks.reshape(*blocks.shape[:-4], left.shape[-2] * right.shape[-2], -1)
 
 
+def _around(tensor: Array, mode: int, order: int) -> Array:
+    """View the last ``order`` axes as three: those before ``mode``, that one, and those after."""
+    at, shape = tensor.ndim - order, tensor.shape
+    return tensor.reshape(*shape[:at], math.prod(shape[at : at + mode]), shape[at + mode], -1)
+
+
 def unfold(tensor: Array, mode: int, order: int) -> Array:
     """Unfold the last ``order`` axes along ``mode``, with TensorLy's order of columns."""
-    return flatten(tl.moveaxis(tensor, mode - order, -order), order - 1)
+    return flatten(_around(tensor, mode, order).swapaxes(-2, -3), 2)
 
 
 def multi_mode_dot(tensor: Array, matrices: Mapping[int, Array], order: int) -> Array:
-    """Multiply each listed mode of the last ``order`` axes by its matrix."""
+    """Multiply each listed mode of the last ``order`` axes by its matrix. No axis is moved."""
     # The modes that shrink most go first, which keeps the intermediate tensors small.
     for mode in sorted(matrices, key=lambda m: matrices[m].shape[-2] / matrices[m].shape[-1]):
-        others = [n for m, n in enumerate(tensor.shape[-order:]) if m != mode]
-        product = matrices[mode] @ unfold(tensor, mode, order)
-        tensor = tl.moveaxis(product.reshape(*product.shape[:-1], *others), -order, mode - order)
+        matrix, sizes = matrices[mode], list(tensor.shape[-order:])
+        sizes[mode], parts = matrix.shape[-2], _around(tensor, mode, order)
+        if parts.shape[-1] == 1:
+            product = parts[..., 0] @ matrix.swapaxes(-1, -2)
+            tensor = product.reshape(*product.shape[:-2], *sizes)
+        else:
+            product = matrix[..., None, :, :] @ parts
+            tensor = product.reshape(*product.shape[:-3], *sizes)
     return tensor
 
 
