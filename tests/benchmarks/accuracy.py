@@ -7,6 +7,8 @@ import band
 import dead_elements
 import numpy as np
 import one_way
+import one_way_short
+import radios
 import real_links
 import short_loop
 from helpers import CASCADES, DATA, channel_sets, db, trial
@@ -119,6 +121,8 @@ if __name__ == "__main__":
             *real_links.SECTIONS,
             *anchored.SECTIONS,
             *one_way.SECTIONS,
+            *radios.SECTIONS,
+            *one_way_short.SECTIONS,
             *band.SECTIONS,
             *short_loop.SECTIONS,
             *dead_elements.SECTIONS,
