@@ -41,6 +41,7 @@ class Alignment(NamedTuple):
     active: Array  # (B, T) the terms that the model has
     values: Array  # (B, T, K)
     aligned: Array  # (B, K, J)
+    coordinates: Array  # (B, m + 1, J) of those, in the design
     residual: Array  # (B, K, J)
     settled: Array  # (B,) whether the values are at an optimum
     n_iter: Array
@@ -81,12 +82,19 @@ def centred(values: Array, problem: Problem) -> Array:
 
 def evaluate(grid: Grid, problem: Problem, active: Array, values: Array) -> Alignment:
     """Fit the channel for given values of the terms."""
-    values = centred(values, problem) * active[..., None] * problem.design.used[:, None]
-    aligned = without_terms(problem.samples, values, grid)
-    residual = problem.design.residual(aligned)
+    design, aligned = problem.design, problem.samples
+    if bool(active.any()):
+        values = centred(values, problem) * active[..., None] * design.used[:, None]
+        aligned = without_terms(aligned, values, grid)
+    else:
+        values = ops.zeros_like(values)
+    coordinates = design.coordinates(aligned)
+    residual = aligned - ops.matmul(design.basis, coordinates)
     cost = ops.energy(flatten(residual, 2))
     no_steps = ops.zeros(cost.shape, cost, "int64")
-    return Alignment(cost, active, values, aligned, residual, ~active.any(-1), no_steps)
+    return Alignment(
+        cost, active, values, aligned, coordinates, residual, ~active.any(-1), no_steps
+    )
 
 
 def unaligned(grid: Grid, problem: Problem) -> Alignment:

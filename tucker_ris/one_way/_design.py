@@ -37,35 +37,12 @@ class Design(NamedTuple):
     strengths: Array  # (B, m + 1) the singular values, or zeros
     directions: Array  # (B, N, m) the right singular vectors, or zeros
     leverage: Array  # (B, K) each block's weight in its own fitted value
-
-    @property
-    def n_used(self) -> Array:
-        return ops.cast(self.used.sum(-1), self.leverage.dtype)
-
-    @property
-    def rank(self) -> Array:
-        """How many combinations of the elements the patterns determine."""
-        return ops.cast((self.strengths[:, :-1] > 0).sum(-1), self.leverage.dtype)
-
-    @property
-    def n_spare(self) -> Array:
-        """The blocks beyond those that least squares takes up."""
-        return ops.nearest(self.freedom.sum(-1))
-
-    @property
-    def freedom(self) -> Array:
-        """One less the leverage: the share of each block's noise that stays in its residual."""
-        return tl.where(self.tested, 1 - self.leverage, 0.0)
-
-    @property
-    def tested(self) -> Array:
-        """The (B, K) blocks that the others predict."""
-        return self.used & (self.leverage < 1 - _FULL_LEVERAGE)
-
-    @property
-    def noise_gains(self) -> Array:
-        """The reciprocal strengths, by which least squares amplifies noise."""
-        return (self.strengths > 0) / (self.strengths + (self.strengths == 0))
+    tested: Array  # (B, K) the blocks that the others predict
+    freedom: Array  # (B, K) for those, one less the leverage: the share of noise in their residual
+    noise_gains: Array  # (B, m + 1) the reciprocal strengths, or zeros
+    n_used: Array  # (B,) as real numbers, like the next two
+    rank: Array  # How many combinations of the elements the patterns determine.
+    n_spare: Array  # The blocks beyond those that least squares takes up.
 
     def coordinates(self, samples: Array) -> Array:
         """Return (B, m + 1, J): the samples along the basis. White noise stays white."""
@@ -77,8 +54,13 @@ class Design(NamedTuple):
 
     def columns(self, coordinates: Array) -> Array:
         """Return the columns of least norm that have these coordinates."""
-        scaled = coordinates * self.noise_gains[..., None]
-        return tl.concatenate([ops.matmul(self.directions, scaled[:, :-1]), scaled[:, -1:]], axis=1)
+        return self.columns_of_draws(coordinates[:, None])[:, 0]
+
+    def columns_of_draws(self, coordinates: Array) -> Array:
+        """Do that for (B, draws, m + 1, J)."""
+        scaled = coordinates * self.noise_gains[:, None, :, None]
+        elements = ops.matmul(self.directions[:, None], scaled[:, :, :-1])
+        return tl.concatenate([elements, scaled[:, :, -1:]], axis=2)
 
     def variances(self) -> Variances:
         """Return the variances of least squares, for one sample a block and unit noise."""
@@ -94,6 +76,10 @@ class Design(NamedTuple):
         ones = ops.broadcast_to(constant, (*self.used.shape, 1))
         rows = tl.concatenate([patterns - self.centre[:, None], ones], axis=2)
         return rows * self.used[..., None]
+
+    def held_out_predictions(self, samples: Array, residual: Array) -> Array:
+        """Return what least squares on the other blocks predicts for each block."""
+        return samples - residual * (1 / tl.where(self.tested, self.freedom, 1.0))[..., None]
 
     def block_levels(self, residual: Array) -> Array:
         """Return the (B, K) powers of noise that would leave each block's residual."""
@@ -115,20 +101,32 @@ def _decompose(patterns: Array, used: Array, direct: bool) -> Design:
     basis = tl.concatenate(
         [left * kept[:, None], weights * direct / count[..., None] ** 0.5], axis=2
     )
+    strengths, leverage = (
+        tl.concatenate([values * kept, direct * count**0.5], axis=1),
+        ops.energy(basis),
+    )
+    tested = used & (leverage < 1 - _FULL_LEVERAGE)
+    freedom = tl.where(tested, 1 - leverage, 0.0)
     return Design(
         used=used,
-        has_direct=ops.zeros((len(used),), used) | direct,
+        has_direct=ops.full((len(used),), direct, used),
         centre=centre,
         basis=ops.contiguous(basis * weights),
-        strengths=tl.concatenate([values * kept, direct * count**0.5], axis=1),
+        strengths=strengths,
         directions=ops.contiguous(adjoint(right) * kept[:, None]),
-        leverage=ops.energy(basis),
+        leverage=leverage,
+        tested=tested,
+        freedom=freedom,
+        noise_gains=(strengths > 0) / (strengths + (strengths == 0)),
+        n_used=count[:, 0],
+        rank=ops.cast(kept.sum(-1), leverage.dtype),
+        n_spare=ops.nearest(freedom.sum(-1)),
     )
 
 
 def design_of(patterns: Array, used: Array, *, direct: bool = True) -> Design:
-    """Decompose (K, N) or (B, K, N) patterns for (B, K) used blocks, once if all links agree."""
-    if patterns.ndim == 3 or not bool((used == used[:1]).all()):
+    """Decompose (K, N) patterns for (B, K) used blocks, once if all links agree."""
+    if len(used) == 1 or not bool((used == used[:1]).all()):
         return _decompose(patterns, used, direct)
     one = _decompose(patterns, take(used, slice(0, 1)), direct)
     return tree_map(lambda x: ops.broadcast_to(x, (len(used), *x.shape[1:])), one)

@@ -55,7 +55,7 @@ def is_direct_separable(problem: Problem) -> Array:
 def direct_evidence(problem: Problem, fit: Alignment) -> tuple[Array, Array]:
     """Say whether the data show a direct path, and whether leaving out one they hide does harm."""
     design, J = problem.design, problem.samples.shape[2]
-    columns = design.columns(design.coordinates(fit.aligned))
+    columns = design.columns(fit.coordinates)
     direct = columns[:, -1] - ops.matmul(design.centre[:, None], columns[:, :-1])[:, 0]
     variances = design.variances()
     independent = independent_samples(fit.residual, design.n_spare)
@@ -102,11 +102,10 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
     design, count = problem.design, n_draws(model.grid)
     redundant = n_redundant(problem, alignment.active)
     level = alignment.cost / ops.at_least(redundant, 0.5)
-    columns = design.columns(design.coordinates(alignment.aligned))
+    columns = design.columns(alignment.coordinates)
 
     noise = _noise_examples(problem, alignment.residual, count, np.random.default_rng(model.seed))
-    errors = tl.stack([design.columns(noise[:, draw]) for draw in range(count)], axis=1)
-    errors = errors * expand(level**0.5, 3)
+    errors = design.columns_of_draws(noise) * expand(level**0.5, 3)
     estimate, is_hidden = apply_where(
         alignment.active.any(-1) & ~found.is_held,
         partial(allow_for_terms, model),

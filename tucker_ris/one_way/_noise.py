@@ -73,7 +73,7 @@ def _from_neighbours(model: Model, problem: Problem, fit: Alignment) -> Noise:
 
     count = design.n_spare * grid.size
     noise = roughness(fit.residual) / ops.at_least(count, 1.0)
-    surface = design.coordinates(fit.aligned)[:, :-1]
+    surface = fit.coordinates[:, :-1]
     from_noise = noise * design.rank * grid.size
     is_smooth = roughness(surface) - from_noise < _SMOOTH * (
         ops.energy(flatten(surface, 2)) - from_noise

@@ -9,7 +9,6 @@ from ..tenalg import expand
 from ._alignment import Alignment
 from ._design import Design, from_zero_pattern, never_switched, open_directions
 from ._problem import ROUNDING, Fit, Model, Problem
-from ._slips import held_out_predictions
 from ._terms import TERMS, exponent_of, in_use
 from ._verdict import widening
 
@@ -113,7 +112,9 @@ def report_channel(
         mean_pattern=mean_pattern(model.patterns, design),
         mean_power=mean_power - noise_power,
         measured_power=measured,
-        held_out_power=power_of(held_out_predictions(design, alignment.aligned), design.tested),
+        held_out_power=power_of(
+            design.held_out_predictions(alignment.aligned, alignment.residual), design.tested
+        ),
         blind=open_directions(seen_by, fixed, by_model),
         n_iter=fit.n_iter,
     )

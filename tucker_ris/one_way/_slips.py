@@ -11,6 +11,7 @@ from ..backend import Array, ops
 from ..inference import predicts_better
 from ..tenalg import choose
 from ._design import Design, design_of
+from ._problem import ROUNDING
 
 SHIFTS = (1, -1)  # A lost reading, and a lost pattern.
 # A log that slips within its first half leaves at least this share of the variation unexplained.
@@ -30,13 +31,25 @@ def shifted(x: Array, shift: int) -> Array:
     return tl.concatenate([x[:, shift:], x[:, :shift]], axis=1)
 
 
-def _errors(samples: Array, predictions: Array, free_scale: Array) -> Array:
-    """Return the (B, K) errors' energies; with a free scale, after each block's best factor."""
-    matched = ops.abs2(ops.vecdot(predictions, samples)) / (
-        ops.energy(predictions) + ops.tiny(samples)
-    )
-    scaled = ops.at_least(ops.energy(samples) - matched, 0.0)
-    return tl.where(free_scale[:, None], scaled, ops.energy(samples - predictions))
+def _errors(samples: Array, predictions: Array, free_scale: Array) -> dict[int, Array]:
+    """Return the (B, K) energies of the errors, with the predictions moved by each shift or none.
+
+    With a free scale, they are those after each block's best factor.
+    """
+    own, predicted, errors = ops.energy(samples), ops.energy(predictions), {}
+    for shift in (0, *SHIFTS):
+        cut = shift % samples.shape[1]
+        rest = samples.shape[1] - cut
+        parts = (predictions[:, cut:], samples[:, :rest]), (predictions[:, :cut], samples[:, rest:])
+        inner, other = (
+            tl.concatenate([ops.vecdot(*x) for x in parts], axis=1),
+            shifted(predicted, shift),
+        )
+        explained = tl.where(
+            free_scale[:, None], ops.abs2(inner) / (other + ops.tiny(own)), 2 * inner.real - other
+        )
+        errors[shift] = ops.at_least(own - explained, ROUNDING * own)
+    return errors
 
 
 def find_slip(
@@ -47,10 +60,11 @@ def find_slip(
     ``predictions`` are (B, K, J), one for each pattern, made without that pattern's reading.
     ``predicted`` flags those that exist.
     """
-    in_step, best = _errors(samples, predictions, free_scale), None
+    errors = _errors(samples, predictions, free_scale)
+    in_step, best = errors[0], None
     for shift in SHIFTS:
         both = used & predicted & shifted(predicted, shift)
-        out_of_step = _errors(samples, shifted(predictions, shift), free_scale)
+        out_of_step = errors[shift]
         gain = tl.where(both, in_step - out_of_step, 0.0)
         gain_from = gain.sum(-1)[:, None] - tl.cumsum(gain, 1) + gain  # For a slip at each block.
         block = tl.argmax(gain_from, -1)
@@ -69,24 +83,19 @@ def find_slip(
     return best
 
 
-def held_out_predictions(design: Design, samples: Array) -> Array:
-    """Return what least squares on the other blocks predicts for each block."""
-    residual = design.residual(samples)
-    return samples - residual / tl.where(design.tested, design.freedom, 1.0)[..., None]
-
-
-def slip_in_step(design: Design, samples: Array, free_scale: Array) -> Slip:
+def slip_in_step(design: Design, samples: Array, residual: Array, free_scale: Array) -> Slip:
     """Look for a slip with the fit of the log as it is, which the rows before a late one give."""
-    predictions = held_out_predictions(design, samples)
+    predictions = design.held_out_predictions(samples, residual)
     return find_slip(samples, design.used, predictions, design.tested, free_scale)
 
 
 def slip_out_of_step(patterns: Array, design: Design, samples: Array, free_scale: Array) -> Slip:
     """Look for it also with fits of the log moved by a row, which suit an early slip."""
-    best = slip_in_step(design, samples, free_scale)
+    best = slip_in_step(design, samples, design.residual(samples), free_scale)
     for shift in SHIFTS:
         moved = design_of(patterns, shifted(design.used, -shift))
-        predictions = held_out_predictions(moved, shifted(samples, -shift))
+        beside = shifted(samples, -shift)
+        predictions = moved.held_out_predictions(beside, moved.residual(beside))
         slip = find_slip(samples, design.used, predictions, moved.tested, free_scale)
         best = choose((slip.block >= 0) & (slip.error < best.error), slip, best)
     return best

@@ -76,7 +76,7 @@ def _find_slip(model: Model, problem: Problem, found: Found) -> Array:
 
     fit, free_scale = found.fit, found.fit.active[:, PHASE] | found.fit.active[:, GAIN]
     is_poor = (found.comparison.ratio > MAY_HAVE_SLIPPED_EARLY) | _corrupt(problem, fit).any(-1)
-    late = slip_in_step(problem.design, fit.aligned, free_scale)
+    late = slip_in_step(problem.design, fit.aligned, fit.residual, free_scale)
     return apply_where(is_poor, look_harder, problem, fit, free_scale, otherwise=late).block
 
 

@@ -33,7 +33,7 @@ def _level(problem: Problem, fit: Alignment) -> Array:
     A misfit travels the surface's few paths, so the terms may have taken up much of it.
     """
     design, white = problem.design, white_level(problem, fit)
-    paths = independent_samples(design.coordinates(fit.aligned)[:, :-1], design.rank)
+    paths = independent_samples(fit.coordinates[:, :-1], design.rank)
     left = ops.at_least(left_by_terms(design, fit.active, paths), 1 - _MOST_TAKEN_UP)
     return white + (structured_level(problem, fit) - white) / left
 

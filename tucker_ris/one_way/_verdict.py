@@ -109,6 +109,8 @@ def _why_unbelieved(
     model: Model, problem: Problem, alignment: Alignment, fit: Fit, nonlinear: Array
 ) -> dict[Status, Array]:
     design, comparison = problem.design, fit.comparison
+    if bool(comparison.is_believed.all()):
+        return {}
     untested = ~ops.isfinite(comparison.error)
     failed = ~comparison.is_believed & ~untested
     independent = independent_samples(alignment.residual, design.n_spare)
@@ -128,6 +130,8 @@ def _why_unbelieved(
 def _omitted_terms(model: Model, problem: Problem, alignment: Alignment, fit: Fit) -> Array:
     """Return (B, T) flags of the terms that show, or were required, but could not be fitted."""
     barred = model.flags(False, fit.level) | ~can_fit(model, problem, alignment.active)
+    if not bool(barred.any()):
+        return barred
     shown = barred & (missing_terms(model.grid, problem, alignment) > 1)
     return shown & ~fit.active
 
@@ -165,4 +169,5 @@ def status_of(
     # That the terms hide the surface means something only if there is a surface.
     moot = has_status(fit.status, Status.INSEPARABLE_TERMS) & ~fit.comparison.is_clear
     status = gravest(findings, tl.where(moot, int(Status.CONVERGED), fit.status))
-    return gravest(_why_unbelieved(model, problem, alignment, fit, nonlinear), status)
+    causes = _why_unbelieved(model, problem, alignment, fit, nonlinear)
+    return gravest(causes, status) if causes else status
