@@ -48,7 +48,10 @@ for row, (label, found) in zip(panels, images.items(), strict=True):
 plt.show()
 
 # %%
-# The verdict needs no noise level. A core of the same size with the wrong terms is flagged.
+# The verdict needs no noise level. A core of the same size with the wrong terms has a best fit too,
+# but the result says that this model does not suit the data.
 
 wrong = block_term_core([(4, 4, 1), (1, 1, 1), (1, 1, 1)])
-print(constrained_tucker(film, wrong, n_restarts=3, random_state=0).reason)
+misfit = constrained_tucker(film, wrong, random_state=0)
+print(f"It explains {misfit.explained:.1%}, a free core {misfit.free_core_explained:.1%}")
+print(misfit.reason)

@@ -1,11 +1,16 @@
-"""``constrained_tucker`` against TensorLy and the last release, in CPU time on one thread."""
+"""``constrained_tucker`` on synthetic data, against TensorLy and an earlier release.
 
+Times are CPU time on one thread. Name ``speed`` or ``dense`` to run only that section.
+"""
+
+import sys
 import time
+from functools import partial
 
 import numpy as np
 import peer
 import tensorly as tl
-from helpers import cn
+from helpers import cn, quietly
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 from timing import verdict
@@ -13,6 +18,7 @@ from timing import verdict
 from tucker_ris.decomposition import block_term_core, constrained_tucker, cp_core
 
 NOISE, FIRST_SEED = 0.01, 500
+ours = partial(quietly, constrained_tucker)
 released = peer.load().decomposition.constrained_tucker
 
 
@@ -52,7 +58,7 @@ def speed():
             5,
         ),
     ):
-        fits = lambda x: constrained_tucker(x, core, random_state=0).to_tensor(), other(core)
+        fits = lambda x: ours(x, core, random_state=0).to_tensor(), other(core)
         tensors = (
             problem(np.random.default_rng(FIRST_SEED + n), core, rows, cosine=cosine)[0]
             for n in range(20)
@@ -80,10 +86,8 @@ def dense(count=24):
                 )
                 core = draw(*ranks)
                 tensor, truth = problem(rng, core, 10, noise, draw=draw)
-                most = 1.05 * constrained_tucker(tensor, core, init=truth).errors[-1] + 1e-6
-                new, old = (
-                    fit(tensor, core, random_state=0) for fit in (constrained_tucker, released)
-                )
+                most = 1.05 * ours(tensor, core, init=truth).errors[-1] + 1e-6
+                new, old = (fit(tensor, core, random_state=0) for fit in (ours, released))
                 rows.append((new.errors[-1] < most, old.errors[-1] < most, new.converged))
             right, before, converged = np.transpose(rows)
             print(
@@ -95,5 +99,5 @@ def dense(count=24):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        speed()
-        dense()
+        for section in sys.argv[1:] or ("speed", "dense"):
+            {"speed": speed, "dense": dense}[section]()
