@@ -88,6 +88,7 @@ _ANCHOR = (
 _REASONS = {
     Status.CONVERGED: _Reason(
         "the fit is as good as the noise allows",
+        power="it predicts readings that it has not seen",
         beams="no small change of the beams raises the rate",
         decomposition="this is the best fit of its model that was found",
     ),
@@ -102,7 +103,7 @@ _REASONS = {
         "may be a local minimum; raise n_restarts",
         one_way="the samples vary by more than noise, and the patterns explain little of it: check "
         "that they are the ones that were played, in this order and coding, and that the surface "
-        "is in the path",
+        "is in the path and strong enough",
     ),
     Status.WEAK_SIGNAL: _Reason(
         "the fit explains little more than noise would: a very low SNR, or the wrong patterns",
@@ -229,8 +230,8 @@ _REASONS = {
     Status.INSEPARABLE_TERMS: _Reason(
         "the phase, delay or gain of each block cannot be told from the effect of the surface",
         one_way="the phase, delay or gain of each block cannot be told from the effect of the "
-        "surface, as on a flat band or beside a very strong direct path; use a wider band, more "
-        "antennas or more blocks, or synchronise the radios",
+        "surface, which changes all subcarriers too much alike, as on a flat band, or too little; "
+        "use a wider band, more antennas or more blocks, or synchronise the radios",
     ),
     Status.SLIPPED_LOG: _Reason(
         "the readings and the patterns fall out of step, as when a log has lost a row"

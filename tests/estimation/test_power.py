@@ -33,7 +33,7 @@ def test_exact_powers_are_predicted_on_every_backend(precision):
 def test_rounded_readings_with_a_floor_and_gaps_give_nearly_the_best_setting(F, direct_db):
     one = link(7, N=32, K=400, F=F, direct_db=direct_db)
     dbm = readings(one, 7, floor_db=-15)
-    dbm[[3, 99]], dbm[200] = np.nan, 0
+    dbm[[3, 99, 200]] = np.nan, -128, 0
     fit = tr.estimate_from_power(dbm, one.patterns > 0)
     beams = tr.beamform_one_way(fit)
     assert np.flatnonzero(~fit.valid_blocks).tolist() == [3, 99, 200]
@@ -78,7 +78,9 @@ def test_a_shuffled_log_and_a_constant_one_are_flagged(seed):
     one = link(seed, K=200, direct_db=5)
     shuffled = np.random.default_rng(seed).permutation(readings(one, seed))
     with pytest.warns(tr.ConvergenceWarning, match="wrong patterns"):
-        fit = tr.estimate_from_power(np.stack([shuffled, np.full(200, -50.0)]), one.patterns)
+        fit = tr.estimate_from_power(
+            np.stack([shuffled, np.full(200, -50.0)]).astype("f4"), one.patterns
+        )
     assert (fit.status == Status.WEAK_SIGNAL).all()
     assert not quietly(tr.beamform_one_way, fit).converged.any()
 

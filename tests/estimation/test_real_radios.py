@@ -174,3 +174,11 @@ def test_the_simulator_gives_each_block_a_delay_and_a_gain(backend):
     assert (step / (2 * np.pi * (OFDM[1] - OFDM[0]))).std() == pytest.approx(20e-9, 0.1)
     with pytest.raises(ValueError, match="needs channels with frequencies"):
         tr.simulate_one_way(tr.rayleigh_channels(1, 1, 4), S, hardware=hardware)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_terms_on_a_nearly_flat_band_do_not_hide_a_late_slip(seed):
+    one = link(seed, N=32, K=160, F=64, spread=8e-9, direct_db=10, **ALL_TERMS)
+    assert not one.fit(
+        received=np.delete(one.received, 140, -1), patterns=one.patterns[:-1]
+    ).converged

@@ -134,3 +134,20 @@ def test_terms_for_each_block_need_more_blocks_than_elements():
 def test_a_bad_shape_is_named(shape, message):
     with pytest.raises(ValueError, match=message):
         link(0).fit(surface_shape=shape)
+
+
+def test_a_repeated_reference_pattern_aliases_nothing():
+    rng = np.random.default_rng(8)
+    S = rng.choice([-1.0, 1.0], size=(64, 96))
+    S[::4] = -1
+    assert tr.estimate_one_way(
+        *capture(rng, sparse(rng, 1, 1), 64, patterns=S), surface_shape=SHAPE
+    ).converged
+
+
+def test_groups_are_fitted_as_groups_whatever_the_shape():
+    rng = np.random.default_rng(9)
+    Y, S = capture(rng, sparse(rng, 1, 1), 60, 40, tr.design_patterns(SHAPE, 60, group="columns"))
+    fit = quietly(tr.estimate_one_way, Y, S, surface_shape=SHAPE)
+    assert fit.status == Status.INCOMPLETE_PATTERNS
+    assert tr.beamform_one_way(fit).converged

@@ -18,6 +18,7 @@ _MISFIT = (
     "linear, which the error bar allows for"
 )
 _NO_TERMS = "; or the radios are not synchronised, which takes more blocks than elements"
+_NO_DELAYS = "; if the timing changes between blocks, give the frequencies"
 _UNKNOWN = (
     "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
 )
@@ -153,6 +154,8 @@ class OneWayEstimate(SurfaceFit):
             needed = to_numpy(self.blocks_needed).ravel()
             for at in np.flatnonzero((status == Status.TOO_FEW_BLOCKS) & np.isfinite(needed)):
                 reasons[at] += f"; measure about {float(f'{needed[at]:.2g}'):.0f}"
+        if isinstance(self.frequencies, str):
+            reasons[np.isin(status, (Status.POOR_FIT, Status.WEAK_SIGNAL))] += _NO_DELAYS
         has_room_for_terms = self.valid_blocks.shape[-1] > self.cascade.shape[-1] + 1
         if self.surface_shape is not None and not has_room_for_terms:
             reasons[status == Status.TOO_FEW_BLOCKS] += _NO_TERMS
@@ -243,7 +246,11 @@ class OneWayEstimate(SurfaceFit):
             return
         gain, curvature = typical(self.shape_gain), typical(abs(self.curvature))
         text = f"it predicts {decibels(gain)} better than ridge regression"
-        text += f", with a source about {1 / curvature:.2g} apertures away" if curvature else ""
+        text += (
+            f", with a source about {1 / curvature:.2g} apertures away"
+            if curvature and self.converged.any()
+            else ""
+        )
         no_help = "it did not help: the channel is not sparse, or the elements are in another order"
         yield "Shape", text if gain > 1 else no_help
 

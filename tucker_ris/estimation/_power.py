@@ -15,8 +15,8 @@ from ._one_way_inputs import admit_surface_shape, coding_of
 from ._power_result import PowerEstimate
 from ._surface_fit import DBM_OF_A_WATT
 
-# A reading of exactly 0 is a logger's mark for a lost one if all others are at least so far below.
-_FAR_BELOW_ZERO_DB = -10.0
+# Loggers write these for a lost reading. One counts as lost if it is this far from all others.
+_MARKS, _FAR_FROM_THE_OTHERS_DB = (0, -127, -128), 10.0
 # Powers have a long tail above their mean, and their decibels one below it.
 _SKEW_OF_POWERS = 0.7
 _CONVERT = "Convert milliwatts with 10 * log10(power), and watts with 10 * log10(power) + 30."
@@ -24,9 +24,14 @@ _CONVERT = "Convert milliwatts with 10 * log10(power), and watts with 10 * log10
 
 def _used(dbm: Array) -> Array:
     """Return (B, K) flags of the readings that were not lost."""
-    finite = ops.isfinite(dbm)
-    others = ops.amax(tl.where(finite & (dbm != 0), dbm, -math.inf))
-    return finite & ~((dbm == 0) & (others < _FAR_BELOW_ZERO_DB)[:, None])
+    used = ops.isfinite(dbm)
+    for mark in _MARKS:
+        others = used & (dbm != mark)
+        nearest = -ops.amax(tl.where(others, -abs(dbm - mark), -math.inf))
+        used = tl.where(
+            (others.any(-1) & (nearest > _FAR_FROM_THE_OTHERS_DB))[:, None], others, used
+        )
+    return used
 
 
 def _check_units(dbm: Array, used: Array) -> None:
@@ -41,7 +46,9 @@ def _check_units(dbm: Array, used: Array) -> None:
     second, third = ((deviation**n).sum(-1) / count for n in (2, 3))
     if bool((positive & (third > _SKEW_OF_POWERS * second**1.5)).any()):
         warnings.warn(
-            f"power_dbm is spread like milliwatts, and not like dBm. {_CONVERT}", stacklevel=4
+            "power_dbm is spread like milliwatts, or like dBm that have lost their minus sign. "
+            + _CONVERT,
+            stacklevel=4,
         )
 
 
@@ -64,8 +71,8 @@ def estimate_from_power(
     Parameters
     ----------
     power_dbm : array of shape (..., K), or PowerCapture
-        Leading axes are independent problems. NaN is a lost reading, and so is a 0 among readings
-        that are all below -10 dBm.
+        Leading axes are independent problems. NaN is a lost reading, and so is a 0, -127 or -128
+        that lies over 10 dB from all other readings.
     patterns : array, shape (K, N)
         As in :class:`OneWayCapture`.
     random_state : int or numpy generator, optional

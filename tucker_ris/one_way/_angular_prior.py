@@ -132,7 +132,8 @@ class AngularPrior:
 
     def _aliases(self, design: Design) -> Array:
         front = self._angles.front(ops.zeros((len(design.used),), design.leverage))
-        gains = ops.energy(self._angles.analyze(front, transposed_rows(design)))
+        # The span counts, and not how often a pattern was repeated.
+        gains = ops.energy(self._angles.analyze(front, design.directions))
         unevenness = (gains**2).mean(-1) / (gains.mean(-1) ** 2 + ops.tiny(gains)) - 1
         return unevenness * design.rank > _UNEVEN
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import Array, ops
 from ..inference import Best, best_of_starts
-from ..tenalg import apply_where
+from ..tenalg import apply_where, choose, iterate
 from . import _starts as starts
 from ._alignment import Alignment, centred, evaluate, refine
 from ._evidence import structured_level, white_level
@@ -20,6 +20,8 @@ _MANY_SAMPLES = 16  # In a block. With more, what the span does not give is not 
 # A start that costs so many times more than one already known is not followed. It would take the
 # longest, and end at best where the other does.
 _NOT_WORTH_FOLLOWING = 4.0
+_MOST_REMATCHES = 8
+_CLEARLY_LOWER = 0.98  # Rematching goes on while it leaves less than this share of the cost.
 RIVAL_NATS = 20.0  # Another optimum is a rival unless the data make it exp(20) times less likely.
 
 
@@ -69,25 +71,25 @@ def _first_starts(model: Model) -> Iterator[Start]:
         yield _at(grid, lambda problem, fit: starts.at_random(grid, problem, fit.values, rng))
 
 
-def _last_starts(grid: Grid, best: Alignment) -> Iterator[Start]:
-    """List the starts that try to better an optimum, or to equal it."""
-    yield lambda known: known.given
-    if bool(best.active[:, DELAY].any()):
-        yield _at(
-            grid,
-            lambda problem, fit: starts.against_other_blocks(grid, problem, fit.active, fit.values),
-        )
-    yield _at(grid, partial(starts.mirrored, grid))
+def _rematched(grid: Grid, problem: Problem, fit: Alignment) -> Alignment:
+    """Free the blocks that are stuck at a wrong delay, for as long as that lowers the cost."""
+
+    def step(problem: Problem, old: Alignment) -> tuple[Alignment, Array]:
+        values = starts.against_other_blocks(grid, problem, old.active, old.values)
+        start = evaluate(grid, problem, old.active, values)._replace(n_iter=old.n_iter)
+        new = refine(grid, problem, start)
+        return choose(new.cost < old.cost, new, old), ~(new.cost < _CLEARLY_LOWER * old.cost)
+
+    return iterate(step, problem, fit, like=fit.cost, n_iter_max=_MOST_REMATCHES).state
 
 
 def _challenged(grid: Grid, problem: Problem, best: Best[Alignment]) -> Best[Alignment]:
-    """Try the starts that are made from an optimum."""
+    """Set an optimum against its mirror image."""
     last = best_of_starts(
         partial(_follow, grid),
         _Known(problem, best.fit, best.fit),
-        _last_starts(grid, best.fit),
+        [lambda known: known.given, _at(grid, partial(starts.mirrored, grid))],
         same_optimum=partial(_same_optimum, grid),
-        is_final=lambda _, best: ops.zeros_like(best.fit.settled),
     )
     rival_cost = ops.at_most(best.votes.rival_cost, last.votes.rival_cost)
     return last._replace(votes=last.votes._replace(rival_cost=rival_cost))
@@ -111,6 +113,10 @@ def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alig
     # The span finds the phases only as well as it knows the delays, which a descent has improved.
     again = ~best.fit.settled & start.active[:, DELAY]
     best = apply_where(again, search, problem, best.fit, otherwise=best)
+    fit = apply_where(
+        start.active[:, DELAY], partial(_rematched, grid), problem, best.fit, otherwise=best.fit
+    )
+    best = best._replace(fit=fit)
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
     return best.fit, lead < RIVAL_NATS * structured_level(problem, best.fit)

@@ -19,6 +19,7 @@ from ..backend import Array, ops, random_like
 from ..inference import N_FOLDS, error_ratio, fold_masks, gravest, predicts_better
 from ..tenalg import apply_where, choose, flatten, iterate
 from ._design import Design, design_of, from_zero_pattern, never_switched, open_directions
+from ._problem import ROUNDING
 from ._slips import MAY_HAVE_SLIPPED_EARLY, find_slip, slip_out_of_step
 
 _WIDTH = 4  # Complex entries of the vector. More did not help on bands, and cost time.
@@ -155,7 +156,7 @@ def fit_power(patterns: Array, seed: int, links: tuple[Array, Array]) -> PowerSo
     # With no surface the power is constant, and the mean of the other readings predicts it.
     errors = (best.held_out - amplitudes) ** 2
     yardstick = (deviation * (design.n_used / ops.at_least(design.n_used - 1, 1.0))[:, None]) ** 2
-    ratio = error_ratio(errors, yardstick + ops.tiny(errors), used)
+    ratio = error_ratio(errors, yardstick + ROUNDING, used)
     believed = predicts_better(errors, yardstick, used) & (ratio < 1)
     slip_block = _slip_block(patterns, design, amplitudes, best.held_out, ratio)
     fixed = never_switched(patterns, used)

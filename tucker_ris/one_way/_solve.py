@@ -9,7 +9,9 @@
 from functools import partial
 from typing import NamedTuple
 
+from .._status import Status
 from ..backend import Array, ops
+from ..inference import has_status
 from ..tenalg import adjoint, apply_where, choose, gram
 from ._alignment import Alignment, evaluate, refine
 from ._angular_prior import ENOUGH_SPARE, AngularPrior, ShapeFindings
@@ -30,6 +32,7 @@ from ._report import ChannelReport, report_channel
 from ._search import Found, find_terms
 from ._slips import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
 from ._spoilt import corrupt_blocks
+from ._term_errors import misfit_left
 from ._terms import GAIN, PHASE
 from ._verdict import Suspicions, blocks_needed, status_of
 
@@ -75,7 +78,8 @@ def _find_slip(model: Model, problem: Problem, found: Found) -> Array:
         return choose(slip.block >= 0, slip, second)
 
     fit, free_scale = found.fit, found.fit.active[:, PHASE] | found.fit.active[:, GAIN]
-    is_poor = (found.comparison.ratio > MAY_HAVE_SLIPPED_EARLY) | _corrupt(problem, fit).any(-1)
+    unexplained = found.comparison.ratio / misfit_left(problem.design, fit)
+    is_poor = (unexplained > MAY_HAVE_SLIPPED_EARLY) | _corrupt(problem, fit).any(-1)
     late = slip_in_step(problem.design, fit.aligned, fit.residual, free_scale)
     return apply_where(is_poor, look_harder, problem, fit, free_scale, otherwise=late).block
 
@@ -148,12 +152,14 @@ def _improved(
     # Matrices of rank one that are fitted to the samples can beat those factored after the prior.
     # With few blocks that takes a long search, which is spared where the prior has done the job.
     worth_trying = fit.rank_one & (free.determined | ~fit.is_sound)
-    other = apply_where(worth_trying, without_shape, problem, free, otherwise=fit)
+    # Elements that were switched in groups alias directions, and least squares has the groups.
+    in_groups = has_status(fit.status, Status.ALIASED_PATTERNS) & free.comparison.is_believed
+    other = apply_where(worth_trying | in_groups, without_shape, problem, free, otherwise=fit)
     is_better = (
         other.rank_one & other.is_sound & (other.estimate.error_energy < fit.estimate.error_energy)
     )
     no_help = ShapeFindings(ops.ones_like(findings.gain), ops.zeros_like(findings.curvature))
-    return choose(is_better, (other, no_help), (fit, findings))
+    return choose(is_better | in_groups, (other, no_help), (fit, findings))
 
 
 def solve(model: Model, samples: Array, used: Array, given_noise: Noise) -> Solution:

@@ -11,6 +11,7 @@ from ..backend import Array, ops, random_like
 from ..tenalg import expand, repeated, squared_norm
 from ._alignment import Alignment, Curvature
 from ._components import independent_samples
+from ._design import Design
 from ._evidence import structured_level, white_level
 from ._held_out import left_by_terms
 from ._problem import Estimate, Model, Problem
@@ -27,15 +28,21 @@ _LEAST_KEPT = 0.5
 _MOST_TAKEN_UP = 0.99  # Of a misfit. Terms that could take up more leave no trace of it to scale.
 
 
-def _level(problem: Problem, fit: Alignment) -> Array:
-    """Return the power of what disturbs the terms.
+def misfit_left(design: Design, fit: Alignment) -> Array:
+    """Return the least share of a misfit that the terms leave in the residual.
 
-    A misfit travels the surface's few paths, so the terms may have taken up much of it.
+    A misfit travels the surface's paths. Where those are few, the terms can take up most of it.
     """
-    design, white = problem.design, white_level(problem, fit)
+    if not bool(fit.active.any()):
+        return ops.ones_like(fit.cost)
     paths = independent_samples(fit.coordinates[:, :-1], design.rank)
-    left = ops.at_least(left_by_terms(design, fit.active, paths), 1 - _MOST_TAKEN_UP)
-    return white + (structured_level(problem, fit) - white) / left
+    return ops.at_least(left_by_terms(design, fit.active, paths), 1 - _MOST_TAKEN_UP)
+
+
+def _level(problem: Problem, fit: Alignment) -> Array:
+    """Return the power of the noise and the misfit that disturb the terms."""
+    white = white_level(problem, fit)
+    return white + (structured_level(problem, fit) - white) / misfit_left(problem.design, fit)
 
 
 def _examples(model: Model, count: int, problem: Problem, fit: Alignment) -> Array:

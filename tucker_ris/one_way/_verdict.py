@@ -21,6 +21,7 @@ from ._evidence import missing_terms
 from ._noise import Noise
 from ._problem import ROUNDING, Fit, Model, Problem
 from ._search import can_fit
+from ._term_errors import misfit_left
 from ._terms import GAIN, PHASE, TERMS
 
 # The error bar is widened until an error of this many times the bar (6 dB) has this chance.
@@ -148,6 +149,7 @@ def status_of(
     believed = fit.comparison.is_believed
     nonlinear = noise.is_exceeded(fit.level, fit.n_independent)
     misfit = (fit.level - noise.level) / (fit.comparison.yardstick - noise.level + ROUNDING)
+    misfit = misfit / misfit_left(problem.design, alignment)
     error = fit.estimate.error_energy * widening(problem.design, fit)
     says_nothing = error > squared_norm(fit.estimate.columns[:, :-1], 2)
     unfitted = (model.flags(True, fit.level) & ~fit.active).any(-1)
