@@ -51,9 +51,12 @@ autosummary_filename_map = {
     "tucker_ris.decomposition.TALS": "tucker_ris.decomposition.TALS-class",
 }
 
+_READERS = ("bench", "closed_loop", "studies", "decompositions")
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "gallery",
+    "subsection_order": [f"examples/{name}" for name in _READERS],
+    "nested_sections": False,
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,

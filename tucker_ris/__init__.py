@@ -1,4 +1,11 @@
-"""Closed-loop channel estimation for a non-reciprocal reconfigurable intelligent surface."""
+"""Channel estimation and beamforming for a reconfigurable intelligent surface (RIS).
+
+For a surface on a bench, :func:`estimate_one_way` and :func:`estimate_from_power` fit what one
+receiver logged, and :func:`beamform_one_way` finds the best setting. For the closed loop of a
+non-reciprocal surface, :func:`estimate` finds all four channels from one echo, and :func:`beamform`
+the beams. :func:`sweep` compares estimators, and ``tucker_ris.decomposition`` has the tensor
+factorisations on their own.
+"""
 
 from . import _startup, decomposition  # noqa: F401 (the first must precede every slow import)
 from ._status import ConvergenceWarning, Status

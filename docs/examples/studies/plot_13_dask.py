@@ -2,9 +2,10 @@
 A study on Dask
 ===============
 
-How does a study move to a cluster? By one setting. This cluster is on the local machine, and needs
-the ``dask`` extra; for a real one, pass its scheduler's address. The figure shows how the error
-grows with the surface when the number of blocks stays the same.
+How does a study move to a cluster? By one setting. This cluster is on the local
+machine, and needs the ``dask`` extra; for a real one, pass its scheduler's
+address. The figure shows how the error grows with the surface when the number
+of blocks stays the same.
 """
 
 import matplotlib.pyplot as plt

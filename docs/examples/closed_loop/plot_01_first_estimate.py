@@ -2,9 +2,9 @@
 A first estimate
 ================
 
-How close is an estimate from one closed-loop signal at 10 dB? The figure shows the true gain
-through each element of the surface, and the estimate on top of it. The printed errors are the
-normalised mean squared error (NMSE).
+How close is an estimate from one closed-loop signal at 10 dB? The figure shows
+the true gain through each element of the surface, and the estimate on top of
+it. The printed errors are the normalised mean squared error (NMSE).
 """
 
 import matplotlib.pyplot as plt
@@ -22,12 +22,18 @@ for name, error in tr.nmse(channels, result.channels).items():
     print(f"{name:10}{10 * np.log10(error):6.1f} dB")
 
 # %%
-# The noise variance resolves each terminal antenna's gain, so the moduli of a cascade can be
-# compared with no alignment at all.
+# The noise variance resolves each terminal antenna's gain, so the moduli of a
+# cascade can be compared with no alignment at all.
 
 figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
 axes.plot(20 * np.log10(abs(channels.cascade_d[0])), "k-", label="true")
-axes.plot(20 * np.log10(abs(result.channels.cascade_d[0])), "o", label="estimated")
-axes.set(xlabel="RIS element", ylabel="Gain (dB)", title="Downlink cascade of one antenna pair")
+axes.plot(
+    20 * np.log10(abs(result.channels.cascade_d[0])), "o", label="estimated"
+)
+axes.set(
+    xlabel="RIS element",
+    ylabel="Gain (dB)",
+    title="Downlink cascade of one antenna pair",
+)
 axes.legend()
 plt.show()

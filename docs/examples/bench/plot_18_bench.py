@@ -3,7 +3,7 @@ From a log of powers to a setting
 =================================
 
 The sample log holds 512 simulated power readings through a one-bit surface of
-8 × 8 elements. One element is stuck. :doc:`../bench` does the same job on the
+8 × 8 elements. One element is stuck. :doc:`/bench` does the same job on the
 command line.
 """
 
@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 
 import tucker_ris as tr
 
-capture = tr.load_one_way_capture("../sample_log.csv", verbose=True)
+capture = tr.load_one_way_capture("../../sample_log.csv", verbose=True)
 fit = tr.estimate_from_power(capture, surface_shape=(8, 8))
 print(fit)
 fit.plot(plt.figure())

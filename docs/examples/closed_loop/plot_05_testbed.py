@@ -2,9 +2,9 @@
 From a testbed's MAT-file to channels
 =====================================
 
-Does the plain call cope with a real link? This one has a one-bit surface, a direct path 6 dB
-above the surface's, a drifting phase and two lost blocks. Its file has a colleague's own names,
-inside a struct. We write such a file first.
+Does the plain call cope with a real link? This one has a one-bit surface, a
+direct path 6 dB above the surface's, a drifting phase and two lost blocks. Its
+file has a colleague's own names, inside a struct. We write such a file first.
 """
 
 import tempfile
@@ -18,7 +18,9 @@ import tucker_ris as tr
 
 scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
-protocol = tr.design_protocol(n_blocks=96, patterns="quantized", bits=1, direct=True)
+protocol = tr.design_protocol(
+    n_blocks=96, patterns="quantized", bits=1, direct=True
+)
 channels = tr.rician_channels(direct_db=6, random_state=0)
 hardware = tr.Hardware(phase_drift_deg=2, phase_walk_deg=10)
 Y = tr.simulate(channels, protocol, 20, 0, hardware=hardware).received
@@ -41,9 +43,9 @@ except tr.FileFormatError as error:
     print(str(error).replace(str(folder), ".").replace(". ", ".\n"))
 
 # %%
-# From a shell, the next lines are
-# ``tucker-ris estimate trial.mat --out estimate.mat --var received=Y``. The estimator finds the
-# direct path and the drift by itself, and predicts its own error.
+# From a shell, the next lines are ``tucker-ris estimate trial.mat --out
+# estimate.mat --var received=Y``. The estimator finds the direct path and the
+# drift by itself, and predicts its own error.
 
 capture = tr.load_capture(folder / "trial.mat", names={"received": "Y"})
 result = tr.estimate(capture)
@@ -55,8 +57,9 @@ for key in ("cascade_d", "cascade_u", "D_d", "D_u"):
     print(f"{key:10} expected {predicted_db:.1f} dB, true {true_db:.1f} dB")
 
 # %%
-# The estimate's own picture is where to look for a fault. No block stands out in the residual, the
-# oscillators' phase walks on across the lost blocks, and no element is dead.
+# The estimate's own picture is where to look for a fault. No block stands out
+# in the residual, the oscillators' phase walks on across the lost blocks, and
+# no element is dead.
 
 result.plot(plt.figure())
 plt.show()
