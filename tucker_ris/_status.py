@@ -237,7 +237,9 @@ _REASONS = {
         "the readings and the patterns fall out of step, as when a log has lost a row"
     ),
     Status.TOO_FEW_BLOCKS: _Reason(
-        "there are too few blocks to predict patterns that were not fitted"
+        "there are too few blocks to predict patterns that were not fitted",
+        closed_loop="the blocks are too few to predict patterns that were not fitted, for so many "
+        "paths at this SNR; a drifting phase has the same effect",
     ),
     Status.ALIASED_PATTERNS: _Reason(
         "these patterns cannot tell some directions from others",

@@ -75,6 +75,7 @@ class Estimate(Batched):
     misfit : array
         The residual over what noise explains; about 1 for a right fit, and 0 for an exact one.
         It is NaN where nothing shows the noise, as with M = T = 1, so the fit was not checked.
+        After short training it is the uplink's, and includes what the prior cannot predict.
     noise_variance : pair of float64 arrays
         Estimates for the downlink and the uplink. The downlink's is in the scale of
         ``channels``, so it is physical only where the gains are resolved.
@@ -336,7 +337,8 @@ def summary(result: Estimate, _: object = None) -> str:
     given = ["a known H"] if result.has_known_H else []
     if result._used_shape and result.surface_shape is not None:
         given.append("the angular spectrum of {} x {} elements".format(*result.surface_shape))
-    fit = f"{converged.sum()} of {total} converged with {result.method}; {_misfit(result)}{median}"
+    check = "judged by held-out blocks" if result._used_shape else _misfit(result) + median
+    fit = f"{converged.sum()} of {total} converged with {result.method}; {check}"
     down, up = map(snr_text, result.snr_db)
     by_element, by_antenna = result.ambiguities
     return layout(
