@@ -1,12 +1,14 @@
 """Dead elements that are found, and healthy ones that are named, a section of ``accuracy.py``."""
 
+from functools import partial
+
 import numpy as np
 from helpers import cn, db, find_channels, quietly
 from timing import verdict
 
 import tucker_ris as tr
 
-SEED, RUNS = 5200, 20
+SEED, RUNS = 7300, 20
 SHAPE, N, N_DEAD, SNR_DB = (16, 16), 256, 6, 20
 FREQUENCIES = 312.5e3 * np.r_[-26:0, 1:27]
 
@@ -19,9 +21,9 @@ def room(seed, spread, frequencies=FREQUENCIES):
     return x.cascade_u[:, 0]
 
 
-def line_of_sight(seed):
-    """One antenna pair of a CDL-D set, on one frequency."""
-    cascades = find_channels("cdl_d_los_256").cascade_u.reshape(-1, 1, N)
+def one_pair(name, seed):
+    """One antenna pair of a stored set, on one frequency."""
+    cascades = find_channels(name).cascade_u.reshape(-1, 1, N)
     return cascades[seed * 7 % len(cascades)]
 
 
@@ -53,8 +55,9 @@ def dead_elements():
         "one frequency, Rayleigh": (lambda seed: room(seed, 0, FREQUENCIES[:1]), "complex"),
     }
     if find_channels("cdl_d_los_256") is not None:
-        cases["one frequency, CDL-D"] = line_of_sight, "complex"
-        cases["CDL-D, power alone"] = line_of_sight, "power"
+        cases["one frequency, CDL-C"] = partial(one_pair, "cdl_c_nlos_256"), "complex"
+        cases["one frequency, CDL-D"] = partial(one_pair, "cdl_d_los_256"), "complex"
+        cases["CDL-D, power alone"] = partial(one_pair, "cdl_d_los_256"), "power"
     for at, (name, (draw, reading)) in enumerate(cases.items()):
         found, named = np.transpose([run(draw(x), x, reading) for x in range(SEED, SEED + RUNS)])
         share = np.mean((found == N_DEAD) & (named <= 1))

@@ -5,6 +5,7 @@ zero, and its estimate is only the fit's error. A healthy element can look the s
 and how often that happens is judged from the other elements. This is a diagnostic on the host.
 """
 
+import functools
 import warnings
 from typing import Any
 
@@ -19,7 +20,11 @@ from ._summary import Line
 FALSE_ALARM_RATE = 1e-3
 # The law of the fades is fitted to these quantiles. Up to a tenth of the elements may be dead.
 _DEEP, _TYPICAL = 0.15, 0.5
-_ORDERS = np.geomspace(0.1, 30, 100)  # Of that law. Real elements differ by a dB, as at order 30.
+_ORDERS = np.geomspace(0.2, 60, 60)  # Of each hop. Real elements differ by a dB, as at order 60.
+_TAIL, _POINTS = 1e-8, 400  # Of the grid on which that law is computed.
+# A law that is fitted to N elements is uncertain, which adds false alarms in proportion to 1 / N.
+# Widening it by this over N removes them for Rayleigh fading.
+_FEW = 5
 _CLEAR = 2  # Neighbours with more than twice their error's power have an effect above that error.
 _ROUNDING = 1e-10  # Of the neighbours' power: what a fit of noise-free data leaves of nothing.
 _FEWEST_ELEMENTS = 8  # Fewer show nothing of how elements fade.
@@ -59,13 +64,32 @@ def _neighbours(strength: NDArray[Any], shape: tuple[int, int] | None) -> NDArra
     return np.where(_evenness(strength / near)[1] > _evenness(strength)[1], near, overall)
 
 
-def _chance_of_fade(relative: NDArray[Any]) -> NDArray[Any]:
-    """Return how often a healthy element is so weak, by a Nakagami law fitted to each link."""
-    from scipy.special import gammainc, gammaincinv
+@functools.cache
+def _fade_quantiles() -> NDArray[Any]:
+    """Return the rare, the deep and the typical quantile of a cascade's power, for each order.
 
-    deep, ratio = _evenness(relative)
-    order = np.interp(ratio, gammaincinv(_ORDERS, _DEEP) / gammaincinv(_ORDERS, _TYPICAL), _ORDERS)
-    return np.asarray(gammainc(order, relative / deep * gammaincinv(order, _DEEP)))
+    Each of its two hops has Nakagami fading, so the logarithm of the power is the sum of the
+    logarithms of two gamma variables.
+    """
+    from scipy.special import gammaincinv
+
+    quantiles = []
+    for order in _ORDERS:
+        lowest, highest = np.log(gammaincinv(order, (_TAIL, 1 - _TAIL)))
+        x = np.linspace(lowest, highest, _POINTS)
+        density = np.exp(order * (x - np.log(order)) - np.exp(x) + order)
+        both = np.convolve(density, density)
+        share = (both.cumsum() - both / 2) / both.sum()
+        logarithms = np.linspace(2 * x[0], 2 * x[-1], len(both))
+        quantiles.append(np.exp(np.interp((FALSE_ALARM_RATE, _DEEP, _TYPICAL), share, logarithms)))
+    return np.transpose(quantiles)
+
+
+def _rare_fade(relative: NDArray[Any]) -> NDArray[Any]:
+    """Return for each link the level under which healthy elements fade at the false-alarm rate."""
+    (rare, deep, typical), (own_deep, evenness) = _fade_quantiles(), _evenness(relative)
+    evenness = evenness ** (1 + _FEW / np.isfinite(relative).sum(1, keepdims=True))
+    return np.asarray(own_deep * np.exp(np.interp(evenness, deep / typical, np.log(rare / deep))))
 
 
 def find_dead(
@@ -77,7 +101,7 @@ def find_dead(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", RuntimeWarning)  # Of a median of nothing.
         around = _neighbours(strength, shape)
-        is_no_fade = _chance_of_fade(strength / around) < FALSE_ALARM_RATE
+        is_no_fade = strength / around < _rare_fade(strength / around)
         # An error's power exceeds this multiple of its mean at that rate, if it is one complex
         # Gaussian number. Errors that are spread over several subcarriers exceed it more rarely.
         has_no_effect = strength <= -np.log(FALSE_ALARM_RATE) * errors + _ROUNDING * around
