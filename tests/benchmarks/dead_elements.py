@@ -8,7 +8,7 @@ from timing import verdict
 
 import tucker_ris as tr
 
-SEED, RUNS = 7300, 20
+SEED, RUNS = 9100, 20
 SHAPE, N, N_DEAD, SNR_DB = (16, 16), 256, 6, 20
 FREQUENCIES = 312.5e3 * np.r_[-26:0, 1:27]
 

@@ -63,8 +63,8 @@ def test_elements_that_were_never_switched_and_failed_fits_are_not_judged():
 def test_fades_are_named_at_about_the_stated_rate():
     """On one frequency, a twentieth of these healthy elements cannot be told from zero."""
     rng, patterns = np.random.default_rng(1), 2.0 * tr.design_patterns(64, 256) - 1
-    cascade = cn(rng, 100, 1, 1, 64) * cn(rng, 100, 1, 1, 64)
-    fit = tr.estimate_one_way(cascade @ patterns.T + 0.8 * cn(rng, 100, 1, 1, 256), patterns)
+    cascade = cn(rng, 400, 1, 1, 64) * cn(rng, 400, 1, 1, 64)
+    fit = tr.estimate_one_way(cascade @ patterns.T + 0.8 * cn(rng, 400, 1, 1, 256), patterns)
     assert np.mean(abs(fit.cascade[:, 0, 0]) ** 2 < 6.9 * fit.element_errors) > 0.05
     assert fit.dead_elements.mean() < 2e-3
 

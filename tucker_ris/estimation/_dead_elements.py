@@ -23,8 +23,8 @@ _DEEP, _TYPICAL = 0.15, 0.5
 _ORDERS = np.geomspace(0.2, 60, 60)  # Of each hop. Real elements differ by a dB, as at order 60.
 _TAIL, _POINTS = 1e-8, 400  # Of the grid on which that law is computed.
 # A law that is fitted to N elements is uncertain, which adds false alarms in proportion to 1 / N.
-# Widening it by this over N removes them for Rayleigh fading.
-_FEW = 5
+# Widening it by this over N gives the stated rate in simulated Rayleigh fading, from N = 16.
+_FEW = 10
 _CLEAR = 2  # Neighbours with more than twice their error's power have an effect above that error.
 _ROUNDING = 1e-10  # Of the neighbours' power: what a fit of noise-free data leaves of nothing.
 _FEWEST_ELEMENTS = 8  # Fewer show nothing of how elements fade.
