@@ -213,3 +213,19 @@ def test_the_terms_of_a_real_radio_are_options(run):
     assert "a gain for" not in run(f"{command} --block-gain no", 1)
     closed_loop = f"estimate {DATA / 'format_1' / 'capture.npz'} --block-delay --out e.npz"
     assert "does not apply to a closed-loop" in run(closed_loop, 2)
+
+
+def test_the_shape_lets_both_kinds_of_link_train_with_few_patterns(run):
+    channels = tr.load_channels(DATA / "cdl_d_los.npz")[0]
+    protocol = tr.design_protocol(8, 4, 16, 8, 24, 4, patterns="anchored")
+    tr.save_capture("loop.npz", tr.simulate(channels, protocol, 25, 0))
+    assert "4 x 4 elements" in run("estimate loop.npz --surface-shape 4x4 --out e.mat")
+    run("beamform e.mat --out b.mat")
+    patterns = 2 * tr.design_patterns(64, 32) - 1
+    rows, columns = np.divmod(np.arange(64), 8)
+    cascade = np.exp(1j * (0.7 * rows - 1.9 * columns))
+    received = 5 + patterns @ cascade + 0.3 * cn(np.random.default_rng(0), 32)
+    np.savez("rig.npz", received=received, patterns=patterns)
+    run("estimate rig.npz --one-way --out fit.npz", 1)
+    run("estimate rig.npz --one-way --surface-shape 8x8 --out fit.npz")
+    assert db(np.mean(abs(tr.load_estimate("fit.npz").cascade - cascade) ** 2)) < -12

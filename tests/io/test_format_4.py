@@ -60,3 +60,12 @@ def test_fits_of_powers_come_back_whole(precision, tmp_path, suffix, batch):
     for name, x in vars(fit).items():
         np.testing.assert_array_equal(host(getattr(loaded, name)), host(x), name, strict=True)
     assert_close(loaded.predict_dbm(capture.patterns), fit.predict_dbm(capture.patterns), 0)
+
+
+@SUFFIXES
+def test_the_sample_of_short_training_in_the_closed_loop(suffix):
+    result = tr.load_estimate(FOLDER / f"estimate{suffix}")
+    assert (result.converged, result.surface_shape) == (True, (4, 4))
+    error = tr.nmse(tr.load_channels(DATA / "cdl_d_los.npz")[0], result)["cascade_u"]
+    assert error < 0.03
+    assert tr.expected_nmse(result)["cascade_u"] == pytest.approx(1.297e-3, rel=1e-3)  # As saved.
