@@ -21,13 +21,13 @@ def test_real_packets_from_a_room_with_no_surface_are_not_believed():
 
 
 def test_the_held_out_error_is_that_of_refitting_without_each_block():
-    one = link(0, N=5, K=14, antennas=(2, 1), direct_db=3)
-    Y, rows = one.received[0, :, 0].T, np.c_[one.patterns, np.ones(14)]
+    one = link(0, N=12, K=24, antennas=(2, 1), direct_db=3)
+    Y, rows = one.received[0, :, 0].T, np.c_[one.patterns, np.ones(24)]
 
     def left_out(rows):
         return sum(
             power(rows[k] @ np.linalg.lstsq(np.delete(rows, k, 0), np.delete(Y, k, 0))[0] - Y[k])
-            for k in range(14)
+            for k in range(24)
         )
 
     assert one.fit().held_out_error == pytest.approx(left_out(rows) / left_out(rows[:, -1:]))
@@ -203,3 +203,36 @@ def test_each_link_of_a_batch_gets_what_it_would_alone(backend):
         assert host(one.status) == host(alone.status)
         assert power(host(one.cascade) - host(alone.cascade)) < 1e-6 * power(host(alone.cascade))
         assert host(one.expected_errors[0]) == pytest.approx(host(alone.expected_errors[0]), 1e-2)
+
+
+def repeated(one, times, seed=0):
+    """Send several packets with each pattern. They differ by fresh noise at -20 dB."""
+    received = np.repeat(one.received, times, -1)
+    received = received + 0.1 * cn(np.random.default_rng(seed), *received.shape)
+    return one._replace(received=received, patterns=np.repeat(one.patterns, times, 0))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_repeats_of_a_wrong_pattern_do_not_vouch_for_each_other(seed):
+    one = repeated(link(seed, N=32, K=48, direct_db=5, snr_db=200), 8, seed)
+    wrong = np.repeat(link(seed + 10, N=32, K=48).patterns, 8, 0)
+    assert one.fit().converged
+    assert not one.fit(patterns=wrong).converged
+    one = repeated(link(seed, N=8, K=40, direct_db=5, snr_db=200), 8, seed)
+    dbm, wrong = db(abs(one.received[0, 0, 0]) ** 2) - 60, np.roll(one.patterns, 80, 0)
+    assert not quietly(tr.estimate_from_power, dbm, wrong).converged
+
+
+def test_repeats_do_not_average_a_misfit_away():
+    one = repeated(link(0, N=32, K=80, F=8, coupling_db=-14, snr_db=200), 12)
+    fit, rows = one.fit(direct=True), np.c_[one.patterns, np.ones(960)]
+    Y, pattern = one.received[:, 0, 0].T, np.arange(960) // 12
+
+    def left_out(rows):
+        fits = (np.linalg.lstsq(rows[pattern != n], Y[pattern != n])[0] for n in range(80))
+        return sum(power(rows[pattern == n] @ x - Y[pattern == n]) for n, x in enumerate(fits))
+
+    assert fit.nonlinear
+    assert abs(one.excess_db(fit)) < 2
+    plain = one.fit(direct=True, frequencies="unknown")
+    assert plain.held_out_error == pytest.approx(left_out(rows) / left_out(rows[:, -1:]))

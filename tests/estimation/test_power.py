@@ -62,7 +62,7 @@ def test_four_states_show_the_phases():
 
 
 def test_groups_and_fixed_elements_are_kept():
-    S = np.repeat(link(0, N=5, K=100).patterns, 2, 1)
+    S = np.repeat(link(0, N=9, K=150).patterns, 2, 1)
     S[:, :2] = -1
     fit = quietly(tr.estimate_from_power, readings(link(0, patterns=S, direct_db=0), 0), S)
     beams = tr.beamform_one_way(fit)

@@ -27,6 +27,7 @@ from ..one_way import (
     Grid,
     Model,
     Noise,
+    Repeats,
     Solution,
     measured_blocks,
     measured_subcarriers,
@@ -326,8 +327,10 @@ def estimate_one_way(
     filters = Pilots(capture.pilots, T)
     options = {"block_phase": block_phase, "block_delay": block_delay, "block_gain": block_gain}
     in_hertz = to_numpy(capture.frequencies) if hasattr(capture.frequencies, "shape") else None
+    S = admit_patterns(capture.patterns, Y)
     model = Model(
-        patterns=admit_patterns(capture.patterns, Y),
+        patterns=S,
+        repeats=Repeats(S),
         grid=Grid(R, filters.n_senders, F, in_hertz),
         direct=admit_option("direct", direct),
         terms=tuple(admit_option(term.name, options[term.name]) for term in TERMS),

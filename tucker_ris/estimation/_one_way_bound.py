@@ -7,7 +7,7 @@ import tensorly as tl
 from .._checks import check_flag
 from ..backend import Array, check_array, check_mask, on_input_device, ops
 from ..link import admit_patterns, admit_variance
-from ..one_way import TERMS, Grid, Model, least_errors
+from ..one_way import TERMS, Grid, Model, Repeats, least_errors
 from ..tenalg import flatten, map_chunks, normalize, squared_norm
 from ._one_way_inputs import Pilots, problem_bytes
 
@@ -80,7 +80,7 @@ def cramer_rao_bound_one_way(
     )
     has_phases, F = check_flag("block_phase", block_phase), columns.shape[1]
     terms = tuple(has_phases and term.name == "block_phase" for term in TERMS)
-    model = Model(known, Grid(R, S, F), direct is not None, terms, 0, filters.unmix)
+    model = Model(known, Repeats(known), Grid(R, S, F), direct is not None, terms, 0, filters.unmix)
     sampled = columns if filters.mix is None else filters.mix @ columns
     errors = map_chunks(
         lambda part: least_errors(model, *part),

@@ -16,12 +16,14 @@ N_FOLDS = 5  # Each fit then has four fifths of the blocks, so it is nearly as g
 BELIEF_FALSE_ALARM = 1e-3
 
 
-def fold_masks(used: Array, n_folds: int = N_FOLDS) -> Array:
+def fold_masks(used: Array, n_folds: int = N_FOLDS, labels: Array | None = None) -> Array:
     """Return (B, folds, K) flags of the blocks that each fold holds out, among the (B, K) used.
 
-    The blocks are dealt out in turn, so a slow drift is spread over all folds.
+    The blocks are dealt out in turn, so a slow drift is spread over all folds. With (K,)
+    ``labels``, those are dealt out, and blocks with the same label stay together.
     """
-    place = tl.cumsum(ops.to_index(used), 1) % n_folds
+    turn = tl.cumsum(ops.to_index(used), 1) if labels is None else labels[None]
+    place = turn % n_folds
     return (place[:, None] == ops.arange(n_folds, place)[:, None]) & used[:, None]
 
 

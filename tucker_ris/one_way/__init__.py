@@ -12,6 +12,7 @@ from ._least_squares import n_draws
 from ._noise import MEASURED_SLACK, STATED_SLACK, Noise
 from ._power import fit_power, power_bytes
 from ._problem import Model
+from ._repeats import Repeats
 from ._solve import Solution, solve
 from ._spoilt import measured_blocks, measured_subcarriers
 from ._terms import TERMS, Grid
@@ -23,6 +24,7 @@ __all__ = [
     "Grid",
     "Model",
     "Noise",
+    "Repeats",
     "Solution",
     "fit_power",
     "least_errors",

@@ -67,7 +67,7 @@ class AngularPrior:
     def _choose(self, design: Design, samples: Array) -> tuple[Spectrum, ShapeFindings]:
         """Let the folds choose a flat spectrum, a learned one, or one with a curved front."""
         patterns, angles = self._model.patterns, self._angles
-        folds = make_folds(patterns, samples, design.used, direct=self._model.direct is not False)
+        folds = make_folds(self._model, samples, design.used)
 
         def learn_with(folds: Folds, curvature: Array) -> Spectrum:
             return learn(patterns, angles, folds, curvature)
@@ -163,8 +163,11 @@ class AngularPrior:
         )
 
         errors = ops.energy(spectrum.predictions - samples) * power[:, None]
-        yardstick, count = static.held_out_errors(static.residual(aligned)), design.n_used * J
-        is_clear = predicts_better(errors, yardstick, design.used)
+        yardstick, count = (
+            self._model.repeats.held_out_errors(static, static.residual(aligned)),
+            design.n_used * J,
+        )
+        is_clear = predicts_better(errors, yardstick, design.used & self._model.repeats.is_first)
         by_folds = Comparison(errors.sum(-1) / count, yardstick.sum(-1) / count, is_clear)
         by_leverage = free.improved(estimate).comparison
         # Terms were fitted to all blocks, which only the test of least squares allows for.

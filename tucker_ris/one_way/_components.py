@@ -49,3 +49,15 @@ def independent_samples(residual: Array, n_spare: Array) -> Array:
     share = (n_spare * seen - 1) / ops.at_least(n_spare - seen, ops.tiny(seen))
     count = 1 / ops.at_most(ops.at_least(share, 1 / rows.shape[1]), 1.0)
     return tl.where(n_spare > 1, count, 1.0)
+
+
+def white_share(samples: Array) -> Array:
+    """Return roughly the (B,) share of the energy that is white noise, or 0 if nothing shows it.
+
+    It is what lies outside the leading directions, which needs more blocks and samples than those.
+    """
+    _, K, J = samples.shape
+    if min(K, J) <= _MOST_DIRECTIONS:
+        return ops.zeros((len(samples),), samples.real)
+    inside = squared_norm(samples @ leading_directions(samples), 2) / squared_norm(samples, 2)
+    return (1 - inside) / (1 - _MOST_DIRECTIONS / min(K, J))

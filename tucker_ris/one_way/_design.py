@@ -14,8 +14,8 @@ from ..tenalg import adjoint, expand, take, tree_map
 
 # A singular value below this share of the patterns' size is rounding, even in single precision.
 _NULL = 1e-6
-# A block whose leverage is nearer to one is fitted exactly, so it cannot be held out.
-_FULL_LEVERAGE = 1e-8
+# A block whose leverage is above this is fitted exactly, so it cannot be held out.
+FULL_LEVERAGE = 1 - 1e-8
 _PROBES = 4  # Random directions that the patterns leave open. One would do, but for bad luck.
 
 
@@ -105,7 +105,7 @@ def _decompose(patterns: Array, used: Array, direct: bool) -> Design:
         tl.concatenate([values * kept, direct * count**0.5], axis=1),
         ops.energy(basis),
     )
-    tested = used & (leverage < 1 - _FULL_LEVERAGE)
+    tested = used & (leverage < FULL_LEVERAGE)
     freedom = tl.where(tested, 1 - leverage, 0.0)
     return Design(
         used=used,

@@ -43,21 +43,22 @@ def structured_level(problem: Problem, fit: Alignment) -> Array:
 def missing_terms(grid: Grid, problem: Problem, fit: Alignment) -> Array:
     """Return (B, T): how many times more each absent term would explain than chance lets it.
 
-    This is the score test. A term moves a block in one real direction. Chance is what the residual
-    has in the direction at right angles to it, or along other blocks' signals if that is less.
+    This is the score test. For a term with the exponent b, let ``z[k]`` be the inner product of
+    block k's residual with ``b * fitted[k]``, at unit norm. The term would explain the energy of
+    ``Re(z)``. Chance is that of ``Im(z)``, or what the residual has along other blocks' signals if
+    that is less.
     """
-    fitted, half = fit.fitted, problem.design.n_spare / 2
+    fitted, complex_samples = fit.fitted, problem.design.n_spare / 2  # Of those real parts.
     overlap, power = fitted.conj() * fit.residual, ops.abs2(fitted)
-    elsewhere, white = structured_level(problem, fit), white_level(problem, fit)
-    limit, ratios = WORTH * f_limit(half, half, TERM_FALSE_ALARM), []
+    elsewhere = structured_level(problem, fit)
+    # A fitted phase empties Im(z) of the gain, and the reverse. Chance is then at least the noise.
+    least = tl.where(fit.active.any(-1), white_level(problem, fit), ROUNDING)
+    limit, ratios = WORTH * f_limit(complex_samples, complex_samples, TERM_FALSE_ALARM), []
     for term in TERMS:
         b = exponent_of(term, grid, fitted)
         score, energy = overlap @ b.conj(), power @ ops.abs2(b)
         along, across = (2 * _level_along(problem, x, energy) for x in (score.real, score.imag))
-        chance = ops.at_most(across, elsewhere)
-        # A term that is already fitted has emptied its direction, which is then no yardstick.
-        chance = ops.at_least(chance, white * fit.active.any(-1) + ROUNDING)
-        ratios.append(along / (limit * chance))
+        ratios.append(along / (limit * ops.at_least(ops.at_most(across, elsewhere), least)))
     return tl.stack(ratios, axis=1) * ~fit.active
 
 

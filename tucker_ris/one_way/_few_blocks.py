@@ -34,7 +34,7 @@ from ..tenalg import (
     tree_map,
     unit_modulus,
 )
-from ._components import independent_samples
+from ._components import independent_samples, white_share
 from ._design import Design, design_of
 from ._evidence import TERM_FALSE_ALARM, WORTH
 from ._held_out import fit_no_surface
@@ -251,8 +251,8 @@ def _compare(
     model: Model, phases: bool, problem: Problem, fit: Candidate, active: Array
 ) -> Comparison:
     errors = _held_out_errors(Products(model.grid, phases), problem, fit)
-    static, still = fit_no_surface(model.grid, problem, active)
-    yardstick, used = static.design.held_out_errors(still.residual), problem.design.used
+    static, without_surface = fit_no_surface(model, problem, active)
+    yardstick, used = static.design.held_out_errors(without_surface.residual), problem.design.used
     count = problem.design.n_used * model.grid.size
     is_clear = predicts_better(errors, yardstick, used)
     return Comparison(errors.sum(-1) / count, yardstick.sum(-1) / count, is_clear)
@@ -312,7 +312,9 @@ def fit_few_blocks(model: Model, problem: Problem, free: Fit) -> Fit:
     fit = _as_fit(model, required, problem, free, best)
     if model.terms[PHASE] is None:
         has_room = best.n_redundant > problem.design.n_used
-        wanted = has_room & (_is_turned(problem, best) | ~fit.comparison.is_believed)
+        could_be_believed = white_share(problem.samples) < _HOPELESS * _variation(problem)
+        suspected = _is_turned(problem, best) | ~fit.comparison.is_believed
+        wanted = has_room & could_be_believed & suspected
         best, fit = apply_where(wanted, try_phases, problem, free, best, fit, otherwise=(best, fit))
     free_redundant = problem.design.n_spare * model.grid.size
     excess = best.point.cost - ops.where_finite(free.level) * free_redundant

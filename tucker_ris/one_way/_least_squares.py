@@ -7,13 +7,12 @@ import tensorly as tl
 
 from .._status import Status
 from ..backend import Array, ops, random_like
-from ..inference import f_limit, gravest
+from ..inference import gravest
 from ..tenalg import apply_where, expand, unit_modulus
-from ._alignment import Alignment, n_independent, n_redundant
+from ._alignment import n_independent, n_redundant
 from ._components import independent_samples
 from ._design import never_switched
-from ._evidence import TERM_FALSE_ALARM
-from ._problem import ROUNDING, Estimate, Fit, Model, Problem
+from ._problem import Estimate, Fit, Model, Problem
 from ._search import Found
 from ._term_errors import allow_for_terms
 from ._terms import Grid
@@ -21,13 +20,6 @@ from ._terms import Grid
 # Examples of the error are drawn until they hold this many samples of a block, which gives their
 # mean energy to half a decibel at worst. One antenna and one subcarrier need fewer than that asks.
 _DRAWN_SAMPLES, _MOST_DRAWS = 64, 16
-# A direct path that the data do not show is left out only if the largest one that they could hide
-# would add at most this many times the error.
-_HIDDEN_DIRECT = 3.0
-# What the patterns never change is taken for a direct path if it has this many times the power of
-# the strongest element.
-_STRONGER_THAN_ELEMENTS = 4.0
-_IN_SPAN = 1e-10  # Of the mean pattern's energy. A smaller part outside the patterns is rounding.
 
 
 def n_draws(grid: Grid) -> int:
@@ -37,39 +29,6 @@ def n_draws(grid: Grid) -> int:
 def n_switched(model: Model, problem: Problem) -> Array:
     """Count the elements that the used blocks do not all set alike."""
     return (~never_switched(model.patterns, problem.design.used)).sum(-1)
-
-
-def _constant_in_span(problem: Problem) -> tuple[Array, Array]:
-    """Say whether the patterns can imitate a direct path, and the least energy that takes."""
-    design = problem.design
-    seen = ops.energy(ops.matmul(design.centre[:, None], design.directions))[:, 0]
-    unseen = ops.energy(design.centre) - seen
-    return unseen > _IN_SPAN * ops.energy(design.centre), 1 / ops.at_least(unseen, ops.tiny(seen))
-
-
-def is_direct_separable(problem: Problem) -> Array:
-    """Whether a design with a direct path can tell it from the elements."""
-    return ~_constant_in_span(problem)[0]
-
-
-def direct_evidence(problem: Problem, fit: Alignment) -> tuple[Array, Array]:
-    """Say whether the data show a direct path, and whether leaving out one they hide does harm."""
-    design, J = problem.design, problem.samples.shape[2]
-    columns = design.columns(fit.coordinates)
-    direct = columns[:, -1] - ops.matmul(design.centre[:, None], columns[:, :-1])[:, 0]
-    variances = design.variances()
-    independent = independent_samples(fit.residual, design.n_spare)
-    limit = f_limit(independent, design.n_spare * independent, TERM_FALSE_ALARM)
-    noise = J * (fit.cost / ops.at_least(n_redundant(problem, fit.active), 0.5) + ROUNDING)
-    shown = (design.n_spare > 0) & (ops.energy(direct) > limit * variances.direct * noise)
-    added = variances.added_by_direct
-    harmful = (design.n_spare == 0) | (
-        limit * added > _HIDDEN_DIRECT * (variances.elements - added)
-    )
-    in_span, cost_of_imitation = _constant_in_span(problem)
-    strongest = ops.amax(ops.energy(columns[:, :-1]))
-    too_strong = ops.energy(direct) * cost_of_imitation > _STRONGER_THAN_ELEMENTS * strongest
-    return tl.where(in_span, too_strong, shown), harmful & ~in_span
 
 
 def _noise_examples(
@@ -103,20 +62,24 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
     redundant = n_redundant(problem, alignment.active)
     level = alignment.cost / ops.at_least(redundant, 0.5)
     columns = design.columns(alignment.coordinates)
+    per_block = independent_samples(alignment.residual, design.n_spare)
+    shared = model.repeats.lack_of_fit(design, alignment.residual, per_block)
+    independent = n_independent(problem, alignment.active, per_block)
+    independent = independent * shared.n_spare / ops.at_least(design.n_spare, 1.0)
 
     noise = _noise_examples(problem, alignment.residual, count, np.random.default_rng(model.seed))
-    errors = design.columns_of_draws(noise) * expand(level**0.5, 3)
+    errors = design.columns_of_draws(noise) * expand((level * shared.inflation) ** 0.5, 3)
     estimate, is_hidden = apply_where(
         alignment.active.any(-1) & ~found.is_held,
         partial(allow_for_terms, model),
         problem,
         alignment,
+        shared,
         Estimate(columns, errors),
         otherwise=(Estimate(columns, errors), found.is_held),
     )
     findings = {Status.INSEPARABLE_TERMS: is_hidden, Status.ITERATION_LIMIT: ~alignment.settled}
 
-    per_block = independent_samples(alignment.residual, design.n_spare)
     return Fit(
         estimate=estimate,
         centre=design.centre,
@@ -126,7 +89,7 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
         active=alignment.active,
         values=alignment.values,
         level=tl.where(redundant > 0, level, float("nan")),
-        n_independent=ops.at_least(n_independent(problem, alignment.active, per_block), 1.0),
+        n_independent=ops.at_least(independent, 1.0),
         block_levels=design.block_levels(alignment.residual),
         comparison=found.comparison,
         status=gravest(findings),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from ..backend import Array, from_host, ops, to_numpy
+from ..backend import Array, from_host, ops
 from ..inference import f_limit
 from ..tenalg import choose, flatten
 from ._alignment import Alignment
@@ -47,18 +47,9 @@ def _measured(energy: Array, count: Array) -> Noise:
     )
 
 
-def from_repeats(patterns: Array, used: Array, aligned: Array) -> Noise:
-    """Compare each block with the last one that had the same pattern."""
-    last_seen: dict[bytes, int] = {}
-    pairs = []
-    for block, pattern in enumerate(to_numpy(patterns)):
-        if (key := pattern.tobytes()) in last_seen:
-            pairs.append((last_seen[key], block))
-        last_seen[key] = block
-    earlier, later = (from_host(x, aligned) for x in np.array(pairs or [(0, 0)]).T)
-    both = used[:, earlier] & used[:, later] & bool(pairs)
-    energy = (ops.energy(aligned[:, later] - aligned[:, earlier]) * both).sum(-1) / 2
-    return _measured(energy, both.sum(-1) * aligned.shape[2])
+def _from_repeats(model: Model, problem: Problem, fit: Alignment) -> Noise:
+    energy, n_repeats = model.repeats.pure_error(problem.design, fit.residual)
+    return _measured(energy, n_repeats * (model.grid.size - fit.active.sum(-1) / 2))
 
 
 def _from_neighbours(model: Model, problem: Problem, fit: Alignment) -> Noise:
@@ -86,7 +77,7 @@ def noise_of(model: Model, problem: Problem, fit: Alignment, given: Noise) -> No
     """Return the given level, or else the one that repeated patterns or neighbours show."""
     if bool((given.n_samples > 0).all()):
         return given
-    found = from_repeats(model.patterns, problem.design.used, fit.aligned)
+    found = _from_repeats(model, problem, fit)
     if model.grid.F >= 3 and not bool((found.n_samples > 0).all()):
         found = choose(found.n_samples > 0, found, _from_neighbours(model, problem, fit))
     return choose(given.n_samples > 0, given, found)

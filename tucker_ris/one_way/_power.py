@@ -16,10 +16,11 @@ import tensorly as tl
 
 from .._status import Status
 from ..backend import Array, ops, random_like
-from ..inference import N_FOLDS, error_ratio, fold_masks, gravest, predicts_better
+from ..inference import N_FOLDS, error_ratio, gravest, predicts_better
 from ..tenalg import apply_where, choose, flatten, iterate
 from ._design import Design, design_of, from_zero_pattern, never_switched, open_directions
 from ._problem import ROUNDING
+from ._repeats import Repeats
 from ._slips import MAY_HAVE_SLIPPED_EARLY, find_slip, slip_out_of_step
 
 _WIDTH = 4  # Complex entries of the vector. More did not help on bands, and cost time.
@@ -147,7 +148,8 @@ def fit_power(patterns: Array, seed: int, links: tuple[Array, Array]) -> PowerSo
     """Fit (B, K) amplitudes, of which the (B, K) flagged ones were measured."""
     amplitudes, used = links
     design, amplitudes = design_of(patterns, used), amplitudes * used
-    held_out_by = fold_masks(used).swapaxes(1, 2)
+    repeats = Repeats(patterns)
+    held_out_by = repeats.fold_masks(used).swapaxes(1, 2)
     fitted_by = tl.concatenate([used[..., None] & ~held_out_by, used[..., None]], axis=2)
     deviation = (amplitudes - (amplitudes.sum(-1) / design.n_used)[:, None]) * used
     readings = _Readings(design, amplitudes, fitted_by, ops.energy(deviation) ** 0.5)
@@ -157,12 +159,12 @@ def fit_power(patterns: Array, seed: int, links: tuple[Array, Array]) -> PowerSo
     errors = (best.held_out - amplitudes) ** 2
     yardstick = (deviation * (design.n_used / ops.at_least(design.n_used - 1, 1.0))[:, None]) ** 2
     ratio = error_ratio(errors, yardstick + ROUNDING, used)
-    believed = predicts_better(errors, yardstick, used) & (ratio < 1)
+    believed = predicts_better(errors, yardstick, used & repeats.is_first) & (ratio < 1)
     slip_block = _slip_block(patterns, design, amplitudes, best.held_out, ratio)
     fixed = never_switched(patterns, used)
     findings = {
         Status.SLIPPED_LOG: slip_block >= 0,
-        Status.TOO_FEW_BLOCKS: design.n_spare < design.rank,
+        Status.TOO_FEW_BLOCKS: (used & repeats.is_first).sum(-1) <= 2 * design.rank,
         Status.WEAK_SIGNAL: ~believed,
         Status.INCOMPLETE_PATTERNS: design.rank < (~fixed).sum(-1),
     }

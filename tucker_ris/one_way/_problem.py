@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._status import Status
 from ..backend import Array, ops
 from ._design import Design
+from ._repeats import Repeats
 from ._terms import Grid
 
 # Of the samples' power. A smaller residual is the rounding of single precision, and shows nothing.
@@ -15,6 +16,7 @@ class Model(NamedTuple):
     """What all links of a batch share."""
 
     patterns: Array  # (K, N) in double precision, real if they are
+    repeats: Repeats
     grid: Grid
     direct: bool | None  # None leaves it to the data.
     terms: tuple[bool | None, ...]  # The same for each of TERMS.
@@ -53,8 +55,9 @@ class Problem(NamedTuple):
 class Estimate(NamedTuple):
     """Columns, and random examples of their error.
 
-    Every later stage maps the examples as it maps the columns, so the error bar is always their
-    mean energy.
+    Every later stage changes the examples as it changes the error, so the error bar is always their
+    mean energy. A stage that shrinks a part of the columns by g scales its examples by the root of
+    g, since it also cuts some signal.
     """
 
     columns: Array  # (B, N + 1, J)

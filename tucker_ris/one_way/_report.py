@@ -8,8 +8,8 @@ from ..backend import Array, ops
 from ..tenalg import expand
 from ._alignment import Alignment
 from ._design import Design, from_zero_pattern, never_switched, open_directions
-from ._problem import ROUNDING, Fit, Model, Problem
-from ._terms import TERMS, exponent_of, in_use
+from ._problem import ROUNDING, Estimate, Fit, Model, Problem
+from ._terms import TERMS, Grid, exponent_of, in_use
 from ._verdict import widening
 
 _LEAST_SIGNAL = 0.1  # An estimate that is nearly all error still counts as this share of signal.
@@ -54,10 +54,46 @@ def _in_reported_gauge(model: Model, fit: Fit, used: Array) -> tuple[Array, Arra
     return tl.stack(reported, axis=1), factor
 
 
-def _signal(energy: Array, error: Array, is_shrunk: Array) -> Array:
+def _true_energy(energy: Array, error: Array, is_shrunk: Array) -> Array:
     """Return the truth's energy from an estimate's, which has its error on top unless shrunk."""
     unbiased = ops.at_least(energy - error, _LEAST_SIGNAL * energy)
     return tl.where(is_shrunk, energy + error, unbiased) + ops.tiny(energy)
+
+
+class _Bars(NamedTuple):
+    """The error bars, as in ``ChannelReport``."""
+
+    expected_errors: Array
+    antenna_errors: Array
+    element_errors: Array
+    shrinkage: Array
+
+
+def _cascade_and_direct(energy: Array) -> Array:
+    """Sum (B, N + 1, R S) energies over the elements, to (B, R S, 2)."""
+    return tl.stack([energy[:, :-1].sum(1), energy[:, -1]], axis=-1)
+
+
+def _error_bars(grid: Grid, design: Design, fit: Fit, channel: Estimate, fixed: Array) -> _Bars:
+    """Turn the examples of a channel's error into bars. ``fixed`` elements were never switched."""
+    by_column = ops.energy(grid.by_subcarrier(channel.errors)).mean(1)
+    by_column = tl.where(expand(ops.isfinite(fit.level), 2), by_column, float("nan"))
+    error = _cascade_and_direct(by_column)
+    estimated = _cascade_and_direct(ops.energy(grid.by_subcarrier(channel.columns)))
+    is_shrunk = tl.stack([fit.is_shrunk, ops.zeros_like(fit.is_shrunk)], axis=-1)
+    truth = _true_energy(estimated.sum(1), error.sum(1), is_shrunk)
+
+    # An element that the direct path has taken up is unknown, and as strong as the others.
+    taken_up = (fixed & fit.has_direct[:, None]).sum(-1) / ops.at_least((~fixed).sum(-1), 1)
+    wider = widening(design, fit)
+    widened = error * expand(wider, 2) + estimated[..., :1] * expand(taken_up, 2)
+    by_antenna = widened / _true_energy(estimated, error, is_shrunk[:, None])
+    return _Bars(
+        expected_errors=widened.sum(1) / truth,
+        antenna_errors=by_antenna.reshape(-1, grid.R, grid.S, 2),
+        element_errors=by_column[:, :-1].sum(-1) * wider[:, None],
+        shrinkage=ops.at_most(truth[:, 0] / (estimated[..., 0].sum(1) + ops.tiny(truth)), 1.0),
+    )
 
 
 def report_channel(
@@ -67,24 +103,12 @@ def report_channel(
     design, grid = problem.design, model.grid
     values, factor = _in_reported_gauge(model, fit, design.used)
     power_scale = ops.abs2(factor[:, 0])
-    columns = from_zero_pattern(fit.centre, fit.estimate.columns[:, None])[:, 0]
-    columns = model.as_channel(columns) * factor[:, None]
-    errors = model.as_channel(from_zero_pattern(fit.centre, fit.estimate.errors))
-
-    # Energies by column and antenna pair, (B, N + 1, R S).
-    energy = ops.energy(grid.by_subcarrier(columns))
-    error = ops.energy(grid.by_subcarrier(errors)).mean(1) * expand(power_scale, 2)
-    error = tl.where(expand(ops.isfinite(fit.level), 2), error, float("nan"))
-    fixed = never_switched(model.patterns, problem.design.used) & (model.direct is not False)
-    # An element that the direct path has taken up is unknown, and as strong as the others.
-    taken_up = (fixed & fit.has_direct[:, None]).sum(-1) / ops.at_least((~fixed).sum(-1), 1)
-    unknown = energy[:, :-1].sum(1) * taken_up[:, None]
-    parts, part_errors = (tl.stack([x[:, :-1].sum(1), x[:, -1]], axis=-1) for x in (energy, error))
-    shrunk = tl.stack([fit.is_shrunk, ops.zeros_like(fit.is_shrunk)], axis=-1)
-    signal = _signal(parts.sum(1), part_errors.sum(1), shrunk)
-    wider = expand(widening(design, fit), 2)
-    bars = part_errors * wider + unknown[..., None]
-    by_antenna = bars / _signal(parts, part_errors, shrunk[:, None])
+    columns, errors = (
+        model.as_channel(from_zero_pattern(fit.centre, x)) * factor[:, None, None]
+        for x in (fit.estimate.columns[:, None], fit.estimate.errors)
+    )
+    channel = Estimate(columns[:, 0], errors)
+    fixed = never_switched(model.patterns, design.used) & (model.direct is not False)
 
     def power_of(samples: Array, known: Array) -> Array:
         power = ops.energy(model.as_channel(samples)) * power_scale[:, None] / grid.size
@@ -97,7 +121,7 @@ def report_channel(
     )
     by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
     return ChannelReport(
-        columns=columns,
+        columns=channel.columns,
         has_direct=fit.has_direct,
         rank_one=fit.rank_one,
         active=fit.active,
@@ -105,10 +129,7 @@ def report_channel(
         used=design.used,
         noise_variance=level,
         block_misfit=ops.where_finite(fit.block_levels / (fit.level[:, None] + ROUNDING)),
-        expected_errors=bars.sum(1) / signal,
-        antenna_errors=by_antenna.reshape(-1, grid.R, grid.S, 2),
-        element_errors=error[:, :-1].sum(-1) * wider[:, 0],
-        shrinkage=ops.at_most(signal[:, 0] / (parts[..., 0].sum(1) + ops.tiny(signal)), 1.0),
+        **_error_bars(grid, design, fit, channel, fixed)._asdict(),
         mean_pattern=mean_pattern(model.patterns, design),
         mean_power=mean_power - noise_power,
         measured_power=measured,

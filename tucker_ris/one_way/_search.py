@@ -19,7 +19,7 @@ from ..tenalg import apply_where, choose
 from . import _starts as starts
 from ._alignment import Alignment, evaluate, n_redundant, n_term_unknowns, refine, unaligned
 from ._evidence import missing_terms, price
-from ._held_out import compare, fit_no_surface
+from ._held_out import NoSurface, compare, fit_no_surface, judged
 from ._optimum import best_alignment
 from ._problem import Comparison, Model, Problem
 from ._terms import DELAY, PHASE, TERMS, without_terms
@@ -84,26 +84,37 @@ def _fresh_start(model: Model, problem: Problem, required: Array) -> Alignment:
             return start
 
 
+def _held(model: Model, problem: Problem, yardstick: NoSurface, n_iter: Array) -> Found:
+    """Fit the channel with the terms held at the values of the link with no surface."""
+    fit = evaluate(model.grid, problem, yardstick.fit.active, yardstick.fit.values)
+    fit = fit._replace(n_iter=n_iter, settled=yardstick.fit.settled)
+    yes = ops.ones_like(fit.settled)
+    return Found(fit, compare(model, problem, fit, yardstick, yes), has_rival=~yes, is_held=yes)
+
+
 def _if_better(model: Model, problem: Problem, found: Found, start: Alignment) -> Found:
-    """Fit a start that has more terms than were found so far, and decide between the two."""
-    grid, (fit, has_rival) = model.grid, best_alignment(model, problem, start)
-    static, still = fit_no_surface(grid, problem, fit.active)
-    larger = Found(fit, compare(problem, fit, static, still), has_rival, ops.zeros_like(has_rival))
+    """Fit a start that has more terms than were found so far, and return one of three fits.
+
+    - The larger one, if it shows the surface and its further terms explain their price.
+    - The held one, if the larger shows no surface, but those terms must be there all the same.
+    - Otherwise the one found so far.
+    """
+    fit, has_rival = best_alignment(model, problem, start)
+    yardstick, not_held = fit_no_surface(model, problem, fit.active), ops.zeros_like(has_rival)
+    larger = Found(fit, compare(model, problem, fit, yardstick, not_held), has_rival, not_held)
     added = fit.active & ~found.fit.active
     required = (added & model.flags(True, added)).any(-1)
-    worth = required | (found.fit.cost - fit.cost > price(problem, fit, added))
-    is_taken = larger.comparison.is_clear & (fit.settled | ~found.is_sound)
-    if bool(is_taken.all()):
-        return choose(worth, larger, found)
-
-    at_static = evaluate(grid, problem, fit.active, still.values)._replace(
-        n_iter=fit.n_iter, settled=still.settled
+    is_worth = required | (found.fit.cost - fit.cost > price(problem, fit, added))
+    shows_surface = larger.comparison.is_clear & (fit.settled | ~found.is_sound)
+    best = choose(shows_surface & is_worth, larger, found)
+    if bool(shows_surface.all()):
+        return best
+    plainly_there = yardstick.fit.cost < _PLAINLY * unaligned(model.grid, yardstick.problem).cost
+    must_be_there = required | found.is_held | (plainly_there & ~found.is_sound)
+    hold = partial(_held, model)
+    return apply_where(
+        must_be_there & ~shows_surface, hold, problem, yardstick, fit.n_iter, otherwise=best
     )
-    comparison = compare(problem, at_static, static, still, fitted_terms=False)
-    held = Found(at_static, comparison, ops.zeros_like(has_rival), ops.ones_like(has_rival))
-    plainly = still.cost < _PLAINLY * unaligned(grid, static).cost
-    unclear = choose(required | (plainly & ~found.is_sound) | found.is_held, held, found)
-    return choose(is_taken, choose(worth, larger, found), unclear)
 
 
 def _afresh(model: Model, problem: Problem, found: Found, required: Array) -> Found:
@@ -130,7 +141,7 @@ def _without(model: Model, at: int, problem: Problem, found: Found) -> Found:
 
     def refit(problem: Problem, found: Found, start: Alignment, asked: Array) -> Found:
         fit = refine(grid, problem, start)
-        comparison = compare(problem, fit, *fit_no_surface(grid, problem, fit.active))
+        comparison = judged(model, problem, fit, found.is_held)
         smaller = found._replace(
             fit=fit, comparison=comparison, has_rival=found.has_rival & fit.active[:, PHASE]
         )
@@ -144,8 +155,9 @@ def _without(model: Model, at: int, problem: Problem, found: Found) -> Found:
 def find_terms(model: Model, problem: Problem) -> Found:
     """Choose the terms of each link, and fit them."""
     grid, plain = model.grid, unaligned(model.grid, problem)
-    comparison = compare(problem, plain, *fit_no_surface(grid, problem, plain.active))
-    found = Found(plain, comparison, ops.zeros_like(plain.settled), ops.zeros_like(plain.settled))
+    no = ops.zeros_like(plain.settled)
+    comparison = judged(model, problem, plain, is_held=no)
+    found = Found(plain, comparison, has_rival=no, is_held=no)
     required, optional = (model.flags(option, plain.cost) for option in (True, None))
     required = required & (n_redundant(problem, required) > 0)[:, None]
     possible = optional & can_fit(model, problem, plain.active)

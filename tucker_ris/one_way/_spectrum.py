@@ -11,7 +11,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..inference import N_FOLDS, fold_masks
+from ..inference import N_FOLDS
 from ..tenalg import (
     adjoint,
     choose,
@@ -24,7 +24,7 @@ from ..tenalg import (
 )
 from ._angles import Angles
 from ._design import Design, design_of
-from ._problem import ROUNDING
+from ._problem import ROUNDING, Model
 
 _FIRST_NOISE = (
     0.3  # A start that assumes less noise fits it in the first steps, and never recovers.
@@ -78,9 +78,10 @@ def transposed_rows(design: Design) -> Array:
     return design.directions * design.strengths[:, None, :-1]
 
 
-def make_folds(patterns: Array, samples: Array, used: Array, *, direct: bool) -> Folds:
-    held_out = fold_masks(used)
-    design = design_of(patterns, _merged(used[:, None] & ~held_out), direct=direct)
+def make_folds(model: Model, samples: Array, used: Array) -> Folds:
+    held_out = model.repeats.fold_masks(used)
+    fitted = _merged(used[:, None] & ~held_out)
+    design = design_of(model.patterns, fitted, direct=model.direct is not False)
     seen = repeated(samples, N_FOLDS) * design.used[..., None]
     coordinates = design.coordinates(seen)
     spare = ops.at_least(squared_norm(seen, 2) - squared_norm(coordinates, 2), 0.0)

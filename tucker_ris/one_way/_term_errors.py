@@ -15,7 +15,8 @@ from ._design import Design
 from ._evidence import structured_level, white_level
 from ._held_out import left_by_terms
 from ._problem import Estimate, Model, Problem
-from ._terms import GAIN, Grid, exponent_of, in_use
+from ._repeats import LackOfFit
+from ._terms import Grid, exponent_of, in_use, scaling
 
 # How exactly an example of the terms' error is solved for. Most of it lies where the curvature is
 # least, and so shows last in the residual of conjugate gradients.
@@ -23,12 +24,12 @@ _REDUCTION, _ITERATIONS = 1e-8, 300
 # Terms cannot be told from the surface if they cause an error above this share of its energy, at
 # which a setting loses about a decibel.
 _LARGEST_ERROR = 0.25
-# Nor if the part that the gains hide is less than this share signal. That part decides the setting.
+# Nor if the part that a gain hides is less than this share signal. That part decides the setting.
 _LEAST_KEPT = 0.5
 _MOST_TAKEN_UP = 0.99  # Of a misfit. Terms that could take up more leave no trace of it to scale.
 
 
-def misfit_left(design: Design, fit: Alignment) -> Array:
+def misfit_left(design: Design, fit: Alignment, n_spare: Array) -> Array:
     """Return the least share of a misfit that the terms leave in the residual.
 
     A misfit travels the surface's paths. Where those are few, the terms can take up most of it.
@@ -36,20 +37,21 @@ def misfit_left(design: Design, fit: Alignment) -> Array:
     if not bool(fit.active.any()):
         return ops.ones_like(fit.cost)
     paths = independent_samples(fit.coordinates[:, :-1], design.rank)
-    return ops.at_least(left_by_terms(design, fit.active, paths), 1 - _MOST_TAKEN_UP)
+    return ops.at_least(left_by_terms(design, fit.active, n_spare * paths), 1 - _MOST_TAKEN_UP)
 
 
-def _level(problem: Problem, fit: Alignment) -> Array:
+def _level(problem: Problem, fit: Alignment, shared: LackOfFit) -> Array:
     """Return the power of the noise and the misfit that disturb the terms."""
     white = white_level(problem, fit)
-    return white + (structured_level(problem, fit) - white) / misfit_left(problem.design, fit)
+    misfit = structured_level(problem, fit) * shared.inflation - white
+    return white + misfit / misfit_left(problem.design, fit, shared.n_spare)
 
 
-def _examples(model: Model, count: int, problem: Problem, fit: Alignment) -> Array:
+def _examples(model: Model, count: int, problem: Problem, fit: Alignment, level: Array) -> Array:
     """Return (B, count, N + 1, J) examples of the error that noise causes through the terms."""
     B, K, J = fit.residual.shape
     white = random_like(np.random.default_rng([model.seed, 1]), (count, K, J), fit.residual)
-    noise = white * (_level(problem, fit)[:, None] ** 0.5 * problem.design.used)[:, None, :, None]
+    noise = white * (level[:, None] ** 0.5 * problem.design.used)[:, None, :, None]
     if count > 1:
         problem, fit = repeated((problem, fit), count)
     design, curvature = problem.design, Curvature(model.grid, problem, fit)
@@ -83,13 +85,15 @@ def _shrunk(grid: Grid, rank: Array, active: Array, estimate: Estimate) -> tuple
 
 
 def allow_for_terms(
-    model: Model, problem: Problem, fit: Alignment, plain: Estimate
+    model: Model, problem: Problem, fit: Alignment, shared: LackOfFit, plain: Estimate
 ) -> tuple[Estimate, Array]:
     """Add the terms' error to an estimate, and shrink it. Also say whether they hide too much."""
-    errors = plain.errors + _examples(model, plain.errors.shape[1], problem, fit)
+    errors = plain.errors + _examples(
+        model, plain.errors.shape[1], problem, fit, _level(problem, fit, shared)
+    )
     estimate, kept = _shrunk(
         model.grid, problem.design.rank, fit.active, plain._replace(errors=errors)
     )
     added = estimate.error_energy - plain.error_energy
     too_large = added > _LARGEST_ERROR * squared_norm(estimate.columns[:, :-1], 2)
-    return estimate, too_large | (kept[:, GAIN] < _LEAST_KEPT)
+    return estimate, too_large | ((kept < _LEAST_KEPT) & scaling(fit.active)).any(-1)

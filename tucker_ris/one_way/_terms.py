@@ -58,6 +58,7 @@ class Term:
     name: ClassVar[str]  # The argument of the estimator, and the field of its result.
     omitted: ClassVar[Status]  # For data that show the term where the model may not have it.
     needs: ClassVar[str] = "several antennas or subcarriers"
+    scales: ClassVar[bool] = False  # Whether it changes the amplitude, and so mimics a setting.
 
     def is_visible(self, grid: Grid) -> bool:
         """Whether a block has samples enough to tell the term from the channel."""
@@ -151,6 +152,7 @@ class Gain(Term):
     """The natural logarithm of an amplitude. It scales the block's noise too."""
 
     name, omitted = "block_gain", Status.OMITTED_GAINS
+    scales = True
 
     def exponent(self, grid: Grid) -> NDArray[Any]:
         return np.array([1 + 0j])
@@ -165,7 +167,12 @@ class Gain(Term):
 
 # In the order in which a block is matched: its phase means nothing until its delay is known.
 TERMS = (Delay(), Phase(), Gain())
-DELAY, PHASE, GAIN = range(len(TERMS))
+DELAY, PHASE = 0, 1  # The places of the two that need a search, and so have starts of their own.
+
+
+def scaling(active: Array) -> Array:
+    """Keep, of (B, T) flags, those of the terms that change a block's amplitude."""
+    return tl.stack([active[:, at] & term.scales for at, term in enumerate(TERMS)], axis=1)
 
 
 def in_use(active: Array) -> list[tuple[int, Term]]:

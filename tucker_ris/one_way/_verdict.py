@@ -22,7 +22,7 @@ from ._noise import Noise
 from ._problem import ROUNDING, Fit, Model, Problem
 from ._search import can_fit
 from ._term_errors import misfit_left
-from ._terms import GAIN, PHASE, TERMS
+from ._terms import PHASE, TERMS, scaling
 
 # The error bar is widened until an error of this many times the bar (6 dB) has this chance.
 _EXCESS, _EXCESS_CHANCE = 4.0, 3e-3
@@ -119,7 +119,9 @@ def _why_unbelieved(
     # So few spare blocks that even a surface which explains most of the variation is not shown.
     too_short = comparison.is_clear | (fit.level < comparison.yardstick / 2)
     unexplained = failed & ~too_short
-    hidden_by_terms = fit.active[:, PHASE] & fit.active[:, GAIN] & _is_flat(model, alignment)
+    hidden_by_terms = (
+        fit.active[:, PHASE] & scaling(fit.active).any(-1) & _is_flat(model, alignment)
+    )
     return {
         Status.TOO_FEW_BLOCKS: fit.determined & (untested | (failed & too_short)),
         Status.INSEPARABLE_TERMS: failed & hidden_by_terms & (model.grid.F > 1),
@@ -129,7 +131,7 @@ def _why_unbelieved(
 
 
 def _omitted_terms(model: Model, problem: Problem, alignment: Alignment, fit: Fit) -> Array:
-    """Return (B, T) flags of the terms that show, or were required, but could not be fitted."""
+    """Return (B, T) flags of the terms that show, but were ruled out or could not be fitted."""
     barred = model.flags(False, fit.level) | ~can_fit(model, problem, alignment.active)
     if not bool(barred.any()):
         return barred
@@ -149,7 +151,7 @@ def status_of(
     believed = fit.comparison.is_believed
     nonlinear = noise.is_exceeded(fit.level, fit.n_independent)
     misfit = (fit.level - noise.level) / (fit.comparison.yardstick - noise.level + ROUNDING)
-    misfit = misfit / misfit_left(problem.design, alignment)
+    misfit = misfit / misfit_left(problem.design, alignment, problem.design.n_spare)
     error = fit.estimate.error_energy * widening(problem.design, fit)
     says_nothing = error > squared_norm(fit.estimate.columns[:, :-1], 2)
     unfitted = (model.flags(True, fit.level) & ~fit.active).any(-1)

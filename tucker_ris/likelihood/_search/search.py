@@ -172,7 +172,7 @@ def _explore(
     """Give rounds of starts to the undecided problems, and then count their votes."""
 
     def restart(fit: Fit, where: Array, model: Model, numbers: Iterable[int]) -> Fit:
-        if model is candidates.base and not used_start_0:
+        if model is candidates.base and not used_start_0:  # Then it comes first.
             numbers = [number - 1 for number in numbers]
         attempts = partial(_restart, search, candidates, model, numbers)
         fit = apply_where(where & ~fit.is_final, attempts, data, fit, otherwise=fit)

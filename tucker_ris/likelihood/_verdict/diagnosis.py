@@ -107,6 +107,7 @@ def _unstated_fibre_noise(r: Residual) -> Array:
     return tl.where(r.data.stated_nu == 0, misfit, 0.0)
 
 
+# A slice is the product of its two fibres. So an error of one fibre shows along the other.
 TESTS = (
     Test(
         "first fibres",
