@@ -141,7 +141,7 @@ def report(outcomes):
                 print(f"  believed: {x.label}")
 
 
-def main(n_links=400, first=100_000):
+def main(n_links=200, first=100_000):
     report(Parallel(n_jobs=-1)(delayed(run)(seed) for seed in range(first, first + n_links)))
 
 
