@@ -1,4 +1,4 @@
-"""``constrained_tucker`` on synthetic data, against TensorLy and an earlier release.
+"""``constrained_tucker`` on synthetic data, beside TensorLy and on hard cores.
 
 Times are CPU time on one thread. Name ``speed`` or ``dense`` to run only that section.
 """
@@ -8,18 +8,16 @@ import time
 from functools import partial
 
 import numpy as np
-import peer
 import tensorly as tl
 from helpers import cn, quietly
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 from timing import verdict
 
-from tucker_ris.decomposition import block_term_core, constrained_tucker, cp_core
+from tucker_ris.decomposition import constrained_tucker, cp_core
 
 NOISE, FIRST_SEED = 0.01, 500
 ours = partial(quietly, constrained_tucker)
-released = peer.load().decomposition.constrained_tucker
 
 
 def problem(rng, core, rows, noise=NOISE, cosine=0, draw=None):
@@ -43,22 +41,11 @@ def speed():
     def by_tensorly(core):
         return lambda x: tl.cp_to_tensor(parafac(x, len(core), tol=1e-9, n_iter_max=5000))
 
-    def by_release(core):
-        return lambda x: released(x, core, random_state=0).to_tensor()
-
-    for name, core, rows, cosine, other, target in (
-        ("CP of rank 10, 100^3, against parafac", cp_core(10), 100, 0, by_tensorly, 1),
-        ("CP of rank 5, 30^3, cosine 0.9, against parafac", cp_core(5), 30, 0.9, by_tensorly, 5),
-        (
-            "3 terms (2,2,1), 12^3, against the release",
-            block_term_core([(2, 2, 1)] * 3),
-            12,
-            0,
-            by_release,
-            5,
-        ),
+    for name, core, rows, cosine, target in (
+        ("CP of rank 10, 100^3, against parafac", cp_core(10), 100, 0, 1),
+        ("CP of rank 5, 30^3, cosine 0.9, against parafac", cp_core(5), 30, 0.9, 5),
     ):
-        fits = lambda x: ours(x, core, random_state=0).to_tensor(), other(core)
+        fits = lambda x: ours(x, core, random_state=0).to_tensor(), by_tensorly(core)
         tensors = (
             problem(np.random.default_rng(FIRST_SEED + n), core, rows, cosine=cosine)[0]
             for n in range(20)
@@ -73,7 +60,7 @@ def speed():
 
 def dense(count=24):
     """A fit is right if its error is within 5 % of that which the true factors lead to."""
-    print("core, noise: solved, by the release; wrong but converged, right but flagged")
+    print("core, noise: solved; wrong but converged, right but flagged")
     for ranks in ((3, 3, 3), (3, 4, 5), (4, 4, 4), (5, 5, 5)):
         for noise in (0, NOISE):
             rows = []
@@ -87,11 +74,11 @@ def dense(count=24):
                 core = draw(*ranks)
                 tensor, truth = problem(rng, core, 10, noise, draw=draw)
                 most = 1.05 * ours(tensor, core, init=truth).errors[-1] + 1e-6
-                new, old = (fit(tensor, core, random_state=0) for fit in (ours, released))
-                rows.append((new.errors[-1] < most, old.errors[-1] < most, new.converged))
-            right, before, converged = np.transpose(rows)
+                fit = ours(tensor, core, random_state=0)
+                rows.append((fit.errors[-1] < most, fit.converged))
+            right, converged = np.transpose(rows)
             print(
-                f"{ranks}, {noise}: {right.sum()} of {count}, {before.sum()}; "
+                f"{ranks}, {noise}: {right.sum()} of {count}; "
                 f"{(converged & ~right).sum()}, {(right & ~converged).sum()}",
                 flush=True,
             )

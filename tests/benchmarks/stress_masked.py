@@ -136,9 +136,10 @@ def report(family, seeds, rows):
         print(f"  seed {seeds[at]}: error {error[at]:.2f}, expected {expected[at]:.2f}")
 
 
-def main(count=200, first=100_000, *families):
-    seeds = range(int(first), int(first) + int(count))
+def main(count=None, first=100_000, *families):
     for family in families or FAMILIES:
+        usual = 50 if family in ("rank_too_high", "hopeless") else 200  # Those use every restart.
+        seeds = range(int(first), int(first) + int(count or usual))
         report(family, seeds, Parallel(n_jobs=-1)(delayed(run)(family, seed) for seed in seeds))
 
 

@@ -202,6 +202,17 @@ def test_a_masked_fit_that_is_given_converges_on_held_out_entries(backend):
     assert (bool(fit.converged), int(fit.n_starts)) == (True, 1)
 
 
+def test_one_start_is_not_believed_if_it_cannot_predict_held_out_entries():
+    rng = np.random.default_rng(0)
+    tensor, _, factors = low_rank(rng, cp_core(2), (60, 4, 4), noise=1e-4)
+    # Each row of the first factor is seen three times, so a fold leaves many with one entry.
+    seen = (rng.random((60, 16)).argsort(1) < 3).reshape(tensor.shape)
+    with pytest.warns(tr.ConvergenceWarning, match="too few starts"):
+        fit = constrained_tucker(tensor, cp_core(2), mask=seen, init=factors, n_iter_max=60)
+    assert (fit.status, fit.suits_data) == (tr.Status.UNVERIFIABLE, True)
+    assert fit.completion_error < 0.01
+
+
 @pytest.mark.parametrize("name", ["IL-2", "COVID-19"])
 def test_real_data_get_tensorlys_error_or_less(name):
     load = datasets.load_IL2data if name == "IL-2" else datasets.load_covid19_serology

@@ -17,11 +17,20 @@ from ._sweep import sweep
 _SWEEPS = 2  # Of orthogonal iteration. The truncated SVDs are already near the optimum.
 _CORE_STEPS = 8  # Of conjugate gradients. Orthonormal bases leave only the mask's conditioning.
 _CORE_REDUCTION = 1e-4  # Of the squared slope, at which those steps end early.
-FALSE_ALARM = 1e-5
-SUSPICIOUS = 1e-2  # A fit that is this unlikely passes, but the search goes on for a better one.
-_NEGLIGIBLE = 0.01  # Of the noise. So small an excess passes, as uneven noise can cause it.
 _STORED_IN_SINGLE = 1e-13  # Such data keep this share of their energy as uneven rounding error.
 _WEAKEST_TEST = 10  # A ratio of mean squares above this is no proof of a fit, however few samples.
+
+
+class Leeway(NamedTuple):
+    """How much worse than a free core a fit may be."""
+
+    false_alarm: float  # Of the F test.
+    excess: float  # A share of the free core's residual that is not counted.
+
+
+FOR_THE_VERDICT = Leeway(false_alarm=1e-5, excess=0.01)  # Uneven noise can cause such an excess.
+# A local minimum can be that near too, so a search goes on from a fit that passes only just.
+TO_END_A_SEARCH = Leeway(false_alarm=1e-2, excess=0.0)
 
 
 class FreeFit(NamedTuple):
@@ -147,12 +156,12 @@ def rounding_share(like: Array) -> float:
     return float(max(_STORED_IN_SINGLE, ops.eps(like) ** 1.2))
 
 
-def compare(free: FreeFit, residual: Array, lacking: Array, chance: float) -> Comparison:
+def compare(free: FreeFit, residual: Array, lacking: Array, leeway: Leeway) -> Comparison:
     """Make an F test of a fit that leaves this share of the energy, with so many unknowns less."""
     parts = 1 if ops.is_complex(free.core) else 0.5  # In complex samples.
     extra = ops.at_least(lacking, 1.0) + free.overfit
-    limit = f_limit(parts * extra, parts * free.redundant, chance)
-    excess = residual - (1 + _NEGLIGIBLE) * free.residual - rounding_share(residual)
+    limit = f_limit(parts * extra, parts * free.redundant, leeway.false_alarm)
+    excess = residual - (1 + leeway.excess) * free.residual - rounding_share(residual)
     ratio = excess * free.redundant / (extra * free.residual + ops.tiny(residual) ** 2)
     testable = free.redundant >= 1
     as_good = (excess <= 0) | (testable & (ratio < ops.at_most(limit, _WEAKEST_TEST)))

@@ -71,9 +71,8 @@ class KnownCore:
         self.problem, self.plan, order = problem, plan, problem.data.ndim - 1
         data, data_scale = normalize(ops.contiguous(ops.detach(problem.data)), order)
         folded, core_scale = normalize(ops.detach(problem.folded), order)
-        weights = (
-            None if problem.seen is None else ops.cast(ops.contiguous(problem.seen), data.dtype)
-        )
+        seen = problem.seen
+        weights = None if seen is None else ops.cast(ops.contiguous(seen), data.dtype)
         self.target = Target(data, folded, weights, rounding_floor(squared_norm(data, order)))
         self.model = Model(folded, [mode for mode in range(order) if mode not in problem.fixed])
         self.refine = Refiner(
@@ -82,6 +81,7 @@ class KnownCore:
         fixed = {mode: ops.detach(U) for mode, U in problem.fixed.items()}
         self.compressed = Compressed(data, weights, ops.detach(problem.core), fixed)
         self.judge = Judge(self.target, self.refine, self.compressed)
+        # The least residual so far, which lets a start that is far behind give up.
         self._best_cost = ops.full((len(data),), math.inf, data.real)
 
         # The factors keep the sizes that they start with, and the first takes up the data's scale.
@@ -116,8 +116,8 @@ class KnownCore:
             yield partial(whitened, rng, False)
         else:
             yield random()
-        # Those from the compressed copy share its faults, so they must not agree among themselves.
-        # A CP model has few local minima, and gets the more random starts.
+        # The first three starts could confirm a fit, so at least one of them is random. A CP model
+        # gets two: its random starts rarely fail, and are the better evidence.
         yield random() if self.model.is_cp else balanced
         while True:
             yield random()

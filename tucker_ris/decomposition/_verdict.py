@@ -4,7 +4,7 @@
 starts agree on it, or if it is as good as a free core. With a mask, that last proof also needs
 entries that were held out, and the seen entries must determine the others. This is the status.
 
-*Does the model suit the data?* It does unless a larger model explains clearly more.
+*Does the model suit the data?* ``_suitability.py`` answers that.
 """
 
 import math
@@ -13,36 +13,35 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._status import Status
-from ..backend import Array, generator, ops, random_like
+from ..backend import Array, ops
 from ..inference import VOTES, Best, gravest
-from ..tenalg import apply_where, choose, flatten, map_chunks, squared_norm, take, tree_map, unfold
+from ..tenalg import apply_where, choose, flatten, map_chunks, squared_norm, take, tree_map
 from ._chance import beyond_chance
 from ._completion import could_determine, folds_of, sensitivity
 from ._compressed import Compressed
 from ._free_core import (
-    FALSE_ALARM,
-    SUSPICIOUS,
+    FOR_THE_VERDICT,
+    TO_END_A_SEARCH,
     Comparison,
     FreeFit,
+    Leeway,
     compare,
     complete_free_core,
     count_seen,
     rounding_share,
 )
-from ._gauss_newton import Target, evaluate
-from ._model import Factors, project
+from ._gauss_newton import Target
+from ._model import Factors
 from ._refine import Refiner
 from ._search import Fit, part_of
+from ._suitability import Suitability, suitability
 
 _SAME_TENSOR = 0.01  # Two fits agree if they differ, entry by entry, by this share of the noise.
 _LOOSE_COMPLETION = 0.1  # A relative error of the missing entries that no user would call a fit.
-# A larger model's gain matters from this share of the data's energy, or of the residual's. Measured
-# data always hold a little more than any model, and with many samples that is beyond chance.
-_GAIN_OF_DATA, _GAIN_OF_RESIDUAL = 0.01, 0.5
-# Where a free core halves the residual, so many starts must agree, and this share of all.
-_VOTES_IN_DOUBT, _SHARE_IN_DOUBT = 2 * VOTES, 0.5
+# Where a free core leaves less than this share of a fit's residual, the fit is in doubt. Twice the
+# usual votes must then agree on it, and half of all starts.
+_IN_DOUBT = 0.5
 _YARDSTICK_ROUNDS = 4  # Of a masked free core, from a fit. Each leaves about a tenth of its gain.
-_POWER_SWEEPS = 4  # For one more component. One that matters stands well above the others.
 
 
 class Verdict(NamedTuple):
@@ -53,12 +52,6 @@ class Verdict(NamedTuple):
     suits_data: Array
     at_noise_level: Array
     completion_error: Array | None
-
-
-class _Suitability(NamedTuple):
-    versus_free_core: Comparison
-    leaves_noise: Array  # Whether neither larger model gains more than chance allows.
-    suits: Array  # Whether neither gains enough to matter.
 
 
 class Judge:
@@ -103,8 +96,8 @@ class Judge:
         That is how a local minimum looks, and hard cores have some that draw several starts.
         """
         left, votes = best.fit.error**2, best.votes.in_favour
-        is_near = left - free.residual <= _GAIN_OF_RESIDUAL * left
-        dominant = (votes >= _VOTES_IN_DOUBT) & (votes >= _SHARE_IN_DOUBT * best.n_starts)
+        is_near = free.residual >= _IN_DOUBT * left
+        dominant = (votes >= 2 * VOTES) & (2 * votes >= best.n_starts)
         return best.votes.confirmed & (is_near | dominant)
 
     def is_final(self, index: Array, best: Best[Fit]) -> Array:
@@ -117,15 +110,15 @@ class Judge:
             agreed = self._is_agreed(best, free)
             if masked:
                 return agreed
-            return agreed | self._compare(index, best.fit, free, SUSPICIOUS).as_good
+            return agreed | self._compare(index, best.fit, free, TO_END_A_SEARCH).as_good
 
         open_ = ~final & (best.votes.confirmed | (not masked))
         return apply_where(open_, is_shown, index, best, otherwise=final)
 
-    def _compare(self, index: Array, fit: Fit, free: FreeFit, chance: float) -> Comparison:
+    def _compare(self, index: Array, fit: Fit, free: FreeFit, leeway: Leeway) -> Comparison:
         factors = self.model.by_mode(fit.factors)
         held = sum(flatten(factors[mode] == 0, 2).sum(-1) for mode in self.refine.non_negative)
-        return compare(free, fit.error**2, self.compressed.lacking[index] + held, chance)
+        return compare(free, fit.error**2, self.compressed.lacking[index] + held, leeway)
 
     def _free_core(self, index: Array, fit: Fit) -> FreeFit:
         """Return the free core. A mask gives it local minima, so it also starts from the fit."""
@@ -143,26 +136,6 @@ class Judge:
         operands = part_of(self.target, index), fit.factors
         own = map_chunks(from_fit, operands, self.compressed.free_core_bytes)
         return choose(own.residual < free.residual, own, free)
-
-    def _next_component(self, index: Array, fit: Fit) -> Array:
-        """Return the share of the data's energy that one more term of rank one would explain."""
-        target, order = part_of(self.target, index), self.model.order
-        residual = ops.where_finite(evaluate(self.model, target, fit.factors).residual)
-        rng = generator(0, "next component")
-        vectors = {
-            m: random_like(rng, (1, n, 1), residual) for m, n in enumerate(residual.shape[1:])
-        }
-        for mode in list(vectors) * _POWER_SWEEPS:
-            along = unfold(project(residual, vectors, mode), mode, order)
-            length = squared_norm(along, 2) ** 0.5
-            vectors[mode] = along / (length + ops.tiny(length))[:, None, None]
-        gain = length**2
-        if (
-            target.weights is not None
-        ):  # Only the part of the term that was seen has to be paid for.
-            squares = {mode: ops.cast(ops.abs2(x), x.dtype) for mode, x in vectors.items()}
-            gain = gain / (project(target.weights, squares).real.reshape(-1) + ops.tiny(gain))
-        return ops.at_most(gain / self.energy[index], fit.error**2)
 
     def _is_tight(self, error: Array, noise: Array, signal: Array) -> Array:
         """Whether predicted entries are as good as measured ones, or else small in their error."""
@@ -192,22 +165,10 @@ class Judge:
         gain, undetermined = sensitivity(self.model, target, fit.factors)
         noise, n_missing = self._noise(index, fit), self.entries - self.count[index]
         error = noise * ops.at_least(gain, 0.0)
-        # Missing entries may be far smaller than the others, or a wrong fit's far larger.
+        # The seen entries give the scale, since a wrong fit's missing ones can be of any size.
         signal = self.energy[index] * n_missing / ops.at_least(self.count[index], 1.0)
         relative = tl.where(undetermined, math.inf, (error / (signal + ops.tiny(signal))) ** 0.5)
         return relative, undetermined | ~self._is_tight(error, noise * n_missing, signal)
-
-    def _suitability(self, index: Array, fit: Fit, free: FreeFit) -> _Suitability:
-        """Compare a fit with two larger models: a free core, and one more component."""
-        left, term = fit.error**2, self._next_component(index, fit)
-        versus = self._compare(index, fit, free, FALSE_ALARM)
-        rows, spare = self.target.data.shape[1:], self.count[index] - sum(self.unknowns)
-        lacks_term = (spare > sum(rows)) & (term > rounding_share(term))
-        lacks_term = lacks_term & beyond_chance(term, left - term, spare, rows, self.is_complex)
-        matters = ops.at_most(_GAIN_OF_RESIDUAL * left, _GAIN_OF_DATA)
-        lacks_core = versus.worse & (left - free.residual > matters)
-        suits = ~lacks_core & ~(lacks_term & (term > matters))
-        return _Suitability(versus, versus.as_good & ~lacks_term, suits)
 
     def _conclude(self, part: tuple[Array, Best[Fit]]) -> Verdict:
         index, best = tree_map(ops.detach, part)
@@ -216,15 +177,22 @@ class Judge:
         weak = ~fit.is_exact & ~beyond_chance(1 - left, left, count, self.unknowns, self.is_complex)
         proved = self._is_exact(index, fit) | self.is_convex
         if bool(proved.all()) and bool(fit.is_exact.all()):  # No larger model can do better.
-            free_left, model = left, _Suitability(Comparison(proved, ~proved), proved, proved)
+            free_left, versus, model = (
+                left,
+                Comparison(proved, ~proved),
+                Suitability(proved, proved),
+            )
         else:
             free = self._free_core(index, fit)
-            free_left, model = ops.at_most(free.residual, left), self._suitability(index, fit, free)
+            free_left = ops.at_most(free.residual, left)
+            versus = self._compare(index, fit, free, FOR_THE_VERDICT)
+            target = part_of(self.target, index)
+            model = suitability(self.model, target, fit.factors, self.unknowns, free_left, versus)
             proved = proved | self._is_agreed(best, free)
 
         undetermined, completion_error = self.hopeless[index], None
         if self.target.weights is None:
-            proved = proved | model.versus_free_core.as_good
+            proved = proved | versus.as_good
         else:
             completion_error, loose = self._completion(index, fit)
             completion_error = tl.where(undetermined, math.inf, completion_error)
@@ -237,7 +205,7 @@ class Judge:
             Status.UNDETERMINED: undetermined,
             Status.ITERATION_LIMIT: ~finished,
             Status.WEAK_SIGNAL: judged & weak & (not self.is_convex),
-            Status.POOR_FIT: judged & ~proved & model.versus_free_core.worse,
+            Status.POOR_FIT: judged & ~proved & versus.worse,
             Status.UNVERIFIABLE: ~proved,
         }
         suits, at_noise_level = model.suits & ~weak, model.leaves_noise

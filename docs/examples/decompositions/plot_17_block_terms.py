@@ -16,7 +16,11 @@ import numpy as np
 import tensorly as tl
 from tensorly.decomposition import parafac
 
-from tucker_ris.decomposition import block_term_core, constrained_tucker
+from tucker_ris.decomposition import (
+    block_term_core,
+    constrained_tucker,
+    cp_core,
+)
 
 rng, x = np.random.default_rng(0), np.arange(24)[:, None]
 rows, columns = (
@@ -62,14 +66,9 @@ for row, (label, found) in zip(panels, images.items(), strict=True):
 plt.show()
 
 # %%
-# The verdict needs no noise level. A core of the same size with the wrong terms
-# has a best fit too, but the result says that this model does not suit the
-# data.
+# The verdict needs no noise level. A CP model of rank 3 has a best fit too, but
+# the result says that this model does not suit the data.
 
-wrong = block_term_core([(4, 4, 1), (1, 1, 1), (1, 1, 1)])
-misfit = constrained_tucker(film, wrong, random_state=0)
-print(
-    f"It explains {misfit.explained:.1%}, "
-    f"a free core {misfit.free_core_explained:.1%}"
-)
+misfit = constrained_tucker(film, cp_core(3), random_state=0)
+print(f"It explains {misfit.explained:.0%}, block terms {fit.explained:.0%}.")
 print(misfit.reason)
