@@ -182,3 +182,13 @@ def test_terms_on_a_nearly_flat_band_do_not_hide_a_late_slip(seed):
     assert not one.fit(
         received=np.delete(one.received, 140, -1), patterns=one.patterns[:-1]
     ).converged
+
+
+def test_the_error_bar_allows_for_the_bias_that_coupling_gives_the_phases():
+    links = [
+        link(seed, K=256, F=30, snr_db=30, direct_db=10, phase=0.3, coupling_db=-20)
+        for seed in range(6)
+    ]
+    fits = [one.fit() for one in links]
+    assert not any(fit.has_block_gain | fit.has_block_delay for fit in fits)
+    assert abs(np.median([one.excess_db(fit) for one, fit in zip(links, fits, strict=True)])) < 3

@@ -119,7 +119,7 @@ def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alig
     best = best._replace(fit=fit)
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
-    return best.fit, lead < RIVAL_NATS * structured_level(problem, best.fit)
+    return best.fit, lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
 
 
 def best_alignment(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:

@@ -104,7 +104,7 @@ def _if_better(model: Model, problem: Problem, found: Found, start: Alignment) -
     larger = Found(fit, compare(model, problem, fit, yardstick, not_held), has_rival, not_held)
     added = fit.active & ~found.fit.active
     required = (added & model.flags(True, added)).any(-1)
-    is_worth = required | (found.fit.cost - fit.cost > price(problem, fit, added))
+    is_worth = required | (found.fit.cost - fit.cost > price(model.grid, problem, fit, added))
     shows_surface = larger.comparison.is_clear & (fit.settled | ~found.is_sound)
     best = choose(shows_surface & is_worth, larger, found)
     if bool(shows_surface.all()):
@@ -137,7 +137,7 @@ def _without(model: Model, at: int, problem: Problem, found: Found) -> Found:
     """Drop one term, unless the fit is then worse by more than its price."""
     grid, fewer = model.grid, tl.copy(found.fit.active)
     fewer[:, at] = False
-    asked = price(problem, found.fit, found.fit.active & ~fewer)
+    asked = price(grid, problem, found.fit, found.fit.active & ~fewer)
 
     def refit(problem: Problem, found: Found, start: Alignment, asked: Array) -> Found:
         fit = refine(grid, problem, start)

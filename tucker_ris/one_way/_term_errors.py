@@ -26,6 +26,9 @@ _REDUCTION, _ITERATIONS = 1e-8, 300
 _LARGEST_ERROR = 0.25
 # Nor if the part that a gain hides is less than this share signal. That part decides the setting.
 _LEAST_KEPT = 0.5
+# Each product of two patterns biases both elements. An element and its coupling also share one hop,
+# which about doubles that.
+_COUPLING_BIAS = 4.0
 _MOST_TAKEN_UP = 0.99  # Of a misfit. Terms that could take up more leave no trace of it to scale.
 
 
@@ -40,11 +43,17 @@ def misfit_left(design: Design, fit: Alignment, n_spare: Array) -> Array:
     return ops.at_least(left_by_terms(design, fit.active, n_spare * paths), 1 - _MOST_TAKEN_UP)
 
 
-def _level(problem: Problem, fit: Alignment, shared: LackOfFit) -> Array:
-    """Return the power of the noise and the misfit that disturb the terms."""
+def _level(grid: Grid, problem: Problem, fit: Alignment, shared: LackOfFit) -> Array:
+    """Return the power of the noise and the misfit that disturb the terms.
+
+    A misfit does not quite average out. Coupling is a product of two elements' patterns, and times
+    the surface's part it holds each pattern alone. That biases the terms as much as a random
+    misfit would in a capture of ``N^2 / _COUPLING_BIAS`` blocks.
+    """
     white = white_level(problem, fit)
-    misfit = structured_level(problem, fit) * shared.inflation - white
-    return white + misfit / misfit_left(problem.design, fit, shared.n_spare)
+    misfit = structured_level(grid, problem, fit) * shared.inflation - white
+    with_bias = 1 + _COUPLING_BIAS * shared.n_spare / ops.at_least(problem.design.rank, 1.0) ** 2
+    return white + with_bias * misfit / misfit_left(problem.design, fit, shared.n_spare)
 
 
 def _examples(model: Model, count: int, problem: Problem, fit: Alignment, level: Array) -> Array:
@@ -89,7 +98,7 @@ def allow_for_terms(
 ) -> tuple[Estimate, Array]:
     """Add the terms' error to an estimate, and shrink it. Also say whether they hide too much."""
     errors = plain.errors + _examples(
-        model, plain.errors.shape[1], problem, fit, _level(problem, fit, shared)
+        model, plain.errors.shape[1], problem, fit, _level(model.grid, problem, fit, shared)
     )
     estimate, kept = _shrunk(
         model.grid, problem.design.rank, fit.active, plain._replace(errors=errors)
