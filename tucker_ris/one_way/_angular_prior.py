@@ -109,11 +109,19 @@ class AngularPrior:
         variance = spectrum.noise[:, None] * ops.energy(to_x)
         noise = random_like(rng, (count, m + 1, grid.size), samples)
         e = noise[:, :-1] * variance[:, None, :, None] ** 0.5
+        before = ops.energy(e).mean(1)
         if self._delays is None:
             gain = 1 / (1 + variance)[..., None]
             x, e = x * gain, e * gain[:, None] ** 0.5
         else:
             x, e = self._delays.filter(x, e, is_seen, design.n_used)
+
+        # Part of that error is noise that was kept, and the rest is signal that was cut. Matrices
+        # of rank one remove some of the first only. A quarter turn keeps their energies apart.
+        kept = ops.at_most(ops.energy(e).mean(1) / (before + ops.tiny(before)), 1.0)[
+            :, None, :, None
+        ]
+        cut, e = seen[:, None] @ (1j * e * (1 - kept) ** 0.5), e * kept**0.5
 
         draws = (
             random_like(rng, (angles.size, count * grid.size), samples) * powers[..., None] ** 0.5
@@ -127,7 +135,7 @@ class AngularPrior:
         errors = tl.concatenate([seen[:, None] @ e, mean_error], axis=2)
         if min(grid.R, grid.S) > 1:
             columns, errors = Products(grid).nearest(Estimate(columns, errors))
-        errors[:, :, :-1] = errors[:, :, :-1] + unseen
+        errors[:, :, :-1] = errors[:, :, :-1] + unseen + cut
         return Estimate(columns, errors)
 
     def _aliases(self, design: Design) -> Array:
