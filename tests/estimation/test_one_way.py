@@ -218,7 +218,9 @@ def test_the_fdd_benchmark_finds_a_direct_path_or_warns_of_it(backend):
     capture = tr.simulate_fdd(channels, protocol, 30, 0)
     with pytest.warns(UserWarning, match="direct=True"):
         tr.estimate_fdd(capture, protocol)
-    found = tr.nmse(channels, tr.estimate_fdd(capture, protocol, "ml"))
+    fit = tr.estimate_fdd(capture, protocol, "ml")
+    assert set(fit.reason) == {tr.Status.CONVERGED.reason}
+    found = tr.nmse(channels, fit)
     assert max(db(x).max() for x in found.values()) < -25
 
 

@@ -7,9 +7,10 @@ import tensorly as tl
 
 from .._checks import check_choice, check_flag
 from .._quantiles import f_quantile
-from .._status import Status, Wording, warn_unconverged
+from .._status import Status, Wording, in_words, warn_unconverged
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
 from ..decomposition import split_columns
+from ..inference import gravest
 from ..link import (
     Channels,
     FddCapture,
@@ -52,6 +53,9 @@ class FddEstimate:
         The direct paths, if they were estimated.
     converged : bool array or None
         For ``"ml"``, whether both directions did.
+    status : int array or None
+        For ``"ml"``, the graver of the two directions', as a :class:`Status`. The other methods are
+        plain formulas, which check nothing.
     """
 
     cascade_d: Array
@@ -60,6 +64,12 @@ class FddEstimate:
     D_d: Array | None = None
     D_u: Array | None = None
     converged: Array | None = None
+    status: Array | None = None
+
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        return None if self.status is None else in_words(self.status, Wording.ONE_WAY)
 
 
 def fdd_filters(protocol: Protocol, like: Array, direct: bool = False) -> list[Array]:
@@ -257,7 +267,7 @@ def estimate_fdd(
     check_finite("capture.uplink", Y_u)
     batch, M, L, N = tuple(Y_d.shape[:-3]), protocol.n_bs, protocol.n_ut, protocol.n_ris
     X, _, patterns_d, patterns_u = signals_of(protocol, Y_d)
-    converged, direct = None, check_flag("direct", direct)
+    status, direct = None, check_flag("direct", direct)
     shape, is_band = admit_surface_shape(surface_shape, N), capture.frequencies is not None
     if method != "ml" and (shape is None) == (method == "omp"):
         raise ValueError("surface_shape is needed by method='omp', and otherwise only for 'ml'.")
@@ -273,10 +283,8 @@ def estimate_fdd(
             estimate_one_way(Y_d, patterns_d, X, **options),
             estimate_one_way(Y_u, patterns_u, uplink_pilots(protocol, X), **options),
         )
-        converged, direct = (
-            fits[0].converged & fits[1].converged,
-            any(x.direct is not None for x in fits),
-        )
+        status = gravest({code: fits[0].status == int(code) for code in Status}, fits[1].status)
+        direct = any(x.direct is not None for x in fits)
         down, up = (_columns(fit).reshape(-1, *fit.cascade.shape[-3:-1], N + 1) for fit in fits)
         down = down.swapaxes(1, 2)
     else:
@@ -305,4 +313,5 @@ def estimate_fdd(
     channels = (
         replace(Channels(*factors, *paths), frequencies=capture.frequencies) if factors else None
     )
-    return FddEstimate(cascades[0], cascades[1], channels, paths[0], paths[1], converged)
+    converged = None if status is None else status == int(Status.CONVERGED)
+    return FddEstimate(cascades[0], cascades[1], channels, paths[0], paths[1], converged, status)
