@@ -7,7 +7,7 @@ from timing import verdict
 
 import tucker_ris as tr
 
-SEED = 5000
+SEED = 5100
 MEASURED = OUTSIDE / "measured"
 
 

@@ -18,7 +18,7 @@ from ..backend import Array, ops
 from ..tenalg import apply_where, choose
 from . import _starts as starts
 from ._alignment import Alignment, evaluate, n_redundant, n_term_unknowns, refine, unaligned
-from ._evidence import missing_terms, price
+from ._evidence import missing_terms, price, structured_level, white_level
 from ._held_out import NoSurface, compare, fit_no_surface, judged
 from ._optimum import best_alignment
 from ._problem import Comparison, Model, Problem
@@ -30,6 +30,8 @@ _GATHERED = 1.2
 # A radio plainly has terms if they leave less than this share of the variation of a static link.
 # Phases alone leave 0.21 of a surface that has a single path and no direct one.
 _PLAINLY = 0.1
+_POOR = 0.1  # A held-out error above this is more than a real surface's misfit explains.
+_NOT_NOISE = 2.0  # Nor is a residual noise if it has so many times its mean power along the signal.
 _CLEARLY_WORTH = 10.0  # A term that explains so many times its price is kept with no refit.
 
 
@@ -64,6 +66,23 @@ def _joined(model: Model, problem: Problem, active: Array, wanted: Array) -> Arr
 
 def _with_missing_terms(model: Model, problem: Problem, fit: Alignment) -> Array:
     return _joined(model, problem, fit.active, missing_terms(model.grid, problem, fit) > 1)
+
+
+def _worth_trying(model: Model, problem: Problem, found: Found) -> Array:
+    """Return a fit's terms, with those that its residual points to.
+
+    Two missing terms can hide each other. So a radio that has some, and still fits poorly for
+    another reason than noise, is tried with all.
+    """
+    fit = found.fit
+    wanted = _with_missing_terms(model, problem, fit)
+    is_poor = fit.active.any(-1) & ~found.is_held & (found.comparison.ratio > _POOR)
+    if not bool(is_poor.any()):
+        return wanted
+    not_noise = structured_level(model.grid, problem, fit) > _NOT_NOISE * white_level(problem, fit)
+    return _joined(
+        model, problem, wanted, ops.broadcast_to((is_poor & not_noise)[:, None], wanted.shape)
+    )
 
 
 def _fresh_start(model: Model, problem: Problem, required: Array) -> Alignment:
@@ -171,7 +190,7 @@ def find_terms(model: Model, problem: Problem) -> Found:
     found = apply_where(afresh, partial(_afresh, model), problem, found, required, otherwise=found)
     tried = found.fit.active
     for _ in TERMS:
-        wanted = _with_missing_terms(model, problem, found.fit)
+        wanted = _worth_trying(model, problem, found)
         if not bool((untried := (wanted & ~tried).any(-1)).any()):
             break
         found, tried = (

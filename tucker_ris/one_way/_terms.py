@@ -18,9 +18,9 @@ from ..link import baseband
 from ..tenalg import flatten, squared_norm
 
 # A block's delay is matched on a grid, in units of one over the bandwidth. The step leaves an error
-# of a thirtieth of a turn at the band's edges. The range covers the error of a first guess, which
-# is the channel's own spread of delays: at least two units, and a share of the unambiguous range.
-_DELAY_STEP, _LEAST_DELAY_RANGE, _DELAY_RANGE_SHARE = 1 / 8, 2.0, 1 / 16
+# of 11 degrees at the band's edges. The first guess of a packet in a fade can be far off,
+# so the grid reaches this share of the unambiguous range to either side, and at least two units.
+_DELAY_STEP, _LEAST_DELAY_RANGE, _DELAY_RANGE_SHARE = 1 / 8, 2.0, 1 / 4
 _NEIGHBOURS = 1.5  # Subcarriers are neighbours up to so many median spacings; a DC gap is wider.
 
 
