@@ -95,7 +95,8 @@ _REASONS = {
     Status.ITERATION_LIMIT: _Reason(
         "the iteration limit came first",
         closed_loop="the iteration limit came first; raise n_iter_max",
-        decomposition="the iteration limit came first; raise n_iter_max",
+        decomposition="the iteration limit came first; raise n_iter_max, unless a callback ended "
+        "the fit",
     ),
     Status.POOR_FIT: _Reason(
         "the residual is above the noise level: a local minimum, or data that break the model",

@@ -236,3 +236,18 @@ def test_repeats_do_not_average_a_misfit_away():
     assert abs(one.excess_db(fit)) < 2
     plain = one.fit(direct=True, frequencies="unknown")
     assert plain.held_out_error == pytest.approx(left_out(rows) / left_out(rows[:, -1:]))
+
+
+def test_matrices_of_rank_one_leave_an_element_that_is_never_switched():
+    S = link(0, N=6, K=40).patterns
+    S[:, 2] = 1
+    one = link(0, antennas=(4, 2), direct_db=10, patterns=S)
+    fit, switched = one.fit(), np.arange(6) != 2
+    assert fit.converged & fit.rank_one
+    assert power(fit.cascade[..., 2]) < 1e-20
+    assert power((fit.cascade - one.cascade)[..., switched]) < 0.01 * power(one.cascade)
+
+
+def test_repeats_do_not_tell_the_phases_from_the_surface():
+    S = np.tile(link(0, N=6, K=8).patterns, (6, 1))
+    assert not link(0, F=8, spread=10e-9, phase=np.inf, patterns=S).fit().converged

@@ -109,6 +109,9 @@ def test_bad_input_is_named():
     with pytest.warns(UserWarning, match="milliwatts|did not converge") as warned:
         tr.estimate_from_power(milliwatts, one.patterns)
     assert "milliwatts" in str(warned[0].message)
+    with pytest.warns(UserWarning, match="minus sign|did not converge") as warned:
+        tr.estimate_from_power(-readings(one, 0), one.patterns)
+    assert "minus sign" in str(warned[0].message)
     with pytest.raises(ValueError, match="no reading"):
         tr.estimate_from_power(np.nan * milliwatts, one.patterns)
     with pytest.raises(ValueError, match="their patterns"):

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -56,6 +57,10 @@ _COMMANDS = {
 }
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"tucker-ris: warning: {message}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``tucker-ris`` with these arguments, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A path may be outside the terminal's encoding.
@@ -63,7 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
         started()
-        return _COMMANDS[args.command](args)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _COMMANDS[args.command](args)
     except KeyboardInterrupt:
         resume = " The same command resumes it." * (args.command in ("sweep", "reproduce"))
         print(f"\nInterrupted.{resume}", file=sys.stderr)

@@ -19,7 +19,11 @@ from ._surface_fit import DBM_OF_A_WATT
 _MARKS, _FAR_FROM_THE_OTHERS_DB = (0, -127, -128), 10.0
 # Powers have a long tail above their mean, and their decibels one below it.
 _SKEW_OF_POWERS = 0.7
-_CONVERT = "Convert milliwatts with 10 * log10(power), and watts with 10 * log10(power) + 30."
+_POORLY_PREDICTED = 0.5  # With the wrong sign, the deepest fades rule the amplitudes' variance.
+_CONVERT = (
+    "Convert milliwatts with 10 * log10(power), and watts with 10 * log10(power) + 30; in a log, "
+    "name the column power_mW or power_W."
+)
 
 
 def _used(dbm: Array) -> Array:
@@ -34,20 +38,28 @@ def _used(dbm: Array) -> Array:
     return used
 
 
-def _check_units(dbm: Array, used: Array) -> None:
-    """Refuse readings that cannot be dBm, and warn of those that are unlikely to be."""
-    x, count = tl.where(used, dbm, 0.0), ops.at_least(used.sum(-1), 1)
-    positive = (x >= 0).all(-1) & (x > 0).any(-1)
-    if bool((positive & (ops.amax(x) < 1)).any()):
+def _are_positive(dbm: Array, used: Array) -> Array:
+    x = tl.where(used, dbm, 0.0)
+    return (x >= 0).all(-1) & (x > 0).any(-1)
+
+
+def _refuse_linear_units(dbm: Array, used: Array) -> None:
+    if bool((_are_positive(dbm, used) & (ops.amax(tl.where(used, dbm, 0.0)) < 1)).any()):
         raise ValueError(
-            f"power_dbm lies between 0 and 1, so it looks like milliwatts or watts. {_CONVERT}"
+            f"The powers lie between 0 and 1, so they look like milliwatts or watts. {_CONVERT}"
         )
+
+
+def _warn_of_units(dbm: Array, used: Array, held_out_error: Array) -> None:
+    """Warn of readings that are all positive, and are spread or predicted unlike dBm."""
+    x, count = tl.where(used, dbm, 0.0), ops.at_least(used.sum(-1), 1)
     deviation = (x - (x.sum(-1) / count)[:, None]) * used
     second, third = ((deviation**n).sum(-1) / count for n in (2, 3))
-    if bool((positive & (third > _SKEW_OF_POWERS * second**1.5)).any()):
+    unlike_dbm = (third > _SKEW_OF_POWERS * second**1.5) | (held_out_error > _POORLY_PREDICTED)
+    if bool((_are_positive(dbm, used) & unlike_dbm).any()):
         warnings.warn(
-            "power_dbm is spread like milliwatts, or like dBm that have lost their minus sign. "
-            + _CONVERT,
+            "The powers are all positive, and behave like milliwatts, or like a loss or dBm "
+            f"without their minus sign, which you must negate. {_CONVERT}",
             stacklevel=4,
         )
 
@@ -111,7 +123,7 @@ def estimate_from_power(
     (K, N), shape = S.shape, admit_surface_shape(surface_shape, S.shape[1])
     dbm = ops.to_double(ops.detach(capture.power_dbm)).reshape(-1, K)
     used = _used(dbm)
-    _check_units(dbm, used)
+    _refuse_linear_units(dbm, used)
     usable = used.any(-1)
     if not batch and not bool(usable):
         raise ValueError("power_dbm holds no reading, so there is nothing to estimate.")
@@ -125,6 +137,7 @@ def estimate_from_power(
             partial(fit_power, S, seed), (amplitudes, used | ~usable[:, None]), power_bytes(K, N)
         )
 
+    _warn_of_units(dbm, used, fit.held_out_error)
     watts = usable * 10 ** ((strongest - DBM_OF_A_WATT) / 10)
     columns = ops.to_precision(fit.columns.swapaxes(1, 2) * expand(watts**0.5, 2), single=single)
     measured = amplitudes**2 * watts[:, None]

@@ -32,7 +32,9 @@ POWER = _words("rss|prx?|level", "power|pwr|rssi|rsrp|dbm|strength|^p$")
 PLAIN_POWER = re.compile(r"((rx|received)[\W_]*)?(power|rssi)[\W_]*(dbm)?\W*", re.I)
 MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", "magnitude|amplitude|logmag")
 PHASE = _words("ph|pha|ang|arg|deg|degrees?|rad|radians?", "phase|angle|°(?!c)")
-NOT_RECEIVED = _words("tx|ptx|set|ref|gen|agc|snr|sinr|std", "transmit|noise|^tx|generator|thresh")
+NOT_RECEIVED = _words(
+    "tx|ptx|set|ref|gen|agc|snr|sinr|std", "transmit|noise|^tx|generator|thresh|loss|atten"
+)
 DECIBELS = re.compile("db|logmag", re.I)
 DEGREES, RADIANS = re.compile("deg|°", re.I), _words("rad|radians?")
 

@@ -250,14 +250,18 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> Patterns:
     bits, width = (n_states - 1).bit_length(), len(digits).bit_length() - 1
     length, note = -(-(coding.n_ris or 0) * bits // width), ""
     short = [row for row in rows if len(row) < length]
-    if short and len(set(map(len, rows))) > 1 and not any(x[0] == "0" and x != "0" for x in rows):
+    # A spreadsheet drops zeros only from the cells that it takes for numbers, and hex() from all.
+    only_numbers = all(map(str.isdecimal, short))
+    exposed = [row for row in rows if row.isdecimal()] if only_numbers else rows
+    keeps_zeros = any(x[0] == "0" and x != "0" for x in exposed)
+    if short and len(set(map(len, rows))) > 1 and not keeps_zeros:
         rows = [row.zfill(length) for row in rows]
         note = f", with leading zeros restored in {len(short)} rows"
     remedy = (
         ". If leading zeros were dropped, as spreadsheets and hex() do, state the number of "
         "elements with --elements (in Python, n_ris)"
     )
-    _equal_lengths(rows, "digits", "" if any(x[:2] != x[:2].lstrip("0") for x in rows) else remedy)
+    _equal_lengths(rows, "digits", "" if keeps_zeros else remedy)
     if (size := 16 * len(rows) * len(rows[0]) * width // bits) > coding.max_bytes:
         raise BadCell(
             0, f"begins patterns of {over_limit(size, coding.max_bytes)}. {LIMIT_HINT[:-1]}"

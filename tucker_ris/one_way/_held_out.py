@@ -72,7 +72,8 @@ def compare(
     per_block = independent_samples(yardstick.fit.residual, yardstick.problem.design.n_spare)
     shared = model.repeats.lack_of_fit(design, fit.residual, per_block)
     n_explaining, n_left = design.rank * per_block, shared.n_spare * per_block
-    left = tl.where(is_held, 1.0, left_by_terms(design, fit.active, n_left))
+    left = left_by_terms(design, fit.active, shared.n_spare_patterns * per_block)
+    left = tl.where(is_held, 1.0, left)
     cost = (fit.cost + ROUNDING * design.n_spare * J) / left
 
     explained = (yardstick.fit.cost - cost) / ops.at_least(design.rank, 1.0)

@@ -129,7 +129,9 @@ class Products(NamedTuple):
         The push is the residual for a step, and noise for an example of the error.
         """
         shape, back = point.columns.shape, adjoint(rows)
-        scale = 1 / (ops.column_energy(rows)[..., None] + ops.tiny(rows))
+        weight = ops.column_energy(rows)[..., None]
+        is_seen = weight > ROUNDING * ops.amax(weight, 1)[:, None]  # Not if never switched.
+        scale = is_seen / tl.where(is_seen, weight, 1.0)
         fitted = _unit(ops.matmul(rows, point.columns), 2) if self.phases else None
 
         def pull(samples: Array) -> Array:
@@ -143,7 +145,7 @@ class Products(NamedTuple):
         slope, (reduction, n_iter_max) = pull(push), effort
         change, _ = conjugate_gradients(
             apply,
-            lambda x: flatten(x.reshape(shape) * scale * (scale * ops.tiny(rows) < 0.5), 2),
+            lambda x: flatten(x.reshape(shape) * scale, 2),
             slope,
             reduction=reduction,
             n_iter_max=n_iter_max,

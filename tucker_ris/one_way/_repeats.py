@@ -21,6 +21,7 @@ class LackOfFit(NamedTuple):
 
     inflation: Array  # The power of the error that does not average out, over the residual's.
     n_spare: Array  # The spare blocks, or the spare patterns where that inflation is above one.
+    n_spare_patterns: Array  # Only these tell the terms from the surface; a repeat does not.
 
 
 class Repeats:
@@ -75,7 +76,7 @@ class Repeats:
     def lack_of_fit(self, design: Design, residual: Array, per_block: Array) -> LackOfFit:
         """Compare how the patterns' means miss the fit with how repeats differ: Fisher's test."""
         if not self.exist:
-            return LackOfFit(ops.ones_like(design.n_spare), design.n_spare)
+            return LackOfFit(ops.ones_like(design.n_spare), design.n_spare, design.n_spare)
         total, (pure, n_repeats) = ops.energy(residual).sum(-1), self.pure_error(design, residual)
         n_patterns = design.n_spare - n_repeats
         shared = (total - pure) / ops.at_least(n_patterns, 1.0)
@@ -83,5 +84,5 @@ class Repeats:
         is_shown = (n_patterns > 0) & (n_repeats > 0) & (shared * n_repeats > limit * pure)
         inflation = tl.where(is_shown, shared * design.n_spare / (total + ops.tiny(total)), 1.0)
         return LackOfFit(
-            ops.at_least(inflation, 1.0), tl.where(is_shown, n_patterns, design.n_spare)
+            ops.at_least(inflation, 1.0), tl.where(is_shown, n_patterns, design.n_spare), n_patterns
         )
