@@ -477,3 +477,10 @@ def test_a_table_of_states_without_rows_says_so(tmp_path):
     (tmp_path / "cell.csv").write_text("magnitude_db,phase_deg\n")
     with pytest.raises(tr.FileFormatError, match=r"cell\.csv holds a header, but no rows"):
         load_states(tmp_path / "cell.csv")
+
+
+def test_zeros_are_restored_in_the_hexadecimal_cells_that_a_spreadsheet_took_for_numbers(load):
+    text = table({"hex": ["44603", "011a7e", "f00001"], "Power": DBM[:3]})
+    with pytest.raises(tr.FileFormatError, match="leading zeros were dropped"):
+        load(text)
+    assert "".join(map(str, load(text, n_ris=24).patterns[0])) == f"{0x044603:024b}"
