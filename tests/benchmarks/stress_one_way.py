@@ -66,7 +66,7 @@ def believed_wrongly(seed):
     return bool(one.fit(patterns=patterns).converged)
 
 
-def main(n_links=1000, first=200_000):
+def main(n_links=1000, first=300_000):
     seeds = range(first, first + n_links)
     status, excess = np.transpose(Parallel(n_jobs=-1)(delayed(judged)(seed) for seed in seeds))
     converged, easy = status == 0, np.array([is_easy(settings(seed)) for seed in seeds])

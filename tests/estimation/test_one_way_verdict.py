@@ -251,3 +251,19 @@ def test_matrices_of_rank_one_leave_an_element_that_is_never_switched():
 def test_repeats_do_not_tell_the_phases_from_the_surface():
     S = np.tile(link(0, N=6, K=8).patterns, (6, 1))
     assert not link(0, F=8, spread=10e-9, phase=np.inf, patterns=S).fit().converged
+
+
+def test_a_pattern_that_alone_switches_an_element_hides_its_phase():
+    S = link(0, N=8, K=64).patterns
+    S[:, 0] = np.where(np.arange(64) == 9, -1, 1)
+    assert link(0, F=30, direct_db=10, patterns=S).fit().converged
+    assert (
+        link(0, F=30, direct_db=10, patterns=S, phase=0.3).fit().status == Status.INSEPARABLE_TERMS
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_slight_drift_on_a_flat_band_does_not_cost_half_the_channel(seed):
+    one = link(seed, K=128, F=30, spread=0, snr_db=10, direct_db=10, phase=0.03)
+    fit = one.fit()
+    assert not fit.converged or one.error_db(fit) < -20

@@ -78,6 +78,7 @@ def least_squares(model: Model, problem: Problem, found: Found) -> Fit:
         Estimate(columns, errors),
         otherwise=(Estimate(columns, errors), found.is_held),
     )
+    is_hidden = is_hidden | (alignment.active.any(-1) & model.repeats.has_lone_pattern(design))
     findings = {Status.INSEPARABLE_TERMS: is_hidden, Status.ITERATION_LIMIT: ~alignment.settled}
 
     return Fit(

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..backend import Array, ops
 from ..inference import Best, best_of_starts
-from ..tenalg import apply_where, choose, iterate
+from ..tenalg import adjoint, apply_where, choose, gram, iterate
 from . import _starts as starts
 from ._alignment import Alignment, centred, evaluate, refine
+from ._components import leading_directions
 from ._evidence import structured_level, white_level
 from ._problem import Model, Problem
 from ._terms import DELAY, PHASE, Grid
@@ -22,6 +23,7 @@ _MANY_SAMPLES = 16  # In a block. With more, what the span does not give is not 
 _NOT_WORTH_FOLLOWING = 4.0
 _MOST_REMATCHES = 8
 _CLEARLY_LOWER = 0.98  # Rematching goes on while it leaves less than this share of the cost.
+_NOISE_ALONE = 1.3  # Noise seldom has more than this many times its mean energy in N J samples.
 RIVAL_NATS = 20.0  # Another optimum is a rival unless the data make it exp(20) times less likely.
 
 
@@ -107,6 +109,19 @@ def _from_first_starts(model: Model, problem: Problem, start: Alignment) -> Best
     )
 
 
+def _is_flat(model: Model, problem: Problem, fit: Alignment) -> Array:
+    """Whether, but for noise, all samples of a block are one number times a fixed vector.
+
+    The conjugate of that number then fits real patterns exactly as well, even if no start found it.
+    """
+    if ops.is_complex(model.patterns):
+        return ops.zeros_like(fit.settled)
+    components = fit.coordinates @ leading_directions(fit.coordinates)
+    others = ops.eigvalsh(gram(adjoint(components)))[:, :-1].sum(-1)
+    from_noise = white_level(problem, fit) * problem.design.rank * (model.grid.size - 1)
+    return others < _NOISE_ALONE * from_noise
+
+
 def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:
     grid, search = model.grid, partial(_from_first_starts, model)
     best = search(problem, start)
@@ -119,7 +134,8 @@ def _with_phases(model: Model, problem: Problem, start: Alignment) -> tuple[Alig
     best = best._replace(fit=fit)
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
-    return best.fit, lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
+    has_rival = lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
+    return best.fit, has_rival | _is_flat(model, problem, best.fit)
 
 
 def best_alignment(model: Model, problem: Problem, start: Alignment) -> tuple[Alignment, Array]:

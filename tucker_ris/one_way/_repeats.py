@@ -51,6 +51,11 @@ class Repeats:
         """Return the (B, folds, K) blocks that each fold holds out, with no pattern split."""
         return fold_masks(used, labels=self.labels if self.exist else None)
 
+    def has_lone_pattern(self, design: Design) -> Array:
+        """Whether some pattern is not determined by the others, so that it hides its own terms."""
+        together = design.leverage * (self._counts(design) if self.exist else 1)
+        return (design.used & (together >= FULL_LEVERAGE)).any(-1)
+
     def held_out_errors(self, design: Design, residual: Array) -> Array:
         """Return the (B, K) energies of the errors when each pattern is left out of the fit.
 

@@ -124,7 +124,7 @@ def _if_better(model: Model, problem: Problem, found: Found, start: Alignment) -
     added = fit.active & ~found.fit.active
     required = (added & model.flags(True, added)).any(-1)
     is_worth = required | (found.fit.cost - fit.cost > price(model.grid, problem, fit, added))
-    shows_surface = larger.comparison.is_clear & (fit.settled | ~found.is_sound)
+    shows_surface = larger.comparison.is_clear & ((fit.settled & ~has_rival) | ~found.is_sound)
     best = choose(shows_surface & is_worth, larger, found)
     if bool(shows_surface.all()):
         return best
