@@ -28,9 +28,9 @@ _FIRST_RIDGE = 0.5  # Of the patterns' mean squared singular value.
 _MOST_HALVINGS = 20  # The ridge is then a millionth, below the rounding of any reading.
 _PATIENCE = 2  # Halvings without a lower held-out error, after which the search ends.
 _CLEARLY_LOWER = 0.99  # A held-out error counts as lower if it is under this share of the least.
-_STEPS = 40  # For each ridge. Each fit is a good start for the next, so none need converge.
+_STEPS = 60  # For each ridge. Each fit is a good start for the next, so none need converge.
 # Entries that a large ridge has driven to zero could never grow again. Each ridge starts by adding
-# this much of the amplitudes' variation at random.
+# this much of what is still unexplained, at random. More would stay in the fit as junk.
 _STIR = 0.05
 
 
@@ -104,8 +104,9 @@ def _follow_path(readings: _Readings, seed: int) -> tuple[_Best, Array]:
     like = ops.to_complex(readings.amplitudes)
 
     def halve(readings: _Readings, path: _Path) -> tuple[_Path, Array]:
+        unexplained = ops.at_most(readings.variation, path.best.cost**0.5)
         stir = random_like(rng, (width, _WIDTH), like) * _STIR / math.sqrt(width * _WIDTH)
-        stir = tl.concatenate([stir] * (N_FOLDS + 1), axis=1) * readings.variation[:, None, None]
+        stir = tl.concatenate([stir] * (N_FOLDS + 1), axis=1) * unexplained[:, None, None]
         coordinates = _fit_at_ridge(readings, path.coordinates + stir, path.ridge)
         predicted = ops.energy(_vectors(readings.design, coordinates)) ** 0.5
         held_out = (predicted * ~readings.fitted_by)[..., :-1].sum(-1) * readings.design.used
