@@ -32,6 +32,9 @@ _STEPS = 60  # For each ridge. Each fit is a good start for the next, so none ne
 # Entries that a large ridge has driven to zero could never grow again. Each ridge starts by adding
 # this much of what is still unexplained, at random. More would stay in the fit as junk.
 _STIR = 0.05
+# One power a block shows little. But where a fit predicts at all, the neighbouring pattern predicts
+# far worse unless the log has slipped, so the real rate of false alarms is well below this.
+_SLIP_FALSE_ALARM = 1e-4
 
 
 class PowerSolution(NamedTuple):
@@ -131,9 +134,9 @@ def _slip_block(
 ) -> Array:
     """Look for a late slip with this fit, and for an early one with linear fits."""
     samples, no_scale = ops.to_complex(amplitudes)[..., None], ops.zeros_like(design.has_direct)
-    late = find_slip(
-        samples, design.used, ops.to_complex(held_out)[..., None], design.used, no_scale
-    )
+    predictions = ops.to_complex(held_out)[..., None]
+    late = find_slip(samples, design.used, predictions, design.used, no_scale, _SLIP_FALSE_ALARM)
+    late = late._replace(block=tl.where(ratio < 1, late.block, -1))
     in_doubt = (late.block < 0) & (ratio > MAY_HAVE_SLIPPED_EARLY)
     return apply_where(
         in_doubt,

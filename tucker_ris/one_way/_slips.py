@@ -53,7 +53,12 @@ def _errors(samples: Array, predictions: Array, free_scale: Array) -> dict[int, 
 
 
 def find_slip(
-    samples: Array, used: Array, predictions: Array, predicted: Array, free_scale: Array
+    samples: Array,
+    used: Array,
+    predictions: Array,
+    predicted: Array,
+    free_scale: Array,
+    false_alarm: float = _FALSE_ALARM,
 ) -> Slip:
     """Look for a block after which the next or the last pattern predicts the samples better.
 
@@ -71,7 +76,7 @@ def find_slip(
         after = both & (ops.arange(used.shape[1], used) >= block[:, None])
         # As shares of their sum the errors vary little, so a dozen blocks can show a slip.
         total = in_step + out_of_step + ops.tiny(in_step)
-        shown = predicts_better(out_of_step / total, in_step / total, after, _FALSE_ALARM)
+        shown = predicts_better(out_of_step / total, in_step / total, after, false_alarm)
         left = (in_step * both).sum(-1) - tl.where(shown, ops.amax(gain_from), 0.0)
         slip = Slip(tl.where(shown, block, -1), left / ops.at_least(both.sum(-1), 1))
         best = (
