@@ -67,7 +67,7 @@ def believed_wrongly(seed):
 
 
 def main(n_links=1000, first=300_000):
-    seeds = range(first, first + n_links)
+    seeds = range(first + n_links, first + 2 * n_links)
     status, excess = np.transpose(Parallel(n_jobs=-1)(delayed(judged)(seed) for seed in seeds))
     converged, easy = status == 0, np.array([is_easy(settings(seed)) for seed in seeds])
     print(
@@ -81,6 +81,7 @@ def main(n_links=1000, first=300_000):
         print(f"  {excess[at]:+.1f} dB, seed {seeds[at]}: {settings(seeds[at])}")
     for at in np.flatnonzero(easy & ~converged):
         print(f"  {tr.Status(status[at]).name}, seed {seeds[at]}: {settings(seeds[at])}")
+    seeds = range(first, first + n_links)
     wrong = Parallel(n_jobs=-1)(delayed(believed_wrongly)(seed) for seed in seeds)
     print(f"With no surface or the wrong patterns, {sum(wrong)} of {n_links} were believed.")
     for seed in np.array(seeds)[wrong]:

@@ -133,6 +133,7 @@ def test_an_element_that_is_never_switched_stays_as_it_is(direct_db):
     beams = tr.beamform_one_way(fit)
     assert fit.converged & beams.converged
     assert beams.ris[0] == 1
+    assert one.excess_db(fit) < 6
     assert "Never switched: element 0" in str(fit)
     with pytest.warns(UserWarning, match="1 predictions are NaN"):
         predicted = fit.predict(np.stack([beams.ris, -beams.ris]))[0, 0]

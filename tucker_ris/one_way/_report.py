@@ -83,10 +83,11 @@ def _error_bars(grid: Grid, design: Design, fit: Fit, channel: Estimate, fixed: 
     is_shrunk = tl.stack([fit.is_shrunk, ops.zeros_like(fit.is_shrunk)], axis=-1)
     truth = _true_energy(estimated.sum(1), error.sum(1), is_shrunk)
 
-    # An element that the direct path has taken up is unknown, and as strong as the others.
-    taken_up = (fixed & fit.has_direct[:, None]).sum(-1) / ops.at_least((~fixed).sum(-1), 1)
+    # An element that was never switched cannot be told from a direct path, wherever their sum is
+    # reported. So it is unknown, and taken to be as strong as the others.
+    unknown = fixed.sum(-1) / ops.at_least(ops.cast((~fixed).sum(-1), error.dtype), 1.0)
     wider = widening(design, fit)
-    widened = error * expand(wider, 2) + estimated[..., :1] * expand(taken_up, 2)
+    widened = error * expand(wider, 2) + estimated[..., :1] * expand(unknown, 2)
     by_antenna = widened / _true_energy(estimated, error, is_shrunk[:, None])
     return _Bars(
         expected_errors=widened.sum(1) / truth,
