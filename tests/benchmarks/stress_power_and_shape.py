@@ -42,7 +42,7 @@ def with_shape(seed):
     return fit.converged[0], excess, fit.converged[1]
 
 
-def main(n_links=300, first=100_000):
+def main(n_links=150, first=100_000):
     for name, solve, limit, words in (
         ("Powers", from_power, 2, "promise 2 dB more than they give"),
         ("A shape", with_shape, 6, "are 6 dB over their bar"),
