@@ -18,9 +18,7 @@ def assert_same(loaded, original):
     assert type(loaded) is type(original)
     for field in dataclasses.fields(original):
         one, two = getattr(loaded, field.name), getattr(original, field.name)
-        if field.name == "protocol" and isinstance(original, tr.Estimate):  # Its file lacks that.
-            assert one is None
-        elif dataclasses.is_dataclass(two):
+        if dataclasses.is_dataclass(two):
             assert_same(one, two)
         elif field.name == "prediction":
             np.testing.assert_equal(one, two)

@@ -20,9 +20,7 @@ def version(path):
 def assert_same_record(found, saved):
     for name, x in vars(saved).items():
         y = getattr(found, name)
-        if name == "protocol" and isinstance(saved, tr.Estimate):  # Its file does not hold that.
-            assert y is None
-        elif dataclasses.is_dataclass(x):
+        if dataclasses.is_dataclass(x):
             assert_same_record(y, x)
         elif x is None or isinstance(x, str | bool):
             assert y == x, name

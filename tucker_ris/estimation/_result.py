@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import tensorly as tl
@@ -52,6 +53,11 @@ def _equal_axes(shape: tuple[int, ...]) -> str:
     """Name the pairs of a capture's axes that its shape cannot tell apart."""
     pairs = itertools.combinations(zip("MTKP", shape, strict=False), 2)
     return ", ".join(f"{a} and {b}" for (a, m), (b, n) in pairs if m == n > 1)
+
+
+# The protocol that each estimate was made with, from which it prints its expected error. This is no
+# field, because files do not hold it, and every field comes back from a file.
+PROTOCOL_OF: "WeakKeyDictionary[Estimate, Protocol | None]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,8 +119,6 @@ class Estimate(Batched):
         :func:`expected_nmse` names.
     surface_shape : (rows, columns) or None
         As it was given to :func:`estimate`.
-    protocol : Protocol or None
-        The one that was used. Files do not store it.
     """
 
     channels: Channels
@@ -141,9 +145,13 @@ class Estimate(Batched):
     block_misfit: Array = None
     band_errors: Array = None
     surface_shape: tuple[int, int] | None = None
-    protocol: Protocol | None = None
 
-    _shared = ("capture_shape", "surface_shape", "protocol")
+    _shared = ("capture_shape", "surface_shape")
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        PROTOCOL_OF[part] = PROTOCOL_OF.get(self)
+        return part
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
@@ -253,7 +261,7 @@ def link_errors(
             for x in (carried[:, 0], carried[:, 1])
         )
     else:
-        protocol = result.protocol if protocol is None else protocol
+        protocol = PROTOCOL_OF.get(result) if protocol is None else protocol
         if protocol is None or result.channels.frequencies is not None:
             raise ValueError(
                 "expected_nmse needs the protocol of a narrowband estimate from a file."

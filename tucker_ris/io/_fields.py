@@ -27,7 +27,6 @@ Description = dict[str, Any]
 DESCRIPTION = "tucker_ris_fields"
 # The variables of a record inside a record begin with its field's name, except for these.
 _PREFIXES = {"channels": "", "prediction": "predicted_"}
-_UNSAVED = ("protocol",)  # An estimate only refers to it; the capture's file holds it.
 _DERIVED = ("converged", "reason", "ambiguities")  # Properties, for those who read it in MATLAB.
 
 
@@ -48,7 +47,7 @@ def _describe(value: Any, name: str, prefix: str, arrays: dict[str, Any]) -> Des
     """Describe a field's value, and add its arrays to ``arrays``."""
     parts = value if isinstance(value, Mapping) else None
     if names := field_types(type(value)):
-        parts = {key: getattr(value, key) for key in names if key not in _UNSAVED}
+        parts = {key: getattr(value, key) for key in names}
     if parts is not None:
         inner = prefix + _PREFIXES.get(name, name and f"{name}_")
         return {"fields": {key: _describe(x, key, inner, arrays) for key, x in parts.items()}}
