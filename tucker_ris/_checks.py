@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 
 def suggestion(word: object, valid: Iterable[str]) -> str:
     """Name the valid word nearest to a wrong one, and list them all."""
@@ -78,6 +80,15 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise ValueError(f"{name} must be true or false, got {value!r}.")
     return value
+
+
+def check_option(name: str, value: object) -> bool | None:
+    """Return a term's option as True or False, or as ``None`` if the data are to decide."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
+    return bool(value)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

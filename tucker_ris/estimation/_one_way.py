@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
+from .._checks import check_option
 from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
@@ -46,7 +47,7 @@ from ..tenalg import (
     take,
 )
 from ._identifiability import IdentifiabilityError
-from ._one_way_inputs import Pilots, admit_option, admit_surface_shape, coding_of, problem_bytes
+from ._one_way_inputs import Pilots, admit_surface_shape, coding_of, problem_bytes
 from ._one_way_result import OneWayEstimate
 from ._summary import listing
 
@@ -332,8 +333,8 @@ def estimate_one_way(
         patterns=S,
         repeats=Repeats(S),
         grid=Grid(R, filters.n_senders, F, in_hertz),
-        direct=admit_option("direct", direct),
-        terms=tuple(admit_option(term.name, options[term.name]) for term in TERMS),
+        direct=check_option("direct", direct),
+        terms=tuple(check_option(term.name, options[term.name]) for term in TERMS),
         seed=int(generator(random_state, "start").integers(2**63)),
         unmix=filters.unmix,
         surface_shape=admit_surface_shape(surface_shape, N),

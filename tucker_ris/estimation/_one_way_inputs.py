@@ -49,15 +49,6 @@ def problem_bytes(F: int, R: int, T: int, K: int, N: int, *, with_shape: bool = 
     return 16 * (numbers + in_folds * with_shape)
 
 
-def admit_option(name: str, value: object) -> bool | None:
-    """Return a term's option as True or False, or as ``None`` if the data are to decide."""
-    if isinstance(value, str) and value == "auto":
-        return None
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
-    return bool(value)
-
-
 def coding_of(patterns: Array) -> dict[str, Any]:
     """Find the values that the patterns took, and the elements that were switched together."""
     patterns = ops.indexable(patterns)

@@ -6,9 +6,9 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
-import numpy as np
 import tensorly as tl
 
+from ..._checks import check_option
 from ...backend import Array, ops
 
 
@@ -123,11 +123,6 @@ def unit_columns(H: Array) -> Array:
 
 def admit_terms(**options: object) -> tuple[Terms, Terms]:
     """Turn the options for the offset and the phases into required and optional terms."""
-    required, optional = [], []
-    for name, value in options.items():
-        is_auto = isinstance(value, str) and value == "auto"
-        if not is_auto and not isinstance(value, bool | np.bool_):
-            raise ValueError(f"{name} must be 'auto', True or False, got {value!r}.")
-        required.append(not is_auto and bool(value))
-        optional.append(is_auto)
+    choices = [check_option(name, value) for name, value in options.items()]
+    required, optional = [x is True for x in choices], [x is None for x in choices]
     return Terms(*required), Terms(*optional)
