@@ -248,6 +248,11 @@ _REASONS = {
         "DFT rows; use random patterns, or give each element a fixed random sign",
     ),
 }
+# This goes beside any status of a decomposition, since its fitted tensor can be right all the same.
+DEGENERATE = (
+    "components far larger than their sum cancel each other, so do not interpret the factors; try "
+    "a lower rank, or non_negative"
+)
 
 
 class Wording(enum.Enum):

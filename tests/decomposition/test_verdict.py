@@ -222,8 +222,50 @@ def test_real_data_get_tensorlys_error_or_less(name):
     fit = constrained_tucker(tensor, cp_core(3, tensor.ndim), mask=mask, random_state=0)
     theirs = tl.cp_to_tensor(parafac(data, 3, mask=mask, tol=1e-9, n_iter_max=500))
     assert (fit.converged, fit.n_starts <= 5) == (True, True)
+    sizes = np.prod([norm(U, axis=0) for U in fit.factors], axis=0)
+    assert (fit.degenerate, sizes.max() > 10 * norm(data)) == (True, True)
     assert fit.errors[-1] == pytest.approx(norm((fit.to_tensor() - data) * seen) / norm(data))
     assert fit.errors[-1] <= norm((theirs - data) * seen) / norm(data)
+
+
+def without_a_best_fit(rng, real=True):
+    """Return a tensor of rank 3 that fits of rank 2 approach only as their components diverge."""
+    core = np.zeros((2, 2, 2))
+    core[0, 0, 1] = core[0, 1, 0] = core[1, 0, 0] = 1
+    return low_rank(rng, core, (7, 8, 6), noise=1e-3, real=real)[0]
+
+
+@pytest.mark.parametrize("real", [True, False])
+def test_components_that_diverge_are_named_in_their_own_problem(precision, real):
+    rng = np.random.default_rng(0)
+    sound = low_rank(rng, cp_core(2), (7, 8, 6), real=real)[0]
+    tensor = device(1e-9 * np.stack([sound, without_a_best_fit(rng, real)]))
+    fit = quietly(constrained_tucker, tensor, cp_core(2), random_state=0)
+    assert host(fit.degenerate).tolist() == [False, True]
+    assert ["do not interpret the factors" in words for words in fit.reason] == [False, True]
+
+
+def test_a_weak_pair_that_cancels_is_found_beside_a_strong_component():
+    rng = np.random.default_rng(0)
+    factors = [rng.normal(size=(n, 3)) for n in (7, 8, 6)]
+    for U in factors:
+        U[:, 0] *= 10
+        U[:, 2] = -U[:, 1] + 0.05 * U[:, 2]
+    tensor = tl.cp_to_tensor((None, factors))
+    assert constrained_tucker(tensor, cp_core(3), init=factors).degenerate
+    factors[0][:, 2] *= -1  # The two are as much alike as before, but now they add up.
+    tensor = tl.cp_to_tensor((None, factors))
+    assert not constrained_tucker(tensor, cp_core(3), init=factors).degenerate
+
+
+def test_columns_may_cancel_within_a_block_but_blocks_may_not():
+    rng, core = np.random.default_rng(0), block_term_core([(2, 2, 1)] * 2)
+    tensor, _, (A, B, C) = low_rank(rng, core, (7, 8, 6), noise=0)
+    mixing = np.kron(np.eye(2), [[1, 1], [1, 1.01]])  # This changes neither block's tensor.
+    mixed = [A @ mixing, B @ np.linalg.inv(mixing).T, C]
+    assert not constrained_tucker(tensor, core, init=mixed).degenerate
+    twins = [np.c_[x, -x + 0.05 * y] for x, y in (np.hsplit(U, 2) for U in (A, B, C))]
+    assert constrained_tucker(tl.tucker_to_tensor((core, twins)), core, init=twins).degenerate
 
 
 @pytest.mark.parametrize("kind", ["plain", "masked", "non-negative"])

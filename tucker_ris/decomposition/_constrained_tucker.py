@@ -53,8 +53,9 @@ def constrained_tucker(
 
     No factor needs to be orthonormal, and the data may be real or complex. Each start is refined
     by sweeps of alternating least squares, and by damped Gauss-Newton steps if those crawl. The
-    result answers two questions: ``converged`` says whether this is the best fit of the model, and
-    ``suits_data`` whether the model suits the data. A fit that does not converge gives a
+    result answers three questions: ``converged`` says whether the fitted tensor is the best of the
+    model, ``suits_data`` whether the model suits the data, and ``degenerate`` whether components
+    cancel, so that the factors mean nothing. A fit that does not converge gives a
     :class:`~tucker_ris.ConvergenceWarning`.
 
     With ``tol=0``, the absolute stopping rule or a :class:`KhatriRaoCore`, the first start is
@@ -176,6 +177,7 @@ def constrained_tucker(
         free_core_explained=verdict.free_core_explained,
         suits_data=verdict.suits_data,
         completion_error=verdict.completion_error,
+        degenerate=verdict.degenerate,
         _at_noise_level=verdict.at_noise_level,
     )
 

@@ -56,7 +56,7 @@ def row_grams(design: Array, weights: Array) -> Array:
     return (weights @ products.swapaxes(1, 2)).reshape(*weights.shape[:2], rank, rank)
 
 
-def _by_pair(x: Array, n: int, m: int) -> Array:
+def by_pair(x: Array, n: int, m: int) -> Array:
     """Arrange a (B, ...) tensor as (B, mode n, mode m, all other modes)."""
     others = (axis for axis in range(1, x.ndim) if axis not in (1 + n, 1 + m))
     moved = tl.transpose(x, [0, 1 + n, 1 + m, *others])
@@ -135,7 +135,7 @@ class Model:
     ) -> Array:
         (i, a), (j, b) = U[n].shape[1:], U[m].shape[1:]
         weighted = multi_mode_dot(core, {k: x for k, x in W.items() if k not in (n, m)}, self.order)
-        left, right = (_by_pair(x, n, m).reshape(len(x), a * b, -1) for x in (core, weighted))
+        left, right = (by_pair(x, n, m).reshape(len(x), a * b, -1) for x in (core, weighted))
         T = U[m].conj()[:, None] @ (left.conj() @ right.swapaxes(1, 2)).reshape(-1, a, b, a * b)
         block = U[n][:, None] @ T.reshape(len(T), -1, a, b)
         return tl.transpose(block.reshape(-1, a, j, i, b), [0, 3, 1, 2, 4])
@@ -170,7 +170,7 @@ class Model:
         for n, m in itertools.combinations(U, 2):
             rest = khatri_rao([core_products, *(x for k, x in products.items() if k not in (n, m))])
             i, j = U[n].shape[1], U[m].shape[1]
-            Q = (_by_pair(weights, n, m).reshape(B, i * j, -1) @ rest).reshape(B, i, j, -1)
+            Q = (by_pair(weights, n, m).reshape(B, i * j, -1) @ rest).reshape(B, i, j, -1)
             if n not in own:
                 own[n] = (Q * products[m][:, None]).sum(2)
             if m not in own:
@@ -188,9 +188,9 @@ class Model:
         own = [row_grams(unfold(designs[n], n, order), unfold(weights, n, order)) for n in U]
         cross = []
         for n, m in itertools.combinations(U, 2):
-            seen = _by_pair(weights, n, m)[:, :, None] * _by_pair(designs[n], n, m).conj()[:, None]
+            seen = by_pair(weights, n, m)[:, :, None] * by_pair(designs[n], n, m).conj()[:, None]
             seen = seen.reshape(*seen.shape[:2], -1, seen.shape[-1])
-            cross.append(seen @ _by_pair(designs[m], n, m).swapaxes(2, 3))
+            cross.append(seen @ by_pair(designs[m], n, m).swapaxes(2, 3))
         return own, cross
 
 

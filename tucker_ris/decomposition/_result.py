@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._status import Status, Wording, in_words
+from .._status import DEGENERATE, Status, Wording, in_words
 from ..backend import Array, on_input_device, ops, to_numpy
 from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
@@ -48,6 +48,9 @@ class _Judged:
 @dataclass(frozen=True, eq=False)
 class Decomposition(_Judged):
     """The outcome of a decomposition, for each problem of a batch.
+
+    Results index as TensorLy's do: ``fit[1]`` is a part of the model, and not a problem of the
+    batch as it is for an estimate. The batch's shape is that of ``converged``.
 
     Attributes
     ----------
@@ -102,10 +105,14 @@ class TuckerDecomposition(Decomposition, Unpackable):
     completion_error : array of shape (...), or None without a mask
         The error to expect in the missing entries, over the size of those that were seen. It counts
         the residual as noise, and is NaN where the factors are too large to compute it.
+    degenerate : bool array, shape (...)
+        True if two components, or all, have ten times the energy of their sum. The fitted tensor
+        may still be the best there is, but do not interpret the factors. A component is one entry
+        of a CP core, or one block of a block-term core. A dense core has one, and is never named.
 
     Notes
     -----
-    :func:`tals` leaves the last three ``None``.
+    :func:`tals` leaves the last four ``None``.
     """
 
     core: Array | KhatriRaoCore
@@ -115,6 +122,7 @@ class TuckerDecomposition(Decomposition, Unpackable):
     free_core_explained: Array | None = None
     suits_data: Array | None = None
     completion_error: Array | None = None
+    degenerate: Array | None = None
     _at_noise_level: Array | None = field(default=None, repr=False)
 
     @property
@@ -126,6 +134,7 @@ class TuckerDecomposition(Decomposition, Unpackable):
         best, misfit = map(Wording.DECOMPOSITION, (Status.CONVERGED, Status.MODEL_MISMATCH))
         words[converged & to_numpy(self._at_noise_level)] = Status.CONVERGED.reason
         words[converged & ~to_numpy(self.suits_data)] = f"{best}, but {misfit}"
+        words[to_numpy(self.degenerate)] += f"; {DEGENERATE}"
         return words[()]
 
     @property

@@ -1,10 +1,12 @@
-"""The verdict on a known-core fit. It answers two questions apart.
+"""The verdict on a known-core fit. It answers three questions apart.
 
 *Is this the best fit of its model?* It is if it is exact, if the problem is convex, if enough
 starts agree on it, or if it is as good as a free core. With a mask, that last proof also needs
 entries that were held out, and the seen entries must determine the others. This is the status.
 
 *Does the model suit the data?* ``_suitability.py`` answers that.
+
+*Do the factors mean anything?* Not if the components cancel, which ``_degeneracy.py`` tests.
 """
 
 import math
@@ -19,6 +21,7 @@ from ..tenalg import apply_where, choose, flatten, map_chunks, squared_norm, tak
 from ._chance import beyond_chance
 from ._completion import could_determine, folds_of, sensitivity
 from ._compressed import Compressed
+from ._degeneracy import is_degenerate
 from ._free_core import (
     FOR_THE_VERDICT,
     TO_END_A_SEARCH,
@@ -52,6 +55,7 @@ class Verdict(NamedTuple):
     suits_data: Array
     at_noise_level: Array
     completion_error: Array | None
+    degenerate: Array
 
 
 class Judge:
@@ -170,6 +174,11 @@ class Judge:
         relative = tl.where(undetermined, math.inf, (error / (signal + ops.tiny(signal))) ** 0.5)
         return relative, undetermined | ~self._is_tight(error, noise * n_missing, signal)
 
+    def _is_degenerate(self, index: Array, fit: Fit) -> Array:
+        if self.is_convex:  # Linear least squares always has a best fit.
+            return ops.zeros(index.shape, index, "bool")
+        return is_degenerate(self.model, self.target.core[index], fit.factors)
+
     def _conclude(self, part: tuple[Array, Best[Fit]]) -> Verdict:
         index, best = tree_map(ops.detach, part)
         fit, left = best.fit, best.fit.error**2
@@ -208,8 +217,14 @@ class Judge:
             Status.POOR_FIT: judged & ~proved & versus.worse,
             Status.UNVERIFIABLE: ~proved,
         }
-        suits, at_noise_level = model.suits & ~weak, model.leaves_noise
-        return Verdict(gravest(findings), 1 - free_left, suits, at_noise_level, completion_error)
+        return Verdict(
+            status=gravest(findings),
+            free_core_explained=1 - free_left,
+            suits_data=model.suits & ~weak,
+            at_noise_level=model.leaves_noise,
+            completion_error=completion_error,
+            degenerate=self._is_degenerate(index, fit),
+        )
 
     def conclude(self, best: Best[Fit]) -> Verdict:
         """Judge the best fit of every problem."""
