@@ -39,6 +39,17 @@ def test_a_closed_pipe_loses_no_result(tmp_path):
     assert tr.load_estimate(tmp_path / "fit.npz").converged.all()
 
 
+def test_a_progress_bar_that_nobody_reads_does_not_end_a_study(tmp_path):
+    (tmp_path / "x.toml").write_text('estimators = "fdd_ls"\nsnr_db = 10\nn_runs = 2\nn_jobs = 1\n')
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "tucker_ris", "sweep", "x.toml", "--out", "study"]
+    ended = subprocess.run(command, stdout=writer, stderr=writer, cwd=tmp_path)
+    os.close(writer)
+    assert ended.returncode == 0
+    assert tr.load_study(tmp_path / "study").converged.size == 2
+
+
 @pytest.mark.parametrize("program", ["module", "tucker-ris", "users_script"])
 def test_ctrl_c_during_start_up(tmp_path, monkeypatch, program):
     (tmp_path / "sitecustomize.py").write_text(PRESS)

@@ -1,7 +1,5 @@
 """What the commands share: their settings, and checks of the files that they will write."""
 
-import os
-import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,15 +12,6 @@ from ..estimation import Line, layout
 from ..io import TEXT_SUFFIXES, FileFormatError, check_suffix
 
 _PICTURES = (".png", ".pdf", ".svg")
-
-
-def say(text: object) -> None:
-    """Print, and carry on if nobody reads any more, as behind ``| head``."""
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        # Python flushes once more when it exits, which must not fail either.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def given(args: Namespace, keys: Sequence[str]) -> dict[str, Any]:
@@ -77,14 +66,14 @@ def refuse_options(args: Namespace, kind: str, **defaults: object) -> None:
 
 def finish(args: Namespace, result: Any, lines: Sequence[Line] = ()) -> int:
     """Print a result that has been saved, draw it if that was asked for, and return the status."""
-    say(result)
+    print(result)
     if lines:
-        say(layout(lines))
-    say(f"Wrote {args.out}")
+        print(layout(lines))
+    print(f"Wrote {args.out}")
     if args.plot is not None:
         first = result[(0,) * len(result.batch_shape)] if result.batch_shape else result
         with atomic_write(args.plot) as stream:
             first.plot().savefig(stream, format=args.plot.suffix.lower()[1:], dpi=130)
-        say(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
+        print(f"Wrote {args.plot}" + ", for the first problem" * bool(result.batch_shape))
     is_usable = result.converged | getattr(result, "determines_groups", False)
     return 0 if bool(is_usable.all()) else 1

@@ -35,7 +35,7 @@ from ..io import (
 )
 from ..link import OneWayCapture, PowerCapture
 from ._arguments import TERM_CHOICES
-from ._common import check_output, finish, given, refuse_options, say, settings
+from ._common import check_output, finish, given, refuse_options, settings
 
 _TERMS = ("direct", "block_phase")
 _ONE_WAY_TERMS = ("block_delay", "block_gain")
@@ -68,7 +68,7 @@ def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | Po
         states=load_states(states, args.max_bytes) if isinstance(states, Path) else states,
         **reading,
     )
-    say(layout(lines))
+    print(layout(lines))
     return capture
 
 
@@ -132,8 +132,8 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
     )
     expected = {}
     if result.method == "ml" and bool(result.converged.any()):
-        by_antenna = expected_nmse(result, capture.protocol, per_antenna=True)
-        expected = expected_nmse(result, capture.protocol)
+        by_antenna = expected_nmse(result, per_antenna=True)
+        expected = expected_nmse(result)
         expected |= {f"{key}_by_antenna": x for key, x in by_antenna.items()}
     save_estimate(args.out, result, expected)
     return result

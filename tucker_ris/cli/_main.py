@@ -14,20 +14,21 @@ from ..experiments import Study, WorkerError, can_plot, reproduce, sweep
 from ..io import read_experiment, resolve_channels
 from ._arguments import parse
 from ._beamform import run_beamform
-from ._common import given, say, settings
+from ._common import given, settings
 from ._estimate import run_estimate
 from ._patterns import run_patterns
+from ._streams import surviving_closed_pipes
 
 
 def _run_study(run: Callable[..., Study], args: Namespace, out: Path, **arguments: Any) -> int:
     study = run(
         **arguments | given(args, ("n_jobs", "scheduler")), out=out, progress=not args.quiet
     )
-    say(study)
+    print(study)
     tables = "results.csv" + ", rates.csv" * (study.rate is not None)
-    say(f"Wrote {tables}{' and the figures' * can_plot()} to {out}")
+    print(f"Wrote {tables}{' and the figures' * can_plot()} to {out}")
     if not can_plot():
-        say(
+        print(
             "For the figures, install the extra tucker-ris[plot] (in a checkout: "
             'pip install ".[plot]") and repeat this command; the runs are kept.'
         )
@@ -65,7 +66,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run ``tucker-ris`` with these arguments, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A path may be outside the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
-    args = parse(sys.argv[1:] if argv is None else argv)
+    with surviving_closed_pipes():
+        return _run(parse(sys.argv[1:] if argv is None else argv))
+
+
+def _run(args: Namespace) -> int:
     try:
         started()
         with warnings.catch_warnings():

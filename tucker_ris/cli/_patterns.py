@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ..estimation import Line, layout
 from ..io import is_patterns, is_text_name, save_patterns
 from ..link import BLOCKS_FOR_A_GROUP, FEWEST_BLOCKS, PatternPlan, phase_states, plan_patterns
-from ._common import check_output, say
+from ._common import check_output
 
 _WHY = {
     "power": "since a power shows no phase; with --reading complex, half as many",
@@ -55,6 +55,6 @@ def run_patterns(args: Namespace) -> int:
     plan = plan_patterns(n_ris, args.blocks, args.bits, args.seed, args.group, args.reading)
     values = plan.states if args.bits == 1 else phase_states(args.bits)[plan.states]
     save_patterns(args.out, values, args.format)
-    say(layout(_lines(args, plan)))
-    say(f"Wrote {args.out}")
+    print(layout(_lines(args, plan)))
+    print(f"Wrote {args.out}")
     return 0
