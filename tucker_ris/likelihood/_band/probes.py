@@ -23,7 +23,7 @@ def is_believed(status: Array) -> Array:
 class Probes(NamedTuple):
     """What the whole search found on a few subcarriers."""
 
-    searched: Array  # (B, F) which they are, or those that were believed if any was
+    searched: Array  # (B, F) those of them that speak for the band
     theta: Array  # (B, F, size) the nearest one's parameters
     status: Array  # (B,) the best of theirs
     turn: Array  # (B, K) exp(j phase) of that one
@@ -43,10 +43,12 @@ def probe(search: Search, widest: Model, band: Band, data: Data, strength: Array
     found = found._replace(theta=widest.adopt(ops.where_finite(found.theta), layout))
     found = by_link(found, len(strength))
 
-    # The best is one that is believed, or else one that at least passes the tests.
+    # The probes that are believed speak for the band. If none is, those that pass the tests without
+    # block phases do: such phases can imitate a direct path, and the whole band would follow them.
     believed, passes = is_believed(found.verdict.status), ~found.verdict.failed.any(-1)
-    best = tl.argmax(tl.where(believed, 2, 0) + tl.where(passes, 1, 0), -1)[:, None]
-    counts = believed | ~believed.any(-1)[:, None]
+    standing = tl.where(believed, 2, tl.where(passes & ~found.terms.phases, 1, 0))
+    counts = standing == ops.amax(standing)[:, None]
+    best = tl.argmax(2 * standing + tl.where(passes, 1, 0), -1)[:, None]
     searched = ((index[..., None] == ops.arange(band.size, index)) & counts[..., None]).any(1)
     nearest_searched, _ = nearest(band, searched)
     return Probes(

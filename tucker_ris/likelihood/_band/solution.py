@@ -36,7 +36,14 @@ from .pooled import Lacking, common_phases, find_lacking, phases_are_delays
 from .probes import Probes, is_believed, probe
 from .singles import Single, filled, fit_singly, refitted
 from .subcarriers import by_link, laid_out, median, merged, on_each, with_gains
-from .verdict import band_status, diagnose_subcarrier, failures, is_jammed, judge_band
+from .verdict import (
+    band_status,
+    diagnose_subcarrier,
+    failures,
+    is_jammed,
+    judge_band,
+    misfits_as_a_whole,
+)
 
 _TRUSTED = 3  # A single fit with more error than so many median ones counts less in the alignment.
 
@@ -180,6 +187,7 @@ class _Steps:
         verdict, bar = judge_band(model, data, found.theta, found.error)
         confirmed = is_believed(probes_status) | (fits.from_own_start.sum(-1) >= VOTES)
         doubts = {
+            Status.POOR_FIT: has_fits & misfits_as_a_whole(model, data, verdict),
             Status.UNDETERMINED: has_fits & ~(bar < t.LARGEST_ERROR_BAR),
             Status.UNVERIFIABLE: is_joint & ~confirmed,
         }

@@ -1,18 +1,21 @@
 """When a band is believed. This is the whole rule.
 
-Every subcarrier that is heard must pass the tests of its residual, and none may be jammed. The
-band's error bar must be under ``LARGEST_ERROR_BAR``. And its optimum must be confirmed: by the
-rule for one subcarrier, or by ``VOTES`` subcarriers that came to it from starts of their own.
+Every subcarrier that is heard must pass the tests of its residual, and none may be jammed. All
+subcarriers together must leave no more than noise, and the band's error bar must be under
+``LARGEST_ERROR_BAR``. And its optimum must be confirmed: by the rule for one subcarrier, or by
+``VOTES`` subcarriers that came to it from starts of their own.
 """
 
 from ..._status import Status
 from ...backend import Array, ops
 from ...inference import PRECEDENCE, gravest
+from ...tenalg import tree_map
 from .. import _thresholds as t
 from .._model.cost import Point, evaluate
+from .._model.counts import look_up
 from .._model.model import Data, Model
 from .._model.uncertainty import visible
-from .._verdict.diagnosis import Verdict, diagnose
+from .._verdict.diagnosis import Null, Verdict, diagnose, pooled_misfit_limit
 from .subcarriers import median, on_each
 
 _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
@@ -54,6 +57,18 @@ def judge_band(model: Model, data: Data, theta: Array, error: Array) -> tuple[Ve
     weight = ops.where_finite(verdict.explained.sum(-1))
     bar = ops.where_finite(weight * relative_error).sum(-1) / (_N_FACTORS * weight.sum(-1))
     return verdict, bar
+
+
+def misfits_as_a_whole(model: Model, data: Data, verdict: Verdict) -> Array:
+    """Whether a link's residual is above the noise in the mean over its subcarriers.
+
+    A small subcarrier has too few samples to show a misfit of two, but a band of them does not.
+    """
+    one, count = tree_map(lambda x: x[:, 0], data), verdict.misfit.shape[1]
+    limit = look_up(
+        model, one.weights, lambda n: pooled_misfit_limit(Null(model, one, n, 0), count)
+    )
+    return verdict.misfit.mean(-1) > limit
 
 
 def is_jammed(verdict: Verdict, strength: Array) -> Array:

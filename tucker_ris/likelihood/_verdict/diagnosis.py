@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import tensorly as tl
@@ -300,6 +301,22 @@ def _misfit(r: Residual, null: Null) -> Array:
         ratios.append(r.rest_misfit)
     worst = ops.amax(tl.stack(ratios), 0) if ratios else ops.full(r.level.shape, math.nan, r.level)
     return tl.where(r.exact, 0.0, worst)
+
+
+def pooled_misfit_limit(null: Null, count: int) -> Count:
+    """Return the limit on the mean of ``Verdict.misfit`` over so many independent problems.
+
+    It is what the true factors would leave. They take up no noise, so each part of their residual
+    keeps all its samples, and no fit should leave more.
+    """
+    model = null.model
+    parts = [(null.slices * (model.I - 1), null.first, null.level)]
+    if _has_spare(null):
+        parts.append((null.slices * model.J, null.second, null.spare))
+    if _has_noise_samples(null):
+        parts.append((null.rest, null.rest, null.noise))
+    limits = (n / left * null.f(count * n, count * reference) for n, left, reference in parts)
+    return t.LEVEL_SLACK * reduce(larger, limits)
 
 
 def _run_tests(r: Residual, null: Null) -> tuple[Array, Array]:
