@@ -1,15 +1,22 @@
-"""Checks of plain Python arguments, shared by every layer."""
+"""Checks of plain Python arguments, and warnings to the caller, shared by every layer."""
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import re
+import traceback
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+_PACKAGE = Path(__file__).parent
 
 
 def suggestion(word: object, valid: Iterable[str]) -> str:
@@ -100,3 +107,10 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.partition('.')[0]}. Install the extra "
             f'tucker-ris[{extra}]; in a checkout: pip install ".[{extra}]"'
         ) from error
+
+
+def warn_caller(message: str) -> None:
+    """Give a ``UserWarning`` at the nearest line outside this package, however deep the call is."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = takewhile(lambda x: Path(x.f_code.co_filename).is_relative_to(_PACKAGE), frames)
+    warnings.warn(message, stacklevel=1 + len(list(inside)))

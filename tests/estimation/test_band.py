@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import CASCADES, OFDM, assert_close, cn, db, host, power, quietly
+from helpers import CASCADES, OFDM, assert_close, cn, db, device, host, power, quietly
 
 import tucker_ris as tr
 
@@ -185,6 +185,29 @@ def test_faults_are_flagged():
     assert "block 7" in quietly(tr.estimate, capture).reason
 
 
+def small_band_beside_a_strong_direct_path(seed, n_blocks, snr_db, n_slots=4):
+    channels = tr.delay_line_channels(
+        4, 1, 4, frequencies=4 * OFDM, delay_spread=30e-9, direct_db=10, random_state=seed
+    )
+    protocol = tr.design_protocol(4, 1, 4, n_slots, n_blocks, 1, direct=True)
+    return channels, tr.simulate(channels, protocol, snr_db, seed)
+
+
+def test_a_misfit_that_only_all_subcarriers_together_show_is_flagged():
+    _, capture = small_band_beside_a_strong_direct_path(164, 12, 10)
+    shuffled = capture.received[:, :, :, [8, 10, 3, 6, 9, 7, 1, 5, 0, 2, 11, 4]]
+    result = quietly(tr.estimate, shuffled, capture.protocol, frequencies=4 * OFDM)
+    assert (result.status, result.misfit > 1.5) == (tr.Status.POOR_FIT, True)
+
+
+def test_one_unconfirmed_subcarrier_does_not_give_the_band_its_block_phases():
+    channels, capture = small_band_beside_a_strong_direct_path(130, 16, 5, n_slots=8)
+    result = quietly(tr.estimate, capture.received, capture.protocol, frequencies=4 * OFDM)
+    assert not result.has_block_phase
+    for key in CASCADES:
+        assert db(tr.nmse(channels, result)[key] / tr.expected_nmse(result)[key]) < 3
+
+
 @pytest.mark.parametrize("walk_deg", [0, 40])
 @pytest.mark.parametrize(
     ("jitter", "status"),
@@ -251,6 +274,61 @@ def test_a_path_that_may_be_early_or_late_gives_a_warning(delays_ns):
     with pytest.warns(UserWarning, match="ambiguous.*200 ns later"):
         channels.at(SWEEP[:-1] + 2.5e6)
     assert_close(channels.at(SWEEP[::2]).H_d, channels.H_d[::2], 1e-3)  # All aliases agree there.
+
+
+COARSE = 5e6 * np.arange(48)  # Delays repeat after 200 ns.
+
+
+def estimated_paths(H_ns, G_ns, D_ns=None):
+    """Return an estimate on COARSE, its sounding, and the truth halfway between the subcarriers."""
+
+    def channels(frequencies):
+        rng, hops = np.random.default_rng(3), [((3, 4), H_ns), ((2, 4), G_ns)] * 2
+        matrices = (
+            tr.frequency_response(
+                device(1e-3 * cn(rng, *shape, len(ns))), device(1e-9 * np.array(ns)), frequencies
+            )
+            for shape, ns in hops + [((3, 2), D_ns)] * 2 * bool(D_ns)
+        )
+        H_d, G_d, H_u, G_u, *direct = matrices
+        return tr.Channels(H_d, G_d, H_u, G_u, *(1e-3 * D for D in direct), frequencies=frequencies)
+
+    truth, protocol = channels(COARSE), tr.design_protocol(3, 2, 4, direct=bool(D_ns))
+    result = tr.estimate(tr.simulate(truth, protocol, 30, 0))
+    return result, tr.simulate_sounding(truth, None, 50, 0), channels(COARSE[:-1] + 2.5e6)
+
+
+@pytest.mark.parametrize("delays_ns", [([120], [0]), ([0, 20], [5, 35]), ([30], [10, 40], [12])])
+def test_a_closed_loop_estimate_is_interpolated_without_knowing_time_zero(precision, delays_ns):
+    result, _, truth = estimated_paths(*delays_ns)
+    errors = tr.nmse(truth, result.at(truth.frequencies))
+    assert max(db(x) for name, x in errors.items() if name[0] in "cD") < -20
+    assert_close(result.at(COARSE).H_d, result.channels.H_d, 0.1)
+
+
+@pytest.mark.parametrize("delays_ns", [([0, 70], [0]), ([0], [0, 110]), ([10, 120], [3])])
+def test_paths_that_are_far_apart_need_a_sounding_to_be_put_in_order(delays_ns):
+    result, sounding, truth = estimated_paths(*delays_ns)
+    with pytest.warns(UserWarning, match="cannot tell which comes first") as warned:
+        result.at(truth.frequencies)
+    assert warned[0].filename == __file__
+    between = tr.calibrate(result, sounding).at(truth.frequencies)
+    assert db(power(between.cascade_u - truth.cascade_u) / power(truth.cascade_u)) < -35
+    assert db(tr.nmse(truth, between)["cascade_d"]) < -35
+
+
+def test_an_estimates_delay_profile_begins_at_its_first_path():
+    profiles = estimated_paths([120], [10, 50])[0].delay_profiles()
+    for name, delays_ns in {"H_u": [0], "G_d": [0, 40], "G_u": [0, 40]}.items():
+        near = abs(1e9 * profiles["delays"][:, None] - delays_ns).min(1) < 15
+        assert profiles[name][near].sum() > 0.8 * profiles[name].sum()
+
+
+def test_a_one_way_fit_keeps_a_long_delay():
+    wanted, patterns = SWEEP[:-1] + 2.5e6, np.random.default_rng(0).choice([-1, 1], size=(24, 3))
+    channels, truth = paths_at(SWEEP, [60]), paths_at(wanted, [60])  # 120 ns over both hops.
+    fit = tr.estimate_one_way(tr.simulate_one_way(channels, patterns, 30, 0))
+    assert db(tr.nmse(truth, fit.at(wanted))["cascade"]) < -35
 
 
 def test_the_delay_profile_shows_an_echo():

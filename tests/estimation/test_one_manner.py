@@ -58,6 +58,29 @@ def test_a_weak_antenna_has_a_larger_expected_error():
     assert abs(db(each[1, 0] / each[0, 0]) - db(strength[0] / strength[1])) < 2
 
 
+@pytest.mark.parametrize("method", ["ls", "ls_krf", "ml"])
+@pytest.mark.parametrize("feedback_db", [None, 25])
+def test_a_benchmark_estimate_predicts_and_prints_its_error(precision, method, feedback_db):
+    channels = tr.rayleigh_channels(4, 3, 6, 8, random_state=0, path_loss_db=80)
+    protocol = tr.design_protocol(4, 3, 6, 5, 20, 3, patterns="random_phase")
+    capture = tr.simulate_fdd(channels, protocol, 15, 0)
+    result = tr.estimate_fdd(capture, protocol, method, feedback_db, 0)
+    expected, true = tr.expected_nmse(result), tr.nmse(channels, result)
+    for key in ("cascade_d", "cascade_u"):
+        assert abs(db(expected[key].mean() / true[key].mean())) < 1.5
+    assert (len(result), result[3].batch_shape) == (8, ())
+    assert f"Expected NMSE:  downlink {db(expected['cascade_d'][3]):.1f} dB" in str(result[3])
+
+
+def test_a_benchmark_estimate_of_a_band_is_one_link():
+    channels = tr.delay_line_channels(2, 2, 5, 3, frequencies=OFDM, random_state=0)
+    protocol = tr.design_protocol(2, 2, 5)
+    result = tr.estimate_fdd(tr.simulate_fdd(channels, protocol, 15, 0), protocol, "ls")
+    assert (result.batch_shape, result[1].cascade_u.shape) == ((3,), (16, 4, 5))
+    ratio = tr.expected_nmse(result)["cascade_u"] / tr.nmse(channels, result)["cascade_u"]
+    assert abs(db(ratio)).max() < 1.5
+
+
 def test_what_does_not_belong_together_is_named():
     channels, other = (tr.rayleigh_channels(3, 2, n, random_state=0) for n in (5, 6))
     _, fit = measured(channels)

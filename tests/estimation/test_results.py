@@ -1,6 +1,8 @@
 """What results do in a notebook: they index, print and plot."""
 
+import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,6 +39,21 @@ def test_a_failure_prints_its_reason():
     assert result.reason in repr(quietly(tr.beamform, result))
 
 
+def test_one_of_a_batchs_beams_does_not_print_the_others_failures():
+    capture = closed_loop(tr.rayleigh_channels(*SIZES, 2, random_state=0))
+    capture.received[1] = capture.received[1, :, :, ::-1]
+    patterns = np.random.default_rng(0).integers(2, size=(40, 4))
+    one_way = tr.simulate_one_way(tr.rayleigh_channels(*SIZES, 2, random_state=0), patterns, 30, 0)
+    one_way.received[1] = np.random.default_rng(0).permutation(one_way.received[1], axis=-1)
+    for beams in (
+        quietly(tr.beamform, quietly(tr.estimate, capture)),
+        quietly(tr.beamform_one_way, quietly(tr.estimate_one_way, one_way)),
+    ):
+        assert beams.converged.tolist() == [True, False]
+        assert "failed" not in str(beams[0])
+        assert "1 failed: the estimate did not converge" in str(beams[1])
+
+
 @pytest.mark.parametrize("band", [False, True])
 def test_a_printed_estimate_gives_its_expected_error(band, tmp_path):
     channels = tr.delay_line_channels(*SIZES, frequencies=OFDM, random_state=0)
@@ -47,10 +64,24 @@ def test_a_printed_estimate_gives_its_expected_error(band, tmp_path):
     assert f"Expected NMSE:  downlink {down:.1f} dB, uplink {up:.1f} dB" in str(result)
     assert tr.expected_nmse(result) == expected
 
-    # A file does not hold the protocol, so what it prints may be the sum of both directions.
-    tr.save_estimate(tmp_path / "estimate.npz", result)
-    line = str(tr.load_estimate(tmp_path / "estimate.npz")).partition("Expected NMSE:")[2]
-    assert abs(float(re.search(r"(-[\d.]+) dB", line)[1]) - max(down, up)) < 4
+    copies = [pickle.loads(pickle.dumps(result)), replace(result), tr.to_backend(result)]
+    for path in (tmp_path / "estimate.npz", tmp_path / "estimate.mat"):
+        tr.save_estimate(path, result)
+        copies.append(tr.load_estimate(path))
+    for copy in copies:
+        assert str(copy) == str(result)
+        for key, error in tr.expected_nmse(copy).items():
+            assert_close(error, expected[key])
+
+
+def test_an_estimate_without_its_protocol_prints_both_directions_error_together():
+    result = tr.estimate(closed_loop(tr.rayleigh_channels(*SIZES, random_state=0)))
+    expected, bare = tr.expected_nmse(result), replace(result, protocol=None)
+    printed = float(re.search(r"(-[\d.]+) dB, downlink plus uplink", str(bare))[1])
+    assert abs(printed - 10 * np.log10(expected["cascade_d"] + expected["cascade_u"])) < 3
+    assert tr.expected_nmse(bare, result.protocol) == expected
+    with pytest.raises(ValueError, match="needs the protocol"):
+        tr.expected_nmse(bare)
 
 
 def test_the_picture_of_an_estimate_shows_the_faults():

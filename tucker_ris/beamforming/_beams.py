@@ -1,11 +1,11 @@
 """What a design holds."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from .._status import Wording, in_words
 from ..backend import Array, check_array, check_finite, on_input_device, ops
-from ..estimation import plot_settings
+from ..estimation import counts_failures, plot_settings
 from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
 from ._summary import beam_summary
@@ -55,6 +55,12 @@ class Judged(Batched):
     """Beams whose search has a status."""
 
     status: Array | None
+    notes: tuple[str, ...]
+
+    def __getitem__(self, index: Any) -> Self:
+        part: Any = super().__getitem__(index)
+        notes = tuple(text for text in self.notes if not counts_failures(text))
+        return cast(Self, replace(part, notes=notes))
 
     @property
     def converged(self) -> Array | None:

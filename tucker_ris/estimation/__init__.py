@@ -8,7 +8,8 @@ from ._calibrate import calibrate
 from ._error_energy import over_band
 from ._estimate import estimate
 from ._expected import expected_nmse
-from ._fdd import FddEstimate, channels_from_one_way, estimate_fdd, factorized, fdd_filters
+from ._fdd import channels_from_one_way, estimate_fdd, factorized, fdd_filters
+from ._fdd_result import FddEstimate
 from ._identifiability import METHODS, Identifiability, IdentifiabilityError, check_identifiability
 from ._one_way import estimate_one_way
 from ._one_way_bound import cramer_rao_bound_one_way
@@ -20,7 +21,17 @@ from ._power_result import PowerEstimate
 from ._request import admit_options, admit_request, admit_short, refuse_for_short, refuse_for_tals
 from ._result import Estimate, summary
 from ._short import short_halves
-from ._summary import NOISELESS_DB, Line, failures, layout, listing, sizes_line, snr_text, typical
+from ._summary import (
+    NOISELESS_DB,
+    Line,
+    counts_failures,
+    failures,
+    layout,
+    listing,
+    sizes_line,
+    snr_text,
+    typical,
+)
 from ._surface_fit import caveats
 
 __all__ = [
@@ -46,6 +57,7 @@ __all__ = [
     "channels_from_one_way",
     "check_bound",
     "check_identifiability",
+    "counts_failures",
     "cramer_rao_bound",
     "cramer_rao_bound_one_way",
     "estimate",

@@ -22,7 +22,7 @@ from ..tenalg import (
     squared_norm,
     tree_map,
 )
-from ._result import PROTOCOL_OF, Estimate
+from ._result import Estimate
 
 # A gain's standard error over its modulus. Beyond this its phase is hardly better than a guess.
 _UNDETERMINED = 0.5
@@ -211,7 +211,7 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
     failed = split_batch(left.sum(-1) > 0, result.batch_shape) & result.converged
     own = ops.to_index(failed) * int(Status.UNCALIBRATED)
     warn_unconverged(own, " See the result's converged and reason.", Wording.CLOSED_LOOP)
-    calibrated = replace(
+    return replace(
         result,
         channels=channels_from(*links, frequencies=result.channels.frequencies),
         converged=result.converged & ~failed,
@@ -223,5 +223,3 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         if result.echo_power is None
         else result.echo_power / split_batch(ops.abs2(gains), batch),
     )
-    PROTOCOL_OF[calibrated] = PROTOCOL_OF.get(result)
-    return calibrated

@@ -49,7 +49,7 @@ from ._request import (
     refuse_for_tals,
     refuse_invalid,
 )
-from ._result import PROTOCOL_OF, Estimate
+from ._result import Estimate
 from ._short import short_halves, solve_short
 
 
@@ -77,6 +77,7 @@ def _as_estimate(
         pilot_power=ops.zeros(converged.shape, solved.echo_power)
         + pilot_power(ops.detach(protocol.pilots)),
         capture_shape=(protocol.n_bs, protocol.n_slots, protocol.n_blocks, protocol.n_codes),
+        protocol=protocol,
         **found,
     )
 
@@ -269,5 +270,4 @@ def estimate(
     )
     result = result if shape is None else replace(result, surface_shape=shape)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.CLOSED_LOOP)
-    PROTOCOL_OF[result] = protocol
     return result

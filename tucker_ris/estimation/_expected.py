@@ -4,13 +4,16 @@ from .._checks import check_flag
 from ..backend import Array, on_input_device, ops
 from ..link import Protocol
 from ._bound import by_quantity
+from ._fdd_result import FddEstimate
 from ._one_way_result import OneWayEstimate
 from ._result import Estimate, link_errors
 
 
 @on_input_device
 def expected_nmse(
-    result: Estimate | OneWayEstimate, protocol: Protocol | None = None, per_antenna: bool = False
+    result: Estimate | OneWayEstimate | FddEstimate,
+    protocol: Protocol | None = None,
+    per_antenna: bool = False,
 ) -> dict[str, Array]:
     """Predict :func:`nmse` from the estimate alone.
 
@@ -21,12 +24,12 @@ def expected_nmse(
 
     Parameters
     ----------
-    result : Estimate or OneWayEstimate
+    result : Estimate, OneWayEstimate or FddEstimate
         From ``method="ml"``, which reaches the bound. A wideband or one-way estimate carries its
         error bars, which for a band allow for the learned delay profiles.
     protocol : Protocol, optional
-        The one that it was estimated with. Only a narrowband closed-loop estimate that was read
-        from a file needs it.
+        The one that it was estimated with, and by default the one that it holds. Only a narrowband
+        closed-loop estimate from a file without a protocol needs it.
     per_antenna : bool
         Whether to give the two cascades for each terminal antenna, instead. For a one-way
         estimate, the errors are then those of each pair of antennas, of shape (..., R, S).
@@ -37,8 +40,8 @@ def expected_nmse(
         Linear ratios, with the keys of :func:`nmse`. One, the error of no estimate at all, is
         the most, and stands for invalid data too. After short training with ``surface_shape``,
         the errors of H and G are NaN, since only their cascade was judged.
-        A one-way estimate has ``"cascade"``, and
-        ``"direct"`` if it has one.
+        A one-way estimate has ``"cascade"``, and ``"direct"`` if it has one. An
+        :class:`FddEstimate` has the two cascades.
 
     See Also
     --------
@@ -48,7 +51,7 @@ def expected_nmse(
     --------
     >>> protocol, channels = tr.design_protocol(), tr.rayleigh_channels(random_state=0)
     >>> result = tr.estimate(tr.simulate(channels, protocol, 20, 0).received, protocol)
-    >>> expected, true = tr.expected_nmse(result, protocol), tr.nmse(channels, result)
+    >>> expected, true = tr.expected_nmse(result), tr.nmse(channels, result)
     >>> bool(0.7 < expected["cascade_d"] / true["cascade_d"] < 1.4)
     True
     """
@@ -59,9 +62,16 @@ def expected_nmse(
             raise ValueError("This estimate is from a file that lacks the errors of each antenna.")
         names = ["cascade"] if result.direct is None else ["cascade", "direct"]
         return {name: ops.at_most(errors[..., at], 1.0) for at, name in enumerate(names)}
+    if isinstance(result, FddEstimate):
+        if per_antenna or result.expected_errors is None:
+            raise ValueError(
+                "Only estimate_fdd predicts an FddEstimate's errors, and not per_antenna."
+            )
+        return {f"cascade_{end}": result.expected_errors[..., at] for at, end in enumerate("du")}
     if not isinstance(result, Estimate):
         raise ValueError(
-            f"result must be an Estimate or a OneWayEstimate, got {type(result).__name__}."
+            "result must be an Estimate, a OneWayEstimate or an FddEstimate, got "
+            f"{type(result).__name__}."
         )
     if result.method != "ml":
         raise ValueError(

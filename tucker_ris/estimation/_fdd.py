@@ -1,15 +1,15 @@
 """The paper's benchmarks: least squares in frequency-division duplex, with feedback."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 from typing import Any
 
 import tensorly as tl
 
 from .._checks import check_choice, check_flag
 from .._quantiles import f_quantile
-from .._status import Status, Wording, in_words, warn_unconverged
+from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, check_finite, generator, on_input_device, ops, random_like
-from ..decomposition import split_columns
 from ..inference import gravest
 from ..link import (
     Channels,
@@ -28,7 +28,9 @@ from ..link import (
     signals_of,
     uplink_pilots,
 )
-from ..tenalg import expand, khatri_rao, normalize, pinv, repeated, split_batch, squared_norm
+from ..tenalg import khatri_rao, normalize, pinv, repeated, split_batch, squared_norm
+from ._factors import split_cascade
+from ._fdd_result import FddEstimate
 from ._identifiability import IdentifiabilityError
 from ._matching_pursuit import matching_pursuit
 from ._one_way import estimate_one_way
@@ -37,39 +39,6 @@ from ._one_way_result import OneWayEstimate
 
 _FALSE_ALARM = 1e-6
 _UNEVEN_NOISE = 2  # Pilots that are not orthogonal leave the entries unequal noise.
-
-
-@dataclass(frozen=True, eq=False)
-class FddEstimate:
-    """The benchmarks' estimates, as they arrive at the other end of the feedback.
-
-    Attributes
-    ----------
-    cascade_d, cascade_u : array, shape (..., M L, N)
-        Laid out as in :class:`Channels`.
-    channels : Channels or None
-        The factors, for ``"ls_krf"`` and ``"ml"``.
-    D_d, D_u : array of shape (..., M, L), or None
-        The direct paths, if they were estimated.
-    converged : bool array or None
-        For ``"ml"``, whether both directions did.
-    status : int array or None
-        For ``"ml"``, the graver of the two directions', as a :class:`Status`. The other methods are
-        plain formulas, which check nothing.
-    """
-
-    cascade_d: Array
-    cascade_u: Array
-    channels: Channels | None
-    D_d: Array | None = None
-    D_u: Array | None = None
-    converged: Array | None = None
-    status: Array | None = None
-
-    @property
-    def reason(self) -> Any:
-        """The status in words: a string, or for a batch a numpy array of them."""
-        return None if self.status is None else in_words(self.status, Wording.ONE_WAY)
 
 
 def fdd_filters(protocol: Protocol, like: Array, direct: bool = False) -> list[Array]:
@@ -100,24 +69,9 @@ def fdd_filters(protocol: Protocol, like: Array, direct: bool = False) -> list[A
     return remember(protocol, ("fdd", direct, ops.is_single(like)), build)
 
 
-def _factorize(cascade: Array, M: int, L: int) -> tuple[Array, Array]:
-    """Split a cascade into H and G whose matching columns have equal norms."""
-    unit, scale = normalize(cascade, 2)
-    H, G = split_columns(unit, (M, L))
-    norm = (ops.abs2(H).sum(1)[:, None] + ops.tiny(H)) ** 0.25
-    return H * (expand(scale**0.5, 2) / norm), G * (expand(scale**0.5, 2) * norm)
-
-
-def _split(cascade: Array, M: int) -> tuple[Array, Array]:
-    """Return the H and G that are nearest to a (..., M L, N) cascade."""
-    *batch, rows, N = cascade.shape
-    H, G = split_batch(_factorize(cascade.reshape(-1, rows, N), M, rows // M), batch)
-    return H, G
-
-
 def factorized(result: FddEstimate, M: int) -> Channels:
     """Return the channels that are nearest to cascades."""
-    down, up = (_split(ops.where_finite(x), M) for x in (result.cascade_d, result.cascade_u))
+    down, up = (split_cascade(ops.where_finite(x), M) for x in (result.cascade_d, result.cascade_u))
     return Channels(*down, *up, result.D_d, result.D_u)
 
 
@@ -169,7 +123,7 @@ def channels_from_one_way(downlink: OneWayEstimate, uplink: OneWayEstimate) -> C
     warn_unconverged(failed, " See the two estimates' converged and reason.")
     (*batch, M, L, width), links = both[0].shape, []
     for columns, fit in zip(both, (downlink, uplink), strict=True):
-        H, G = _split(columns[..., :-1].reshape(*batch, M * L, width - 1), M)
+        H, G = split_cascade(columns[..., :-1].reshape(*batch, M * L, width - 1), M)
         links.append(Link(H, G, None if fit.direct is None else columns[..., -1]))
     frequencies = uplink.frequencies if hasattr(uplink.frequencies, "shape") else None
     return channels_from(links[0], links[1], frequencies)
@@ -201,6 +155,23 @@ def _pursue(
     noise = repeated(noise, B // len(noise)) * ops.to_double(squared_norm(inverse, 2)) / S
     columns = matching_pursuit(A.reshape(B, R * S, K), patterns, noise, shape, direct)
     return columns.reshape(B, R, S, -1)
+
+
+def _least_squares_error(
+    cascade: Array, noise: Array, inverses: tuple[Array, Array], kept: float
+) -> Array:
+    """Return the NMSE to expect of (B, R, S, N) least-squares cascades, for (links,) variances.
+
+    ``inverses`` are those of the pilots and the patterns. A later step keeps the share ``kept`` of
+    the error.
+    """
+    by_link = ops.detach(cascade).reshape(len(noise), -1)
+    gain = math.prod(ops.to_double(squared_norm(x, 2)) for x in inverses) / math.prod(
+        cascade.shape[2:]
+    )
+    error = noise * gain  # The variance of an entry, in the mean.
+    signal = ops.at_least(rms(by_link) ** 2 - error, 0.0)
+    return tl.where(kept * error < signal, kept * error / tl.where(signal > 0, signal, 1.0), 1.0)
 
 
 @on_input_device
@@ -271,9 +242,11 @@ def estimate_fdd(
     shape, is_band = admit_surface_shape(surface_shape, N), capture.frequencies is not None
     if method != "ml" and (shape is None) == (method == "omp"):
         raise ValueError("surface_shape is needed by method='omp', and otherwise only for 'ml'.")
+    links = batch[: len(batch) - is_band]
+    errors = [ops.full((math.prod(links),), math.nan, Y_d.real)] * 2
     if method == "omp":
         assert shape is not None
-        noise = admit_variances(capture.noise_variance, batch[: len(batch) - is_band], Y_d)
+        noise = admit_variances(capture.noise_variance, links, Y_d)
         down = _pursue(Y_d, X, patterns_d, noise[0], shape, direct).swapaxes(1, 2)
         up = _pursue(Y_u, uplink_pilots(protocol, X), patterns_u, noise[1], shape, direct)
     elif method == "ml":
@@ -287,6 +260,7 @@ def estimate_fdd(
         direct = any(x.direct is not None for x in fits)
         down, up = (_columns(fit).reshape(-1, *fit.cascade.shape[-3:-1], N + 1) for fit in fits)
         down = down.swapaxes(1, 2)
+        errors = [fit.expected_errors[..., 0].reshape(-1) for fit in fits]
     else:
         X_d, X_u, S_d, S_u = fdd_filters(protocol, Y_d, direct)
         A_d, A_u = (x.T @ Y.reshape(-1, *Y.shape[-3:]) for x, Y in ((X_d, Y_d), (X_u, Y_u)))
@@ -297,7 +271,15 @@ def estimate_fdd(
             warn_unconverged(
                 ops.to_index(shown) * int(Status.OMITTED_OFFSET), describe=Wording.ONE_WAY
             )
-        down, up = (A_d @ S_d.T).swapaxes(1, 2), A_u @ S_u.T
+        down, up = A_d @ S_d.T, A_u @ S_u.T
+        if capture.noise_variance is not None:
+            noise = admit_variances(capture.noise_variance, links, Y_d)
+            kept = 1 if method == "ls" else (M + L - 1) / (M * L)  # The unknowns of rank one.
+            errors = [
+                _least_squares_error(down[..., :N], noise[0], (X_d, S_d[:N]), kept),
+                _least_squares_error(up[..., :N], noise[1], (X_u, S_u[:N]), kept),
+            ]
+        down = down.swapaxes(1, 2)
 
     def feed_back(x: Array, ratio: float) -> Array:
         arrived = add_noise(x, ratio * rms(x), random_like(rng, x.shape, x)) if ratio else x
@@ -306,7 +288,7 @@ def estimate_fdd(
     cascades, factors, paths = [], [], []
     for columns, ratio in zip((down, up), ratios, strict=True):
         cascade = columns[..., :N].reshape(-1, M * L, N)
-        pair = _factorize(cascade, M, L) if method != "ls" else ()
+        pair = split_cascade(cascade, M) if method != "ls" else ()
         cascades.append(feed_back(khatri_rao(pair) if pair else cascade, ratio))
         factors += [feed_back(factor, ratio) for factor in pair]
         paths.append(feed_back(columns[..., N], ratio) if direct else None)
@@ -314,4 +296,16 @@ def estimate_fdd(
         replace(Channels(*factors, *paths), frequencies=capture.frequencies) if factors else None
     )
     converged = None if status is None else status == int(Status.CONVERGED)
-    return FddEstimate(cascades[0], cascades[1], channels, paths[0], paths[1], converged, status)
+    arrived = [error + ratio**2 * (1 + error) for error, ratio in zip(errors, ratios, strict=True)]
+    expected = ops.cast(ops.at_most(tl.stack(arrived, axis=-1), 1.0), Y_d.real.dtype)
+    return FddEstimate(
+        cascades[0],
+        cascades[1],
+        channels,
+        paths[0],
+        paths[1],
+        converged,
+        status,
+        capture.frequencies,
+        split_batch(ops.detach(expected), links),
+    )

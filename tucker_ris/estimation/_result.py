@@ -3,8 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
-from weakref import WeakKeyDictionary
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tensorly as tl
@@ -13,6 +12,7 @@ from .._status import Status, Wording, failures_muted, in_words
 from ..backend import Array, MemoryBudgetError, on_input_device, ops, to_numpy
 from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
 from ..tenalg import flatten, split_batch, take, tree_map
+from ._between import estimate_at, estimated_profiles
 from ._bound import Cases, expected_errors
 from ._error_energy import LinkErrors
 from ._plots import plot_fit
@@ -53,11 +53,6 @@ def _equal_axes(shape: tuple[int, ...]) -> str:
     """Name the pairs of a capture's axes that its shape cannot tell apart."""
     pairs = itertools.combinations(zip("MTKP", shape, strict=False), 2)
     return ", ".join(f"{a} and {b}" for (a, m), (b, n) in pairs if m == n > 1)
-
-
-# The protocol that each estimate was made with, from which it prints its expected error. This is no
-# field, because files do not hold it, and every field comes back from a file.
-PROTOCOL_OF: "WeakKeyDictionary[Estimate, Protocol | None]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +106,7 @@ class Estimate(Batched):
         What the base station, and each terminal antenna, transmitted in the mean slot of the
         training. The second is in the scale of ``channels``, as the downlink's noise is.
     capture_shape : tuple of int
-        (M, T, K, P). Like the last three and the next, it is ``None`` in a file that lacks it.
+        (M, T, K, P). Like the last three and all that follow, it is ``None`` if a file lacks it.
     block_misfit : array, shape (..., K)
         Each block's residual, over that of the mean block.
     band_errors : array of shape (..., 2, 4 + L), or None
@@ -119,6 +114,8 @@ class Estimate(Batched):
         :func:`expected_nmse` names.
     surface_shape : (rows, columns) or None
         As it was given to :func:`estimate`.
+    protocol : Protocol or None
+        The one that was used, from which the expected errors follow.
     """
 
     channels: Channels
@@ -145,13 +142,9 @@ class Estimate(Batched):
     block_misfit: Array = None
     band_errors: Array = None
     surface_shape: tuple[int, int] | None = None
+    protocol: Protocol | None = None
 
-    _shared = ("capture_shape", "surface_shape")
-
-    def __getitem__(self, index: Any) -> Self:
-        part = super().__getitem__(index)
-        PROTOCOL_OF[part] = PROTOCOL_OF.get(self)
-        return part
+    _shared = ("capture_shape", "surface_shape", "protocol")
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
@@ -211,10 +204,15 @@ class Estimate(Batched):
         return bool(resolved.all())
 
     @property
+    def _is_sounded(self) -> bool:
+        """Whether a sounding has resolved the terminal's antennas, in every problem."""
+        return self.calibrated and not (to_numpy(self.status) == Status.UNCALIBRATED).any()
+
+    @property
     def ambiguities(self) -> tuple[str, str]:
         """What the data leave open, in words. For a batch, the worst case of its problems."""
         what = "a phase" if self.gains_resolved else "a complex gain"
-        if self.calibrated and not (to_numpy(self.status) == Status.UNCALIBRATED).any():
+        if self._is_sounded:
             what = "nothing"
         each = " and subcarrier" * (self.channels.frequencies is not None)
         return (
@@ -222,13 +220,24 @@ class Estimate(Batched):
             f"{what} for each UT antenna{each}, between G_d and G_u",
         )
 
+    @on_input_device
     def at(self, frequencies: Array) -> Channels:
-        """Return a wideband estimate's channels at other frequencies within its band."""
-        return self.channels.at(frequencies)
+        """Return a wideband estimate's channels at other frequencies within its band.
 
+        Each terminal antenna's cascade is interpolated. Until :func:`calibrate` shows time zero,
+        the first path is taken to be the one after the longest gap in delay, and there is a warning
+        if it could as well be another.
+        """
+        return estimate_at(self.channels, frequencies, self._is_sounded)
+
+    @on_input_device
     def delay_profiles(self) -> dict[str, Array]:
-        """Return a wideband estimate's :meth:`Channels.delay_profiles`."""
-        return self.channels.delay_profiles()
+        """Return a wideband estimate's :meth:`Channels.delay_profiles`.
+
+        A delay can pass from one matrix to another, so each is counted from its own first path.
+        Elements whose delays passed differently blur it a little.
+        """
+        return estimated_profiles(self.channels)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw what shows a testbed's faults, for one link. This needs the ``plot`` extra.
@@ -261,11 +270,9 @@ def link_errors(
             for x in (carried[:, 0], carried[:, 1])
         )
     else:
-        protocol = PROTOCOL_OF.get(result) if protocol is None else protocol
+        protocol = result.protocol if protocol is None else protocol
         if protocol is None or result.channels.frequencies is not None:
-            raise ValueError(
-                "expected_nmse needs the protocol of a narrowband estimate from a file."
-            )
+            raise ValueError("expected_nmse needs the protocol, which this estimate does not hold.")
         cases = take(_cases(result, protocol), chosen)
         down, up = expected_errors(protocol, cases, result.has_known_H)
     return split_batch((down, up), result.batch_shape) if problems is None else (down, up)
@@ -296,7 +303,7 @@ def _rough_error(result: Estimate, converged: Any) -> str:
     if result.error_bar is None:
         return "unknown; expected_nmse(result, protocol) gives it"
     both = decibels(4 * typical(to_numpy(result.error_bar).ravel()[converged]))
-    return f"{both}, downlink plus uplink; expected_nmse(result, protocol) gives each"
+    return f"roughly {both}, downlink plus uplink; expected_nmse(result, protocol) gives each"
 
 
 def _expected_error(result: Estimate) -> Iterator[Line]:

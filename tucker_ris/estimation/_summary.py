@@ -3,6 +3,7 @@
 For a batch, a figure is the median of its problems.
 """
 
+import string
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from ..backend import Array, to_numpy
 NOISELESS_DB = 120  # An SNR above this is rounding error.
 _MOST_REASONS = 6
 _LISTED = 8
+_FAILED = " failed: "
 
 # The flags that a result may have for its model's optional terms.
 _TERMS = {
@@ -58,7 +60,12 @@ def snr_text(values: Array) -> str:
 def failures(result: Any) -> Iterator[Line]:
     failed = np.ravel(result.reason)[~to_numpy(result.converged).ravel()]
     for reason, count in Counter(failed).most_common(_MOST_REASONS):
-        yield "", f"{count} failed: {reason}"
+        yield "", f"{count}{_FAILED}{reason}"
+
+
+def counts_failures(text: str) -> bool:
+    """Whether a text is one of :func:`failures`, and so holds only for the whole of its batch."""
+    return text.lstrip(string.digits).startswith(_FAILED)
 
 
 def decibels(x: float) -> str:

@@ -14,6 +14,7 @@ from ..estimation import (
     Estimate,
     FddEstimate,
     OneWayEstimate,
+    PowerEstimate,
     over_band,
 )
 from ..link import Channels, Link, channels_from, links_of
@@ -239,6 +240,10 @@ def nmse(
     true, errors = _unit_truth(truth), {}
     if isinstance(estimate, OneWayEstimate):
         return one_way_nmse(truth, estimate, alignment, direction)
+    if isinstance(estimate, PowerEstimate):
+        raise ValueError(
+            "A fit of powers has no channel to score. Compare its predict_dbm instead."
+        )
     if direction is not None:
         raise ValueError("direction is for a one-way estimate; this one has both directions.")
     channels = estimate.channels if isinstance(estimate, Estimate | FddEstimate) else estimate

@@ -1,12 +1,11 @@
 """The subcarriers of a wideband link, and channels between them."""
 
-import warnings
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 from numpy.typing import NDArray
 
+from .._checks import warn_caller
 from ..backend import Array, from_host, ops, to_numpy
 from ..inference import Band
 from ..tenalg import flatten, map_chunks, normalize, split_batch, squared_norm
@@ -14,6 +13,15 @@ from ._delay_window import period_of, place_window
 
 _SAME_TURN = 1e-2  # Radians. Frequencies at which aliases differ by less lie on the subcarriers.
 _ROUGH = 0.1  # With more of its power outside any delay profile, a band cannot be interpolated.
+_EARLY_OR_LATE = (
+    "These subcarriers cannot tell a path that comes before time zero from one that comes {period} "
+    "later. See delay_profiles() for the delays that were assumed, and shift the timing or use "
+    "closer subcarriers."
+)
+_WHICH_IS_FIRST = (
+    "Delays repeat after {period}, and the paths lie so far apart that the closed loop cannot tell "
+    "which comes first. Calibrate the estimate with a sounding, or use closer subcarriers."
+)
 
 
 def host_frequencies(frequencies: Any, name: str = "frequencies") -> NDArray[Any]:
@@ -78,7 +86,16 @@ def _size(band: Band, columns: Array) -> int:
     return 64 * (len(band.delays) + band.size) * (int(columns.shape[2]) + min(band.size, 320))
 
 
-def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any) -> Array:
+def interpolate(
+    name: str,
+    x: Array,
+    order: int,
+    frequencies: Array,
+    wanted: Any,
+    *,
+    knows_time_zero: bool = True,
+    warn: bool = True,
+) -> Array:
     """Return an array with subcarriers before its last ``order`` axes, at other frequencies."""
     have, wanted = to_numpy(frequencies), host_frequencies(wanted)
     slack = 1e-9 * np.ptp(have)
@@ -91,41 +108,39 @@ def interpolate(name: str, x: Array, order: int, frequencies: Array, wanted: Any
     # What a path gains at the wanted frequencies by coming one period later.
     turn = np.exp(-2j * np.pi * (wanted - have[0]) * period_of(band))
     aliases_differ = abs(turn - 1).max() > _SAME_TURN
-    steering, turn = band.steering(wanted), from_host(turn, columns)
+    steering, turns = band.steering(wanted), from_host(turn ** np.c_[-1:2], columns)
 
     def between(columns: Array) -> tuple[Array, Array, Array]:
         profile, energy = band.learn(columns), squared_norm(columns, 2)
-        window = place_window(band, profile)
-        later = window.later[ops.arange(len(columns), columns)[:, None], profile.index, None]
-        responses = steering[profile.index]
-        responses = tl.where(later, responses * turn, responses)
+        window = place_window(band, profile, knows_time_zero)
+        periods = window.periods[ops.arange(len(columns), columns)[:, None], profile.index]
+        responses = steering[profile.index] * turns[1 + periods]
         white_energy = profile.white * columns.shape[1] * columns.shape[2]
         rough = (white_energy > _ROUGH * energy) & (energy > 0)
         return responses.swapaxes(1, 2) @ band.paths(profile, columns), rough, window.ambiguous
 
     found, rough, ambiguous = map_chunks(between, columns, _size(band, columns))
-    if bool(rough.any()):
-        warnings.warn(
-            f"{name} is not smooth across the band, so it cannot be interpolated well.",
-            stacklevel=4,
-        )
-    elif aliases_differ and bool(ambiguous.any()):
-        warnings.warn(
-            f"The delays of {name} are ambiguous: these subcarriers cannot tell a path that comes "
-            f"before time zero from one that comes {1e9 * period_of(band):.4g} ns later. Between "
-            "the subcarriers the result may be wrong. See delay_profiles() for the delays that "
-            "were assumed, and shift the timing or use closer subcarriers.",
-            stacklevel=4,
+    if warn and bool(rough.any()):
+        warn_caller(f"{name} is not smooth across the band, so it cannot be interpolated well.")
+    elif warn and aliases_differ and bool(ambiguous.any()):
+        doubt = _EARLY_OR_LATE if knows_time_zero else _WHICH_IS_FIRST
+        period = f"{1e9 * period_of(band):.4g} ns"
+        warn_caller(
+            f"The delays of {name} are ambiguous, so between the subcarriers the result may be "
+            f"wrong. {doubt.format(period=period)}"
         )
     shape = (*x.shape[: -order - 1], len(wanted), *x.shape[-order:])
     return ops.cast(found * scale[:, None, None], x.dtype).reshape(shape)
 
 
-def delay_profile(x: Array, order: int, frequencies: Array) -> tuple[Array, Array]:
+def delay_profile(
+    x: Array, order: int, frequencies: Array, knows_time_zero: bool = True
+) -> tuple[Array, Array]:
     """Return the delays in seconds, and the (..., delays) mean power of an entry at each.
 
     The delays reach far enough for every window of ``place_window``, and so depend on the
-    frequencies alone. Outside a problem's own window its power is zero.
+    frequencies alone. Outside a problem's own window its power is zero. Where time zero is not
+    known, the first path is put there.
     """
     band, (columns, scale) = Band(to_numpy(frequencies), x), _columns(x, order)
     n_aliases = len(band.delays) // 2 if band.is_periodic else 0
@@ -133,9 +148,10 @@ def delay_profile(x: Array, order: int, frequencies: Array) -> tuple[Array, Arra
 
     def in_window(columns: Array) -> Array:
         profile = band.learn(columns)
-        power, later = band.on_grid(profile), place_window(band, profile).later
-        parts = [tl.where(later, 0.0, power), tl.where(later, power, 0.0)[:, :n_aliases]]
-        return tl.concatenate(parts, axis=-1)
+        place = place_window(band, profile, knows_time_zero).place
+        power = ops.zeros((len(columns), len(delays)), profile.power)
+        power[ops.arange(len(columns), columns)[:, None], place] = band.on_grid(profile)
+        return power
 
     power = map_chunks(in_window, columns, _size(band, columns)) * scale[:, None] ** 2
     return from_host(delays, power), split_batch(power, x.shape[: -order - 1])

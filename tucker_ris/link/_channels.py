@@ -116,6 +116,7 @@ class Channels(Batched):
 
         Each matrix is interpolated by its delay profile. There is a warning if one is not smooth,
         or if the subcarriers are too far apart to show whether a path is early or very late.
+        Time zero must be physical. An estimate's is not, so use :meth:`Estimate.at` for that.
         """
         band = self._band()
         arrays = {k: interpolate(k, x, 2, band, frequencies) for k, x in self._arrays().items()}
