@@ -1,4 +1,4 @@
-"""The default call on easy and hard problems, against the last release on the same data.
+"""The default call on easy and hard problems, against the peer of ``peer.py`` on the same data.
 
 Times are CPU time on one thread: the best of three turns, which the two take alternately.
 Arguments select cases by the start of their name.
@@ -131,6 +131,18 @@ def compare(old, name, case):
     )
 
 
+def slowest():
+    """Time problems on which no two starts may agree, so that all restarts are used."""
+    ray = tr.geometric_channels(batch_shape=6, n_paths=1, random_state=SEED)
+    for name, channels, protocol in (
+        ("One ray, the paper's patterns", ray, tr.design_protocol(patterns="paper")),
+        ("CDL-D, K = N", find_channels("cdl_d_los", 6), tr.design_protocol(n_blocks=16)),
+    ):
+        received = tr.simulate(channels, protocol, 20, SEED).received
+        times, _ = turn(tr, protocol, received[:, None])
+        print(f"{name}: median {np.median(times):.2f} s, slowest {times.max():.2f} s", flush=True)
+
+
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", message=".*did not converge")
     release = peer.load()
@@ -138,3 +150,5 @@ if __name__ == "__main__":
         for label, case in CASES.items():
             if label.startswith(tuple(sys.argv[1:]) or ""):
                 compare(release, label, case)
+        if not sys.argv[1:]:
+            slowest()

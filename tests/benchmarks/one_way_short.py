@@ -7,7 +7,7 @@ from timing import verdict
 import tucker_ris as tr
 
 SEED, RUNS, NOISE = 6000, 40, 10**-1.5
-TARGETS = {"cdl_d_los_256": {32: -11, 64: -14}, "cdl_c_nlos_256": {128: -7.5, 256: -14}}
+TARGETS = {"cdl_d_los_256": {16: None, 32: -11, 64: -14}, "cdl_c_nlos_256": {128: -7.5, 256: -14}}
 
 
 def report(name, cascades, K, target=None):
@@ -25,11 +25,12 @@ def report(name, cascades, K, target=None):
         )
     error, ridge, converged, excess = np.transpose(rows)
     within = np.mean(abs(excess[converged > 0]) < 3) if converged.any() else np.nan
+    worst = excess[converged > 0].max(initial=-np.inf)
     print(
         f"{name}, K={K}: mean NMSE {db(error.mean()):.1f} dB"
         + ("" if target is None else f" ({verdict(db(error.mean()), target, False)})")
         + f", ridge regression {db(ridge.mean()):.1f} dB; converged {converged.mean():.0%}, of "
-        f"which {within:.0%} are within 3 dB of their bar",
+        f"which {within:.0%} are within 3 dB of their bar, and the worst is {worst:+.1f} dB over it",
         flush=True,
     )
 

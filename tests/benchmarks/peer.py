@@ -1,4 +1,4 @@
-"""The last release, taken from the repository's history and imported beside the present package."""
+"""An earlier release, taken from the repository's history and imported beside the present package."""
 
 import importlib.util
 import io

@@ -1,7 +1,7 @@
 """Whether ``converged`` can be believed on the varied links of ``corpus.py``.
 
 The arguments are the number of links and the first seed. The default seeds were not tuned on, and
-have the frozen results of the last release beside them. Tune on others, such as ``1000 0``.
+have the frozen results of an earlier release beside them. Tune on others, such as ``1000 0``.
 """
 
 import sys

@@ -2,7 +2,8 @@
 
 One link in four is spoilt in a way that the model cannot fit, and must be rejected. The arguments
 are the number of links and the first seed. The default seeds were not tuned on. Tune on others,
-such as ``200 0``.
+such as ``200 0``. As many *small* links follow, whose direct path hides the surface in the noise of
+each subcarrier. Every second one of those has its blocks out of order.
 """
 
 import sys
@@ -91,6 +92,26 @@ def case(seed):
     return Case(f"{label}, direct {direct_db} dB, walk {walk_deg}", channels, capture, fault)
 
 
+def small_case(seed):
+    rng = np.random.default_rng([seed, 4])
+    choices = [2, 4], [1, 2], [12, 16, 24], [1, 2], [5, 10, 20], [0, 0, 10, 40]
+    M, L, K, slots_for_each, snr_db, walk_deg = (int(rng.choice(x)) for x in choices)
+    channels = tr.delay_line_channels(
+        *(M, L, 4),
+        frequencies=1.25e6 * np.arange(-8, 8),
+        delay_spread=30e-9,
+        direct_db=10,
+        random_state=seed,
+    )
+    protocol = tr.design_protocol(M, L, 4, M * slots_for_each, K, L, direct=True)
+    hardware = tr.Hardware(phase_walk_deg=walk_deg)
+    capture = tr.simulate(channels, protocol, snr_db, seed, hardware=hardware)
+    fault = "blocks out of order" if seed % 2 else None
+    if fault:
+        capture = replace(capture, received=FAULTS[fault](rng, capture.received, None, K))
+    return Case(f"seed {seed}: {protocol}, {snr_db} dB, walk {walk_deg}", channels, capture, fault)
+
+
 class Outcome(NamedTuple):
     label: str
     fault: str | None
@@ -99,8 +120,8 @@ class Outcome(NamedTuple):
     over_alone: float = np.nan
 
 
-def run(seed):
-    label, channels, capture, fault = case(seed)
+def run(draw, seed):
+    label, channels, capture, fault = draw(seed)
     with tr.config_context(n_threads=1):
         result = quietly(
             tr.estimate, capture.received, capture.protocol, frequencies=channels.frequencies
@@ -133,7 +154,7 @@ def report(outcomes):
     )
     for x in wrong:
         print(f"  {x.over_bar:+.1f} and {x.over_alone:+.1f} dB, {x.label}")
-    for fault in FAULTS:
+    for fault in sorted({x.fault for x in outcomes} - {None}):
         spoilt = [x for x in outcomes if x.fault == fault]
         print(f"{len(spoilt)} with {fault}: {statuses(spoilt)}.")
         for x in spoilt:
@@ -142,7 +163,10 @@ def report(outcomes):
 
 
 def main(n_links=200, first=100_000):
-    report(Parallel(n_jobs=-1)(delayed(run)(seed) for seed in range(first, first + n_links)))
+    for name, draw in (("Varied bands", case), ("Small bands", small_case)):
+        print(name)
+        seeds = range(first, first + n_links)
+        report(Parallel(n_jobs=-1)(delayed(run)(draw, seed) for seed in seeds))
 
 
 if __name__ == "__main__":
