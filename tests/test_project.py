@@ -77,7 +77,7 @@ def test_a_layer_imports_only_what_earlier_ones_offer(layer):
 
 
 def test_the_solvers_parts_import_in_order():
-    parts = ["_model", "_verdict", "_search"]
+    parts = ["_model", "_verdict", "_search", "_band"]
     for at, part in enumerate(parts):
         for path in (Path(tr.__file__).parent / "likelihood" / part).glob("*.py"):
             assert not any(f"from ..{x}" in path.read_text("utf-8") for x in parts[at + 1 :]), path

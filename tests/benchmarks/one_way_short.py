@@ -30,7 +30,7 @@ def report(name, cascades, K, target=None):
         f"{name}, K={K}: mean NMSE {db(error.mean()):.1f} dB"
         + ("" if target is None else f" ({verdict(db(error.mean()), target, False)})")
         + f", ridge regression {db(ridge.mean()):.1f} dB; converged {converged.mean():.0%}, of "
-        f"which {within:.0%} are within 3 dB of their bar, and the worst is {worst:+.1f} dB over it",
+        f"which {within:.0%} are within 3 dB of their bar, the worst {worst:+.1f} dB",
         flush=True,
     )
 

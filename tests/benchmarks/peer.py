@@ -1,4 +1,4 @@
-"""An earlier release, taken from the repository's history and imported beside the present package."""
+"""An earlier release, taken from the repository's history and imported beside this package."""
 
 import importlib.util
 import io

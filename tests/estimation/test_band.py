@@ -324,6 +324,24 @@ def test_an_estimates_delay_profile_begins_at_its_first_path():
         assert profiles[name][near].sum() > 0.8 * profiles[name].sum()
 
 
+def test_noise_in_the_antennas_gains_is_not_taken_for_an_early_path():
+    channels = tr.delay_line_channels(3, 2, 4, frequencies=OFDM, random_state=1)
+    result = tr.estimate(tr.simulate(channels, tr.design_protocol(3, 2, 4), 25, 0))
+    profiles = result.delay_profiles()
+    assert abs(profiles["delays"][profiles["G_d"].argmax()]) < 1 / np.ptp(OFDM)
+
+
+def test_a_gap_that_is_too_wide_to_interpolate_gives_a_warning():
+    grid = 312.5e3 * np.r_[-64:-56, 56:64]
+    channels, truth = (
+        tr.delay_line_channels(3, 2, 4, frequencies=f, random_state=0)
+        for f in (grid, grid[:7] + 1e5)
+    )
+    assert_close(channels.at(truth.frequencies).H_d, truth.H_d, 1e-2)
+    with pytest.warns(UserWarning, match="gap that is too wide"):
+        channels.at([0.0])
+
+
 def test_a_one_way_fit_keeps_a_long_delay():
     wanted, patterns = SWEEP[:-1] + 2.5e6, np.random.default_rng(0).choice([-1, 1], size=(24, 3))
     channels, truth = paths_at(SWEEP, [60]), paths_at(wanted, [60])  # 120 ns over both hops.

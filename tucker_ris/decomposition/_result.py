@@ -109,6 +109,7 @@ class TuckerDecomposition(Decomposition, Unpackable):
         True if two components, or all, have ten times the energy of their sum. The fitted tensor
         may still be the best there is, but do not interpret the factors. A component is one entry
         of a CP core, or one block of a block-term core. A dense core has one, and is never named.
+        Nor is the fit of a matrix, or one with a single free factor.
 
     Notes
     -----

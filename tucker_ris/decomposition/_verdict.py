@@ -175,7 +175,8 @@ class Judge:
         return relative, undetermined | ~self._is_tight(error, noise * n_missing, signal)
 
     def _is_degenerate(self, index: Array, fit: Fit) -> Array:
-        if self.is_convex:  # Linear least squares always has a best fit.
+        # Linear least squares has a best fit, and the factors of a matrix are never unique.
+        if self.is_convex or self.model.order == 2:
             return ops.zeros(index.shape, index, "bool")
         return is_degenerate(self.model, self.target.core[index], fit.factors)
 

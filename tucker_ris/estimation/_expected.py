@@ -63,10 +63,10 @@ def expected_nmse(
         names = ["cascade"] if result.direct is None else ["cascade", "direct"]
         return {name: ops.at_most(errors[..., at], 1.0) for at, name in enumerate(names)}
     if isinstance(result, FddEstimate):
-        if per_antenna or result.expected_errors is None:
-            raise ValueError(
-                "Only estimate_fdd predicts an FddEstimate's errors, and not per_antenna."
-            )
+        if per_antenna:
+            raise ValueError("An FddEstimate does not hold the errors of each antenna.")
+        if result.expected_errors is None:
+            raise ValueError("This FddEstimate is not from estimate_fdd, and holds no errors.")
         return {f"cascade_{end}": result.expected_errors[..., at] for at, end in enumerate("du")}
     if not isinstance(result, Estimate):
         raise ValueError(

@@ -9,7 +9,7 @@ from ..link import Spelling
 from ._summary import decibels, layout, model_line, sizes_line, typical
 from ._surface_fit import SurfaceFit
 
-_NOT_SHOWN = "any phase, the channel on each subcarrier or antenna, or the noise"
+_NOT_SHOWN = "the absolute phase, the channel on each subcarrier or antenna, or the noise"
 _OTHER_STATES = "; nor what other states than the measured ones would give"
 
 

@@ -303,7 +303,7 @@ def _rough_error(result: Estimate, converged: Any) -> str:
     if result.error_bar is None:
         return "unknown; expected_nmse(result, protocol) gives it"
     both = decibels(4 * typical(to_numpy(result.error_bar).ravel()[converged]))
-    return f"roughly {both}, downlink plus uplink; expected_nmse(result, protocol) gives each"
+    return f"roughly {both}, downlink plus uplink; see expected_nmse for each"
 
 
 def _expected_error(result: Estimate) -> Iterator[Line]:

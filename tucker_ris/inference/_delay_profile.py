@@ -34,6 +34,7 @@ class Profile(NamedTuple):
     white: Array  # (B,)
     basis: Array  # (B, F, r), orthonormal
     values: Array  # (B, r)
+    floor: Array  # (B,) the periodogram's lower quartile
 
     def apply(self, x: Array, inside: Array, outside: Array) -> Array:
         """Scale (B, F, C) columns: by (B, r, C) along the basis, and by (B, 1, C) across it."""
@@ -95,7 +96,7 @@ class Band:
     def _fit(self, x: Array, periodogram: Array, least: Array, n_rounds: int) -> Profile:
         """Learn the powers of the delays at which a periodogram stands above its white part."""
         F, C = x.shape[1:]
-        white = ops.at_least(tl.sort(periodogram, -1)[:, len(self.delays) // 4], least)
+        floor = white = ops.at_least(tl.sort(periodogram, -1)[:, len(self.delays) // 4], least)
         count = (periodogram > _ABOVE_FLOOR * white[:, None]).sum(-1)
         count = ops.at_most(
             ops.at_least(count, _FEWEST_DELAYS), min(_MOST_DELAYS, len(self.delays))
@@ -117,12 +118,21 @@ class Band:
             predicted = ops.diagonal(inverse).real.sum(-1) + (F - Q.shape[2]) / white
             white = ops.at_least(white * shown / predicted, least)
         values, vectors = ops.eigh((R * power[:, None]) @ adjoint(R))
-        return Profile(index, power, white, Q @ vectors, ops.at_least(values, 0.0))
+        return Profile(index, power, white, Q @ vectors, ops.at_least(values, 0.0), floor)
 
     def paths(self, profile: Profile, x: Array) -> Array:
         """Return the (B, G, C) posterior mean of the paths of (B, F, C) columns."""
         whitened = profile.apply(x, 1 / (profile.values + profile.white[:, None])[..., None], 0.0)
         return profile.power[..., None] * (self._steering[profile.index].conj() @ whitened)
+
+    def unknown_power(self, profile: Profile, responses: Array) -> Array:
+        """Return the (B, W) posterior variance where the paths have these (B, G, W) responses."""
+        covariance = self._steering[profile.index].swapaxes(1, 2) @ (
+            profile.power[..., None] * responses.conj()
+        )
+        weights = 1 / (profile.values + profile.white[:, None])[..., None]
+        known = (weights * ops.abs2(adjoint(profile.basis) @ covariance)).sum(1)
+        return profile.power.sum(-1)[:, None] - known
 
     def on_grid(self, profile: Profile) -> Array:
         """Return the (B, delays) powers on the whole grid."""

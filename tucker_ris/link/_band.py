@@ -13,6 +13,7 @@ from ._delay_window import period_of, place_window
 
 _SAME_TURN = 1e-2  # Radians. Frequencies at which aliases differ by less lie on the subcarriers.
 _ROUGH = 0.1  # With more of its power outside any delay profile, a band cannot be interpolated.
+_MOST_UNKNOWN = 0.01  # The share of the power, beyond the noise, that a gap may leave unknown.
 _EARLY_OR_LATE = (
     "These subcarriers cannot tell a path that comes before time zero from one that comes {period} "
     "later. See delay_profiles() for the delays that were assumed, and shift the timing or use "
@@ -110,18 +111,26 @@ def interpolate(
     aliases_differ = abs(turn - 1).max() > _SAME_TURN
     steering, turns = band.steering(wanted), from_host(turn ** np.c_[-1:2], columns)
 
-    def between(columns: Array) -> tuple[Array, Array, Array]:
+    def between(columns: Array) -> tuple[Array, Array, Array, Array]:
         profile, energy = band.learn(columns), squared_norm(columns, 2)
         window = place_window(band, profile, knows_time_zero)
         periods = window.periods[ops.arange(len(columns), columns)[:, None], profile.index]
         responses = steering[profile.index] * turns[1 + periods]
         white_energy = profile.white * columns.shape[1] * columns.shape[2]
         rough = (white_energy > _ROUGH * energy) & (energy > 0)
-        return responses.swapaxes(1, 2) @ band.paths(profile, columns), rough, window.ambiguous
+        unknown = ops.amax(band.unknown_power(profile, responses)) - profile.white
+        in_gap = unknown > _MOST_UNKNOWN * profile.power.sum(-1)
+        found = responses.swapaxes(1, 2) @ band.paths(profile, columns)
+        return found, rough, in_gap, window.ambiguous
 
-    found, rough, ambiguous = map_chunks(between, columns, _size(band, columns))
+    found, rough, in_gap, ambiguous = map_chunks(between, columns, _size(band, columns))
     if warn and bool(rough.any()):
         warn_caller(f"{name} is not smooth across the band, so it cannot be interpolated well.")
+    elif warn and bool(in_gap.any()):
+        warn_caller(
+            f"Some frequencies lie in a gap that is too wide for the delay spread of {name}, so "
+            "the result there may be wrong."
+        )
     elif warn and aliases_differ and bool(ambiguous.any()):
         doubt = _EARLY_OR_LATE if knows_time_zero else _WHICH_IS_FIRST
         period = f"{1e9 * period_of(band):.4g} ns"

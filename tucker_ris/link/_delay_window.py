@@ -20,6 +20,10 @@ _USUAL_START = -1 / 8  # In periods.
 # Half the width of a path in the profile, in points of the grid: two cells of the resolution.
 _PATH_WIDTH = 4
 _ABOVE_WHITE = 3  # A path with no more power than so many times the white part may be noise.
+# The error of an antenna's gain is common to all its columns, so it looks like weak paths at all
+# delays. Their power is exponential, and exceeds so many times its lower quartile once in 300.
+_ABOVE_FLOOR = 20
+_MOST_UNCLEAR = 0.1  # With more of the power in such paths, no gap is sure to be one.
 _EMPTY = 1e-6  # A share of the power that may lie at the window's edge.
 # Between these delays, in periods, a path is as likely an early one as a very late one.
 _DOUBTFUL = (-1 / 4, -1 / 16)
@@ -47,7 +51,10 @@ def place_window(band: Band, profile: Profile, knows_time_zero: bool) -> Window:
         return Window(none, none + ops.arange(len(band.delays), none), none[:, 0] > 0)
     power = tl.where(band.size * power > _ABOVE_WHITE * profile.white[:, None], power, 0.0)
     share = power / (power.sum(-1)[:, None] + ops.tiny(power))
-    return _near_time_zero(band, share) if knows_time_zero else _in_longest_gap(share)
+    is_clear = band.size * power > _ABOVE_FLOOR * profile.floor[:, None]
+    clear, unclear = share * is_clear, (share * ~is_clear).sum(-1)
+    window = _near_time_zero(band, clear) if knows_time_zero else _in_longest_gap(clear)
+    return window._replace(ambiguous=window.ambiguous | (unclear > _MOST_UNCLEAR))
 
 
 def _in_longest_gap(share: Array) -> Window:

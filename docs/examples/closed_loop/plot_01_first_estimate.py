@@ -22,8 +22,8 @@ for name, error in tr.nmse(channels, result.channels).items():
     print(f"{name:10}{10 * np.log10(error):6.1f} dB")
 
 # %%
-# The noise variance resolves each terminal antenna's gain, so the moduli of a
-# cascade can be compared with no alignment at all.
+# A simulated capture holds its noise variance, which resolves each terminal
+# antenna's gain. So the moduli of a cascade can be compared with no alignment.
 
 figure, axes = plt.subplots(figsize=(7, 3.5), layout="constrained")
 axes.plot(20 * np.log10(abs(channels.cascade_d[0])), "k-", label="true")

@@ -45,16 +45,17 @@ for (name, tensor), taken in zip(fitted.items(), seconds, strict=True):
     )
 
 # %%
-# ``parafac`` makes one start and gives no verdict. Our result answers two
+# ``parafac`` makes one start and gives no verdict. Our result answers three
 # questions. Is this the best fit of the model? Yes, because several starts
 # ended at it. Does the model suit the data? Not fully: a larger model explains
-# clearly more.
+# clearly more. And ``degenerate`` says whether components cancel each other, in
+# which case the fitted tensor is of use but the factors are not.
 
 print(
     f"converged: {fit.converged}, "
     f"as {fit.n_agreeing} of {fit.n_starts} starts agree"
 )
-print(f"suits_data: {fit.suits_data}")
+print(f"suits_data: {fit.suits_data}, degenerate: {fit.degenerate}")
 print(
     f"It explains {fit.explained:.1%} of the energy, "
     f"a free core {fit.free_core_explained:.1%}"

@@ -7,9 +7,9 @@ horizontal axis is the SNR of the training. While data flow, a random surface
 would give 0 dB between two antennas.
 
 Every method trains with about as few slots as it can: T = M, P = L, and few
-blocks. The closed loop meets frequency-division duplex (FDD), which estimates
-at each end and feeds the downlink's estimate back, either ideally or at the
-training's SNR.
+blocks. The closed loop is compared with frequency-division duplex (FDD), which
+estimates at each end and feeds the downlink's estimate back, either ideally or
+at the training's SNR.
 """
 
 import dataclasses
@@ -100,14 +100,14 @@ plt.show()
 # Who wins depends on the training's SNR and on the feedback:
 #
 # - **From 10 dB up, FDD wins.** Every estimate is then good enough, and FDD's
-#   is the shortest.
+#   training is the shortest.
 # - **Up to 0 dB, the closed loop beats FDD with noisy feedback**, because it
 #   needs none. It is about level with ideal feedback, which a link that weak
 #   does not have.
 # - **With a known H**, which lasts as long as the base station and the surface
 #   stand still, the closed loop is best up to 0 dB, and close to FDD above. FDD
 #   is not given that knowledge here.
-# - **At −10 dB** only that beats a random surface. Fits at so low an SNR are
-#   flagged.
+# - **At −10 dB** only the closed loop with a known H beats a random surface.
+#   Fits at so low an SNR are flagged.
 #
 # A longer coherence time moves every curve towards the left panel.

@@ -2,10 +2,10 @@
 Does the surface's shape pay on a large surface?
 ================================================
 
-A surface of 256 elements needs at least 256 blocks of training in
-frequency-division duplex (FDD), and 512 in the closed loop. But a few paths
-reach it from a few directions. An estimator that is told the surface's rows and
-columns can use that, and needs far fewer blocks.
+A surface of 256 elements usually takes at least 256 blocks of training in
+frequency-division duplex (FDD), and about 512 in the closed loop. But often
+only a few paths reach it, from a few directions. An estimator that is told the
+surface's rows and columns can use that, and needs far fewer blocks.
 
 The figure shows the downlink's net rate against the number of blocks. The
 channels have six paths with a line of sight, and last for 30,000 slots. The
