@@ -81,6 +81,13 @@ def test_a_benchmark_estimate_of_a_band_is_one_link():
     assert abs(db(ratio)).max() < 1.5
 
 
+def test_least_squares_without_a_noise_variance_has_an_unknown_error():
+    protocol = tr.design_protocol(2, 2, 5)
+    capture = tr.simulate_fdd(tr.rayleigh_channels(2, 2, 5, random_state=0), protocol, 15, 0)
+    result = tr.estimate_fdd(tr.FddCapture(capture.downlink, capture.uplink, None), protocol)
+    assert "downlink unknown, uplink unknown" in str(result)
+
+
 def test_what_does_not_belong_together_is_named():
     channels, other = (tr.rayleigh_channels(3, 2, n, random_state=0) for n in (5, 6))
     _, fit = measured(channels)

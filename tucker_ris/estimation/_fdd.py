@@ -1,6 +1,7 @@
 """The paper's benchmarks: least squares in frequency-division duplex, with feedback."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -166,10 +167,9 @@ def _least_squares_error(
     the error.
     """
     by_link = ops.detach(cascade).reshape(len(noise), -1)
-    gain = math.prod(ops.to_double(squared_norm(x, 2)) for x in inverses) / math.prod(
-        cascade.shape[2:]
-    )
-    error = noise * gain  # The variance of an entry, in the mean.
+    of_pilots, of_patterns = (ops.to_double(squared_norm(x, 2)) for x in inverses)
+    _, _, S, N = cascade.shape
+    error = noise * (of_pilots / S) * (of_patterns / N)  # The variance of the mean entry.
     signal = ops.at_least(rms(by_link) ** 2 - error, 0.0)
     return tl.where(kept * error < signal, kept * error / tl.where(signal > 0, signal, 1.0), 1.0)
 
@@ -272,7 +272,7 @@ def estimate_fdd(
                 ops.to_index(shown) * int(Status.OMITTED_OFFSET), describe=Wording.ONE_WAY
             )
         down, up = A_d @ S_d.T, A_u @ S_u.T
-        if capture.noise_variance is not None:
+        with suppress(ValueError):  # Least squares needs no variance, so a capture may lack one.
             noise = admit_variances(capture.noise_variance, links, Y_d)
             kept = 1 if method == "ls" else (M + L - 1) / (M * L)  # The unknowns of rank one.
             errors = [
