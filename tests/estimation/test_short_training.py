@@ -1,8 +1,10 @@
 """Fewer patterns than elements, from the surface's shape."""
 
+import runpy
+
 import numpy as np
 import pytest
-from helpers import cn, db, device, host, power, quietly
+from helpers import DATA, cn, db, device, host, power, quietly
 from one_way_links import link
 from scipy.linalg import hadamard
 
@@ -151,3 +153,11 @@ def test_groups_are_fitted_as_groups_whatever_the_shape():
     fit = quietly(tr.estimate_one_way, Y, S, surface_shape=SHAPE)
     assert fit.status == Status.INCOMPLETE_PATTERNS
     assert tr.beamform_one_way(fit).converged
+
+
+def test_a_step_of_the_learning_that_diverges_is_dropped_without_a_warning():
+    with_shape = runpy.run_path(DATA.parent / "benchmarks" / "stress_power_and_shape.py")[
+        "with_shape"
+    ]
+    converged, excess_db, _ = with_shape(100_082)
+    assert (converged, abs(excess_db) < 3) == (True, True)

@@ -167,4 +167,5 @@ def learn(patterns: Array, angles: Angles, folds: Folds, curvature: Array) -> Sp
     nothing = Spectrum(ops.full((B,), math.inf, noise), powers[:, 0], noise[:, 0], folds.samples)
     start = _State(powers, noise, nothing, ops.zeros((B,), noise, "int64"))
     lesson = _Lesson(folds, *(x.reshape(B, N_FOLDS, *x.shape[1:]) for x in (front, seen)))
-    return iterate(step, lesson, start, like=curvature, n_iter_max=_MOST_STEPS).state.best
+    with ops.quiet():  # At a high SNR, rounding can make late steps diverge. Those are never best.
+        return iterate(step, lesson, start, like=curvature, n_iter_max=_MOST_STEPS).state.best
