@@ -196,7 +196,7 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
         raise ValueError(
             f"{name} needs at least {min_ndim} axes and no empty one, got shape {tuple(x.shape)}."
         )
-    if like is not None and str(x.device) != str(like.device):
+    if like is not None and str(x.device) != str(ops.device_of(like)):
         raise BackendError(
             f"{name} is on device {x.device}, but the other data are on {like.device}. "
             "Move both to the configured device with tucker_ris.to_backend()."

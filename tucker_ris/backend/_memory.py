@@ -3,7 +3,7 @@
 import os
 
 from ._config import get_config
-from .ops import Array
+from .ops import Array, device_of
 
 # On a CPU, larger chunks are no faster for each problem.
 _CPU_CHUNK_BYTES = 128 * 2**20
@@ -48,6 +48,6 @@ def check_machine_memory(what: str, size: float) -> None:
 def chunk_length(size: float, like: Array) -> int:
     """Return how many problems of ``size`` bytes each to solve at a time."""
     budget = get_config().memory_budget
-    if str(like.device) == "cpu":
+    if str(device_of(like)) == "cpu":
         budget = min(budget, _CPU_CHUNK_BYTES)
     return max(1, int(budget // size))

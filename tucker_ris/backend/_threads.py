@@ -19,7 +19,7 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from ._config import config_context, get_config
-from .ops import Array
+from .ops import Array, device_of
 
 Result = TypeVar("Result")
 
@@ -73,7 +73,7 @@ def threads_for(entries: int) -> AbstractContextManager[None]:
 
 def usable_threads(like: Array) -> int:
     """Return among how many threads a batch may be shared. A GPU shares it by itself."""
-    if str(like.device) != "cpu":
+    if str(device_of(like)) != "cpu":
         return 1
     most, cores = get_config().n_threads, _cores()
     return cores if most == -1 else min(most, cores)

@@ -31,10 +31,15 @@ def _is_torch() -> bool:
     return bool(tl.get_backend() == "pytorch")
 
 
+def device_of(x: Array) -> Any:
+    """Return an array's device. Indexing gives numpy scalars, which have none in numpy 2.0."""
+    return getattr(x, "device", "cpu")
+
+
 def _create(function: str, size: Any, like: Array, dtype: Any = None) -> Array:
     make, dtype = getattr(library(), function), like.dtype if dtype is None else dtype
     if tl.get_backend() != "cupy":
-        return make(size, dtype=dtype, device=like.device)
+        return make(size, dtype=dtype, device=device_of(like))
     with like.device:  # cupy would use the thread's current device.
         return make(size, dtype=dtype)
 
