@@ -22,8 +22,9 @@ _PATH_WIDTH = 4
 _ABOVE_WHITE = 3  # A path with no more power than so many times the white part may be noise.
 # The error of an antenna's gain is common to all its columns, so it looks like weak paths at all
 # delays. Their power is exponential, and exceeds so many times its lower quartile once in 300.
-_ABOVE_FLOOR = 20
+_CLEAR_PATH = 20
 _MOST_UNCLEAR = 0.1  # With more of the power in such paths, no gap is sure to be one.
+_WEAKEST_PATH = 1e-3  # A path with a smaller share ends no gap. Misplaced, it costs only -30 dB.
 _EMPTY = 1e-6  # A share of the power that may lie at the window's edge.
 # Between these delays, in periods, a path is as likely an early one as a very late one.
 _DOUBTFUL = (-1 / 4, -1 / 16)
@@ -51,7 +52,7 @@ def place_window(band: Band, profile: Profile, knows_time_zero: bool) -> Window:
         return Window(none, none + ops.arange(len(band.delays), none), none[:, 0] > 0)
     power = tl.where(band.size * power > _ABOVE_WHITE * profile.white[:, None], power, 0.0)
     share = power / (power.sum(-1)[:, None] + ops.tiny(power))
-    is_clear = band.size * power > _ABOVE_FLOOR * profile.floor[:, None]
+    is_clear = band.size * power > _CLEAR_PATH * profile.floor[:, None]
     clear, unclear = share * is_clear, (share * ~is_clear).sum(-1)
     window = _near_time_zero(band, clear) if knows_time_zero else _in_longest_gap(clear)
     return window._replace(ambiguous=window.ambiguous | (unclear > _MOST_UNCLEAR))
@@ -63,7 +64,7 @@ def _in_longest_gap(share: Array) -> Window:
     Any gap as long as the doubtful part of a period could come before the first path. So the window
     is ambiguous unless there is just one.
     """
-    is_path, count = share > _MOST_DOUBTFUL, share.shape[1]
+    is_path, count = share > _WEAKEST_PATH, share.shape[1]
     points, has_paths = ops.arange(count, share), is_path.any(-1)
     # The paths in ascending order. The list is filled up with the lowest one's next alias.
     lowest_again = tl.argmax(ops.to_index(is_path), -1)[:, None] + count
