@@ -1,13 +1,13 @@
 """Beams for a one-way link: from its estimate to a setting that the surface can take."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import tensorly as tl
 
+from .._checks import warn_caller
 from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
 from ..estimation import (
@@ -123,10 +123,9 @@ def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
         return given
     codes = " and ".join(f"{x:g}" for x in to_numpy(fit.levels).astype(float))
     if not isinstance(given, Table):
-        warnings.warn(
+        warn_caller(
             f"The patterns were {codes}, which now count as the elements' responses. If they only "
-            "name two states, estimate with those states' responses as the patterns.",
-            stacklevel=4,
+            "name two states, estimate with those states' responses as the patterns."
         )
         return given
     if len(given.states) > 2:

@@ -1,11 +1,11 @@
 """The front door for logs of received power: check them, fit, and report."""
 
 import math
-import warnings
 from functools import partial
 
 import tensorly as tl
 
+from .._checks import warn_caller
 from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, check_memory, generator, on_input_device, ops, threads_for
 from ..link import PowerCapture, admit_patterns
@@ -57,10 +57,9 @@ def _warn_of_units(dbm: Array, used: Array, held_out_error: Array) -> None:
     second, third = ((deviation**n).sum(-1) / count for n in (2, 3))
     unlike_dbm = (third > _SKEW_OF_POWERS * second**1.5) | (held_out_error > _POORLY_PREDICTED)
     if bool((_are_positive(dbm, used) & unlike_dbm).any()):
-        warnings.warn(
+        warn_caller(
             "The powers are all positive, and behave like milliwatts, or like a loss or dBm "
-            f"without their minus sign, which you must negate. {_CONVERT}",
-            stacklevel=4,
+            f"without their minus sign, which you must negate. {_CONVERT}"
         )
 
 

@@ -1,12 +1,12 @@
 """What the fits of complex samples and of received powers share: verdict and predictions."""
 
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import tensorly as tl
 
+from .._checks import warn_caller
 from .._status import Status, Wording, in_words
 from ..backend import Array, check_array, from_host, on_input_device, ops, to_numpy
 from ..link import Batched
@@ -96,7 +96,7 @@ class SurfaceFit(Batched):
         message = (
             f"{int((~known).sum())} predictions are NaN: the fitted patterns do not determine them."
         )
-        warnings.warn(message, stacklevel=4)
+        warn_caller(message)
         known = ops.broadcast_to(known, (*self.batch_shape, len(patterns)))
         known = known.reshape(*self.batch_shape, *[1] * (values.ndim - known.ndim), -1)
         return tl.where(known, values, float("nan"))

@@ -1,7 +1,6 @@
 """Deciding what a study still has to compute, and which stored results it may trust."""
 
 import itertools
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._checks import warn_caller
 from .._version import __version__
 from ..backend import get_config
 from ._plan import Plan, run_bytes
@@ -107,10 +107,9 @@ def trusted_chunks(plan: Plan, store: Store, run: Runner) -> list[Chunk]:
     chunks = store.open(plan.configuration)
     if changed := _changed_columns(plan, store, chunks, run):
         labels = ", ".join(sorted(repr(column.removeprefix(ESTIMATOR)) for column in changed))
-        warnings.warn(
+        warn_caller(
             f"Computing {labels} again: it changed since it was stored, or draws random numbers "
-            f"without a seed. The earlier results are kept in {store.set_aside()}.",
-            stacklevel=4,
+            f"without a seed. The earlier results are kept in {store.set_aside()}."
         )
     kept = [chunk for chunk in chunks if chunk.column not in changed]
     store.begin(plan.configuration, plan.recipe.columns, changed, kept)

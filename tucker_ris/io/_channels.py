@@ -1,13 +1,12 @@
 """Loading and saving channels, in the forms in which people publish them."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import NDArray
 
-from .._checks import check_keys
+from .._checks import check_keys, warn_caller
 from .._files import PathLike
 from ..backend import Array, to_backend
 from ..link import CHANNEL_LAYOUTS, DIRECT_LAYOUTS, Channels
@@ -99,10 +98,9 @@ def _check_direct_path(
     for name, x in file.variables.items():
         fits = x.kind == "numeric" and sorted(n for n in x.shape if n > 1) == lengths
         if fits and name not in found.values():
-            warnings.warn(
+            warn_caller(
                 f"{file.path}: {name} has the sizes of a direct path, and was left out. Add "
-                f'"D": "{name}" to names to read it, or "D": None to leave it out.',
-                stacklevel=4,
+                f'"D": "{name}" to names to read it, or "D": None to leave it out.'
             )
 
 
