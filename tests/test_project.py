@@ -21,8 +21,10 @@ LAYERS = [
     "likelihood",
     "decomposition",
     "link",
+    "_results",
     "one_way",
-    "estimation",
+    "closed_loop",
+    "fdd",
     "beamforming",
     "experiments",
     "io",
@@ -93,7 +95,7 @@ def test_no_modules_import_each_other_in_a_circle():
             for node in nodes
             if isinstance(node, ast.ImportFrom) and node.level and node.module
         }
-    assert package / "estimation" / "_summary" in imports[package / "estimation" / "_result"]
+    assert package / "closed_loop" / "bound" in imports[package / "closed_loop" / "result"]
     graphlib.TopologicalSorter(imports).prepare()
 
 

@@ -7,7 +7,8 @@ the beams. :func:`sweep` compares estimators, and ``tucker_ris.decomposition`` h
 factorisations on their own.
 """
 
-from . import _startup, decomposition  # noqa: F401 (the first must precede every slow import)
+from . import _startup, decomposition, estimation  # noqa: F401 (the first precedes slow imports)
+from ._checks import IdentifiabilityError
 from ._status import ConvergenceWarning, Status
 from ._version import __version__
 from .backend import (
@@ -22,25 +23,26 @@ from .backend import (
     to_numpy,
 )
 from .beamforming import Beams, OneWayBeams, achievable_rate, beamform, beamform_one_way
-from .estimation import (
+from .closed_loop import (
     Estimate,
-    FddEstimate,
     Identifiability,
-    IdentifiabilityError,
-    OneWayEstimate,
-    PowerEstimate,
     calibrate,
-    channels_from_one_way,
     check_identifiability,
     cramer_rao_bound,
-    cramer_rao_bound_one_way,
     estimate,
-    estimate_fdd,
-    estimate_from_power,
-    estimate_one_way,
-    expected_nmse,
 )
-from .experiments import Study, WorkerError, align, draw_run, load_study, nmse, reproduce, sweep
+from .experiments import (
+    Study,
+    WorkerError,
+    align,
+    draw_run,
+    expected_nmse,
+    load_study,
+    nmse,
+    reproduce,
+    sweep,
+)
+from .fdd import FddEstimate, channels_from_one_way, estimate_fdd
 from .io import (
     FileFormatError,
     load_beams,
@@ -78,6 +80,13 @@ from .link import (
     simulate_one_way,
     simulate_sounding,
     with_direct_path,
+)
+from .one_way import (
+    OneWayEstimate,
+    PowerEstimate,
+    cramer_rao_bound_one_way,
+    estimate_from_power,
+    estimate_one_way,
 )
 
 __all__ = [

@@ -19,6 +19,10 @@ import numpy as np
 _PACKAGE = Path(__file__).parent
 
 
+class IdentifiabilityError(ValueError):
+    """The protocol cannot identify the channels."""
+
+
 def suggestion(word: object, valid: Iterable[str]) -> str:
     """Name the valid word nearest to a wrong one, and list them all."""
     options = list(valid)

@@ -12,8 +12,8 @@ from helpers import MATRICES, assert_close, cn, device, host, random_link
 
 import tucker_ris as tr
 from tucker_ris.backend import ops
+from tucker_ris.closed_loop.receiver import receiver_for
 from tucker_ris.decomposition import _tals
-from tucker_ris.estimation._receiver import receiver_for
 from tucker_ris.likelihood import Terms, _thresholds
 from tucker_ris.likelihood._model.cost import evaluate
 from tucker_ris.likelihood._search import step

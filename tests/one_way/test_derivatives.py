@@ -5,11 +5,11 @@ import pytest
 from helpers import assert_close, cn
 from one_way_links import link
 
-from tucker_ris.one_way import Grid
-from tucker_ris.one_way._alignment import Curvature, evaluate, refine
-from tucker_ris.one_way._design import design_of
-from tucker_ris.one_way._problem import Problem
-from tucker_ris.one_way._rank_one import Products, regression_of
+from tucker_ris.one_way.channel.pattern_basis import design_of
+from tucker_ris.one_way.channel.problem import OneWayProblem
+from tucker_ris.one_way.channel.rank_one import Products, regression_of
+from tucker_ris.one_way.terms.alignment import TermCurvature, evaluate, refine
+from tucker_ris.one_way.terms.definitions import SampleGrid
 
 STEP = 1e-5
 
@@ -18,8 +18,8 @@ def problem_of(one):
     F, R, S, K = one.received.shape
     samples = one.received.transpose(3, 1, 2, 0).reshape(1, K, -1)
     used = np.arange(K)[None] != 2
-    problem = Problem(samples * used[..., None], design_of(one.patterns, used))
-    return Grid(R, S, F, one.frequencies), problem
+    problem = OneWayProblem(samples * used[..., None], design_of(one.patterns, used))
+    return SampleGrid(R, S, F, one.frequencies), problem
 
 
 @pytest.fixture(params=["real", "complex"])
@@ -37,7 +37,7 @@ def test_the_terms_slope_is_the_gradient(patterns):
     above, below = (
         evaluate(grid, problem, active, at.values + x * way).cost for x in (STEP, -STEP)
     )
-    slope = Curvature(grid, problem, at).slope(at.residual)
+    slope = TermCurvature(grid, problem, at).slope(at.residual)
     assert (above - below) / (2 * STEP) == pytest.approx(-2 * (slope * way).sum(), 1e-6)
 
 
@@ -47,11 +47,11 @@ def test_the_terms_curvature_is_the_derivative_of_their_slope(patterns):
         link(0, F=9, antennas=(2, 1), snr_db=30, spread=200e-9, patterns=patterns)
     )
     at = refine(grid, problem, evaluate(grid, problem, active, np.zeros((1, 3, 30))))
-    curvature = Curvature(grid, problem, at)
+    curvature = TermCurvature(grid, problem, at)
     push = curvature.slope(problem.design.residual(cn(rng, *at.residual.shape)))
     way, _ = curvature.solve(push, np.zeros(1), 1e-20, 500)
     ends = [evaluate(grid, problem, active, at.values + x * way) for x in (STEP, -STEP)]
-    above, below = (Curvature(grid, problem, end).slope(end.residual) for end in ends)
+    above, below = (TermCurvature(grid, problem, end).slope(end.residual) for end in ends)
     # Only the residual's coupling of different terms is left out, which is of the noise's size.
     assert_close((below - above) / (2 * STEP), push, 0.05)
 

@@ -5,8 +5,9 @@ from typing import Any
 
 from .._checks import check_choice, check_flag
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import Estimate, OneWayEstimate
+from ..closed_loop import Estimate
 from ..link import DIRECTIONS, Channels, LinkBudget, Variances, one_way_channel
+from ..one_way import OneWayEstimate
 from ..tenalg import common_batch, expand
 from ._beams import Beams
 from ._one_way import OneWayBeams, measured_noise

@@ -10,7 +10,7 @@ from ..backend import Array, check_array, check_finite, ops
 _MOST_STATES = 256  # Each sweep tries every state of every element.
 
 
-class Grid:
+class PhaseGrid:
     """The ``2**bits`` multiples of a phase. A setting is a whole number, kept as a real one."""
 
     centre, radius = 0.0, 1.0
@@ -28,7 +28,7 @@ class Grid:
     value = on_circle
 
 
-class Table:
+class StateTable:
     """Any complex responses. The continuous search runs on a circle about their mean."""
 
     def __init__(self, states: Array) -> None:
@@ -56,12 +56,12 @@ class Table:
         return self.states[self._index(setting)]
 
 
-Alphabet = Grid | Table
+Alphabet = PhaseGrid | StateTable
 
 
 def admit_alphabet(bits: int | None, states: Any, like: Array) -> Alphabet | None:
     if states is None:
-        return Grid(bits) if bits else None
+        return PhaseGrid(bits) if bits else None
     if bits:
         raise ValueError("Give bits or states, not both: states are all that an element can do.")
     table = ops.detach(check_array("states", states, like=ops.to_double(ops.zeros((), like))))
@@ -72,4 +72,4 @@ def admit_alphabet(bits: int | None, states: Any, like: Array) -> Alphabet | Non
             f"{tuple(table.shape)}. From decibels and degrees, each is "
             "10 ** (magnitude / 20) * exp(1j * radians(phase))."
         )
-    return Table(ops.to_complex(table))
+    return StateTable(ops.to_complex(table))

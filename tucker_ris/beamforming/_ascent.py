@@ -12,9 +12,9 @@ import tensorly as tl
 
 from ..backend import Array, ops
 from ..tenalg import Run, expand, iterate, tree_map
-from ._objective import Point, Problems
+from ._objective import BeamProblems, RatePoint
 
-Evaluate = Callable[[Problems, Array], Point]
+Evaluate = Callable[[BeamProblems, Array], RatePoint]
 
 _MEMORY = 5  # Pairs of steps and changes of the gradient. More saved no time.
 _TOLERANCE = 1e-7  # Stop when a step promises less than this share of the rate.
@@ -22,15 +22,15 @@ _LONGEST = 1.5  # No phase moves further in a step: beyond a quarter turn its sl
 _SHRINK = 0.3
 
 
-class Pair(NamedTuple):
+class Correction(NamedTuple):
     step: Array
     change: Array  # Of minus the gradient.
     weight: Array  # (B, S, 1) one over their product; zero where that is not positive.
 
 
 class State(NamedTuple):
-    point: Point
-    history: tuple[Pair, ...]  # The newest first.
+    point: RatePoint
+    history: tuple[Correction, ...]  # The newest first.
     scale: Array  # (B, S, 1) of the inverse curvature, from the last pair.
     length: Array  # (B, S, 1) of the next step, over the full one.
 
@@ -51,7 +51,7 @@ def _direction(state: State) -> Array:
     return q
 
 
-def _step(evaluate: Evaluate, problems: Problems, state: State) -> tuple[State, Array]:
+def _step(evaluate: Evaluate, problems: BeamProblems, state: State) -> tuple[State, Array]:
     point, direction = state.point, _direction(state)
     settled = ~(
         ops.vecdot(direction, point.gradient) * state.length[..., 0] > _TOLERANCE * point.rate
@@ -63,7 +63,7 @@ def _step(evaluate: Evaluate, problems: Problems, state: State) -> tuple[State, 
     change = point.gradient - trial.gradient
     product, bend = _dot(step, change), _dot(change, change / point.curvature)
     concave = product > ops.tiny(product)
-    pair = Pair(step, change, concave / tl.where(concave, product, 1.0))
+    pair = Correction(step, change, concave / tl.where(concave, product, 1.0))
     better = trial.rate >= point.rate
     return State(
         tree_map(lambda x, y: tl.where(expand(better, x.ndim - 2), x, y), trial, point),
@@ -73,12 +73,17 @@ def _step(evaluate: Evaluate, problems: Problems, state: State) -> tuple[State, 
     ), (~settled).sum(-1) == 0
 
 
-def begin(evaluate: Evaluate, problems: Problems, x: Array) -> State:
-    zero = 0 * x[..., :1]
-    return State(evaluate(problems, x), (Pair(0 * x, 0 * x, zero),) * _MEMORY, zero + 1, zero + 1)
+def begin(evaluate: Evaluate, problems: BeamProblems, x: Array) -> State:
+    zero = ops.zeros_like(x[..., :1])
+    return State(
+        evaluate(problems, x),
+        (Correction(ops.zeros_like(x), ops.zeros_like(x), zero),) * _MEMORY,
+        zero + 1,
+        zero + 1,
+    )
 
 
-def ascend(evaluate: Evaluate, problems: Problems, state: State, n_iter_max: int) -> Run[State]:
+def ascend(evaluate: Evaluate, problems: BeamProblems, state: State, n_iter_max: int) -> Run[State]:
     """Climb until all starts of a problem have settled."""
     step = partial(_step, evaluate)
     return iterate(step, problems, state, like=state.length, n_iter_max=n_iter_max)

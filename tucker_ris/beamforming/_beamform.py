@@ -4,11 +4,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._checks import check_choice, check_count, check_flag
+from .._results import failures
 from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, generator, on_input_device, ops
-from ..estimation import Estimate, OneWayEstimate, failures
+from ..closed_loop import Estimate
 from ..inference import gravest
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances, by_link
+from ..one_way import OneWayEstimate
 from ..tenalg import merge_batch, split_batch, tree_map
 from ._alphabet import admit_alphabet
 from ._beams import Beams, admit_weights

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
+from .._results import counts_failures, plot_settings
 from .._status import Wording, in_words
 from ..backend import Array, check_array, check_finite, on_input_device, ops
-from ..estimation import counts_failures, plot_settings
 from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
 from ._summary import beam_summary

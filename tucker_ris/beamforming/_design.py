@@ -8,7 +8,7 @@ from ..backend import Array, check_memory, ops, threads_for
 from ..link import Link
 from ..tenalg import expand, map_chunks, peak
 from ._alphabet import Alphabet
-from ._objective import Cascade, Objective, Problems, cascade_of, sizes_of
+from ._objective import BeamProblems, Cascade, Objective, cascade_of, sizes_of
 from ._schemes import Scheme
 from ._search import MOST_STARTS, best_phases, best_setting
 
@@ -17,7 +17,7 @@ from ._search import MOST_STARTS, best_phases, best_setting
 _STRONGEST = 1e5
 
 
-class Design(NamedTuple):
+class BeamDesign(NamedTuple):
     ris: Array  # (B, N)
     precoders: tuple[Array, ...]  # (B, F, antennas, streams) of unit mean power, for each scheme
     status: Array
@@ -40,7 +40,7 @@ def design(
     alphabet: Alphabet | None,
     weights: Array,
     seed: int,
-) -> Design:
+) -> BeamDesign:
     """Maximise the sum of the rates of these links, in double precision.
 
     Each has its scheme, and its (B,) power over its noise variance.
@@ -52,15 +52,15 @@ def design(
     check_memory(what, size, "Use fewer users or elements")
     objective = Objective(schemes, N, F)
 
-    def solve(part: tuple[Any, tuple[Array, ...], Array]) -> Design:
+    def solve(part: tuple[Any, tuple[Array, ...], Array]) -> BeamDesign:
         cascades = (_over_noise(*x, alphabet) for x in zip(*part[:2], strict=True))
-        problems = Problems(tuple(cascades), part[2])
+        problems = BeamProblems(tuple(cascades), part[2])
         optimum = best_phases(objective, problems, seed)
         if alphabet is not None:
             optimum = best_setting(objective, problems, optimum, alphabet, seed)
         s, free = objective._replace(alphabet=alphabet).split(optimum.x)
         parts = zip(schemes, problems.cascades, free, strict=True)
-        return Design(
+        return BeamDesign(
             s[:, 0] if alphabet is None else alphabet.value(optimum.x[:, 0, :N]),
             tuple(scheme.precoder(cascade.through(s), z)[:, 0] for scheme, cascade, z in parts),
             ops.to_index(~optimum.converged) * int(Status.ITERATION_LIMIT),

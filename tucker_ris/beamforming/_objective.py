@@ -49,15 +49,17 @@ def cascade_of(link: Link | Cascade) -> Cascade:
     if isinstance(link, Cascade):
         return link
     elements = tl.moveaxis(link.H, 3, 1)[..., None] * tl.moveaxis(link.G, 3, 1)[..., None, :]
-    return Cascade(ops.contiguous(elements), 0 * elements[:, 0] if link.D is None else link.D)
+    return Cascade(
+        ops.contiguous(elements), ops.zeros_like(elements[:, 0]) if link.D is None else link.D
+    )
 
 
-class Problems(NamedTuple):
+class BeamProblems(NamedTuple):
     cascades: tuple[Cascade, ...]  # Scaled to unit noise and power, one for each scheme.
     weights: Array  # (B, 1, 1, L)
 
 
-class Point(NamedTuple):
+class RatePoint(NamedTuple):
     x: Array
     rate: Array
     gradient: Array
@@ -90,7 +92,7 @@ class Objective(NamedTuple):
         parts = zip(self.schemes, channels, free, strict=True)
         return sum(scheme.rate(A, z, weights) for scheme, A, z in parts)
 
-    def evaluate(self, problems: Problems, x: Array) -> Point:
+    def evaluate(self, problems: BeamProblems, x: Array) -> RatePoint:
         s, free = self.split(x)
         slopes, by_s = [], 0
         for scheme, cascade, z in zip(self.schemes, problems.cascades, free, strict=True):
@@ -105,7 +107,7 @@ class Objective(NamedTuple):
             tl.concatenate(list(parts), axis=-1).reshape(*x.shape[:2], self.F * self.width)
             for parts in zip(*(slope[2:] for slope in slopes), strict=True)
         )
-        return Point(
+        return RatePoint(
             x,
             sum(slope.rate for slope in slopes),
             tl.concatenate([-swing.imag, by_z], axis=-1),

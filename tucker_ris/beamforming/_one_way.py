@@ -8,20 +8,13 @@ import numpy as np
 import tensorly as tl
 
 from .._checks import warn_caller
+from .._results import NOISELESS_DB, layout, plot_settings, typical
 from .._status import Status, Wording, warn_unconverged
 from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
-from ..estimation import (
-    NOISELESS_DB,
-    OneWayEstimate,
-    PowerEstimate,
-    caveats,
-    layout,
-    plot_settings,
-    typical,
-)
 from ..link import Spelling, admit_variance
+from ..one_way import OneWayEstimate, PowerEstimate, caveats
 from ..tenalg import expand, split_batch, squared_norm
-from ._alphabet import Alphabet, Table, admit_alphabet
+from ._alphabet import Alphabet, StateTable, admit_alphabet
 from ._beamform import admit_beam_options
 from ._beams import Judged, Prediction
 from ._design import at_power, design
@@ -111,10 +104,10 @@ def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
     if fit.levels is None or len(fit.levels) < 2:
         return given
     if given is None or (bits == 1 and len(fit.levels) == 2):
-        return Table(fit.levels)
+        return StateTable(fit.levels)
     if isinstance(fit, PowerEstimate) and not fit.knows_phases:
-        if isinstance(given, Table) and len(given.states) == len(fit.levels):
-            return Table(fit.levels)
+        if isinstance(given, StateTable) and len(given.states) == len(fit.levels):
+            return StateTable(fit.levels)
         raise ValueError(
             "Powers that were measured with two states cannot predict any others, since the "
             "conjugate channel fits them alike. Leave out states and bits."
@@ -122,7 +115,7 @@ def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
     if not has_named_states(fit):
         return given
     codes = " and ".join(f"{x:g}" for x in to_numpy(fit.levels).astype(float))
-    if not isinstance(given, Table):
+    if not isinstance(given, StateTable):
         warn_caller(
             f"The patterns were {codes}, which now count as the elements' responses. If they only "
             "name two states, estimate with those states' responses as the patterns."
@@ -134,7 +127,7 @@ def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
             "states were measured. Estimate with the complex responses as the patterns; on the "
             "command line, give estimate --states a file with those two states."
         )
-    return Table(fit.levels)  # The fit already holds what the two states really reflect.
+    return StateTable(fit.levels)  # The fit already holds what the two states really reflect.
 
 
 def _noise(fit: Fit, given: Any, cascade: Cascade) -> Array:
@@ -262,7 +255,7 @@ def beamform_one_way(
     single = ops.is_single(fit.cascade)
     rate = ops.to_precision(capacity(E).mean(-1) / math.log(2), single=single)
     snr_db = ops.decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
-    if not (isinstance(alphabet, Table) and alphabet.states is fit.levels):
+    if not (isinstance(alphabet, StateTable) and alphabet.states is fit.levels):
         ris = ops.to_precision(ris, single=single)
 
     # Patterns that leave some elements open do no harm to a setting that they determine.

@@ -6,8 +6,9 @@ from typing import Any
 
 import tensorly as tl
 
+from .._results import NOISELESS_DB
 from ..backend import Array, check_array, check_memory, ops
-from ..estimation import NOISELESS_DB, Estimate
+from ..closed_loop import Estimate
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances
 from ..tenalg import (
     adjoint,

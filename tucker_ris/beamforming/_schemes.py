@@ -100,7 +100,7 @@ class Antennas:
         rate, Y = self.decode(adjoint(B) @ B, weights)
         by_B = B @ Y / A.shape[-3]
         by_x = 2 * (by_B.conj() * A).real.sum(-2)
-        curvature = 2 * expand(flatten(abs(by_x * x), 2).mean(-1), 2) + 0 * z
+        curvature = 2 * expand(flatten(abs(by_x * x), 2).mean(-1), 2) + ops.zeros_like(z)
         return Slope(rate.mean(-1), by_B * x[..., None, :], self.pull_back(z, by_x), curvature)
 
     def precoder(self, A: Array, z: Array) -> Array:

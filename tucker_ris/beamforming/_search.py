@@ -11,7 +11,7 @@ from ..backend import Array, from_host, ops
 from ..tenalg import expand, iterate, tree_map
 from ._alphabet import Alphabet
 from ._ascent import ascend, begin
-from ._objective import Objective, Point, Problems
+from ._objective import BeamProblems, Objective, RatePoint
 
 Tree = TypeVar("Tree")
 
@@ -28,7 +28,7 @@ _LEAST_GAIN = 1e-10  # Of the rate. A smaller one may be rounding, and could mak
 MOST_STARTS = max(_HEATS_WITH_POWERS[0][0], _GRID_HEATS[0][0])
 
 
-class Optimum(NamedTuple):
+class BestSetting(NamedTuple):
     x: Array  # (B, 1, n)
     converged: Array
     n_iter: Array
@@ -40,20 +40,20 @@ def _best(tree: Tree, rate: Array, count: int) -> Tree:
     return tree_map(lambda x: x[rows, order], tree)
 
 
-def _only(objective: Objective, phases: bool, problems: Problems, x: Array) -> Point:
+def _only(objective: Objective, phases: bool, problems: BeamProblems, x: Array) -> RatePoint:
     """Evaluate for a climb of the phases alone, or of the schemes' own parameters alone."""
     point, is_phase = objective.evaluate(problems, x), ops.arange(x.shape[-1], x) < objective.N
     return point._replace(gradient=point.gradient * (is_phase == phases))
 
 
 def _climb_only(
-    objective: Objective, problems: Problems, x: Array, steps: int, *, phases: bool
-) -> Point:
+    objective: Objective, problems: BeamProblems, x: Array, steps: int, *, phases: bool
+) -> RatePoint:
     evaluate = partial(_only, objective, phases)
     return ascend(evaluate, problems, begin(evaluate, problems, x), steps).state.point
 
 
-def _starts(objective: Objective, problems: Problems, count: int, seed: int) -> Array:
+def _starts(objective: Objective, problems: BeamProblems, count: int, seed: int) -> Array:
     """Return random starts. Every problem gets the same ones, whatever batch it is in."""
     rng = np.random.default_rng(seed)
     phases = rng.uniform(0, 2 * math.pi, (count, objective.N))
@@ -65,32 +65,32 @@ def _starts(objective: Objective, problems: Problems, count: int, seed: int) -> 
     x = from_host(
         np.hstack([phases, np.tile(np.where(served, 1, _MUTED), objective.F)]), problems.weights
     )
-    x = x + 0 * problems.weights[:, 0, :, :1]
+    x = x + ops.zeros_like(problems.weights[:, 0, :, :1])
     if not objective.width:
         return x
     # Else the power would go to those whom the direct path serves, before the surface can help.
     return _climb_only(objective, problems, x, _AIMING_STEPS, phases=True).x
 
 
-def best_phases(objective: Objective, problems: Problems, seed: int) -> Optimum:
+def best_phases(objective: Objective, problems: BeamProblems, seed: int) -> BestSetting:
     """Race the starts in heats."""
     heats, n_iter = _HEATS_WITH_POWERS if objective.width else _HEATS, 0
     state = begin(objective.evaluate, problems, _starts(objective, problems, heats[0][0], seed))
     for count, steps in heats:
         run = ascend(objective.evaluate, problems, _best(state, state.point.rate, count), steps)
         state, n_iter = run.state, n_iter + run.n_iter
-    return Optimum(state.point.x, run.stopped, n_iter)
+    return BestSetting(state.point.x, run.stopped, n_iter)
 
 
-def _best_powers(objective: Objective, problems: Problems, x: Array) -> Point:
+def _best_powers(objective: Objective, problems: BeamProblems, x: Array) -> RatePoint:
     if not objective.width:
         return objective.evaluate(problems, x)
     return _climb_only(objective, problems, x, _POWER_STEPS, phases=False)
 
 
 def _sweep(
-    objective: Objective, moves: tuple[int, ...], problems: Problems, point: Point
-) -> tuple[Point, Array]:
+    objective: Objective, moves: tuple[int, ...], problems: BeamProblems, point: RatePoint
+) -> tuple[RatePoint, Array]:
     """Move each element in turn to another setting, where that pays."""
     x, rate = tl.copy(point.x), point.rate
     s, free = objective.split(x)
@@ -111,8 +111,12 @@ def _sweep(
 
 
 def best_setting(
-    objective: Objective, problems: Problems, continuous: Optimum, alphabet: Alphabet, seed: int
-) -> Optimum:
+    objective: Objective,
+    problems: BeamProblems,
+    continuous: BestSetting,
+    alphabet: Alphabet,
+    seed: int,
+) -> BestSetting:
     """Round the continuous optimum in many ways, and improve each element by element.
 
     The first way is plain rounding, so the result is never worse than that. The others turn the
@@ -129,4 +133,4 @@ def best_setting(
         step = partial(_sweep, objective, alphabet.moves)
         run = iterate(step, problems, point, like=point.rate, n_iter_max=sweeps)
         point, n_iter = run.state, n_iter + run.n_iter
-    return Optimum(_best(point.x, point.rate, 1), run.stopped & continuous.converged, n_iter)
+    return BestSetting(_best(point.x, point.rate, 1), run.stopped & continuous.converged, n_iter)

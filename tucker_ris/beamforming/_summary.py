@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._results import Line, failures, layout, sizes_line, snr_text, typical
 from ..backend import Array, to_numpy
-from ..estimation import Line, failures, layout, sizes_line, snr_text, typical
 
 
 def _watts(values: Array) -> str:

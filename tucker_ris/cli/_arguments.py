@@ -10,7 +10,7 @@ from typing import Any
 from .._checks import check_size
 from .._files import as_path
 from .._version import __version__
-from ..estimation import METHODS
+from ..closed_loop import METHODS
 from ..io import DEFAULT_MAX_BYTES, HERTZ, PATTERN_FORMATS, Span
 from ..link import BLOCKS_FOR_A_GROUP
 

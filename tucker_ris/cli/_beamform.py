@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+from .._results import Line
 from .._status import failures_muted
 from ..backend import config_context, ops, to_backend
 from ..beamforming import (
@@ -13,7 +14,7 @@ from ..beamforming import (
     beamform_one_way,
     has_named_states,
 )
-from ..estimation import Estimate, Line, OneWayEstimate, PowerEstimate, calibrate
+from ..closed_loop import Estimate, calibrate
 from ..io import (
     holds_one_way,
     is_beams,
@@ -28,6 +29,7 @@ from ..io import (
     variable_names,
 )
 from ..link import Channels, LinkBudget
+from ..one_way import OneWayEstimate, PowerEstimate
 from ._common import check_output, finish, given, refuse_options, settings
 
 _PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")

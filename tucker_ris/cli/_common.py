@@ -7,8 +7,8 @@ from typing import Any
 
 from .._checks import require
 from .._files import atomic_write, check_writable
+from .._results import Line, layout
 from ..backend import CONFIG_KEYS, read_config
-from ..estimation import Line, layout
 from ..io import TEXT_SUFFIXES, FileFormatError, check_suffix
 
 _PICTURES = (".png", ".pdf", ".svg")

@@ -10,18 +10,11 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._results import layout
 from .._status import failures_muted
 from ..backend import Array, config_context, from_host
-from ..estimation import (
-    Estimate,
-    OneWayEstimate,
-    PowerEstimate,
-    estimate,
-    estimate_from_power,
-    estimate_one_way,
-    expected_nmse,
-    layout,
-)
+from ..closed_loop import Estimate, estimate
+from ..experiments import expected_nmse
 from ..io import (
     holds_one_way,
     is_estimate,
@@ -34,6 +27,7 @@ from ..io import (
     variable_names,
 )
 from ..link import OneWayCapture, PowerCapture
+from ..one_way import OneWayEstimate, PowerEstimate, estimate_from_power, estimate_one_way
 from ._arguments import TERM_CHOICES
 from ._common import check_output, finish, given, refuse_options, settings
 

@@ -4,7 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator
 
-from ..estimation import Line, layout
+from .._results import Line, layout
 from ..io import is_patterns, is_text_name, save_patterns
 from ..link import BLOCKS_FOR_A_GROUP, FEWEST_BLOCKS, PatternPlan, phase_states, plan_patterns
 from ._common import check_output

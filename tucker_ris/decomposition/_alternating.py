@@ -19,9 +19,9 @@ from ..tenalg import (
     tree_map,
     unfold,
 )
-from ._free_core import principal_vectors
-from ._model import Factors
 from ._stopping import StoppingRule
+from .known_core.free_core import principal_vectors
+from .known_core.model import Factors
 
 # Sees the free factors and their relative error after each iteration. True ends the run.
 Watcher: TypeAlias = Callable[[Factors, Array], bool]

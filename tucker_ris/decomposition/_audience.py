@@ -9,8 +9,8 @@ from .._status import failures_muted
 from ..backend import Array, ops, to_numpy
 from ..tenalg import put, split_batch
 from ._alternating import Watcher
-from ._model import Factors
 from ._stopping import StoppingRule
+from .known_core.model import Factors
 
 Callback: TypeAlias = Callable[[list[Array], Array], bool | None]
 

@@ -22,10 +22,10 @@ from ._arguments import (
 )
 from ._audience import Audience, Callback
 from ._core import KhatriRaoCore
-from ._known_core import KnownCore, Plan, Problem
-from ._model import Factors
 from ._result import TuckerDecomposition
 from ._stopping import StoppingRule
+from .known_core.model import Factors
+from .known_core.solver import KnownCore, KnownCorePlan, KnownCoreProblem
 
 
 @on_input_device
@@ -139,14 +139,14 @@ def constrained_tucker(
     tensor = promote(tensor, core, *fixed.values(), *given.values())
     core = ops.cast(core, tensor.dtype)
     fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
-    plan = Plan(
+    plan = KnownCorePlan(
         rule,
         first="given" if given else "svd" if is_named(init, "svd") else "random",
         n_restarts=n_restarts,
         non_negative=_admit_non_negative(non_negative, list(free), order, tensor),
         sweeps_only=rule.fixes_iterations or stopping == "absolute" or is_implicit,
     )
-    problem = Problem(
+    problem = KnownCoreProblem(
         data=merge_batch("tensor", tensor, batch, order),
         seen=None if mask is None else merge_batch("mask", mask, batch, order),
         core=merge_batch("core", core, batch, order),

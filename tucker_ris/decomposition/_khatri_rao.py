@@ -24,12 +24,12 @@ from ..tenalg import (
 from ._alternating import Solver, random_starts
 from ._arguments import Init, admit_data, admit_init, is_named, promote
 from ._audience import Audience, Callback
-from ._completion import is_connected
-from ._gradients import LeastSquares, at_optimum
-from ._model import Factors
 from ._result import KhatriRaoDecomposition
 from ._search import from_factors, search, sweeping
 from ._stopping import StoppingRule
+from .known_core.completion import is_connected
+from .known_core.gradients import LeastSquares, at_optimum
+from .known_core.model import Factors
 
 
 def split_columns(matrix: Array, sizes: Sequence[int]) -> Factors:

@@ -11,8 +11,8 @@ from ..inference import Best, best_of_starts
 from ..tenalg import blank, choose, put, take
 from ._alternating import Outcome, Solver, Watcher, alternate, padded
 from ._audience import Audience
-from ._model import Factors
 from ._stopping import StoppingRule
+from .known_core.model import Factors
 
 # Starts that reach one optimum differ by their stopping error. Within this share, the first stays.
 _SAME_ERROR = 1e-4
@@ -22,7 +22,7 @@ Start: TypeAlias = Callable[[Array], Factors]
 Tree = TypeVar("Tree", bound=tuple[Array, ...])
 
 
-class Fit(NamedTuple):
+class StartOutcome(NamedTuple):
     """Where a start ended, for problems on one batch axis."""
 
     factors: Factors  # The free ones.
@@ -55,7 +55,7 @@ def from_factors(factors: Factors) -> Start:
     return lambda index: part_of(factors, index)
 
 
-def _is_exact_or_confirmed(_: Array, best: Best[Fit]) -> Array:
+def _is_exact_or_confirmed(_: Array, best: Best[StartOutcome]) -> Array:
     return best.fit.is_exact | best.votes.confirmed
 
 
@@ -73,9 +73,9 @@ def search(
     starts: Iterable[Start],
     like: Array,
     audience: Audience,
-    same_optimum: Callable[[Array, Fit, Fit], Array] | None = None,
-    is_final: Callable[[Array, Best[Fit]], Array] = _is_exact_or_confirmed,
-) -> tuple[Best[Fit], Array]:
+    same_optimum: Callable[[Array, StartOutcome, StartOutcome], Array] | None = None,
+    is_final: Callable[[Array, Best[StartOutcome]], Array] = _is_exact_or_confirmed,
+) -> tuple[Best[StartOutcome], Array]:
     """Return each problem's best fit, and the (B, iterations) errors of the start that found it.
 
     The three functions take the indices of the open problems first. ``like`` has all problems.
@@ -83,12 +83,12 @@ def search(
     count = len(like)
     histories: list[Array] = []
 
-    def solve(index: Array, start: Start) -> Fit:
+    def solve(index: Array, start: Start) -> StartOutcome:
         number = len(histories)
         outcome = refine(index, start(index), audience.watcher(number, index))
         histories.append(put(blank(outcome.errors, count), index, outcome.errors))
         error, numbers = ops.detach(outcome.errors[:, -1]), ops.full(index.shape, number, index)
-        return Fit(outcome.factors, error, outcome.stopped, outcome.n_iter, numbers)
+        return StartOutcome(outcome.factors, error, outcome.stopped, outcome.n_iter, numbers)
 
     best = best_of_starts(
         solve,

@@ -16,12 +16,12 @@ from ._arguments import Init, admit, admit_init, is_named, promote
 from ._audience import Audience, Callback
 from ._chance import beyond_chance
 from ._core import KhatriRaoCore, core_product
-from ._free_core import count_seen
-from ._gradients import LeastSquares, at_optimum
-from ._model import Factors
 from ._result import TuckerDecomposition
-from ._search import Fit, from_factors, search, sweeping
+from ._search import StartOutcome, from_factors, search, sweeping
 from ._stopping import StoppingRule
+from .known_core.free_core import count_seen
+from .known_core.gradients import LeastSquares, at_optimum
+from .known_core.model import Factors
 
 
 def tals_bytes(shape: tuple[int, ...], pairs: int, itemsize: int) -> int:
@@ -120,7 +120,7 @@ def _search(
     starts: Iterable[Factors],
     rule: StoppingRule,
     audience: Audience,
-) -> tuple[Best[Fit], Array]:
+) -> tuple[Best[StartOutcome], Array]:
     size = tals_bytes(tuple(tensor.shape[1:]), known.S.shape[1], tensor.dtype.itemsize)
     solver = Solver(lambda data, _, U: _sweep(known, data, U), rule, size, known.prepare)
     return search(sweeping(solver, tensor, None), map(from_factors, starts), tensor, audience)
@@ -157,7 +157,7 @@ def _grams(known: tuple[Array, ...], factors: Factors) -> list[Array]:
     return [of_A, of_B, SHS * kron(BHB, AHA)]
 
 
-def _status(fit: Fit, tensor: Array, rule: StoppingRule) -> Array:
+def _status(fit: StartOutcome, tensor: Array, rule: StoppingRule) -> Array:
     unknowns, left = [math.prod(U.shape[1:]) for U in fit.factors], fit.error**2
     count = count_seen(ops.detach(tensor), None)
     weak = ~beyond_chance(1 - left, left, count, unknowns, ops.is_complex(tensor))

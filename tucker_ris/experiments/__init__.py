@@ -3,6 +3,7 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
+from ._expected import expected_nmse
 from ._metrics import align, nmse
 from ._shipping import WorkerError
 from ._study import Study, load_study
@@ -14,6 +15,7 @@ __all__ = [
     "align",
     "can_plot",
     "draw_run",
+    "expected_nmse",
     "load_study",
     "nmse",
     "reproduce",

@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_pair
-from ..estimation import (
+from ..closed_loop import (
     METHODS,
     admit_options,
     admit_request,
     admit_short,
-    admit_surface_shape,
-    fdd_filters,
     refuse_for_short,
     refuse_for_tals,
     short_halves,
 )
+from ..fdd import fdd_filters
 from ..link import Protocol, squarest
+from ..one_way import admit_surface_shape
 from ._fingerprint import fingerprint
 from ._scores import BOUND, ONE_WAY_BOUND
 from ._sources import Source, n_subcarriers

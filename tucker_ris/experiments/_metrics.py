@@ -7,17 +7,10 @@ import tensorly as tl
 
 from .._checks import check_choice
 from ..backend import Array, check_array, on_input_device, ops
-from ..estimation import (
-    ALIGNMENTS,
-    DIRECT_QUANTITIES,
-    QUANTITIES,
-    Estimate,
-    FddEstimate,
-    OneWayEstimate,
-    PowerEstimate,
-    over_band,
-)
+from ..closed_loop import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, over_band
+from ..fdd import FddEstimate
 from ..link import Channels, Link, channels_from, links_of
+from ..one_way import OneWayEstimate, PowerEstimate
 from ..tenalg import common_batch, expand, flatten, khatri_rao, normalize, squared_norm, tree_map
 from ._one_way_metrics import one_way_nmse
 
@@ -131,7 +124,9 @@ def _fdd_errors(true: _Unit, estimate: FddEstimate, end: str, alignment: str) ->
     exact, L, D = khatri_rao([link.H, link.G]), link.G.shape[-2], getattr(estimate, f"D_{end}")
     cascade = _admit(f"cascade_{end}", getattr(estimate, f"cascade_{end}"), exact) / scale
     D = None if D is None else ops.to_double(D) / scale
-    rows = _antenna_gains(link, cascade, D) if alignment == "best" else 0 * link.G[..., :1] + 1
+    rows = (
+        _antenna_gains(link, cascade, D) if alignment == "best" else ops.ones_like(link.G[..., :1])
+    )
     errors = {f"cascade_{end}": _error(_by_antenna(exact, L), _by_antenna(cascade, L) * rows)}
     if link.D is not None:
         errors[f"D_{end}"] = _error(link.D, 0 if D is None else D * rows.swapaxes(-1, -2))
@@ -258,7 +253,9 @@ def nmse(
                 )
                 errors[f"cascade_{end}"] = _error(khatri_rao(link[:2]), khatri_rao([H, G]))
                 if link.D is not None:
-                    errors[f"D_{end}"] = _error(link.D, 0 * H[..., :1] if D is None else D)
+                    errors[f"D_{end}"] = _error(
+                        link.D, ops.zeros_like(H[..., :1]) if D is None else D
+                    )
         if isinstance(estimate, FddEstimate):
             for end, unit in zip("du", true, strict=True):
                 errors |= _fdd_errors(unit, estimate, end, alignment)

@@ -5,8 +5,8 @@ import math
 import tensorly as tl
 
 from ..backend import Array, check_array, ops
-from ..estimation import OneWayEstimate
 from ..link import Channels, one_way_channel
+from ..one_way import OneWayEstimate
 from ..tenalg import expand, flatten, merge_batch, normalize, squared_norm, unit_modulus
 
 

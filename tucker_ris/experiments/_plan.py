@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_number
 from ..backend import check_machine_memory, check_memory, get_config, to_backend, to_numpy
-from ..estimation import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
+from ..closed_loop import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, check_bound
 from ..likelihood import Terms
 from ..link import PROTOCOL_LAYOUTS, Hardware, Protocol, admit_channels, design_protocol
 from ._estimators import Estimator, bound_of
@@ -32,7 +32,7 @@ def run_bytes(sizes: Mapping[str, Any]) -> int:
 
 
 @dataclass(frozen=True)
-class Design:
+class Scenario:
     """One protocol of the grid, on the host, with one setting of the channel model."""
 
     columns: dict[str, Any]  # How the table names it.
@@ -78,7 +78,7 @@ def point_keys(configuration: Mapping[str, Any]) -> list[str]:
 class Plan:
     recipe: Recipe
     source: Source
-    points: dict[str, tuple[Design, float]]  # Each with its SNR, under its key.
+    points: dict[str, tuple[Scenario, float]]  # Each with its SNR, under its key.
     n_runs: int
     configuration: dict[str, Any]  # All that decides the result, as plain JSON data.
 
@@ -112,7 +112,7 @@ def _protocols(protocol: Protocols, source: Source) -> Iterable[tuple[Protocol, 
 
 def _admit_design(
     protocol: Protocol, patterns: str, setting: dict[str, Any], recipe: Recipe, source: Source
-) -> Design:
+) -> Scenario:
     source = source.at(setting)
     columns = {name: getattr(protocol, name) for name in SIZES} | {"patterns": patterns}
     # A pair is named as text, so that it can label a curve and fill a cell.
@@ -131,7 +131,7 @@ def _admit_design(
     except ValueError as error:
         raise type(error)(f"{protocol} with {patterns} patterns: {error}") from None
     signals = tuple(to_numpy(getattr(protocol, name)) for name in PROTOCOL_LAYOUTS)
-    return Design(columns, signals, digest(signals), setting)
+    return Scenario(columns, signals, digest(signals), setting)
 
 
 def _admit_hardware(hardware: Hardware | Mapping[str, float] | None) -> Hardware:

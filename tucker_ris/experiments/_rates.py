@@ -21,7 +21,8 @@ from ..beamforming import (
     cascade_of,
     design_beams,
 )
-from ..estimation import Estimate, FddEstimate, calibrate, factorized
+from ..closed_loop import Estimate, calibrate
+from ..fdd import FddEstimate, factorized
 from ..link import Channels, Link, Variances, channels_from, links_of, simulate_sounding
 from ..tenalg import choose, flatten, squared_norm, tree_map
 from ._sources import admit_axis
@@ -148,7 +149,9 @@ class RateScorer:
         if bits := self.settings.bits:
             phases = ops.nearest(phases * 2**bits / math.tau) * math.tau / 2**bits
         s = tl.exp(1j * phases)
-        down, up = (Cascade(0 * x.elements[:, :1], x.through(s)[:, 0]) for x in self.cascades)
+        down, up = (
+            Cascade(ops.zeros_like(x.elements[:, :1]), x.through(s)[:, 0]) for x in self.cascades
+        )
         beams = self._design((down, up))
         return self._score(dataclasses.replace(beams, ris_downlink=s[:, 0], ris_uplink=s[:, 0]))
 
@@ -160,7 +163,9 @@ class RateScorer:
             cascades.append(
                 Cascade(
                     elements,
-                    0 * elements[:, 0] if D is None else ops.to_double(D).reshape(B, F, M, L),
+                    ops.zeros_like(elements[:, 0])
+                    if D is None
+                    else ops.to_double(D).reshape(B, F, M, L),
                 )
             )
         return self._score(self._design((cascades[0], cascades[1])))

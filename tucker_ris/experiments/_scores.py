@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..estimation import QUANTITIES
+from ..closed_loop import QUANTITIES
 
 # A column is an estimator, under this prefix and its label, or else a reference.
 ESTIMATOR = "estimator "

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_keys
 from .._files import PathLike, atomic_write
-from ..estimation import ALIGNMENTS, QUANTITIES
+from ..closed_loop import ALIGNMENTS, QUANTITIES
 from ._estimators import bound_of, is_checked
 from ._figures import plot_table
 from ._scores import BOUND, ONE_WAY_BOUND, REFERENCES

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._files import as_text_cell
-from ..estimation import DIRECT_QUANTITIES, QUANTITIES
+from ..closed_loop import DIRECT_QUANTITIES, QUANTITIES
 from ._rates import training_slots
 from ._scores import REFERENCES
 

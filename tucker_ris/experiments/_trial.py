@@ -9,20 +9,12 @@ import numpy as np
 import tensorly as tl
 from numpy.typing import NDArray
 
+from .._checks import IdentifiabilityError
 from .._status import failures_muted
 from .._version import __version__
 from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
-from ..estimation import (
-    Estimate,
-    FddEstimate,
-    IdentifiabilityError,
-    OneWayEstimate,
-    bounds,
-    cramer_rao_bound_one_way,
-    estimate,
-    estimate_fdd,
-    fdd_filters,
-)
+from ..closed_loop import Estimate, bounds, estimate
+from ..fdd import FddEstimate, estimate_fdd, fdd_filters
 from ..link import (
     DIRECTIONS,
     Capture,
@@ -36,10 +28,11 @@ from ..link import (
     simulate_fdd,
     uplink_pilots,
 )
+from ..one_way import OneWayEstimate, cramer_rao_bound_one_way
 from ..tenalg import tree_map
 from ._estimators import Estimator, Function, band_argument
 from ._metrics import nmse
-from ._plan import Design, Recipe
+from ._plan import Recipe, Scenario
 from ._rates import Rates, RateScorer
 from ._scores import BOUND, ESTIMATOR, ONE_WAY_BOUND, REFERENCES, Chunk, Scores
 from ._sources import Source
@@ -55,7 +48,7 @@ class Task:
     point: str
     runs: range
     columns: tuple[str, ...]
-    design: Design
+    design: Scenario
     snr_db: float
     source: Source
     recipe: Recipe

@@ -1,9 +1,11 @@
-"""The limits of tests whose degrees of freedom differ between the problems of a batch."""
+"""The limits of tests that compare two levels of noise."""
 
 import numpy as np
 
 from .._quantiles import f_quantile
 from ..backend import Array, from_host, to_numpy
+
+DATA_SHEET_SLACK = 2.0  # A stated noise variance often comes from a data sheet, and is 3 dB off.
 
 
 def f_limit(count: Array, reference: Array, chance: float) -> Array:

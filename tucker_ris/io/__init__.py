@@ -3,15 +3,10 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._beams import is_beams, load_beams, load_sounding, save_beams
-from ._captures import load_capture, save_capture
-from ._channels import load_channels, load_known_H, save_channels
-from ._columns import HERTZ
-from ._container import check_suffix, variable_names
-from ._estimates import is_estimate, load_estimate, save_estimate
-from ._experiment import read_experiment, resolve_channels
-from ._one_way import Span, holds_one_way, load_one_way_capture, read_measurement
-from ._pattern_files import (
+from .containers.container import check_suffix, variable_names
+from .containers.variable import DEFAULT_MAX_BYTES, FileFormatError
+from .logs.columns import HERTZ
+from .logs.pattern_files import (
     PATTERN_FORMATS,
     TEXT_SUFFIXES,
     is_patterns,
@@ -19,8 +14,13 @@ from ._pattern_files import (
     save_patterns,
     spell,
 )
-from ._states import load_states
-from ._variable import DEFAULT_MAX_BYTES, FileFormatError
+from .logs.states import load_states
+from .records.beams import is_beams, load_beams, load_sounding, save_beams
+from .records.captures import load_capture, save_capture
+from .records.channels import load_channels, load_known_H, save_channels
+from .records.estimates import is_estimate, load_estimate, save_estimate
+from .records.experiment import read_experiment, resolve_channels
+from .records.one_way_captures import Span, holds_one_way, load_one_way_capture, read_measurement
 
 __all__ = [
     "DEFAULT_MAX_BYTES",

@@ -93,7 +93,8 @@ HINT_FALSE_ALARM = 1e-3
 MISFIT_SLACK = 1.02  # For the curvature of the model, which the F distribution ignores.
 LEVEL_SLACK = 1.25  # Two measures of one noise level, such as real receivers give, may differ so.
 SLICE_SLACK = LEVEL_SLACK**2  # One slice's error is weighed by two such levels, sigma2 and nu.
-STATED_SLACK = 4  # Stated variances often come from a data sheet: 6 dB.
+# Noise this far over the stated variance flags a fit. It is 6 dB, twice a data sheet's usual error.
+FAR_OVER_STATED = 4
 QUIET_BLOCK = 10  # A block with this much less noise than the others holds no real samples.
 EMPTY_BLOCK = 1e9  # Nor does one that holds so much less than its fit predicts,
 FAINT_BLOCK = 3e-5  # unless that fit is itself under this share of the mean block's.

@@ -33,13 +33,7 @@ from ._direction import one_way_channel
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
 from ._hardware import Hardware
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variance, admit_variances, rms
-from ._one_way import (
-    DIRECTIONS,
-    UNKNOWN,
-    OneWayCapture,
-    admit_patterns,
-    simulate_one_way,
-)
+from ._one_way import DIRECTIONS, UNKNOWN, OneWayCapture, admit_patterns, simulate_one_way
 from ._patterns import design_protocol
 from ._power import PowerCapture
 from ._propagation import Geometry, geometric_channels, rayleigh_channels, rician_channels

@@ -98,7 +98,9 @@ def leading_vector(matrix: Array) -> Array:
     left, values, _ = ops.svd(ops.detach(matrix))
     u, top = left[..., :1], values[..., :1, None] ** 2
     gap = _reciprocal_above(top - values[..., None] ** 2, ops.eps(top) ** 0.5 * top)
-    outside = _reciprocal_above(top, 0 * top)  # The gap to directions that a thin SVD leaves out.
+    outside = _reciprocal_above(
+        top, ops.zeros_like(top)
+    )  # The gap to directions that a thin SVD leaves out.
     for _ in range(_DERIVATIVES if is_differentiated(matrix) else 0):
         image = matrix @ (adjoint(matrix) @ u)
         defect = image - u * (adjoint(u) @ image)
@@ -123,7 +125,7 @@ def conjugate_gradients(
     A problem stops once its squared preconditioned residual has shrunk by ``reduction``, so
     its answer does not depend on the others. Returns the solutions, and which problems stopped.
     """
-    solution, residual, direction = 0 * rhs, rhs, precondition(rhs)
+    solution, residual, direction = ops.zeros_like(rhs), rhs, precondition(rhs)
     energy = ops.vecdot(residual, direction).real
     target, guard = reduction * energy, ops.tiny(rhs)
     active = energy > 0

@@ -82,12 +82,12 @@ def residual(slices: Array, a: Array, z: Array) -> Array:
 
 def overlap(model: Model, a: Array) -> Array:
     """Return ``Phi``, kept invertible where a fibre vanishes."""
-    return model.coupling.gram(a, a) + ops.eps(a) ** 2 * model.coupling.identity
+    return model.correlation.gram(a, a) + ops.eps(a) ** 2 * model.correlation.identity
 
 
 def precision(model: Model, Phi_inv: Array, sigma2: Array, nu: Array) -> Array:
     """Return ``Omega``."""
-    return model.coupling.inv(expand(sigma2, 3) * Phi_inv + nu * model.coupling.identity)
+    return model.correlation.inv(expand(sigma2, 3) * Phi_inv + nu * model.correlation.identity)
 
 
 def _weigh(matrix: Array, weights: Array | None) -> Array:
@@ -97,14 +97,14 @@ def _weigh(matrix: Array, weights: Array | None) -> Array:
 def site_at(model: Model, theta: Array, sigma2: Array, nu: Array, weights: Array | None) -> Site:
     """Return the site of given parameters and variances, (B,) and (B, L, 1, 1)."""
     a, b = model.fibres(theta, weights)
-    Phi_inv = model.coupling.inv(overlap(model, a))
+    Phi_inv = model.correlation.inv(overlap(model, a))
     Omega = _weigh(precision(model, Phi_inv, sigma2, nu), weights)
     return Site(theta, sigma2, nu, weights, a, b, Phi_inv, Omega)
 
 
 def regress_on_first(model: Model, slices: Array, a: Array, Phi_inv: Array) -> tuple[Array, Array]:
     """Return ``z`` and ``R``."""
-    algebra = model.coupling
+    algebra = model.correlation
     z = algebra.mul(Phi_inv, (algebra.mix(slices) * a.conj()[:, :, :, None]).sum(2))
     return z, residual(slices, a, z)
 
@@ -113,7 +113,7 @@ def score(
     model: Model, site: Site, mixed: Array, f: Array, turn: Array | None, columns: Count
 ) -> Array:
     """Return the gradient from ``mixed = Gamma R``, which is spent, and ``f = Omega (z - b)``."""
-    algebra, nu = model.coupling, site.nu
+    algebra, nu = model.correlation, site.nu
     x = site.b + nu * f  # The posterior mean of b + v.
     along = algebra.outer(f, x) - widen(columns, 3) * algebra.mul(site.Omega, nu * algebra.identity)
     x = x if turn is None else x * turn
@@ -124,7 +124,7 @@ def score(
 
 def _update_nu(model: Model, Omega: Array, nu: Array, error: Array, columns: Count) -> Array:
     """Take one scoring step for the variances of the fibre noise."""
-    algebra = model.coupling
+    algebra = model.correlation
     weight = algebra.diagonal(Omega)
     peak = ops.amax(weight)[..., None]  # Keeps the squares within single precision.
     seen = algebra.diagonal(algebra.mul(Omega / peak, algebra.mul(error, Omega)))
@@ -141,7 +141,7 @@ def _least_nu(model: Model, data: Data, n: Counts, a: Array, sigma2: Array) -> A
     """
     if data.spare_energy is None or not model.fibre_noise:
         return 0.0
-    additive = model.I * model.coupling.variance[:, 0, 0] * (n.blocks * sigma2)[:, None]
+    additive = model.I * model.correlation.variance[:, 0, 0] * (n.blocks * sigma2)[:, None]
     excess = ops.at_least(data.spare_energy - t.LEVEL_SLACK * additive, 0.0)
     return expand(t.NU_FLOOR_SHARE * excess / (squared_norm(a, 2) + ops.tiny(a)), 2)
 
@@ -153,7 +153,7 @@ def evaluate(
 
     No step will start from a ``last`` point, so its gradient is left at zero.
     """
-    algebra, n = model.coupling, counts_of(model, data.weights)
+    algebra, n = model.correlation, counts_of(model, data.weights)
     a, b = model.fibres(theta, data.weights)
     Phi = overlap(model, a)
     Phi_inv = algebra.inv(Phi)

@@ -41,7 +41,7 @@ def noise_score(fisher: Fisher, rng: np.random.Generator, count: int = 1) -> Arr
 
     The noise is drawn ``count`` times, and the problems take these draws in turn.
     """
-    model, site, algebra = fisher.model, fisher.site, fisher.model.coupling
+    model, site, algebra = fisher.model, fisher.site, fisher.model.correlation
     W = random_like(rng, (count, model.L, model.I, model.J, model.K), site.a)
     v = random_like(rng, (count, *site.b.shape[1:]), site.a)
     if 1 < count < len(site.a):

@@ -28,7 +28,7 @@ class Fisher:
     """The information at one site of each problem; ``columns`` stands for J above."""
 
     def __init__(self, model: Model, site: Site, columns: Count) -> None:
-        algebra, self.columns = model.coupling, widen(columns, 3)
+        algebra, self.columns = model.correlation, widen(columns, 3)
         self.model, self.site, self.pairs = model, site, model.unpack(site.theta)
         self.D = site.nu * algebra.identity
         self.Omega_D = algebra.mul(site.Omega, self.D)
@@ -43,7 +43,7 @@ class Fisher:
     @cached_property
     def phase_information(self) -> Array:
         """That of each block's phase, given all else, as (B, K)."""
-        information = self.model.coupling.trace(self.site.Omega, self.bb).real
+        information = self.model.correlation.trace(self.site.Omega, self.bb).real
         return information + ops.tiny(information)
 
     def without_phases(self, f: Array) -> Array:
@@ -52,11 +52,11 @@ class Fisher:
             return f
         change = (f * self._b_conj).sum(2).sum(1).imag / self.phase_information
         turned = self.site.Omega * (1j * change)[:, None, None]
-        return f - self.model.coupling.mul(turned, self.site.b)
+        return f - self.model.correlation.mul(turned, self.site.b)
 
     def apply(self, change: Array) -> Array:
         """Multiply (B, size) changes of ``theta``, in O(K N L (I + J))."""
-        model, site, algebra = self.model, self.site, self.model.coupling
+        model, site, algebra = self.model, self.site, self.model.correlation
         mul = algebra.mul
         da, db = (
             side.synthesize(pair.tangent(step))
@@ -78,7 +78,7 @@ class Fisher:
     @cached_property
     def fibre_weights(self) -> tuple[Array, Array]:
         """The real (B, L, K) weights of ``|da|^2`` and ``|db|^2``, each ``l`` on its own."""
-        diagonal = self.model.coupling.diagonal
+        diagonal = self.model.correlation.diagonal
         return diagonal(self.Psi)[:, :, 0], diagonal(self.site.Omega)[:, :, 0]
 
     @cached_property

@@ -26,7 +26,7 @@ def _unit_fibres(model: Model, side: Side) -> Array:
 
 def _outer_jacobian(model: Model, side: Side, pair: Pair, x: Array) -> Array:
     """Return ``dx x^H`` for each parameter of the side with fibres ``x``, on axis 1."""
-    outer, (H, G) = model.coupling.outer, pair
+    outer, (H, G) = model.correlation.outer, pair
     spread = G.swapaxes(1, 2)[:, None, :, :, None, None] * side.S.T[:, None, None, :]
     for_H = outer(spread, x.swapaxes(1, 2)[:, :, None, :, None, :])
     matched = (adjoint(H)[:, None] @ x).swapaxes(1, 2)
@@ -39,7 +39,7 @@ def _weighted_gram(model: Model, side: Side, pair: Pair, weight: Array) -> Array
     """Return the matrix of ``|dx|^2_weight`` in the parameters of one side."""
     (H, G), L, R, rows = pair, model.L, side.width, pair.H.shape[1]
     units = _unit_fibres(model, side).reshape(1, L * R, L, 1, -1)
-    C = _gram(units, model.coupling.mul(weight[:, None], units)).reshape(-1, L, R, L, R)
+    C = _gram(units, model.correlation.mul(weight[:, None], units)).reshape(-1, L, R, L, R)
     half = (G.conj()[:, :, :, None, None] * C).sum(1)
     HH = kron(ops.eye(rows, H), (half * G[:, None]).sum(2))
     HG = (half[:, None] * H[:, :, None, None, :]).reshape(-1, rows * R, L * R)
@@ -68,7 +68,7 @@ def fisher_matrix(fisher: Fisher) -> Array:
     model, site, algebra, n = (
         fisher.model,
         fisher.site,
-        fisher.model.coupling,
+        fisher.model.correlation,
         fisher.model.sizes[0],
     )
     mul, Omega = algebra.mul, site.Omega[:, None]

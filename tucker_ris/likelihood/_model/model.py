@@ -9,7 +9,7 @@ import tensorly as tl
 from ...backend import Array, ops
 from ...tenalg import expand, flatten, gram, normalize, squared_norm
 from .blocks import Pair, Role, Roles, Terms
-from .coupling import Uncoupled, coupling_of
+from .noise_correlation import Uncorrelated, correlation_of
 from .side import Side
 
 
@@ -68,7 +68,7 @@ class Family:
         self, known: tuple[Array, Array], rows: tuple[int, int], precision: Array, n_noise: int = 0
     ) -> None:
         self.known, self.rows, self.n_noise, self.L = known, rows, n_noise, precision.shape[0]
-        self.coupling: Uncoupled = coupling_of(precision)
+        self.correlation: Uncorrelated = correlation_of(precision)
         self._precision = precision
         self._sides: dict[bool, tuple[Side, Side]] = {}
         self._models: dict[Roles, Model] = {}
@@ -108,7 +108,7 @@ class Model:
     """
 
     def __init__(self, family: Family, roles: Roles) -> None:
-        self.family, self.roles, self.coupling = family, roles, family.coupling
+        self.family, self.roles, self.correlation = family, roles, family.correlation
         self.terms = Terms(roles.offset is Role.FREE, roles.phases is Role.FREE)
         self.sides = family.sides(self.terms.offset)
         self.like = self.sides[0].S
@@ -186,14 +186,14 @@ class Model:
 
     def problem_bytes(self) -> int:
         """Return the working memory of one problem, when no Fisher matrix is formed."""
-        fibres = self.L * (self.I + self.J) * (1 + self.coupling.width)
+        fibres = self.L * (self.I + self.J) * (1 + self.correlation.width)
         length = max(self.K, *(side.width for side in self.sides))
         entries = 7 * self.K * self.L * self.I * self.J + 8 * fibres * length
         return int(entries * self.like.dtype.itemsize)
 
     def matrix_bytes(self) -> int:
         """Return the working memory of one problem's Fisher matrix and its factorisation."""
-        jacobian = self.size * self.K * self.L * self.coupling.width**2
+        jacobian = self.size * self.K * self.L * self.correlation.width**2
         return int((11 * self.size**2 + 4 * jacobian) * self.like.dtype.itemsize)
 
     def unpack(self, theta: Array) -> tuple[Pair, Pair]:

@@ -74,7 +74,7 @@ def _both_G(pairs: tuple[Pair, Pair]) -> Array:
 
 
 def invert_blocks(fisher: Fisher, ridge: Array) -> Blocks:
-    model, algebra = fisher.model, fisher.model.coupling
+    model, algebra = fisher.model, fisher.model.correlation
     ridges = model.unpack(ridge + t.preconditioner_ridge(ridge) * fisher.diagonal)
     free = None if model.free is None else model.unpack(model.free)
     grams = [side.gram(w) for side, w in zip(model.sides, fisher.fibre_weights, strict=True)]

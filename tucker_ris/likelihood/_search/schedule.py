@@ -8,13 +8,13 @@ import numpy as np
 
 from ...backend import Array
 from .._model.model import Data, Model
-from .start import Recipe, anchored_start, one_sided_start, random_start, two_sided_start
+from .start import StartRecipe, anchored_start, one_sided_start, random_start, two_sided_start
 
 Start = Callable[[Data], Array]
 _Method = Callable[[Data, np.random.Generator], Array]
 
-_QUICK_RECIPE = Recipe(linear=12, weighted=2)  # It serves where both H have full rank.
-_FIRST_RECIPE = Recipe(linear=20, weighted=3, whitening=1e-2)
+_QUICK_RECIPE = StartRecipe(linear=12, weighted=2)  # It serves where both H have full rank.
+_FIRST_RECIPE = StartRecipe(linear=20, weighted=3, whitening=1e-2)
 _MOST_JITTER = 2  # Slices' weights then differ by factors of about seven.
 
 
@@ -44,7 +44,9 @@ def _method(model: Model, number: int) -> _Method:
     if place == 1 and turn < 2:  # Each side gets one start of its own, the second side first.
         return partial(one_sided_start, model, 1 - turn, turn)
     # Later ones take fewer power steps, so that their random vector still matters.
-    recipe = Recipe(linear=12 if number % 2 else 6, weighted=6, whitening=1e-3 if place else 3e-2)
+    recipe = StartRecipe(
+        linear=12 if number % 2 else 6, weighted=6, whitening=1e-3 if place else 3e-2
+    )
     return partial(two_sided_start, model, recipe)
 
 

@@ -40,7 +40,7 @@ _FADE = 0.02  # A fibre under this share of the mean energy is not divided by.
 _WHITENING = 1e-3  # Directions down to this share of the strongest are lifted.
 
 
-class Recipe(NamedTuple):
+class StartRecipe(NamedTuple):
     """One variant of :func:`two_sided_start`."""
 
     linear: int  # Power steps, which use the directions alone.
@@ -213,7 +213,9 @@ def _divide(sigma: Array, conjugates: Array, fibres: Array) -> Array:
     return ((conjugates * fibres).sum(2).conj() * (sigma[:, :, 0] / energy))[:, :, None]
 
 
-def two_sided_start(model: Model, recipe: Recipe, data: Data, rng: np.random.Generator) -> Array:
+def two_sided_start(
+    model: Model, recipe: StartRecipe, data: Data, rng: np.random.Generator
+) -> Array:
     """Project on each span in turn, at O(K N L (I + J)) a step. It needs K well above N."""
     first, second = (side.span for side in model.sides)
     u, v, sigma = _directions(data.slices, rng)

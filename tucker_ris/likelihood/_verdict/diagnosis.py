@@ -31,7 +31,7 @@ class Null(Samples):
     def __init__(self, model: Model, data: Data, n: Counts, leeway: float) -> None:
         super().__init__(model, data, n)
         self.model, self.leeway, self.extra = model, leeway, leeway * n.unknowns / 2
-        self.dof = model.coupling.independence * model.parts  # Real ones, for each sample.
+        self.dof = model.correlation.independence * model.parts  # Real ones, for each sample.
 
     def f(self, n: Count, reference: Count = _KNOWN, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on a ratio of mean squares of so many samples."""
@@ -39,7 +39,7 @@ class Null(Samples):
 
     def score(self, n: Count, chance: float = t.FALSE_ALARM) -> Count:
         """Return the limit on the score of ``n`` more unknowns."""
-        return n * self.f(n, self.level, chance) / self.model.coupling.independence
+        return n * self.f(n, self.level, chance) / self.model.correlation.independence
 
     def unevenness(self) -> Count:
         """Match a chi-squared distribution to the two moments of a sample variance."""
@@ -219,14 +219,14 @@ TESTS = (
         Status.NOISE_ABOVE_STATED,
         _over_stated,
         "chi-squared: the additive noise, over the stated variance",
-        lambda n: t.STATED_SLACK * n.f(n.level),
+        lambda n: t.FAR_OVER_STATED * n.f(n.level),
     ),
     Test(
         "stated fibre noise",
         Status.NOISE_ABOVE_STATED,
         _unstated_fibre_noise,
         "F: where there should be no fibre noise, the error over the additive noise",
-        lambda n: t.STATED_SLACK,
+        lambda n: t.FAR_OVER_STATED,
     ),
 )
 _PLACES = {test.name: place for place, test in enumerate(TESTS)}

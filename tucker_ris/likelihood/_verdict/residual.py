@@ -72,7 +72,7 @@ class Residual:
         return (tl.sort(x, -1) * (ops.arange(self.model.K, x) == place)).sum(-1)
 
     def _split(self, point: Point) -> None:
-        site, data, variance = point.site, self.data, self.model.coupling.variance
+        site, data, variance = point.site, self.data, self.model.correlation.variance
         a, b = site.a if point.turn is None else site.a * point.turn, site.b
         length2 = ops.abs2(a).sum(2)[:, :, None] + ops.eps(a) ** 2
         dual = (a.conj() * (1 / length2))[:, :, :, None]

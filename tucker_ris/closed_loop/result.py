@@ -1,0 +1,370 @@
+"""What a closed-loop estimate holds, and how it prints."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensorly as tl
+
+from .._results import (
+    Line,
+    decibels,
+    failures,
+    layout,
+    model_line,
+    name_blocks,
+    plot_fit,
+    sizes_line,
+    snr_text,
+    typical,
+)
+from .._status import Status, Wording, failures_muted, in_words
+from ..backend import Array, MemoryBudgetError, on_input_device, ops, to_numpy
+from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
+from ..tenalg import flatten, split_batch, take, tree_map
+from .between_subcarriers import estimate_at, estimated_profiles
+from .bound import Cases, expected_errors
+from .error_energy import LinkErrors
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FADED_SHARE = 0.1
+_BARELY_ESTIMATED = 0.1  # With a larger NMSE, a beam to that antenna loses a tenth of its power.
+_MOST_PRINTED = 32  # Problems of a batch that printing bounds. Each costs about an estimate.
+_UNCHECKED = (
+    "the solver stopped, but the fit was not checked: nothing in these data shows the noise"
+)
+_PREDICTS = "in each direction, the fit predicts blocks that it has not seen"
+_COULD_BE_SWAPPED_AXES = (
+    Status.POOR_FIT,
+    Status.WEAK_SIGNAL,
+    Status.MODEL_MISMATCH,
+    Status.NOISE_ABOVE_STATED,
+    Status.FIXED_FACTOR_MISFIT,
+    Status.PATTERN_ERRORS,
+    Status.PATTERN_DISTORTION,
+)
+
+
+def _equal_axes(shape: tuple[int, ...]) -> str:
+    """Name the pairs of a capture's axes that its shape cannot tell apart."""
+    pairs = itertools.combinations(zip("MTKP", shape, strict=False), 2)
+    return ", ".join(f"{a} and {b}" for (a, m), (b, n) in pairs if m == n > 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Batched):
+    """The channels that :func:`estimate` found, and how far to trust them.
+
+    Printing it gives a summary. Each array has one entry for each link; with subcarriers,
+    ``channels``, ``gain_error_db`` and ``echo_power`` have their axis too.
+
+    Attributes
+    ----------
+    channels : Channels
+        In the data's physical scale, up to :attr:`ambiguities`. A problem that failed holds
+        its best attempt, and one with invalid data holds zeros.
+    converged : bool array
+        Whether the solver stopped at a fit that is as good as the noise allows.
+    status : int array
+        The reason, as a :class:`Status`.
+    n_iter, n_starts : int arrays
+        Iterations over all starts, and the starts that were tried.
+    misfit : array
+        The residual over what noise explains; about 1 for a right fit, and 0 for an exact one.
+        It is NaN where nothing shows the noise, as with M = T = 1, so the fit was not checked.
+        After short training it is the uplink's, and includes what the prior cannot predict.
+    noise_variance : pair of float64 arrays
+        Estimates for the downlink and the uplink. The downlink's is in the scale of
+        ``channels``, so it is physical only where the gains are resolved.
+    snr_db : pair of arrays
+        Estimates for the downlink and the uplink, as :func:`simulate` defines them.
+    gain_error_db : array, shape (..., L)
+        The standard error of each terminal antenna's gain; infinite where it is unresolved.
+    method : str
+    has_direct, has_block_phase : bool arrays
+        Whether the model has a direct path, and a phase for each block. If only some problems
+        of a batch have a direct path, that of the others is zero.
+    block_phase : array, shape (..., K)
+        In radians, from the first block that was used. Zero where none was estimated.
+    valid_blocks : bool array, shape (..., K)
+        The blocks that were used.
+    corrupt_blocks : bool array, shape (..., K)
+        Those that nobody marked as lost, but that had to be left out. With ``block_phase`` and
+        ``valid_blocks``, it is ``None`` in an estimate from a file of format 1.
+    has_known_H : bool
+        Whether H was given.
+    calibrated : bool
+        Whether :func:`calibrate` has removed the ambiguity of each terminal antenna.
+    error_bar : array
+        The relative variance that the verdict found, over both directions together.
+        :func:`expected_nmse` gives each channel's.
+    pilot_power, echo_power : float64 arrays of shapes (...) and (..., L)
+        What the base station, and each terminal antenna, transmitted in the mean slot of the
+        training. The second is in the scale of ``channels``, as the downlink's noise is.
+    capture_shape : tuple of int
+        (M, T, K, P). Like the last three and all that follow, it is ``None`` if a file lacks it.
+    block_misfit : array, shape (..., K)
+        Each block's residual, over that of the mean block.
+    band_errors : array of shape (..., 2, 4 + L), or None
+        The error bars of a fit with a prior, across a band or across the surface, which
+        :func:`expected_nmse` names.
+    surface_shape : (rows, columns) or None
+        As it was given to :func:`estimate`.
+    protocol : Protocol or None
+        The one that was used, from which the expected errors follow.
+    """
+
+    channels: Channels
+    converged: Array
+    status: Array
+    n_iter: Array
+    n_starts: Array
+    misfit: Array
+    noise_variance: tuple[Array, Array]
+    snr_db: tuple[Array, Array]
+    gain_error_db: Array
+    method: str
+    has_direct: Array = None
+    has_block_phase: Array = None
+    block_phase: Array = None
+    valid_blocks: Array = None
+    corrupt_blocks: Array = None
+    has_known_H: bool = False
+    calibrated: bool = False
+    error_bar: Array = None
+    pilot_power: Array = None
+    echo_power: Array = None
+    capture_shape: tuple[int, ...] | None = None
+    block_misfit: Array = None
+    band_errors: Array = None
+    surface_shape: tuple[int, int] | None = None
+    protocol: Protocol | None = None
+
+    _shared = ("capture_shape", "surface_shape", "protocol")
+
+    def __post_init__(self) -> None:
+        for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
+            if getattr(self, name) is None:
+                flags = ops.zeros(self.channels.link_shape, self.channels.H_d, "bool") | flag
+                object.__setattr__(self, name, flags)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes without the subcarriers': one entry for each link."""
+        return self.channels.link_shape
+
+    @property
+    def _used_shape(self) -> bool:
+        """Whether this is from short training, the only narrowband fit that carries its errors."""
+        return self.band_errors is not None and self.channels.frequencies is None
+
+    @property
+    def reason(self) -> Any:
+        """The status in words: a string, or for a batch a numpy array of them."""
+        status = to_numpy(self.status)
+        reasons = in_words(self.status.reshape(-1), Wording.CLOSED_LOOP)
+        reasons[(status.ravel() == 0) & np.isnan(to_numpy(self.misfit).ravel())] = _UNCHECKED
+        if self._used_shape:
+            reasons[status.ravel() == 0] = _PREDICTS
+        if self.corrupt_blocks is not None:
+            name_blocks(reasons, self.corrupt_blocks)
+        if swaps := _equal_axes(self.capture_shape or ()):
+            misfit = np.isin(status.ravel(), _COULD_BE_SWAPPED_AXES)
+            reasons[misfit] += f"; the axes {swaps} of received have equal lengths, so check that "
+            reasons[misfit] += "they are not swapped"
+        return reasons.reshape(status.shape)[()]
+
+    @property
+    def training_power(self) -> tuple[Array, Array]:
+        """What the base station and the terminal transmitted in training, over all antennas."""
+        if self.echo_power is not None:
+            return self.pilot_power, self.echo_power.sum(-1).reshape(*self.batch_shape, -1).mean(-1)
+        # Without them, each follows from its SNR, for patterns that are like random phases.
+        powers = []
+        for link, noise, snr_db in zip(
+            links_of(self.channels), self.noise_variance, self.snr_db, strict=True
+        ):
+            H, G, D = tree_map(ops.to_double, link)
+            gain = (ops.abs2(H).mean(-2) * ops.abs2(G).mean(-2)).sum(-1)
+            gain = gain if D is None else gain + flatten(ops.abs2(D), 2).mean(-1)
+            with ops.quiet():
+                powers.append(ops.where_finite(noise * 10 ** (ops.to_double(snr_db) / 10) / gain))
+        return powers[0], powers[1]
+
+    @property
+    def gains_resolved(self) -> bool:
+        """Whether the gain of every terminal antenna is physical, in every problem."""
+        resolved = np.isfinite(to_numpy(self.gain_error_db))
+        if self.channels.frequencies is not None:  # A few subcarriers may be in a fade.
+            resolved = resolved.mean(-2) > 1 - _FADED_SHARE
+        return bool(resolved.all())
+
+    @property
+    def _is_sounded(self) -> bool:
+        """Whether a sounding has resolved the terminal's antennas, in every problem."""
+        return self.calibrated and not (to_numpy(self.status) == Status.UNCALIBRATED).any()
+
+    @property
+    def ambiguities(self) -> tuple[str, str]:
+        """What the data leave open, in words. For a batch, the worst case of its problems."""
+        what = "a phase" if self.gains_resolved else "a complex gain"
+        if self._is_sounded:
+            what = "nothing"
+        each = " and subcarrier" * (self.channels.frequencies is not None)
+        return (
+            f"a complex scale for each RIS element{each}, between H and G of each link",
+            f"{what} for each UT antenna{each}, between G_d and G_u",
+        )
+
+    @on_input_device
+    def at(self, frequencies: Array) -> Channels:
+        """Return a wideband estimate's channels at other frequencies within its band.
+
+        Each terminal antenna's cascade is interpolated. Until :func:`calibrate` shows time zero,
+        the first path is taken to be the one after the longest gap in delay, and there is a warning
+        if it could as well be another.
+        """
+        return estimate_at(self.channels, frequencies, self._is_sounded)
+
+    @on_input_device
+    def delay_profiles(self) -> dict[str, Array]:
+        """Return a wideband estimate's :meth:`Channels.delay_profiles`.
+
+        A delay can pass from one matrix to another, so each is counted from its own first path.
+        Elements whose delays passed differently blur it a little.
+        """
+        return estimated_profiles(self.channels)
+
+    def plot(self, figure: "Figure | None" = None) -> "Figure":
+        """Draw what shows a testbed's faults, for one link. This needs the ``plot`` extra.
+
+        The panels are each block's residual and phase, each element's strength, and for a band
+        the delay profiles. ``figure`` is as in :meth:`Study.plot`.
+        """
+        cascades = {"Downlink": self.channels.cascade_d, "Uplink": self.channels.cascade_u}
+        return plot_fit(self, cascades, self.channels.frequencies, figure)
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    __repr__ = __str__
+
+
+@on_input_device
+def link_errors(
+    result: Estimate, protocol: Protocol | None = None, problems: Array | None = None
+) -> tuple[LinkErrors, LinkErrors]:
+    """Return the downlink's and the uplink's expected errors: those carried, or else the bound.
+
+    With ``problems``, indices into the flattened batch, only those are returned.
+    """
+    chosen = slice(None) if problems is None else problems
+    if result.band_errors is not None:
+        carried = result.band_errors.reshape(-1, *result.band_errors.shape[-2:])[chosen]
+        down, up = (
+            LinkErrors(x[:, 0], x[:, 1], x[:, 2], x[:, 3], by_antenna=x[:, 4:])
+            for x in (carried[:, 0], carried[:, 1])
+        )
+    else:
+        protocol = result.protocol if protocol is None else protocol
+        if protocol is None or result.channels.frequencies is not None:
+            raise ValueError("expected_nmse needs the protocol, which this estimate does not hold.")
+        cases = take(_cases(result, protocol), chosen)
+        down, up = expected_errors(protocol, cases, result.has_known_H)
+    return split_batch((down, up), result.batch_shape) if problems is None else (down, up)
+
+
+def _cases(result: Estimate, protocol: Protocol) -> Cases:
+    """Return an estimate as the truth of a bound. Invalid data have a noise variance of NaN."""
+    links, valid = admit_channels(result.channels, protocol, "result.channels"), result.valid_blocks
+    signals_of(protocol, links[0].H)
+    if valid is not None and valid.shape[-1] != protocol.n_blocks:
+        raise ValueError(
+            f"The estimate is from K = {valid.shape[-1]} blocks, but the protocol has "
+            f"{protocol.n_blocks}."
+        )
+    invalid = result.status == int(Status.INVALID_DATA)
+    down, up = (tl.where(invalid, float("nan"), x).reshape(-1) for x in result.noise_variance)
+    return Cases(
+        links,
+        (down, up),
+        None if valid is None or bool(valid.all()) else valid.reshape(-1, protocol.n_blocks),
+        result.has_direct.reshape(-1),
+        result.has_block_phase.reshape(-1),
+    )
+
+
+def _rough_error(result: Estimate, converged: Any) -> str:
+    """Word the verdict's error bar, which is a quarter of both directions' errors together."""
+    if result.error_bar is None:
+        return "unknown; expected_nmse(result, protocol) gives it"
+    both = decibels(4 * typical(to_numpy(result.error_bar).ravel()[converged]))
+    return f"roughly {both}, downlink plus uplink; see expected_nmse for each"
+
+
+def _expected_error(result: Estimate) -> Iterator[Line]:
+    """Word the expected errors of the problems that converged. Only printing pays for them."""
+    label, converged = "Expected NMSE", np.flatnonzero(to_numpy(result.converged))
+    if not len(converged):
+        yield label, "unknown, since no fit converged"
+        return
+    stride = 1 if result.band_errors is not None else -(-len(converged) // _MOST_PRINTED)
+    shown = converged[::stride]
+    try:
+        with failures_muted():
+            down, up = tree_map(to_numpy, link_errors(result, problems=shown.tolist()))
+    except (ValueError, MemoryBudgetError):  # No protocol, no room, or another backend is active.
+        yield label, _rough_error(result, converged)
+        return
+    text = f"downlink {decibels(typical(down.cascade))}, uplink {decibels(typical(up.cascade))}"
+    if len(shown) > 1:
+        text += " (median)" if stride == 1 else f" (median of {len(shown)} problems)"
+    if result.method != "ml":
+        text += f"; this is the bound, which {result.method} does not reach"
+    yield label, text
+    worse = np.maximum(down.by_antenna, up.by_antenna)
+    for antenna in np.flatnonzero((worse > _BARELY_ESTIMATED).any(0)):
+        errors = worse[:, antenna]
+        where = f" in {(errors > _BARELY_ESTIMATED).sum()} problems" if len(shown) > 1 else ""
+        name = f"UT antenna {antenna} (counted from 0)"
+        yield "", f"{name} is barely estimated{where}: {decibels(errors.max())}"
+
+
+def _misfit(result: Estimate) -> str:
+    ratio = typical(result.misfit)
+    if np.isnan(ratio):
+        return "the fit was not checked, since nothing in the data shows the noise"
+    return f"residual over noise {ratio:.3g}" if ratio else "the residual is rounding error"
+
+
+def summary(result: Estimate, _: object = None) -> str:
+    """Describe a closed-loop estimate."""
+    converged, channels = to_numpy(result.converged), result.channels
+    total, median = converged.size, " (median)" if converged.size > 1 else ""
+    (M, N), L = channels.H_d.shape[-2:], channels.G_d.shape[-2]
+    sizes = {"M": M, "L": L, "N": N} | dict(zip("MTKP", result.capture_shape or (), strict=False))
+    if channels.frequencies is not None:
+        sizes["F"] = len(channels.frequencies)
+    given = ["a known H"] if result.has_known_H else []
+    if result._used_shape and result.surface_shape is not None:
+        given.append("the angular spectrum of {} x {} elements".format(*result.surface_shape))
+    check = "judged by held-out blocks" if result._used_shape else _misfit(result) + median
+    fit = f"{converged.sum()} of {total} converged with {result.method}; {check}"
+    down, up = map(snr_text, result.snr_db)
+    by_element, by_antenna = result.ambiguities
+    return layout(
+        [
+            sizes_line(sizes, total),
+            ("SNR", f"downlink {down}, uplink {up}{median}"),
+            model_line(result, *given),
+            ("Fit", fit),
+            *failures(result),
+            *_expected_error(result),
+            ("Ambiguities", by_element),
+            ("", by_antenna),
+        ]
+    )

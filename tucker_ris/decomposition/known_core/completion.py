@@ -1,0 +1,89 @@
+"""What the entries that were seen say of those that were not."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ...backend import Array, generator, ops, random_like
+from ...inference import N_FOLDS, fold_masks
+from ...tenalg import expand, flatten, unfold
+from .gauss_newton import Target, solve_damped
+from .model import Factors, TuckerModel
+
+_PROBES = 8  # Random ones, for a trace. Its square root is then within a third, nine times in ten.
+_RIDGE_STEP = 16  # Between the two ridges. An undetermined direction grows by as much.
+_GROWTH = 4  # Halfway to that, in the logarithm.
+
+
+def is_connected(seen: Array) -> Array:
+    """Whether, in each of (B, ...) masks, seen entries link every row of every mode to the first.
+
+    Parts that are not linked could be scaled apart, so the entries between them are unknown.
+    """
+    order, sizes = seen.ndim - 1, seen.shape[1:]
+    linked = [ops.zeros((len(seen), size), seen, "bool") for size in sizes]
+    linked[0][:, 0] = True
+    for _ in range(sum(sizes)):
+        touched = ops.zeros(seen.shape, seen, "bool")
+        for mode, rows in enumerate(linked):
+            touched = touched | expand(rows.reshape(len(rows), *(1,) * mode, -1), order - mode - 1)
+        grown = [unfold(seen & touched, mode, order).any(-1) for mode in range(order)]
+        if all(bool((new == old).all()) for new, old in zip(grown, linked, strict=True)):
+            break
+        linked = grown
+    return tl.concatenate(linked, axis=1).all(-1)
+
+
+def could_determine(seen: Array, ranks: Mapping[int, int]) -> Array:
+    """Whether a mask passes the tests that need no fit, for free modes with these ``ranks``.
+
+    Each row of a free factor must be seen as often as it has unknowns, and all must be linked.
+    """
+    order = seen.ndim - 1
+    enough = [(unfold(seen, mode, order).sum(-1) >= rank).all(-1) for mode, rank in ranks.items()]
+    if len(ranks) > 1:
+        for mode in reversed(range(order)):
+            seen = seen if mode in ranks else seen.any(1 + mode)
+        enough.append(is_connected(seen))
+    return tl.stack(enough).all(0)
+
+
+class Sensitivity(NamedTuple):
+    """How a fit's missing entries follow the data, to first order."""
+
+    noise_gain: Array  # (B,) their error's energy, for noise of unit variance on the others
+    undetermined: Array  # (B,) whether some can move without changing any entry that was seen
+
+
+def sensitivity(model: TuckerModel, target: Target, factors: Factors) -> Sensitivity:
+    """Estimate ``trace(H_seen^-1 H_missing)``, for the curvatures ``H = J^H J`` of both parts.
+
+    That is the sum of the missing entries' leverages. A tiny ridge makes ``H_seen`` regular, since
+    the factors trade scales. Those trades move no entry, so they do not count; but a direction that
+    moves only missing entries counts as one over the ridge, which a second ridge reveals.
+    """
+    data, core, weights = target.data, target.core, target.weights
+    rng, missing = generator(0, "probes"), 1 - (1 if weights is None else weights)
+    probes = (missing * random_like(rng, data.shape[1:], data) for _ in range(_PROBES))
+    by_probe = [model.slopes(core, factors, probe) for probe in probes]
+    slopes = [tl.stack(list(x), axis=-1) for x in zip(*by_probe, strict=True)]
+    curvature = model.curvature(core, factors, weights)
+    diagonals = [ops.diagonal(gram).real + ops.tiny(gram) for gram in model.grams(core, factors)]
+
+    def trace(ridge: float) -> Array:
+        steps = solve_damped(curvature, [ridge * x for x in diagonals], slopes)
+        pairs = zip(steps, slopes, strict=True)
+        return sum(ops.vecdot(flatten(x, 3), flatten(y, 3)).real for x, y in pairs) / _PROBES
+
+    ridge = ops.eps(data) ** 0.75
+    gain, damped = trace(ridge), trace(_RIDGE_STEP * ridge)
+    return Sensitivity(gain, ~(abs(gain) <= _GROWTH * (abs(damped) + 1)))
+
+
+def folds_of(weights: Array) -> Sequence[Array]:
+    """Deal the seen entries out to folds, in one random order. Return each fold's weights."""
+    flat = flatten(weights, weights.ndim - 1).real > 0
+    shuffle = tl.argsort(random_like(generator(0, "folds"), flat.shape[1:], weights.real), 0)
+    held = fold_masks(flat[:, shuffle])[:, :, tl.argsort(shuffle, 0)]
+    return [weights * held[:, fold].reshape(weights.shape) for fold in range(N_FOLDS)]

@@ -1,0 +1,1 @@
+"""Files of named arrays (numpy's and MATLAB's), whatever the arrays mean."""

@@ -1,0 +1,1 @@
+"""What a bench writes and reads: logs, sweeps and patterns as text."""

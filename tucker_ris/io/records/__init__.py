@@ -1,0 +1,1 @@
+"""Captures, channels, estimates, beams and experiments, as files of named arrays."""

@@ -1,0 +1,1 @@
+"""What else is known of a channel, and improves on least squares."""

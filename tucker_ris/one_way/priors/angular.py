@@ -1,0 +1,220 @@
+"""The prior across a rectangular surface: it sees few directions, so K can be far below N."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ..._status import Status
+from ...backend import Array, from_host, ops, random_like
+from ...inference import gravest, predicts_better
+from ...tenalg import adjoint, apply_where, choose, expand, squared_norm
+from ..channel.components import leading_directions
+from ..channel.least_squares import n_draws, n_switched
+from ..channel.pattern_basis import PatternBasis, no_surface
+from ..channel.problem import (
+    ROUNDING,
+    ChannelColumns,
+    HeldOutComparison,
+    OneWayFit,
+    OneWayModel,
+    OneWayProblem,
+)
+from ..channel.rank_one import Products
+from .angular_grid import Angles
+from .angular_spectrum import (
+    Folds,
+    Spectrum,
+    best_ridge,
+    flat_powers,
+    learn,
+    make_folds,
+    transposed_rows,
+)
+from .delay_profile import DelayPrior
+
+ENOUGH_SPARE = 8  # With so many spare blocks, least squares knows the noise better than the folds.
+# A curved front is put to the folds only if it makes the matched filter's peak this much higher.
+_SHARPER = 1.15
+# Random patterns see each direction with a gain whose relative variance is about 2 / K at most.
+# Patterns for which it is this many times 1 / K are blind to some directions, and alias others.
+_UNEVEN = 4.0
+# A fit from too few blocks for least squares must explain this share of the variation. With less,
+# its setting has under half of the best one's power.
+_USEFUL = 0.5
+_FALSE_ALARM = 0.05  # The chance that the folds prefer the richer of two priors for nothing.
+_MOST_NOISE = 0.95  # Of the variation. Some is always left to the surface, to keep a prior.
+_NULL = 1e-12  # Of the largest. A direction in which the prior has less is not seen.
+
+
+class ShapeFindings(NamedTuple):
+    """What is reported of the prior itself. Each is (B,)."""
+
+    gain: Array
+    curvature: Array
+
+
+class AngularPrior:
+    """A Gaussian prior with a learned power for each direction, for all samples of a block."""
+
+    def __init__(self, model: OneWayModel, delays: DelayPrior | None, like: Array) -> None:
+        assert model.surface_shape is not None
+        self._model, self._delays, self._angles = model, delays, Angles(model.surface_shape, like)
+
+    def _sharpest_curvature(self, design: PatternBasis, samples: Array) -> Array:
+        """Return the curvature under which the matched filter has the highest peak, or zero."""
+        angles, coordinates = (
+            self._angles,
+            design.coordinates(samples @ leading_directions(samples)),
+        )
+        matched = ops.matmul(design.directions, coordinates[:, :-1])
+        zero, options = ops.zeros((len(samples),), design.leverage), angles.curvatures()
+        peaks = tl.stack(
+            [
+                ops.amax(ops.energy(angles.analyze(angles.front(zero + x), matched)))
+                for x in options
+            ],
+            axis=1,
+        )
+        best = from_host(np.array(options), zero)[tl.argmax(peaks, -1)]
+        return best * (ops.amax(peaks) > _SHARPER * peaks[:, options.index(0)])
+
+    def _choose(self, design: PatternBasis, samples: Array) -> tuple[Spectrum, ShapeFindings]:
+        """Let the folds choose a flat spectrum, a learned one, or one with a curved front."""
+        patterns, angles = self._model.patterns, self._angles
+        folds = make_folds(self._model, samples, design.used)
+
+        def learn_with(folds: Folds, curvature: Array) -> Spectrum:
+            return learn(patterns, angles, folds, curvature)
+
+        def is_preferred(one: Spectrum, simpler: Spectrum) -> Array:
+            errors, rival = (ops.energy(x.predictions - samples) for x in (one, simpler))
+            return predicts_better(errors, rival, design.used, _FALSE_ALARM) & (
+                one.cost < simpler.cost
+            )
+
+        curvature = self._sharpest_curvature(design, samples)
+        far = learn_with(folds, ops.zeros_like(curvature))
+        near = apply_where(curvature != 0, learn_with, folds, curvature, otherwise=far)
+        is_near = is_preferred(near, far)
+        learned, ridge = choose(is_near, near, far), best_ridge(patterns, angles, folds)
+        helps = is_preferred(learned, ridge)
+        gain = tl.where(helps, (ridge.cost + ROUNDING) / (learned.cost + ROUNDING), 1.0)
+        return choose(helps, learned, ridge), ShapeFindings(gain, curvature * (is_near & helps))
+
+    def _posterior(
+        self, design: PatternBasis, samples: Array, spectrum: Spectrum, curvature: Array
+    ) -> ChannelColumns:
+        """Return the posterior mean of the columns, and draws from the posterior about it."""
+        angles, grid, rng = (
+            self._angles,
+            self._model.grid,
+            np.random.default_rng([self._model.seed, 4]),
+        )
+        front, back, powers = angles.front(curvature), transposed_rows(design), spectrum.powers
+        coordinates, count, (B, N, m) = design.coordinates(samples), n_draws(grid), back.shape
+
+        # The cascade is `seen @ x`, plus a part that no pattern sees. The samples show x, whose
+        # prior is white with unit variance, with independent errors.
+        covariance = angles.synthesize(front, angles.analyze(front, back) * powers[..., None])
+        values, vectors = ops.eigh(ops.matmul(adjoint(back), covariance))
+        is_seen = values > _NULL * values[:, -1:]
+        to_x = adjoint(vectors) * (is_seen / tl.where(is_seen, values, 1.0) ** 0.5)[..., None]
+        seen, x = covariance @ adjoint(to_x), to_x @ coordinates[:, :-1]
+        variance = spectrum.noise[:, None] * ops.energy(to_x)
+        noise = random_like(rng, (count, m + 1, grid.size), samples)
+        e = noise[:, :-1] * variance[:, None, :, None] ** 0.5
+        before = ops.energy(e).mean(1)
+        if self._delays is None:
+            gain = 1 / (1 + variance)[..., None]
+            x, e = x * gain, e * gain[:, None] ** 0.5
+        else:
+            x, e = self._delays.filter(x, e, is_seen, design.n_used)
+
+        # Part of that error is noise that was kept, and the rest is signal that was cut. Matrices
+        # of rank one remove some of the first only. A quarter turn keeps their energies apart.
+        kept = ops.at_most(ops.energy(e).mean(1) / (before + ops.tiny(before)), 1.0)[
+            :, None, :, None
+        ]
+        cut, e = seen[:, None] @ (1j * e * (1 - kept) ** 0.5), e * kept**0.5
+
+        draws = (
+            random_like(rng, (angles.size, count * grid.size), samples) * powers[..., None] ** 0.5
+        )
+        unseen = angles.synthesize(front, draws)
+        unseen = unseen - seen @ (to_x @ ops.matmul(adjoint(back), unseen))
+        unseen = unseen.reshape(B, N, count, -1).swapaxes(1, 2)
+        mean_gain = design.noise_gains[:, -1:, None]
+        columns = tl.concatenate([seen @ x, coordinates[:, -1:] * mean_gain], axis=1)
+        mean_error = noise[:, -1:] * expand(spectrum.noise**0.5, 3) * mean_gain[:, None]
+        errors = tl.concatenate([seen[:, None] @ e, mean_error], axis=2)
+        if min(grid.R, grid.S) > 1:
+            columns, errors = Products(grid).nearest(ChannelColumns(columns, errors))
+        errors[:, :, :-1] = errors[:, :, :-1] + unseen + cut
+        return ChannelColumns(columns, errors)
+
+    def _aliases(self, design: PatternBasis) -> Array:
+        front = self._angles.front(ops.zeros((len(design.used),), design.leverage))
+        # The span counts, and not how often a pattern was repeated.
+        gains = ops.energy(self._angles.analyze(front, design.directions))
+        unevenness = (gains**2).mean(-1) / (gains.mean(-1) ** 2 + ops.tiny(gains)) - 1
+        return unevenness * design.rank > _UNEVEN
+
+    def improve(
+        self, problem: OneWayProblem, aligned: Array, free: OneWayFit
+    ) -> tuple[OneWayFit, ShapeFindings]:
+        """Return the fit under this prior. ``free`` is that of least squares."""
+        design, J = problem.design, self._model.grid.size
+        static = no_surface(design)
+        variation = static.residual(aligned) if self._model.direct is not False else aligned
+        power = squared_norm(variation, 2) / (design.n_used * J) + ROUNDING
+        samples = aligned * expand(power**-0.5, 2)
+        spectrum, findings = self._choose(design, samples)
+
+        # What least squares knows of the noise includes the error that the terms cause.
+        in_span = ops.matmul(
+            adjoint(transposed_rows(design))[:, None], free.estimate.errors[:, :, :-1]
+        )
+        measured = squared_norm(in_span, 2).mean(-1) / (ops.at_least(design.rank, 1.0) * J * power)
+        has_spare = design.n_spare >= ENOUGH_SPARE
+        noise = tl.where(has_spare, measured + ROUNDING**2, spectrum.noise)
+        flat = flat_powers(design, self._angles, ops.at_least(1 - noise, 1 - _MOST_NOISE))
+        powers = tl.where((has_spare & (findings.gain <= 1))[:, None], flat, spectrum.powers)
+        estimate = self._posterior(
+            design, samples, spectrum._replace(powers=powers, noise=noise), findings.curvature
+        )
+        estimate = ChannelColumns(
+            estimate.columns * expand(power**0.5, 2), estimate.errors * expand(power**0.5, 3)
+        )
+
+        errors = ops.energy(spectrum.predictions - samples) * power[:, None]
+        yardstick, count = (
+            self._model.repeats.held_out_errors(static, static.residual(aligned)),
+            design.n_used * J,
+        )
+        is_clear = predicts_better(errors, yardstick, design.used & self._model.repeats.is_first)
+        by_folds = HeldOutComparison(errors.sum(-1) / count, yardstick.sum(-1) / count, is_clear)
+        by_leverage = free.improved(estimate).comparison
+        # Terms were fitted to all blocks, which only the test of least squares allows for.
+        is_closer = by_leverage.is_clear & (by_leverage.error < by_folds.error)
+        comparison = choose(
+            free.active.any(-1) | (free.determined & is_closer), by_leverage, by_folds
+        )
+        too_few = design.rank < n_switched(self._model, problem)
+        status = {
+            Status.ALIASED_PATTERNS: too_few & self._aliases(design),
+            Status.TOO_FEW_BLOCKS: too_few
+            & ~(comparison.is_clear & (comparison.ratio < 1 - _USEFUL)),
+        }
+        yes = ops.ones_like(too_few)
+        return free._replace(
+            estimate=estimate,
+            rank_one=yes & (min(self._model.grid[:2]) > 1),
+            determined=yes,
+            level=tl.where(has_spare, free.level, spectrum.noise * power),
+            n_independent=tl.where(has_spare, free.n_independent, design.n_used),
+            block_levels=tl.where(has_spare[:, None], free.block_levels, errors / J),
+            comparison=comparison,
+            status=gravest(status, free.status),
+            is_shrunk=yes,
+        ), findings

@@ -1,0 +1,148 @@
+"""From a fit to what is reported of it: the user's gauge, channels for samples, and error bars."""
+
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..tenalg import expand
+from .channel.pattern_basis import PatternBasis, from_zero_pattern, never_switched, open_directions
+from .channel.problem import ROUNDING, ChannelColumns, OneWayFit, OneWayModel, OneWayProblem
+from .terms.alignment import Alignment
+from .terms.definitions import TERMS, SampleGrid, exponent_of, in_use
+from .verdict.rule import widening
+
+_LEAST_SIGNAL = 0.1  # An estimate that is nearly all error still counts as this share of signal.
+
+
+class ChannelReport(NamedTuple):
+    """The channel of samples at unit power. Fields that ``OneWayEstimate`` has mean the same."""
+
+    columns: Array  # (B, N + 1, J) the elements, and last the direct path
+    has_direct: Array
+    rank_one: Array
+    active: Array  # (B, T)
+    values: Array  # (B, T, K) in the units of the result
+    used: Array  # (B, K)
+    noise_variance: Array
+    block_misfit: Array
+    expected_errors: Array
+    antenna_errors: Array
+    element_errors: Array
+    shrinkage: Array
+    mean_pattern: Array
+    mean_power: Array
+    measured_power: Array
+    held_out_power: Array
+    blind: Array
+    n_iter: Array
+
+
+def mean_pattern(patterns: Array, design: PatternBasis) -> Array:
+    """Return the (B, N) mean of the used patterns."""
+    return (ops.cast(design.used, patterns.dtype) @ patterns) / design.n_used[:, None]
+
+
+def _in_reported_gauge(model: OneWayModel, fit: OneWayFit, used: Array) -> tuple[Array, Array]:
+    """Move each term's reference value into the channel. Return the values, and that factor."""
+    values, factor = tl.copy(fit.values), ops.ones_like(fit.estimate.columns[:, 0])
+    for at, term in in_use(fit.active):
+        reference = term.reference(values[:, at], used)[:, None]
+        values[:, at] = (values[:, at] - reference) * used
+        factor = factor * tl.exp(reference * exponent_of(term, model.grid, factor))
+    reported = [term.reported(values[:, at], model.grid) for at, term in enumerate(TERMS)]
+    return tl.stack(reported, axis=1), factor
+
+
+def _true_energy(energy: Array, error: Array, is_shrunk: Array) -> Array:
+    """Return the truth's energy from an estimate's, which has its error on top unless shrunk."""
+    unbiased = ops.at_least(energy - error, _LEAST_SIGNAL * energy)
+    return tl.where(is_shrunk, energy + error, unbiased) + ops.tiny(energy)
+
+
+class _Bars(NamedTuple):
+    """The error bars, as in ``ChannelReport``."""
+
+    expected_errors: Array
+    antenna_errors: Array
+    element_errors: Array
+    shrinkage: Array
+
+
+def _cascade_and_direct(energy: Array) -> Array:
+    """Sum (B, N + 1, R S) energies over the elements, to (B, R S, 2)."""
+    return tl.stack([energy[:, :-1].sum(1), energy[:, -1]], axis=-1)
+
+
+def _error_bars(
+    grid: SampleGrid, design: PatternBasis, fit: OneWayFit, channel: ChannelColumns, fixed: Array
+) -> _Bars:
+    """Turn the examples of a channel's error into bars. ``fixed`` elements were never switched."""
+    by_column = ops.energy(grid.by_subcarrier(channel.errors)).mean(1)
+    by_column = tl.where(expand(ops.isfinite(fit.level), 2), by_column, float("nan"))
+    error = _cascade_and_direct(by_column)
+    estimated = _cascade_and_direct(ops.energy(grid.by_subcarrier(channel.columns)))
+    is_shrunk = tl.stack([fit.is_shrunk, ops.zeros_like(fit.is_shrunk)], axis=-1)
+    truth = _true_energy(estimated.sum(1), error.sum(1), is_shrunk)
+
+    # An element that was never switched cannot be told from a direct path, wherever their sum is
+    # reported. So it is unknown, and taken to be as strong as the others.
+    unknown = fixed.sum(-1) / ops.at_least(ops.cast((~fixed).sum(-1), error.dtype), 1.0)
+    wider = widening(design, fit)
+    widened = error * expand(wider, 2) + estimated[..., :1] * expand(unknown, 2)
+    by_antenna = widened / _true_energy(estimated, error, is_shrunk[:, None])
+    return _Bars(
+        expected_errors=widened.sum(1) / truth,
+        antenna_errors=by_antenna.reshape(-1, grid.R, grid.S, 2),
+        element_errors=by_column[:, :-1].sum(-1) * wider[:, None],
+        shrinkage=ops.at_most(truth[:, 0] / (estimated[..., 0].sum(1) + ops.tiny(truth)), 1.0),
+    )
+
+
+def report_channel(
+    model: OneWayModel,
+    problem: OneWayProblem,
+    alignment: Alignment,
+    fit: OneWayFit,
+    seen_by: PatternBasis,
+) -> ChannelReport:
+    """Describe a fit. ``seen_by`` is the design that says which patterns it can predict."""
+    design, grid = problem.design, model.grid
+    values, factor = _in_reported_gauge(model, fit, design.used)
+    power_scale = ops.abs2(factor[:, 0])
+    columns, errors = (
+        model.as_channel(from_zero_pattern(fit.centre, x)) * factor[:, None, None]
+        for x in (fit.estimate.columns[:, None], fit.estimate.errors)
+    )
+    channel = ChannelColumns(columns[:, 0], errors)
+    fixed = never_switched(model.patterns, design.used) & (model.direct is not False)
+
+    def power_of(samples: Array, known: Array) -> Array:
+        power = ops.energy(model.as_channel(samples)) * power_scale[:, None] / grid.size
+        return tl.where(known, power, float("nan"))
+
+    measured, level = power_of(alignment.aligned, design.used), fit.level * power_scale
+    mean_power = ops.where_finite(measured).sum(-1) / design.n_used
+    noise_power = ops.at_most(
+        ops.where_finite(level) * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
+    )
+    by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
+    return ChannelReport(
+        columns=channel.columns,
+        has_direct=fit.has_direct,
+        rank_one=fit.rank_one,
+        active=fit.active,
+        values=values,
+        used=design.used,
+        noise_variance=level,
+        block_misfit=ops.where_finite(fit.block_levels / (fit.level[:, None] + ROUNDING)),
+        **_error_bars(grid, design, fit, channel, fixed)._asdict(),
+        mean_pattern=mean_pattern(model.patterns, design),
+        mean_power=mean_power - noise_power,
+        measured_power=measured,
+        held_out_power=power_of(
+            design.held_out_predictions(alignment.aligned, alignment.residual), design.tested
+        ),
+        blind=open_directions(seen_by, fixed, by_model),
+        n_iter=fit.n_iter,
+    )

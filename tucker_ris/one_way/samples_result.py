@@ -1,0 +1,277 @@
+"""What a one-way estimate holds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._results import Line, decibels, layout, listing, model_line, sizes_line, typical
+from .._status import Status, Wording
+from ..backend import Array, on_input_device, ops, to_numpy
+from ..link import Spelling, admit_frequencies, delay_profile, interpolate
+from .shared_result import SurfaceFit
+
+_AXES = {"cascade": 3, "direct": 2}  # That follow the subcarriers'.
+_MISFIT = (
+    "it predicts unseen blocks, but its residual is above the noise: the surface is not quite "
+    "linear, which the error bar allows for"
+)
+_NO_TERMS = "; or the radios are not synchronised, which takes more blocks than elements"
+_NO_DELAYS = "; if the timing changes between blocks, give the frequencies"
+_UNKNOWN = (
+    "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OneWayEstimate(SurfaceFit):
+    """The channel that :func:`estimate_one_way` found, and how far to trust it.
+
+    Printing it gives a summary. Each array has one entry for each link; with subcarriers,
+    ``cascade`` and ``direct`` have their axis too.
+
+    Attributes
+    ----------
+    cascade : array, shape (..., R, S, N)
+        What each element adds to the channel matrix for each unit of its pattern's value.
+    direct : array of shape (..., R, S), or None
+        The channel for a pattern of zeros. With two states coded by any two numbers, it also holds
+        what both states reflect alike.
+    status : int array
+        As a :class:`Status`. A surface that is not quite linear still converges.
+    held_out_error : array
+        The power of the error with which blocks that were not fitted are predicted, noise included,
+        over the same error of a link with no surface. NaN if no block is left over.
+    misfit : array
+        The residual over the noise alone: about 1 if it is noise. NaN if nothing shows the noise.
+    nonlinear : bool array
+        Whether ``misfit`` is above 1 by more than chance.
+    noise_variance : float64 array
+        That of the residual, for each received sample.
+    expected_errors : array, shape (..., 2)
+        The error bars of ``cascade`` and ``direct``, which :func:`expected_nmse` names.
+    has_direct, has_block_phase, block_phase, valid_blocks, corrupt_blocks, block_misfit, n_iter
+        As in :class:`Estimate`.
+    has_block_delay, has_block_gain : bool array
+        Whether the model has a timing offset, and a gain, for each block.
+    block_delay, block_gain : array, shape (..., K)
+        In seconds, and as a factor on the amplitude. The channel holds their mean, so the delays
+        of the used blocks average to 0, and the logarithms of their gains too.
+    valid_subcarriers : bool array of shape (..., F), or None
+        Those that were used. On the others ``cascade`` and ``direct`` are zero.
+    slip_block : int array
+        The block from which the readings sit beside the wrong patterns, or -1.
+    blocks_needed : array
+        Roughly how many blocks would give an NMSE of -10 dB. NaN if no surface shows.
+    antenna_errors : array, shape (..., R, S, 2)
+        ``expected_errors`` for each pair of antennas.
+    element_errors : float64 array, shape (..., N)
+        The expected energy of each element's error, over all antennas and subcarriers.
+    measured_power, held_out_power : float64 array, shape (..., K)
+        Each block's mean power without its terms, and what the other blocks predict for it.
+    mean_pattern, mean_power : array of shape (..., N), float64 array
+        The mean of the used patterns, and of the powers that they give without noise.
+    shrinkage : array
+        The share of the cascade's energy that is not error. :meth:`expected_power` uses it.
+    surface_shape : (rows, columns) or None
+    shape_gain : array or None
+        The held-out error of ridge regression over that with the learned angular spectrum. It is
+        1 where the shape did not help, and the fit is then ridge regression.
+    curvature : array or None
+        Of the wavefront that was chosen: the surface's longer side over the distance of a source
+        at a spacing of half a wavelength. Zero is the far field.
+    spelling : optional
+        How a log wrote its patterns, so that a setting is written alike.
+    rank_one : bool array
+        Whether each element's R x S matrix was fitted as the product of two vectors. It is not with
+        one antenna at an end, or if the data refute that.
+    pilot_power : float64 array
+        What was transmitted in the mean slot.
+    frequencies : array of shape (F,), "unknown" or None
+    levels : array or None
+        The values that the patterns took, in their own type, if they were few.
+    groups : int array, shape (N,)
+        For each element the first that had the same patterns, or -1 if it was never switched.
+    first_pattern : array, shape (N,)
+    blind : array of shape (..., N + 1, n), or None
+        Only patterns ``s`` with ``[s, 1] @ blind = 0`` can be predicted; all, if it is ``None``.
+
+    Notes
+    -----
+    Files of format 3 and earlier lack the attributes from ``has_block_delay`` to ``spelling``,
+    which are then ``None``.
+    """
+
+    cascade: Array
+    direct: Array | None
+    status: Array
+    held_out_error: Array
+    misfit: Array
+    nonlinear: Array
+    noise_variance: Array
+    expected_errors: Array
+    has_direct: Array
+    has_block_phase: Array
+    block_phase: Array
+    valid_blocks: Array
+    corrupt_blocks: Array
+    block_misfit: Array
+    n_iter: Array
+    rank_one: Array
+    pilot_power: Array
+    groups: Array
+    first_pattern: Array
+    frequencies: Any = None
+    levels: Array | None = None
+    blind: Array | None = None
+    has_block_delay: Array | None = None
+    has_block_gain: Array | None = None
+    block_delay: Array | None = None
+    block_gain: Array | None = None
+    valid_subcarriers: Array | None = None
+    slip_block: Array | None = None
+    blocks_needed: Array | None = None
+    antenna_errors: Array | None = None
+    element_errors: Array | None = None
+    shrinkage: Array | None = None
+    mean_pattern: Array | None = None
+    mean_power: Array | None = None
+    measured_power: Array | None = None
+    held_out_power: Array | None = None
+    surface_shape: tuple[int, int] | None = None
+    shape_gain: Array | None = None
+    curvature: Array | None = None
+    spelling: Spelling | None = None
+
+    _shared = ("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling")
+    _wording = Wording.ONE_WAY
+
+    def _detail(self, reasons: Any, status: Any) -> None:
+        reasons[(status == 0) & np.isnan(to_numpy(self.misfit)).ravel()] = _UNKNOWN
+        reasons[(status == 0) & to_numpy(self.nonlinear).ravel()] = _MISFIT
+        if self.blocks_needed is not None:
+            needed = to_numpy(self.blocks_needed).ravel()
+            for at in np.flatnonzero((status == Status.TOO_FEW_BLOCKS) & np.isfinite(needed)):
+                reasons[at] += f"; measure about {float(f'{needed[at]:.2g}'):.0f}"
+        if isinstance(self.frequencies, str):
+            reasons[np.isin(status, (Status.POOR_FIT, Status.WEAK_SIGNAL))] += _NO_DELAYS
+        has_room_for_terms = self.valid_blocks.shape[-1] > self.cascade.shape[-1] + 1
+        if self.surface_shape is not None and not has_room_for_terms:
+            reasons[status == Status.TOO_FEW_BLOCKS] += _NO_TERMS
+
+    @on_input_device
+    def predict(self, patterns: Array) -> Array:
+        """Return the (..., R, S, K) channel matrices for (K, N) patterns, coded as in the capture.
+
+        A pattern that the fitted ones do not determine gives NaN, with a warning.
+        """
+        S = self._admit(patterns)
+        return self._where_known(self._response(S), S)
+
+    def _power(self, response: Array) -> Array:
+        samples = ops.to_double(response).reshape(*self.batch_shape, -1, response.shape[-1])
+        power = ops.column_energy(samples) / samples.shape[-2]
+        if self.valid_subcarriers is None:
+            return power
+        return power * self.valid_subcarriers.shape[-1] / self.valid_subcarriers.sum(-1)[..., None]
+
+    def expected_power(self, settings: Array) -> Array:
+        """Return the power to expect under one (..., N) setting for each link, chosen by this fit.
+
+        A setting that is chosen by the fit also lines up the fit's errors, so :meth:`predict_dbm`
+        is optimistic for it. Here the surface's part is first scaled by ``shrinkage``.
+        """
+        s = ops.to_complex(ops.to_double(settings))
+        if self.shrinkage is not None and self.mean_pattern is not None:
+            s = (
+                self.mean_pattern
+                + (s - self.mean_pattern) * ops.where_finite(self.shrinkage)[..., None]
+            )
+        s = s.reshape(*self.batch_shape, *[1] * (self.cascade.ndim - s.ndim), -1)
+        response = (ops.to_double(self.cascade) * s).sum(-1)
+        return self._power(
+            (response if self.direct is None else response + self.direct)[..., None]
+        )[..., 0]
+
+    def _on_measured_subcarriers(self) -> tuple[Array, dict[str, Array]]:
+        """Return the frequencies that every link has measured, and the channel on them."""
+        if not hasattr(self.frequencies, "shape"):
+            raise ValueError("This needs an estimate that was given its frequencies, in Hz.")
+        kept: Any = slice(None)
+        if self.valid_subcarriers is not None:
+            kept = self.valid_subcarriers.reshape(-1, len(self.frequencies)).all(0)
+        parts = {"cascade": self.cascade[..., kept, :, :, :]}
+        if self.direct is not None:
+            parts["direct"] = self.direct[..., kept, :, :]
+        return self.frequencies[kept], parts
+
+    @on_input_device
+    def at(self, frequencies: Array) -> "OneWayEstimate":
+        """Return a wideband estimate at other frequencies within its band."""
+        band, parts = self._on_measured_subcarriers()
+        parts = {
+            name: interpolate(name, x, _AXES[name], band, frequencies) for name, x in parts.items()
+        }
+        cascade = parts["cascade"]
+        wanted = admit_frequencies(frequencies, tuple(cascade.shape[:-3]), cascade)
+        return replace(self, **parts, frequencies=wanted, valid_subcarriers=None)
+
+    @on_input_device
+    def delay_profiles(self) -> dict[str, Array]:
+        """Return ``"delays"`` in seconds, and the powers of ``"cascade"`` and ``"direct"``."""
+        band, parts = self._on_measured_subcarriers()
+        profiles = {name: delay_profile(x, _AXES[name], band) for name, x in parts.items()}
+        return {"delays": profiles["cascade"][0]} | {name: x[1] for name, x in profiles.items()}
+
+    def _model_line(self) -> Line:
+        label, text = model_line(self, *["an angular spectrum"] * (self.shape_gain is not None))
+        if self.valid_subcarriers is not None:
+            valid = to_numpy(self.valid_subcarriers)
+            if len(unused := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):
+                text += f"; without subcarrier {listing(unused)}"
+        return label, text
+
+    def _residual(self) -> str:
+        """Say whether the residual is noise or misfit."""
+        ratio, nonlinear = typical(self.misfit), to_numpy(self.nonlinear)
+        if np.isnan(ratio):
+            return "the data cannot tell noise from misfit"
+        kind = "misfit: the surface is not quite linear" if nonlinear.any() else "noise"
+        kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
+        return f"residual over noise {ratio:.3g}, so it is {kind}" if ratio else "an exact fit"
+
+    def _shape_lines(self) -> Iterator[Line]:
+        if self.shape_gain is None or self.curvature is None:
+            return
+        gain, curvature = typical(self.shape_gain), typical(abs(self.curvature))
+        text = f"it predicts {decibels(gain)} better than ridge regression"
+        text += (
+            f", with a source about {1 / curvature:.2g} apertures away"
+            if curvature and self.converged.any()
+            else ""
+        )
+        no_help = "it did not help: the channel is not sparse, or the elements are in another order"
+        yield "Shape", text if gain > 1 else no_help
+
+    def __str__(self) -> str:
+        total, shape = to_numpy(self.status).size, self.cascade.shape
+        median = " (median)" * (total > 1)
+        sizes = dict(zip("RSN", shape[-3:], strict=True)) | {"K": self.valid_blocks.shape[-1]}
+        sizes |= {} if self.frequencies is None else {"F": shape[-4]}
+        errors = f"cascade {decibels(typical(self.expected_errors[..., 0]))}"
+        if self.direct is not None:
+            errors += f", direct path {decibels(typical(self.expected_errors[..., 1]))}"
+        held_out = decibels(typical(self.held_out_error)) + median
+        return layout(
+            [
+                sizes_line(sizes, total),
+                self._model_line(),
+                *self._verdict_lines(),
+                *self._shape_lines(),
+                ("Held-out error", f"{held_out}; {self._residual()}"),
+                ("Expected NMSE", errors + median),
+            ]
+        )
+
+    __repr__ = __str__

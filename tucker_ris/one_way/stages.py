@@ -1,0 +1,133 @@
+"""The stages of a one-way estimate, in their order.
+
+1. Find the terms of each block, and leave out corrupt blocks.
+2. Decide on the direct path, and fit the channel by least squares.
+3. Improve it by what else is known: matrices of rank one, and then each prior.
+4. Judge it.
+"""
+
+from typing import NamedTuple
+
+from ..backend import Array
+from ..tenalg import apply_where, choose
+from .channel.direct_path import decide_direct_path
+from .channel.least_squares import least_squares
+from .channel.pattern_basis import design_of
+from .channel.problem import ROUNDING, OneWayModel, OneWayProblem
+from .priors.angular import ENOUGH_SPARE, ShapeFindings
+from .priors.choice import improve
+from .report import ChannelReport, report_channel
+from .terms.alignment import Alignment
+from .terms.definitions import PHASE, scaling
+from .terms.errors import misfit_left
+from .terms.search import Found, find_terms
+from .verdict.held_out import fit_no_surface
+from .verdict.noise import Noise, noise_of
+from .verdict.rule import Suspicions, blocks_needed, status_of
+from .verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
+from .verdict.spoilt_blocks import corrupt_blocks
+
+_CLEANING_ROUNDS = 3  # Each leaves out the worst of the corrupt blocks, and fits again.
+
+
+class OneWaySolution(NamedTuple):
+    """What is found for a batch of links. The fields are those of ``OneWayEstimate``."""
+
+    channel: ChannelReport
+    status: Array
+    held_out_error: Array
+    misfit: Array
+    nonlinear: Array
+    slip_block: Array
+    blocks_needed: Array
+    shape: ShapeFindings | None
+
+
+def _problem(model: OneWayModel, samples: Array, used: Array) -> OneWayProblem:
+    return OneWayProblem(samples * used[..., None], design_of(model.patterns, used))
+
+
+def _corrupt(problem: OneWayProblem, fit: Alignment) -> Array:
+    design = problem.design
+    return corrupt_blocks(
+        design.block_levels(fit.residual), design.tested, design.n_spare, ROUNDING
+    )
+
+
+def _find_slip(model: OneWayModel, problem: OneWayProblem, found: Found) -> Array:
+    """Look for a slip with this fit, and harder if the fit is poor in all blocks or in some."""
+
+    def look_harder(problem: OneWayProblem, fit: Alignment, free_scale: Array) -> Slip:
+        slip = slip_out_of_step(model.patterns, problem.design, fit.aligned, free_scale)
+        if not bool(fit.active.any()):
+            return slip
+        # Terms that were fitted to the wrong patterns can be worse than those fitted to none.
+        without_surface = fit_no_surface(model, problem, fit.active).fit
+        second = slip_out_of_step(
+            model.patterns, problem.design, without_surface.aligned, free_scale
+        )
+        return choose(slip.block >= 0, slip, second)
+
+    fit, free_scale = found.fit, found.fit.active[:, PHASE] | scaling(found.fit.active).any(-1)
+    unexplained = found.comparison.ratio / misfit_left(problem.design, fit, problem.design.n_spare)
+    is_poor = (unexplained > MAY_HAVE_SLIPPED_EARLY) | _corrupt(problem, fit).any(-1)
+    late = slip_in_step(problem.design, fit.aligned, fit.residual, free_scale)
+    return apply_where(is_poor, look_harder, problem, fit, free_scale, otherwise=late).block
+
+
+def _without_corrupt_blocks(
+    model: OneWayModel, problem: OneWayProblem, found: Found
+) -> tuple[OneWayProblem, Found]:
+    def refit(samples: Array, used: Array) -> tuple[OneWayProblem, Found]:
+        cleaner = _problem(model, samples, used)
+        return cleaner, find_terms(model, cleaner)
+
+    for _ in range(_CLEANING_ROUNDS):
+        corrupt = _corrupt(problem, found.fit)
+        if not bool(corrupt.any()):
+            break
+        problem, found = apply_where(
+            corrupt.any(-1),
+            refit,
+            problem.samples,
+            problem.design.used & ~corrupt,
+            otherwise=(problem, found),
+        )
+    return problem, found
+
+
+def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -> OneWaySolution:
+    """Fit and judge (B, K, J) samples at unit power, of which (B, K) blocks are used."""
+    problem = _problem(model, samples, used)
+    found = find_terms(model, problem)
+    slip_block = _find_slip(model, problem, found)
+    problem, found = _without_corrupt_blocks(model, problem, found)
+
+    with_direct = problem.design
+    problem, found, direct_path = decide_direct_path(model, problem, found)
+    alignment, free = found.fit, least_squares(model, problem, found)
+    fit, shape = improve(model, problem, alignment.aligned, free)
+
+    noise = noise_of(model, problem, alignment, given_noise)
+    if shape is not None:  # With no spare block, the level includes what the prior cannot predict.
+        noise = noise._replace(n_samples=noise.n_samples * (problem.design.n_spare >= ENOUGH_SPARE))
+    suspicions = Suspicions(
+        has_rival=found.has_rival,
+        slipped=slip_block >= 0,
+        corrupt=(used & ~problem.design.used).any(-1),
+        omits_direct=direct_path.is_omitted,
+        hides_direct=direct_path.is_inseparable,
+    )
+    status = status_of(model, problem, alignment, fit, noise, suspicions)
+
+    seen_by = problem.design if model.direct is False else with_direct
+    return OneWaySolution(
+        channel=report_channel(model, problem, alignment, fit, seen_by),
+        status=status,
+        held_out_error=fit.comparison.ratio,
+        misfit=noise.misfit(fit.level),
+        nonlinear=noise.is_exceeded(fit.level, fit.n_independent),
+        slip_block=slip_block,
+        blocks_needed=blocks_needed(problem.design, fit),
+        shape=shape,
+    )

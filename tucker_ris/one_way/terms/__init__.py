@@ -1,0 +1,1 @@
+"""What multiplies each block: an unsynchronised radio's phase, delay and gain."""
