@@ -59,6 +59,11 @@ class Status(enum.IntEnum):
     SLIPPED_LOG = 26
     TOO_FEW_BLOCKS = 27
     ALIASED_PATTERNS = 28
+    MOTION = 29
+    LOST_TERMINAL = 30
+    CHANGED_BENCH = 31
+    ALIKE_PATTERNS = 32
+    UNCERTAIN_GAIN = 33
 
     @property
     def reason(self) -> str:
@@ -246,6 +251,23 @@ _REASONS = {
         "these patterns cannot tell some directions from others",
         radio="these patterns cannot tell some directions from others, as with plain Hadamard or "
         "DFT rows; use random patterns, or give each element a fixed random sign",
+    ),
+    Status.MOTION: _Reason(
+        "the channel moved during the capture, by more than the model follows; use a shorter "
+        "capture"
+    ),
+    Status.LOST_TERMINAL: _Reason(
+        "the new blocks do not follow from the last estimate, so a full training is due"
+    ),
+    Status.CHANGED_BENCH: _Reason(
+        "the link changed during the capture, and too few blocks show its latest state"
+    ),
+    Status.ALIKE_PATTERNS: _Reason(
+        "the patterns are too much alike, as those of a greedy search are, to show what each "
+        "element does; measure random ones"
+    ),
+    Status.UNCERTAIN_GAIN: _Reason(
+        "the fit is too uncertain to say what this setting gives; measure more patterns"
     ),
 }
 # This goes beside any status of a decomposition, since its fitted tensor can be right all the same.

@@ -35,16 +35,19 @@ from ._memory import (
 )
 from ._random import RandomState, Streams, complex_normal, generator, random_like
 from ._threads import in_threads, limit_threads, stop_if_abandoned, threads_for, usable_threads
-from .ops import Array
+from ._types import Array, ArrayLike, Derived, ResultArray
 
 __all__ = [
     "ALWAYS_DOUBLE",
     "CONFIG_KEYS",
     "Array",
+    "ArrayLike",
     "BackendError",
     "Config",
+    "Derived",
     "MemoryBudgetError",
     "RandomState",
+    "ResultArray",
     "Streams",
     "check_array",
     "check_arrays",

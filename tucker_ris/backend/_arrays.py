@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from . import ops
 from ._config import BackendError, active_backend, config_context, get_config
-from .ops import Array
+from ._types import Array, NativeArray
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -43,7 +43,7 @@ def _owner(x: object) -> str | None:
     return None
 
 
-def to_numpy(x: Array) -> NDArray[Any]:
+def to_numpy(x: Any) -> NDArray[Any]:
     """Return an array of any backend as a numpy array.
 
     Parameters
@@ -73,7 +73,7 @@ def to_numpy(x: Array) -> NDArray[Any]:
     return np.asarray(x.get() if owner == "cupy" else x)
 
 
-def from_host(x: Any, like: Array | None = None) -> Array:
+def from_host(x: Any, like: NativeArray = None) -> Array:
     """Copy host data to the precision and device of ``like``, or to the configured ones."""
     host, config = np.asarray(x), get_config()
     single = config.precision == "single" if like is None else ops.is_single(like)
@@ -198,7 +198,8 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
         )
     if like is not None and str(x.device) != str(ops.device_of(like)):
         raise BackendError(
-            f"{name} is on device {x.device}, but the other data are on {like.device}. "
+            f"{name} is on device {ops.device_of(x)}, but the other data are on "
+            f"{ops.device_of(like)}. "
             "Move both to the configured device with tucker_ris.to_backend()."
         )
     return ops.to_precision(x, single=ops.is_single(x if like is None else like))

@@ -7,10 +7,10 @@ from typing import Any
 import tensorly as tl
 
 from . import ops
-from .ops import Array
+from ._types import Array, Derived, NativeArray
 
 
-def is_differentiated(x: Array) -> bool:
+def is_differentiated(x: NativeArray) -> bool:
     """Whether derivatives are being recorded for ``x``, in reverse or in forward mode."""
     if tl.get_backend() != "pytorch":
         return False
@@ -19,12 +19,12 @@ def is_differentiated(x: Array) -> bool:
     return bool(is_dual or (x.requires_grad and torch.is_grad_enabled()))
 
 
-def _variable(x: Array) -> Array:
+def _variable(x: Array) -> Derived:
     """Return ``x`` as something to differentiate by. ``torch.func`` forbids setting the flag."""
     return x + ops.library().zeros_like(x, requires_grad=True)
 
 
-def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
+def slope_of(function: Callable[[Array], Array], x: Array) -> Derived:
     """Return the gradient of the sum of a real function's values. It is itself differentiable."""
     torch = ops.library()
     with torch.enable_grad():
@@ -33,14 +33,14 @@ def slope_of(function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def linearised_slope(
-    function: Callable[[Array], Array], x: Array
+    function: Callable[[Array], Array], x: NativeArray
 ) -> tuple[Array, Callable[[Array], Array]]:
     """Return a real function's gradient at ``x``, and what multiplies a vector by its Hessian."""
     torch = ops.library()
     with torch.enable_grad():
         x = _variable(x.detach())
         slope = slope_of(function, x)
-    return slope.detach(), lambda v: torch.autograd.grad(slope, x, v, retain_graph=True)[0]
+    return ops.detach(slope), lambda v: torch.autograd.grad(slope, x, v, retain_graph=True)[0]
 
 
 @cache
@@ -54,7 +54,7 @@ def _linear_map() -> Any:
     def backward(context: Any, v: Array) -> tuple[Array, None, None]:
         return _linear_map().apply(v, context.operator, False), None, None
 
-    def jvp(context: Any, v: Array, *_: None) -> Array:
+    def jvp(context: Any, v: Array, *_: None) -> Derived:
         return context.operator(v)
 
     functions: list[Any] = [forward, setup_context, backward, jvp]
@@ -62,7 +62,7 @@ def _linear_map() -> Any:
     return type("SelfAdjointMap", (ops.library().autograd.Function,), methods)
 
 
-def response_to(change: Array, apply: Callable[[Array], Array]) -> Array:
+def response_to(change: Array, apply: Callable[[Array], Array]) -> Derived:
     """Return zeros, whose derivatives are those of ``apply(change)``.
 
     ``apply`` is linear and self-adjoint. It runs only when a derivative is asked for, is never

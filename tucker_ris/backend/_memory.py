@@ -3,7 +3,8 @@
 import os
 
 from ._config import get_config
-from .ops import Array, device_of
+from ._types import Array
+from .ops import device_of
 
 # On a CPU, larger chunks are no faster for each problem.
 _CPU_CHUNK_BYTES = 128 * 2**20

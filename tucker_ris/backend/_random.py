@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from . import ops
 from ._arrays import from_host
-from .ops import Array
+from ._types import Array
 
 RandomState: TypeAlias = (
     int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None

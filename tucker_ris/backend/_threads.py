@@ -19,7 +19,8 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from ._config import config_context, get_config
-from .ops import Array, device_of
+from ._types import Array
+from .ops import device_of
 
 Result = TypeVar("Result")
 

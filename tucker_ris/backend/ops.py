@@ -9,14 +9,13 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from ._config import check_double_precision
-
-Array: TypeAlias = Any
+from ._types import Array, Derived, NativeArray
 
 _MODULES = {"numpy": "numpy", "pytorch": "torch", "cupy": "cupy"}
 _MOST_EIGENPROBLEMS = 2**14  # cuSOLVER fails on a batch of more than about 32,000.
@@ -36,7 +35,7 @@ def device_of(x: Array) -> Any:
     return getattr(x, "device", "cpu")
 
 
-def _create(function: str, size: Any, like: Array, dtype: Any = None) -> Array:
+def _create(function: str, size: Any, like: NativeArray, dtype: Any = None) -> Derived:
     make, dtype = getattr(library(), function), like.dtype if dtype is None else dtype
     if tl.get_backend() != "cupy":
         return make(size, dtype=dtype, device=device_of(like))
@@ -79,7 +78,7 @@ def tiny(x: Array) -> float:
     return 1e-18 if is_single(x) else 1e-100
 
 
-def cast(x: Array, dtype: Any) -> Array:
+def cast(x: NativeArray, dtype: Any) -> Derived:
     return x.astype(dtype, copy=False) if isinstance(x.dtype, np.dtype) else x.to(dtype)
 
 
@@ -89,7 +88,7 @@ def _in_precision(dtype: Any, single: bool) -> Any:
     return getattr(np if isinstance(dtype, np.dtype) else sys.modules["torch"], names[single])
 
 
-def to_precision(x: Array, *, single: bool) -> Array:
+def to_precision(x: NativeArray, *, single: bool) -> Derived:
     dtype = _in_precision(x.dtype, single)
     if x.dtype == dtype:
         return x
@@ -116,21 +115,21 @@ def indexable(x: Array) -> Array:
     return to_index(x) if str(x.dtype) in ("torch.uint16", "torch.uint32", "torch.uint64") else x
 
 
-def nearest(x: Array) -> Array:
+def nearest(x: Array) -> Derived:
     """Round to whole numbers."""
     return library().round(x)
 
 
-def log1p(x: Array) -> Array:
+def log1p(x: Array) -> Derived:
     return library().log1p(x)
 
 
-def decibels(power: Array) -> Array:
+def decibels(power: Array) -> Derived:
     with quiet():
         return 10 * library().log10(power)
 
 
-def angle(x: Array) -> Array:
+def angle(x: Array) -> Derived:
     return library().angle(x)
 
 
@@ -172,25 +171,25 @@ def arange(n: int, like: Array) -> Array:
     return _create("arange", n, like, library().int64)
 
 
-def broadcast_to(x: Array, shape: Sequence[int]) -> Array:
+def broadcast_to(x: Array, shape: Sequence[int]) -> Derived:
     return library().broadcast_to(x, tuple(shape))
 
 
-def contiguous(x: Array) -> Array:
+def contiguous(x: NativeArray) -> Derived:
     return x.resolve_conj().contiguous() if _is_torch() else library().ascontiguousarray(x)
 
 
-def detach(x: Array) -> Array:
+def detach(x: NativeArray) -> Derived:
     """Cut ``x`` from any graph of gradients."""
     return x.detach() if _is_torch() else x
 
 
-def is_tracked(x: Array) -> bool:
+def is_tracked(x: NativeArray) -> bool:
     """Whether gradients may be asked with respect to ``x``."""
     return _is_torch() and bool(x.requires_grad)
 
 
-def isfinite(x: Array) -> Array:
+def isfinite(x: Array) -> Derived:
     return library().isfinite(x)
 
 
@@ -199,26 +198,28 @@ def where_finite(x: Array) -> Array:
     return tl.where(isfinite(x), x, 0.0)
 
 
-def amax(x: Array, axis: int = -1) -> Array:
+def amax(x: NativeArray, axis: int = -1) -> Derived:
     return x.amax(axis) if _is_torch() else x.max(axis)
 
 
-def _parts(x: Array) -> Array:
+def _parts(x: NativeArray) -> Derived:
     """View the last axis of a complex array as its real and imaginary parts in turn."""
     if _is_torch():
         x = x.resolve_conj()
         return library().view_as_real(x if x.stride(-1) == 1 else x.contiguous()).flatten(-2)
-    return contiguous(x).view(x.real.dtype)
+    x = contiguous(x)
+    return x.view(x.real.dtype)
 
 
-def matmul(matrix: Array, x: Array) -> Array:
+def matmul(matrix: Array, x: NativeArray) -> Derived:
     """Return ``matrix @ x``. A real matrix may meet a complex ``x``, and costs half as much."""
     if is_complex(matrix) or not is_complex(x):
         return matrix @ (to_complex(x) if is_complex(matrix) else x)
-    product = matrix @ _parts(x)
+    product: NativeArray = matrix @ _parts(x)
     if _is_torch():
         return library().view_as_complex(product.unflatten(-1, (-1, 2)).contiguous())
-    return contiguous(product).view(x.dtype)
+    product = contiguous(product)
+    return product.view(x.dtype)
 
 
 def largest_part(x: Array) -> Array:
@@ -227,14 +228,14 @@ def largest_part(x: Array) -> Array:
     return at_least(amax(x), -library().amin(x, -1))
 
 
-def at_least(x: Array, floor: Array) -> Array:
+def at_least(x: NativeArray, floor: NativeArray) -> Derived:
     """Return the larger of ``x`` and ``floor``, a number or an array."""
     if isinstance(x, np.ndarray):  # Asking for the backend would take as long as the work.
         return np.maximum(x, floor)
     return x.clamp(min=floor) if _is_torch() else library().maximum(x, floor)
 
 
-def at_most(x: Array, ceiling: Array) -> Array:
+def at_most(x: NativeArray, ceiling: Array | float) -> Derived:
     """Return the smaller of ``x`` and ``ceiling``, a number or an array."""
     return x.clamp(max=ceiling) if _is_torch() else library().minimum(x, ceiling)
 
@@ -247,7 +248,7 @@ def abs2(x: Array) -> Array:
     return (x.conj() * x).real
 
 
-def vecdot(x: Array, y: Array) -> Array:
+def vecdot(x: NativeArray, y: NativeArray) -> Derived:
     """Return the inner product along the last axis, conjugating ``x``."""
     if isinstance(x, np.ndarray):
         return np.vecdot(x, y)
@@ -256,7 +257,7 @@ def vecdot(x: Array, y: Array) -> Array:
     return (x.conj() * y).sum(-1)
 
 
-def energy(x: Array) -> Array:
+def energy(x: NativeArray) -> Derived:
     """Return the sum of squared moduli along the last axis."""
     if isinstance(x, np.ndarray):
         return np.vecdot(x, x).real
@@ -266,7 +267,7 @@ def energy(x: Array) -> Array:
     return vecdot(x, x).real
 
 
-def column_energy(x: Array) -> Array:
+def column_energy(x: NativeArray) -> Derived:
     """Return the sum of squared moduli along the second last axis."""
     if tl.get_backend() != "numpy" or not is_complex(x) or x.strides[-1] != x.itemsize:
         return abs2(x).sum(-2)
@@ -275,7 +276,7 @@ def column_energy(x: Array) -> Array:
     return both[..., ::2] + both[..., 1::2]
 
 
-def solve(matrix: Array, rhs: Array) -> Array:
+def solve(matrix: Array, rhs: Array) -> Derived:
     """Solve ``(..., n, n)`` systems for ``(..., n, m)``, with the same leading axes.
 
     A singular system gives non-finite values for its own problem and never raises.
@@ -294,12 +295,12 @@ def inv(matrix: Array) -> Array:
     return solve(matrix, broadcast_to(eye(matrix.shape[-1], matrix), matrix.shape))
 
 
-def logdet(matrix: Array) -> Array:
+def logdet(matrix: Array) -> Derived:
     """Return the logarithm of the determinant's modulus."""
     return library().linalg.slogdet(matrix)[1]
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Derived:
     """Return the lower factors of (B, n, n). One that is not definite gives NaN, and no error."""
     if _is_torch():
         factor, failure = library().linalg.cholesky_ex(matrix)
@@ -316,7 +317,7 @@ def cholesky(matrix: Array) -> Array:
         return tl.concatenate([cholesky(matrix[:half]), cholesky(matrix[half:])])
 
 
-def pinv(matrix: Array, cutoff: float) -> Array:
+def pinv(matrix: Array, cutoff: float) -> Derived:
     """Return the pseudo-inverse, without singular values below ``cutoff`` times the largest."""
     return library().linalg.pinv(matrix, rcond=cutoff)
 
@@ -365,7 +366,7 @@ def untracked() -> AbstractContextManager[Any]:
     return library().inference_mode() if _is_torch() else quiet()
 
 
-def released(x: Array) -> Array:
+def released(x: NativeArray) -> Derived:
     """Return what was computed under :func:`untracked` as an ordinary array of its own."""
     return x.clone() if _is_torch() else x.copy()
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from .._checks import check_choice, check_flag
-from ..backend import Array, check_array, on_input_device, ops
+from ..backend import Array, ArrayLike, ResultArray, check_array, on_input_device, ops
 from ..closed_loop import Estimate
 from ..link import DIRECTIONS, Channels, LinkBudget, Variances, one_way_channel
 from ..one_way import OneWayEstimate
@@ -53,10 +53,10 @@ def _one_way_rate(
 def achievable_rate(
     channels: Channels | Estimate | OneWayEstimate,
     beams: Beams | OneWayBeams,
-    noise_variance: Variances | LinkBudget | Array | None = None,
+    noise_variance: Variances | LinkBudget | ArrayLike | None = None,
     per_user: bool = False,
     direction: str | None = None,
-) -> dict[str, Array]:
+) -> dict[str, ResultArray]:
     r"""Return the rate that beams achieve on channels, in bit/s/Hz.
 
     With :math:`A = D + H \operatorname{diag}(s) G^T`, the effective channel is

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from .._checks import check_choice, check_count, check_flag
 from .._results import failures
 from .._status import Status, Wording, warn_unconverged
-from ..backend import Array, RandomState, generator, on_input_device, ops
+from ..backend import Array, ArrayLike, RandomState, generator, on_input_device, ops
 from ..closed_loop import Estimate
 from ..inference import gravest
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances, by_link
@@ -99,7 +99,7 @@ def beamform(
     multiuser: bool = False,
     weights: Any = None,
     random_state: RandomState = 0,
-    states: Array | None = None,
+    states: ArrayLike | None = None,
 ) -> Beams:
     """Choose the surface's phases and both precoders for the highest :func:`achievable_rate`.
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from .._results import counts_failures, plot_settings
 from .._status import Wording, in_words
-from ..backend import Array, check_array, check_finite, on_input_device, ops
+from ..backend import Array, ResultArray, check_array, check_finite, on_input_device, ops
 from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
 from ._summary import beam_summary
@@ -54,7 +54,7 @@ class Prediction(NamedTuple):
 class Judged(Batched):
     """Beams whose search has a status."""
 
-    status: Array | None
+    status: ResultArray | None
     notes: tuple[str, ...]
 
     def __getitem__(self, index: Any) -> Self:
@@ -63,7 +63,7 @@ class Judged(Batched):
         return cast(Self, replace(part, notes=notes))
 
     @property
-    def converged(self) -> Array | None:
+    def converged(self) -> ResultArray | None:
         """Whether the search ended at an optimum, on channels or an estimate that converged."""
         return None if self.status is None else self.status == 0
 
@@ -107,16 +107,16 @@ class Beams(Judged):
     ['downlink', 'uplink']
     """
 
-    ris_downlink: Array
-    ris_uplink: Array
-    precoder_downlink: Array
-    precoder_uplink: Array
+    ris_downlink: ResultArray
+    ris_uplink: ResultArray
+    precoder_downlink: ResultArray
+    precoder_uplink: ResultArray
     multiuser: bool = False
-    weights: Array | None = None
-    status: Array | None = None
-    n_iter: Array | None = None
+    weights: ResultArray | None = None
+    status: ResultArray | None = None
+    n_iter: ResultArray | None = None
     gains_resolved: bool = True
-    frequencies: Array | None = None
+    frequencies: ResultArray | None = None
     prediction: Prediction | None = None
     notes: tuple[str, ...] = ()
 

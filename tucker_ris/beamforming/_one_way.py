@@ -10,7 +10,17 @@ import tensorly as tl
 from .._checks import warn_caller
 from .._results import NOISELESS_DB, layout, plot_settings, typical
 from .._status import Status, Wording, warn_unconverged
-from ..backend import Array, RandomState, from_host, generator, on_input_device, ops, to_numpy
+from ..backend import (
+    Array,
+    ArrayLike,
+    RandomState,
+    ResultArray,
+    from_host,
+    generator,
+    on_input_device,
+    ops,
+    to_numpy,
+)
 from ..link import Spelling, admit_variance
 from ..one_way import OneWayEstimate, PowerEstimate, caveats
 from ..tenalg import expand, split_batch, squared_norm
@@ -52,16 +62,16 @@ class OneWayBeams(Judged):
         Those of the fit. :func:`save_beams` writes a table's setting as its log spelled patterns.
     """
 
-    ris: Array
-    precoder: Array
-    rate: Array
-    status: Array
-    n_iter: Array
+    ris: ResultArray
+    precoder: ResultArray
+    rate: ResultArray
+    status: ResultArray
+    n_iter: ResultArray
     prediction: Prediction | None = None
     notes: tuple[str, ...] = ()
     surface_shape: tuple[int, int] | None = None
     spelling: Spelling | None = None
-    gain_db: Array | None = None
+    gain_db: ResultArray | None = None
 
     _shared = ("notes", "surface_shape", "spelling")
 
@@ -193,9 +203,9 @@ def _in_groups(fit: Fit, cascade: Cascade) -> tuple[Cascade, Array, Array]:
 @on_input_device
 def beamform_one_way(
     fit: Fit,
-    noise_variance: Array | None = None,
-    power: Array = 1,
-    states: Array | None = None,
+    noise_variance: ArrayLike | None = None,
+    power: ArrayLike = 1,
+    states: ArrayLike | None = None,
     bits: int | None = None,
     random_state: RandomState = 0,
 ) -> OneWayBeams:

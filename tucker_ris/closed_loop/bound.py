@@ -10,7 +10,17 @@ import tensorly as tl
 
 from .._checks import check_choice, check_flag
 from .._status import ConvergenceWarning
-from ..backend import Array, check_mask, check_memory, get_config, on_input_device, ops, threads_for
+from ..backend import (
+    Array,
+    ArrayLike,
+    ResultArray,
+    check_mask,
+    check_memory,
+    get_config,
+    on_input_device,
+    ops,
+    threads_for,
+)
 from ..likelihood import ALL_TERMS, SMALL_MODEL, Model, Solution, Terms, error_directions
 from ..link import Channels, Link, Protocol, Variances, admit_channels, admit_variances, signals_of
 from ..tenalg import (
@@ -207,9 +217,9 @@ def cramer_rao_bound(
     alignment: str = "best",
     *,
     block_phase: bool = False,
-    valid_blocks: Array | None = None,
+    valid_blocks: ArrayLike | None = None,
     known_H: bool = False,
-) -> dict[str, Array]:
+) -> dict[str, ResultArray]:
     r"""Return the least NMSE that an unbiased estimator can reach on the filtered tensor.
 
     The columns of a slice are :math:`\mathcal{CN}(a b_j, \sigma_w^2 I + \sigma_v^2 a a^H)`. The

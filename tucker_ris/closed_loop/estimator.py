@@ -9,6 +9,7 @@ from .._results import progress_bar
 from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
     check_memory,
     generator,
@@ -84,7 +85,7 @@ def _as_estimate(
 
 @on_input_device
 def estimate(
-    received: Array | Capture,
+    received: ArrayLike | Capture,
     protocol: Protocol | None = None,
     method: str = "ml",
     noise_variance: Variances | None = None,
@@ -97,10 +98,10 @@ def estimate(
     stopping: str = "relative",
     direct: bool | str = "auto",
     block_phase: bool | str = "auto",
-    valid_blocks: Array | None = None,
+    valid_blocks: ArrayLike | None = None,
     known_H: KnownH = None,
     progress: bool = False,
-    frequencies: Array | None = None,
+    frequencies: ArrayLike | None = None,
     surface_shape: tuple[int, int] | None = None,
 ) -> Estimate:
     r"""Estimate the channels of both directions from the closed-loop signal.

@@ -7,7 +7,16 @@ import numpy as np
 
 from .._checks import IdentifiabilityError, check_choice, check_count
 from .._results import listing
-from ..backend import Array, check_array, check_finite, check_mask, check_memory, ops, to_numpy
+from ..backend import (
+    Array,
+    ArrayLike,
+    check_array,
+    check_finite,
+    check_mask,
+    check_memory,
+    ops,
+    to_numpy,
+)
 from ..decomposition import StoppingRule
 from ..likelihood import Terms, admit_terms
 from ..link import (
@@ -28,7 +37,7 @@ from .receiver import Receiver, receiver_for
 from .result import Estimate
 from .short_training import short_halves
 
-KnownH: TypeAlias = tuple[Array, Array] | Channels | Estimate | None
+KnownH: TypeAlias = tuple[ArrayLike, ArrayLike] | Channels | Estimate | None
 
 # TALS's default: relative, where a further step would gain a thousandth of the error that noise
 # causes; and the paper's absolute one.

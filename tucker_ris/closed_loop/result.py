@@ -21,7 +21,15 @@ from .._results import (
     typical,
 )
 from .._status import Status, Wording, failures_muted, in_words
-from ..backend import Array, MemoryBudgetError, on_input_device, ops, to_numpy
+from ..backend import (
+    Array,
+    ArrayLike,
+    MemoryBudgetError,
+    ResultArray,
+    on_input_device,
+    ops,
+    to_numpy,
+)
 from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
 from ..tenalg import flatten, split_batch, take, tree_map
 from .between_subcarriers import estimate_at, estimated_profiles
@@ -119,28 +127,28 @@ class Estimate(Batched):
     """
 
     channels: Channels
-    converged: Array
-    status: Array
-    n_iter: Array
-    n_starts: Array
-    misfit: Array
-    noise_variance: tuple[Array, Array]
-    snr_db: tuple[Array, Array]
-    gain_error_db: Array
+    converged: ResultArray
+    status: ResultArray
+    n_iter: ResultArray
+    n_starts: ResultArray
+    misfit: ResultArray
+    noise_variance: tuple[ResultArray, ResultArray]
+    snr_db: tuple[ResultArray, ResultArray]
+    gain_error_db: ResultArray
     method: str
-    has_direct: Array = None
-    has_block_phase: Array = None
-    block_phase: Array = None
-    valid_blocks: Array = None
-    corrupt_blocks: Array = None
+    has_direct: ResultArray = None
+    has_block_phase: ResultArray = None
+    block_phase: ResultArray = None
+    valid_blocks: ResultArray = None
+    corrupt_blocks: ResultArray = None
     has_known_H: bool = False
     calibrated: bool = False
-    error_bar: Array = None
-    pilot_power: Array = None
-    echo_power: Array = None
+    error_bar: ResultArray = None
+    pilot_power: ResultArray = None
+    echo_power: ResultArray = None
     capture_shape: tuple[int, ...] | None = None
-    block_misfit: Array = None
-    band_errors: Array = None
+    block_misfit: ResultArray = None
+    band_errors: ResultArray = None
     surface_shape: tuple[int, int] | None = None
     protocol: Protocol | None = None
 
@@ -179,7 +187,7 @@ class Estimate(Batched):
         return reasons.reshape(status.shape)[()]
 
     @property
-    def training_power(self) -> tuple[Array, Array]:
+    def training_power(self) -> tuple[ResultArray, ResultArray]:
         """What the base station and the terminal transmitted in training, over all antennas."""
         if self.echo_power is not None:
             return self.pilot_power, self.echo_power.sum(-1).reshape(*self.batch_shape, -1).mean(-1)
@@ -221,7 +229,7 @@ class Estimate(Batched):
         )
 
     @on_input_device
-    def at(self, frequencies: Array) -> Channels:
+    def at(self, frequencies: ArrayLike) -> Channels:
         """Return a wideband estimate's channels at other frequencies within its band.
 
         Each terminal antenna's cascade is interpolated. Until :func:`calibrate` shows time zero,
@@ -231,7 +239,7 @@ class Estimate(Batched):
         return estimate_at(self.channels, frequencies, self._is_sounded)
 
     @on_input_device
-    def delay_profiles(self) -> dict[str, Array]:
+    def delay_profiles(self) -> dict[str, ResultArray]:
         """Return a wideband estimate's :meth:`Channels.delay_profiles`.
 
         A delay can pass from one matrix to another, so each is counted from its own first path.

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, check_array, check_finite, check_mask, ops
+from ..backend import Array, ArrayLike, check_array, check_finite, check_mask, ops
 
 
 class Factorized(Protocol):
@@ -16,7 +16,7 @@ class Factorized(Protocol):
     def factors(self) -> Sequence[Array]: ...
 
 
-Init: TypeAlias = str | Sequence[Array | None] | Factorized
+Init: TypeAlias = str | Sequence[ArrayLike | None] | Factorized
 
 
 def admit(name: str, x: Any, min_ndim: int, like: Array | None = None) -> Array:

@@ -6,13 +6,13 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
 from .._status import failures_muted
-from ..backend import Array, ops, to_numpy
+from ..backend import Array, ResultArray, ops, to_numpy
 from ..tenalg import put, split_batch
 from ._alternating import Watcher
 from ._stopping import StoppingRule
 from .known_core.model import Factors
 
-Callback: TypeAlias = Callable[[list[Array], Array], bool | None]
+Callback: TypeAlias = Callable[[list[ResultArray], ResultArray], bool | None]
 
 
 def check_verbose(verbose: object) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_count
-from ..backend import Array, check_memory, to_backend, to_numpy
+from ..backend import ArrayLike, ResultArray, check_memory, to_backend, to_numpy
 
 
 def _diagonal(ranks: Sequence[int]) -> NDArray[Any]:
@@ -24,7 +24,7 @@ def _diagonal(ranks: Sequence[int]) -> NDArray[Any]:
     return block
 
 
-def cp_core(rank: int, order: int = 3) -> Array:
+def cp_core(rank: int, order: int = 3) -> ResultArray:
     """Return the identity core, with which a Tucker model is a CP model.
 
     Parameters
@@ -50,7 +50,7 @@ def cp_core(rank: int, order: int = 3) -> Array:
     return to_backend(_diagonal([check_count("rank", rank)] * check_count("order", order, 2)))
 
 
-def block_term_core(terms: Sequence[Sequence[int] | Array]) -> Array:
+def block_term_core(terms: Sequence[Sequence[int] | ArrayLike]) -> ResultArray:
     """Return the block-diagonal core of a sum of terms, each with its own columns of every factor.
 
     Parameters

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 from .._checks import check_keys
-from ..backend import Array
+from ..backend import ArrayLike
 from ._constrained_tucker import constrained_tucker
 from ._core import KhatriRaoCore
 from ._khatri_rao import khatri_rao_factorization
@@ -58,12 +58,12 @@ class _Decomposer(Generic[Result]):
         changed = [f"{k}={text}" for k, text in shown.items() if text != repr(self._defaults[k])]
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def fit_transform(self, tensor: Array) -> Result:
+    def fit_transform(self, tensor: ArrayLike) -> Result:
         """Decompose ``tensor``, keep the result as ``decomposition_``, and return it."""
         self.decomposition_ = self._function(tensor, **self._arguments())
         return self.decomposition_
 
-    def fit(self, tensor: Array) -> Self:
+    def fit(self, tensor: ArrayLike) -> Self:
         """Decompose ``tensor``, and keep the result as ``decomposition_``."""
         self.fit_transform(tensor)
         return self
@@ -82,8 +82,8 @@ class ConstrainedTucker(_Decomposer[TuckerDecomposition]):
 
     def __init__(
         self,
-        core: Array | KhatriRaoCore,
-        fixed_factors: Mapping[int, Array] | None = None,
+        core: ArrayLike | KhatriRaoCore,
+        fixed_factors: Mapping[int, ArrayLike] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(constrained_tucker, options, core=core, fixed_factors=fixed_factors)
@@ -100,7 +100,7 @@ class TALS(_Decomposer[TuckerDecomposition]):
     """
 
     def __init__(
-        self, fixed_factor: Array, core: KhatriRaoCore | None = None, **options: Any
+        self, fixed_factor: ArrayLike, core: KhatriRaoCore | None = None, **options: Any
     ) -> None:
         super().__init__(tals, options, fixed_factor=fixed_factor, core=core)
 
@@ -146,5 +146,5 @@ class KhatriRaoTucker(_Decomposer[StructuredDecomposition]):
     True
     """
 
-    def __init__(self, fixed_factors: Sequence[Array], **options: Any) -> None:
+    def __init__(self, fixed_factors: Sequence[ArrayLike], **options: Any) -> None:
         super().__init__(khatri_rao_tucker, options, fixed_factors=fixed_factors)

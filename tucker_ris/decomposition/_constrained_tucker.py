@@ -7,7 +7,15 @@ from typing import Any
 
 from .._checks import check_count
 from .._status import Wording, warn_unconverged
-from ..backend import Array, RandomState, generator, on_input_device, ops, threads_for
+from ..backend import (
+    Array,
+    ArrayLike,
+    RandomState,
+    generator,
+    on_input_device,
+    ops,
+    threads_for,
+)
 from ..tenalg import merge_batch, multi_mode_dot, split_batch
 from ._alternating import random_starts
 from ._arguments import (
@@ -30,9 +38,9 @@ from .known_core.solver import KnownCore, KnownCorePlan, KnownCoreProblem
 
 @on_input_device
 def constrained_tucker(
-    tensor: Array,
-    core: Array | KhatriRaoCore,
-    fixed_factors: Mapping[int, Array] | None = None,
+    tensor: ArrayLike,
+    core: ArrayLike | KhatriRaoCore,
+    fixed_factors: Mapping[int, ArrayLike] | None = None,
     *,
     init: Init = "random",
     n_iter_max: int = 500,
@@ -40,7 +48,7 @@ def constrained_tucker(
     stopping: str = "relative",
     random_state: RandomState = None,
     callback: Callback | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
     n_restarts: int | None = None,
     order: int | None = None,
     non_negative: bool | Sequence[int] = False,

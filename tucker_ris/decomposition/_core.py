@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import tensorly as tl
 
 from .._checks import check_count
-from ..backend import Array, check_array, check_memory, from_host, on_input_device, ops
+from ..backend import (
+    Array,
+    ArrayLike,
+    ResultArray,
+    check_array,
+    check_memory,
+    from_host,
+    on_input_device,
+    ops,
+)
 from ..tenalg import common_batch
 from ._arguments import promote
 
@@ -59,7 +68,7 @@ class KhatriRaoCore:
         return self.first_rank, self.second_rank, pairs, pairs
 
     @on_input_device
-    def to_dense(self, like: Array | None = None) -> Array:
+    def to_dense(self, like: ArrayLike | None = None) -> ResultArray:
         """Return the dense core, which ``tensorly.tucker_to_tensor`` accepts.
 
         Parameters
@@ -83,7 +92,7 @@ class KhatriRaoCore:
         return dense
 
     @on_input_device
-    def to_tensor(self, factors: Sequence[Array]) -> Array:
+    def to_tensor(self, factors: Sequence[ArrayLike]) -> ResultArray:
         """Return the Tucker tensor of this core and four factors.
 
         Parameters

@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._checks import check_count
 from .._status import Status, Wording, warn_unconverged
-from ..backend import Array, RandomState, on_input_device, ops
+from ..backend import Array, ArrayLike, RandomState, on_input_device, ops
 from ..inference import gravest
 from ..tenalg import (
     adjoint,
@@ -135,7 +135,7 @@ def factorize_columns(
 
 @on_input_device
 def khatri_rao_factorization(
-    matrix: Array,
+    matrix: ArrayLike,
     sizes: Sequence[int],
     *,
     init: Init = "svd",
@@ -144,7 +144,7 @@ def khatri_rao_factorization(
     stopping: str = "relative",
     random_state: RandomState = None,
     callback: Callback | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
     verbose: bool | int = False,
 ) -> KhatriRaoDecomposition:
     r"""Approximate a matrix by a Khatri-Rao product of two or more factors.

@@ -11,6 +11,7 @@ from .._checks import check_choice, check_count
 from .._status import warn_unconverged
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
     check_array,
     check_finite,
@@ -167,8 +168,8 @@ def _solve(search: Search, start_terms: Terms, part: _Problems) -> tuple[Any, ..
 
 @on_input_device
 def khatri_rao_tucker(
-    tensor: Array,
-    fixed_factors: Sequence[Array],
+    tensor: ArrayLike,
+    fixed_factors: Sequence[ArrayLike],
     *,
     init: Init = "auto",
     n_iter_max: int = 100,
@@ -176,8 +177,8 @@ def khatri_rao_tucker(
     random_state: RandomState = None,
     offset: bool | str = False,
     phases: bool | str = False,
-    known_factors: Sequence[Array | None] = (None, None),
-    mask: Array | None = None,
+    known_factors: Sequence[ArrayLike | None] = (None, None),
+    mask: ArrayLike | None = None,
 ) -> StructuredDecomposition:
     r"""Fit a Tucker-4 model whose last two factors are row-wise Kronecker products.
 

@@ -7,7 +7,7 @@ import tensorly as tl
 
 from .._checks import check_count, check_pair
 from .._status import Wording, warn_unconverged
-from ..backend import Array, RandomState, on_input_device
+from ..backend import Array, ArrayLike, RandomState, on_input_device
 from ..tenalg import flatten
 from ._arguments import Init, admit_data, admit_init
 from ._audience import Audience, Callback
@@ -26,7 +26,7 @@ def _as_column(matrix: Array, shapes: Sequence[tuple[int, int]]) -> Array:
 
 @on_input_device
 def kronecker_factorization(
-    matrix: Array,
+    matrix: ArrayLike,
     shapes: Sequence[tuple[int, int]],
     *,
     init: Init = "svd",
@@ -35,7 +35,7 @@ def kronecker_factorization(
     stopping: str = "relative",
     random_state: RandomState = None,
     callback: Callback | None = None,
-    mask: Array | None = None,
+    mask: ArrayLike | None = None,
     verbose: bool | int = False,
 ) -> KroneckerDecomposition:
     r"""Approximate a matrix by a Kronecker product of two or more factors.

@@ -10,7 +10,7 @@ import numpy as np
 import tensorly as tl
 
 from .._status import DEGENERATE, Status, Wording, in_words
-from ..backend import Array, on_input_device, ops, to_numpy
+from ..backend import Array, ResultArray, on_input_device, ops, to_numpy
 from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
@@ -35,7 +35,7 @@ class Unpackable:
 class _Judged:
     """A result whose last fields, which differ between results, include a ``status``."""
 
-    status: Array | None = None
+    status: ResultArray | None = None
 
     @property
     def reason(self) -> Any:
@@ -69,13 +69,13 @@ class Decomposition(_Judged):
         which a local minimum does too.
     """
 
-    factors: list[Array]
-    converged: Array
-    n_iter: Array
-    errors: Array
+    factors: list[ResultArray]
+    converged: ResultArray
+    n_iter: ResultArray
+    errors: ResultArray
 
     @property
-    def explained(self) -> Array:
+    def explained(self) -> ResultArray:
         """The share of the data's energy that the fit explains, with shape (...)."""
         return 1 - self.errors[..., -1] ** 2
 
@@ -116,15 +116,15 @@ class TuckerDecomposition(Decomposition, Unpackable):
     :func:`tals` leaves the last four ``None``.
     """
 
-    core: Array | KhatriRaoCore
-    status: Array | None = None
-    n_starts: Array | None = None
-    n_agreeing: Array | None = None
-    free_core_explained: Array | None = None
-    suits_data: Array | None = None
-    completion_error: Array | None = None
-    degenerate: Array | None = None
-    _at_noise_level: Array | None = field(default=None, repr=False)
+    core: ResultArray | KhatriRaoCore
+    status: ResultArray | None = None
+    n_starts: ResultArray | None = None
+    n_agreeing: ResultArray | None = None
+    free_core_explained: ResultArray | None = None
+    suits_data: ResultArray | None = None
+    completion_error: ResultArray | None = None
+    degenerate: ResultArray | None = None
+    _at_noise_level: ResultArray | None = field(default=None, repr=False)
 
     @property
     def reason(self) -> Any:
@@ -148,7 +148,7 @@ class TuckerDecomposition(Decomposition, Unpackable):
         return self.core.to_dense(self.factors[0]) if implicit else self.core, self.factors
 
     @on_input_device
-    def to_tensor(self) -> Array:
+    def to_tensor(self) -> ResultArray:
         """Return the fitted tensor, in the shape of the data."""
         if isinstance(self.core, KhatriRaoCore):
             return self.core.to_tensor(self.factors)
@@ -162,7 +162,7 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
     ``tensorly.cp_to_tensor`` gives the sum of the fitted columns, folded to a tensor.
     """
 
-    status: Array | None = None
+    status: ResultArray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -172,7 +172,7 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
 
     @property
     @on_input_device
-    def weights(self) -> Array:
+    def weights(self) -> ResultArray:
         """Ones, of shape (..., R): the first factor carries each column's scale."""
         first = self.factors[0]
         return ops.ones((*first.shape[:-2], first.shape[-1]), first)
@@ -181,7 +181,7 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
         return self.weights, self.factors
 
     @on_input_device
-    def to_tensor(self) -> Array:
+    def to_tensor(self) -> ResultArray:
         """Return the fitted matrix, in the shape of the data."""
         return khatri_rao(self.factors)
 
@@ -190,9 +190,9 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
 class KroneckerDecomposition(Decomposition):
     """A :class:`Decomposition` that unpacks as its factors, for ``tensorly.tenalg.kronecker``."""
 
-    status: Array | None = None
+    status: ResultArray | None = None
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[ResultArray]:
         return iter(self.factors)
 
     def __len__(self) -> int:
@@ -207,7 +207,7 @@ class KroneckerDecomposition(Decomposition):
         return (*self._batch, *(math.prod(U.shape[n] for U in self.factors) for n in (-2, -1)))
 
     @on_input_device
-    def to_tensor(self) -> Array:
+    def to_tensor(self) -> ResultArray:
         """Return the fitted matrix, in the shape of the data."""
         return reduce(kron, self.factors)
 
@@ -241,15 +241,15 @@ class StructuredDecomposition(Unpackable):
         In radians, from the first index that was seen.
     """
 
-    factors: list[Array]
-    converged: Array
-    status: Array
-    n_iter: Array
-    misfit: Array
-    noise_variance: Array
-    fixed_factors: tuple[Array, Array] | None = None
-    offsets: tuple[Array, Array] | None = None
-    phases: Array | None = None
+    factors: list[ResultArray]
+    converged: ResultArray
+    status: ResultArray
+    n_iter: ResultArray
+    misfit: ResultArray
+    noise_variance: ResultArray
+    fixed_factors: tuple[ResultArray, ResultArray] | None = None
+    offsets: tuple[ResultArray, ResultArray] | None = None
+    phases: ResultArray | None = None
 
     @property
     def reason(self) -> Any:
@@ -284,7 +284,7 @@ class StructuredDecomposition(Unpackable):
         return KhatriRaoCore(A.shape[-1], B.shape[-1]).to_dense(A), [A, B, S, G]
 
     @on_input_device
-    def to_tensor(self) -> Array:
+    def to_tensor(self) -> ResultArray:
         """Return the fitted tensor, in the shape of the data."""
         a, b = (
             tl.moveaxis(Pair(H, G).columns() @ S.swapaxes(-1, -2)[..., None, :, :], -3, -1)

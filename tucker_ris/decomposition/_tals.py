@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._checks import check_count
 from .._status import Status, Wording, warn_unconverged
-from ..backend import Array, RandomState, check_memory, on_input_device, ops
+from ..backend import Array, ArrayLike, RandomState, check_memory, on_input_device, ops
 from ..inference import Best, gravest
 from ..tenalg import adjoint, flatten, kron, merge_batch, solve_gram, split_batch, squared_norm
 from ._alternating import Solver, random_starts, svd_start
@@ -183,8 +183,8 @@ def _admit_core(core: KhatriRaoCore | None, pairs: int) -> KhatriRaoCore:
 
 @on_input_device
 def tals(
-    tensor: Array,
-    fixed_factor: Array,
+    tensor: ArrayLike,
+    fixed_factor: ArrayLike,
     core: KhatriRaoCore | None = None,
     *,
     init: Init = "random",

@@ -1,7 +1,7 @@
 """Error bars without the truth."""
 
 from .._checks import check_flag
-from ..backend import Array, on_input_device, ops
+from ..backend import ResultArray, on_input_device, ops
 from ..closed_loop import Estimate, by_quantity, link_errors
 from ..fdd import FddEstimate
 from ..link import Protocol
@@ -13,7 +13,7 @@ def expected_nmse(
     result: Estimate | OneWayEstimate | FddEstimate,
     protocol: Protocol | None = None,
     per_antenna: bool = False,
-) -> dict[str, Array]:
+) -> dict[str, ResultArray]:
     """Predict :func:`nmse` from the estimate alone.
 
     This is :func:`cramer_rao_bound` at the estimated channels and noise, for the model that was

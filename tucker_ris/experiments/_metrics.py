@@ -6,7 +6,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from .._checks import check_choice
-from ..backend import Array, check_array, on_input_device, ops
+from ..backend import Array, ResultArray, check_array, on_input_device, ops
 from ..closed_loop import ALIGNMENTS, DIRECT_QUANTITIES, QUANTITIES, Estimate, over_band
 from ..fdd import FddEstimate
 from ..link import Channels, Link, channels_from, links_of
@@ -185,7 +185,7 @@ def nmse(
     estimate: Channels | Estimate | FddEstimate | OneWayEstimate,
     alignment: str = "best",
     direction: str | None = None,
-) -> dict[str, Array]:
+) -> dict[str, ResultArray]:
     r"""Return the normalised mean squared error of each channel and both cascades.
 
     .. math:: \mathrm{NMSE}(\Omega) = \Vert \Omega - \hat\Omega \Vert_F^2 / \Vert \Omega \Vert_F^2

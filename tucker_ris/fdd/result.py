@@ -6,7 +6,7 @@ from typing import Any
 
 from .._results import decibels, failures, layout, sizes_line, typical
 from .._status import Wording, in_words
-from ..backend import Array, to_numpy
+from ..backend import ResultArray, to_numpy
 from ..link import Batched, Channels
 
 
@@ -36,15 +36,15 @@ class FddEstimate(Batched):
         For least squares it follows from the capture's noise variance. It is NaN for ``"omp"``.
     """
 
-    cascade_d: Array
-    cascade_u: Array
+    cascade_d: ResultArray
+    cascade_u: ResultArray
     channels: Channels | None
-    D_d: Array | None = None
-    D_u: Array | None = None
-    converged: Array | None = None
-    status: Array | None = None
-    frequencies: Array | None = None
-    expected_errors: Array | None = None
+    D_d: ResultArray | None = None
+    D_u: ResultArray | None = None
+    converged: ResultArray | None = None
+    status: ResultArray | None = None
+    frequencies: ResultArray | None = None
+    expected_errors: ResultArray | None = None
 
     _shared = ("frequencies",)
 

@@ -15,6 +15,10 @@ PRECEDENCE = (
     Status.POWER_ONLY,
     Status.SLIPPED_LOG,
     Status.CORRUPT_BLOCKS,
+    # The link did not stand still.
+    Status.LOST_TERMINAL,
+    Status.MOTION,
+    Status.CHANGED_BENCH,
     # The data show a term that cannot be told from the surface, or that the model lacks.
     Status.AMBIGUOUS_PHASES,
     Status.INSEPARABLE_TERMS,
@@ -24,6 +28,7 @@ PRECEDENCE = (
     Status.OMITTED_OFFSET,
     # The patterns fall short.
     Status.ALIASED_PATTERNS,
+    Status.ALIKE_PATTERNS,
     Status.TOO_FEW_BLOCKS,
     Status.INSEPARABLE_OFFSET,
     # The signal is not where the model has it.
@@ -41,6 +46,7 @@ PRECEDENCE = (
     Status.ITERATION_LIMIT,
     Status.NOISE_ABOVE_STATED,
     Status.UNVERIFIABLE,
+    Status.UNCERTAIN_GAIN,
     Status.INEFFICIENT,
     Status.UNCALIBRATED,
     Status.CONVERGED,

@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_pair
-from ..backend import Array, RandomState, check_machine_memory, from_host, generator
+from ..backend import (
+    RandomState,
+    ResultArray,
+    check_machine_memory,
+    from_host,
+    generator,
+)
 
 # Patterns for each group of elements. Complex samples give two numbers for each pattern, and with
 # four patterns a group the fit's error is under a third of one reading's noise. A power is one
@@ -146,7 +152,7 @@ def design_patterns(
     *,
     group: str | Sequence[int] | None = None,
     reading: str = "power",
-) -> Array:
+) -> ResultArray:
     """Design the patterns of a one-way measurement.
 
     Each element takes each of its states equally often, in a scrambled order that is nearly

@@ -3,7 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
-from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
+from ..backend import (
+    Array,
+    ArrayLike,
+    ResultArray,
+    check_array,
+    check_arrays,
+    check_finite,
+    on_input_device,
+    ops,
+)
 from ..tenalg import common_batch, khatri_rao, merge_batch, tree_map
 from ._band import admit_frequencies, delay_profile, frequencies_after, interpolate
 from ._protocol import Protocol, sizes_of
@@ -41,13 +50,13 @@ class Channels(Batched):
     (5, 32, 16)
     """
 
-    H_d: Array
-    G_d: Array
-    H_u: Array
-    G_u: Array
-    D_d: Array | None = None
-    D_u: Array | None = None
-    frequencies: Array | None = None
+    H_d: ResultArray
+    G_d: ResultArray
+    H_u: ResultArray
+    G_u: ResultArray
+    D_d: ResultArray | None = None
+    D_u: ResultArray | None = None
+    frequencies: ResultArray | None = None
 
     def _arrays(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in CHANNEL_LAYOUTS}
@@ -84,13 +93,13 @@ class Channels(Batched):
 
     @property
     @on_input_device
-    def cascade_d(self) -> Array:
+    def cascade_d(self) -> ResultArray:
         r"""The cascaded downlink channel :math:`H_d \diamond G_d`, of shape (..., M L, N)."""
         return khatri_rao([self.H_d, self.G_d])
 
     @property
     @on_input_device
-    def cascade_u(self) -> Array:
+    def cascade_u(self) -> ResultArray:
         r"""The cascaded uplink channel :math:`H_u \diamond G_u`, of shape (..., M L, N)."""
         return khatri_rao([self.H_u, self.G_u])
 
@@ -111,7 +120,7 @@ class Channels(Batched):
         return self.frequencies
 
     @on_input_device
-    def at(self, frequencies: Array) -> "Channels":
+    def at(self, frequencies: ArrayLike) -> "Channels":
         """Return wideband channels at other frequencies within their band.
 
         Each matrix is interpolated by its delay profile. There is a warning if one is not smooth,
@@ -123,7 +132,7 @@ class Channels(Batched):
         return Channels(**arrays, frequencies=frequencies)
 
     @on_input_device
-    def delay_profiles(self) -> dict[str, Array]:
+    def delay_profiles(self) -> dict[str, ResultArray]:
         """Return ``"delays"`` in seconds, and each matrix's (..., delays) power for an entry."""
         found = {k: delay_profile(x, 2, self._band()) for k, x in self._arrays().items()}
         return {"delays": found["H_d"][0]} | {name: power for name, (_, power) in found.items()}

@@ -8,7 +8,9 @@ import tensorly as tl
 from .._checks import check_count, check_number, check_pair
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
+    ResultArray,
     check_array,
     check_finite,
     check_machine_memory,
@@ -25,7 +27,7 @@ from ._propagation import Shape, check_sizes, direct_power
 
 
 @on_input_device
-def frequency_response(gains: Array, delays: Array, frequencies: Array) -> Array:
+def frequency_response(gains: ArrayLike, delays: ArrayLike, frequencies: ArrayLike) -> ResultArray:
     r"""Sum paths into a channel matrix on each subcarrier.
 
     .. math:: H(f) = \sum_q g_q\, e^{-j 2 \pi f \tau_q}

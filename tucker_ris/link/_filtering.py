@@ -2,7 +2,7 @@
 
 import tensorly as tl
 
-from ..backend import Array, on_input_device, ops
+from ..backend import Array, ArrayLike, ResultArray, on_input_device, ops
 from ..tenalg import pinv
 from ._protocol import Protocol, signals_of
 from ._simulation import admit_signal
@@ -38,7 +38,7 @@ def apply_filters(received: Array, X_inverse: Array, C_inverse: Array) -> Array:
 
 
 @on_input_device
-def matched_filter(received: Array, protocol: Protocol) -> Array:
+def matched_filter(received: ArrayLike, protocol: Protocol) -> ResultArray:
     r"""Remove the code and the pilots, which leaves the Tucker-4 tensor.
 
     .. math:: \mathcal{Q} = \bar{\mathcal{Q}} \times_2 (X^\dagger)^T \times_4 C^\dagger

@@ -6,11 +6,12 @@ from typing import Any, TypeAlias
 
 import tensorly as tl
 
-from ..backend import Array, check_array, ops
+from ..backend import Array, ResultArray, check_array, ops
 from ..tenalg import expand, merge_batch, normalize, squared_norm
 
 Snr: TypeAlias = float | tuple[float, float] | None
-Variances: TypeAlias = tuple[Array, Array]
+# Downlink and uplink. Users pass these and get them back, as numbers or as arrays.
+Variances: TypeAlias = tuple[ResultArray, ResultArray]
 
 
 def admit_snr(name: str, snr_db: Any) -> tuple[float, float]:

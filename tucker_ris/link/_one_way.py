@@ -8,7 +8,9 @@ import numpy as np
 from .._checks import check_choice
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
+    ResultArray,
     check_array,
     check_finite,
     check_mask,
@@ -88,13 +90,13 @@ class OneWayCapture(Batched):
     OneWayCapture(R=1, S=1, N=256, T=1, K=600, F=242, batch_shape=())
     """
 
-    received: Array
-    patterns: Array
-    pilots: Array | None = None
-    noise_variance: Array | None = None
-    valid_blocks: Array | None = None
+    received: ResultArray
+    patterns: ResultArray
+    pilots: ResultArray | None = None
+    noise_variance: ResultArray | None = None
+    valid_blocks: ResultArray | None = None
     frequencies: Any = None
-    valid_subcarriers: Array | None = None
+    valid_subcarriers: ResultArray | None = None
     spelling: Spelling | None = None
 
     _shared = ("patterns", "pilots", "frequencies", "spelling")
@@ -156,13 +158,13 @@ class OneWayCapture(Batched):
 @on_input_device
 def simulate_one_way(
     channels: Channels,
-    patterns: Array,
+    patterns: ArrayLike,
     snr_db: float | None = None,
     random_state: RandomState = None,
     *,
-    pilots: Array | None = None,
+    pilots: ArrayLike | None = None,
     direction: str = "uplink",
-    noise_variance: Array | None = None,
+    noise_variance: ArrayLike | None = None,
     hardware: Hardware | None = None,
 ) -> OneWayCapture:
     r"""Send pilots in one direction, through each pattern in turn.

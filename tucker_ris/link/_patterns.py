@@ -7,7 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag
-from ..backend import Array, RandomState, check_array, check_machine_memory, from_host, generator
+from ..backend import (
+    Array,
+    ArrayLike,
+    RandomState,
+    check_array,
+    check_machine_memory,
+    from_host,
+    generator,
+)
 from ._anchored import anchored_patterns
 from ._protocol import Protocol
 
@@ -87,7 +95,7 @@ def design_protocol(
     n_blocks: int | None = None,
     n_codes: int | None = None,
     *,
-    patterns: str | Sequence[str | Array] = "auto",
+    patterns: str | Sequence[str | ArrayLike] = "auto",
     bits: int | None = None,
     random_state: RandomState = 0,
     direct: bool = False,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, check_array, from_host, on_input_device, ops
+from ..backend import ResultArray, check_array, from_host, on_input_device, ops
 from ._one_way import admit_patterns
 from ._records import Batched
 from ._spelling import Spelling
@@ -29,8 +29,8 @@ class PowerCapture(Batched):
     PowerCapture(N=64, K=600, batch_shape=())
     """
 
-    power_dbm: Array
-    patterns: Array
+    power_dbm: ResultArray
+    patterns: ResultArray
     spelling: Spelling | None = None
 
     _shared = ("patterns", "spelling")

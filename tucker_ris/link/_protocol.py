@@ -7,7 +7,15 @@ from weakref import WeakKeyDictionary
 
 import tensorly as tl
 
-from ..backend import Array, check_array, check_arrays, check_finite, on_input_device, ops
+from ..backend import (
+    Array,
+    ResultArray,
+    check_array,
+    check_arrays,
+    check_finite,
+    on_input_device,
+    ops,
+)
 
 Value = TypeVar("Value")
 PROTOCOL_LAYOUTS = {"pilots": "MT", "code": "PL", "ris_downlink": "KN", "ris_uplink": "KN"}
@@ -37,10 +45,10 @@ class Protocol:
     Protocol(M=3, L=2, N=4, T=3, K=12, P=2)
     """
 
-    pilots: Array
-    code: Array
-    ris_downlink: Array
-    ris_uplink: Array
+    pilots: ResultArray
+    code: ResultArray
+    ris_downlink: ResultArray
+    ris_uplink: ResultArray
 
     @on_input_device
     def __post_init__(self) -> None:

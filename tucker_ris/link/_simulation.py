@@ -8,6 +8,7 @@ import tensorly as tl
 from ..backend import (
     Array,
     RandomState,
+    ResultArray,
     check_array,
     check_mask,
     from_host,
@@ -80,11 +81,11 @@ class Capture(Batched):
     Capture(Protocol(M=8, L=4, N=16, T=16, K=64, P=8), batch_shape=(3,))
     """
 
-    received: Array
+    received: ResultArray
     protocol: Protocol
     noise_variance: Variances | None = None
-    valid_blocks: Array | None = None
-    frequencies: Array | None = None
+    valid_blocks: ResultArray | None = None
+    frequencies: ResultArray | None = None
 
     _shared = ("protocol", "frequencies")
 
@@ -128,10 +129,10 @@ class FddCapture:
     frequencies : array of shape (F,), or None
     """
 
-    downlink: Array
-    uplink: Array
+    downlink: ResultArray
+    uplink: ResultArray
     noise_variance: Variances
-    frequencies: Array | None = None
+    frequencies: ResultArray | None = None
 
 
 def through_surface(link: Link, S: Array, turn: Array | None) -> Array:

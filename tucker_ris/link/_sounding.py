@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from ..backend import (
-    Array,
+    ArrayLike,
     RandomState,
+    ResultArray,
     check_array,
     check_finite,
     from_host,
@@ -42,10 +43,10 @@ class Sounding:
     Sounding(M=8, L=4, N=16, T=4)
     """
 
-    received: Array
-    pilots: Array
-    ris: Array
-    noise_variance: Array | None = None
+    received: ResultArray
+    pilots: ResultArray
+    ris: ResultArray
+    noise_variance: ResultArray | None = None
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -71,12 +72,12 @@ class Sounding:
 @on_input_device
 def simulate_sounding(
     channels: Channels,
-    ris: Array | None = None,
+    ris: ArrayLike | None = None,
     snr_db: float | None = None,
     random_state: RandomState = None,
     *,
-    pilots: Array | None = None,
-    noise_variance: Array | None = None,
+    pilots: ArrayLike | None = None,
+    noise_variance: ArrayLike | None = None,
 ) -> Sounding:
     """Simulate an uplink sounding, for :func:`calibrate`.
 

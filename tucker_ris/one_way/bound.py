@@ -5,7 +5,7 @@ import math
 import tensorly as tl
 
 from .._checks import check_flag
-from ..backend import Array, check_array, check_mask, on_input_device, ops
+from ..backend import ArrayLike, ResultArray, check_array, check_mask, on_input_device, ops
 from ..link import admit_patterns, admit_variance
 from ..tenalg import flatten, map_chunks, normalize, squared_norm
 from .channel.least_errors import least_errors
@@ -17,16 +17,16 @@ from .terms.definitions import TERMS, SampleGrid
 
 @on_input_device
 def cramer_rao_bound_one_way(
-    cascade: Array,
-    patterns: Array,
-    noise_variance: Array,
-    pilots: Array | None = None,
-    direct: Array | None = None,
+    cascade: ArrayLike,
+    patterns: ArrayLike,
+    noise_variance: ArrayLike,
+    pilots: ArrayLike | None = None,
+    direct: ArrayLike | None = None,
     *,
     block_phase: bool = False,
-    valid_blocks: Array | None = None,
+    valid_blocks: ArrayLike | None = None,
     subcarriers: bool = False,
-) -> dict[str, Array]:
+) -> dict[str, ResultArray]:
     """Return the least NMSE that an unbiased estimator of a one-way link can reach.
 
     With one antenna at an end and no block phases it is exact. Otherwise it is the mean of seeded

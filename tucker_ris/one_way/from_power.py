@@ -7,7 +7,16 @@ import tensorly as tl
 
 from .._checks import warn_caller
 from .._status import Status, Wording, warn_unconverged
-from ..backend import Array, RandomState, check_memory, generator, on_input_device, ops, threads_for
+from ..backend import (
+    Array,
+    ArrayLike,
+    RandomState,
+    check_memory,
+    generator,
+    on_input_device,
+    ops,
+    threads_for,
+)
 from ..link import PowerCapture, admit_patterns
 from ..tenalg import expand, map_chunks, split_batch
 from .inputs import admit_surface_shape, coding_of
@@ -65,8 +74,8 @@ def _warn_of_units(dbm: Array, used: Array, held_out_error: Array) -> None:
 
 @on_input_device
 def estimate_from_power(
-    power_dbm: Array | PowerCapture,
-    patterns: Array | None = None,
+    power_dbm: ArrayLike | PowerCapture,
+    patterns: ArrayLike | None = None,
     random_state: RandomState = 0,
     surface_shape: tuple[int, int] | None = None,
 ) -> PowerEstimate:

@@ -12,6 +12,7 @@ from .._results import listing
 from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
     check_memory,
     from_host,
@@ -245,18 +246,18 @@ def _measured(capture: OneWayCapture, Y: Array) -> tuple[Array, Array]:
 
 @on_input_device
 def estimate_one_way(
-    received: Array | OneWayCapture,
-    patterns: Array | None = None,
-    pilots: Array | None = None,
+    received: ArrayLike | OneWayCapture,
+    patterns: ArrayLike | None = None,
+    pilots: ArrayLike | None = None,
     direct: bool | str = "auto",
     block_phase: bool | str = "auto",
-    valid_blocks: Array | None = None,
-    noise_variance: Array | None = None,
+    valid_blocks: ArrayLike | None = None,
+    noise_variance: ArrayLike | None = None,
     frequencies: Any = None,
     random_state: RandomState = 0,
     block_delay: bool | str = "auto",
     block_gain: bool | str = "auto",
-    valid_subcarriers: Array | None = None,
+    valid_subcarriers: ArrayLike | None = None,
     surface_shape: tuple[int, int] | None = None,
 ) -> OneWayEstimate:
     r"""Estimate a link that was measured in one direction.

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._results import decibels, layout, model_line, sizes_line, typical
 from .._status import Wording
-from ..backend import Array, check_array, ops, to_numpy
+from ..backend import Array, ArrayLike, ResultArray, check_array, ops, to_numpy
 from ..link import Spelling
 from .shared_result import SurfaceFit
 
@@ -43,21 +43,21 @@ class PowerEstimate(SurfaceFit):
         How a log wrote its patterns, so that a setting is written alike.
     """
 
-    cascade: Array
-    direct: Array
-    status: Array
-    held_out_error: Array
-    valid_blocks: Array
-    corrupt_blocks: Array
-    slip_block: Array
-    mean_power: Array
-    measured_power: Array
-    held_out_power: Array
-    n_iter: Array
-    groups: Array
-    first_pattern: Array
-    levels: Array | None = None
-    blind: Array | None = None
+    cascade: ResultArray
+    direct: ResultArray
+    status: ResultArray
+    held_out_error: ResultArray
+    valid_blocks: ResultArray
+    corrupt_blocks: ResultArray
+    slip_block: ResultArray
+    mean_power: ResultArray
+    measured_power: ResultArray
+    held_out_power: ResultArray
+    n_iter: ResultArray
+    groups: ResultArray
+    first_pattern: ResultArray
+    levels: ResultArray | None = None
+    blind: ResultArray | None = None
     surface_shape: tuple[int, int] | None = None
     spelling: Spelling | None = None
 
@@ -71,7 +71,7 @@ class PowerEstimate(SurfaceFit):
             return to_numpy(self.first_pattern).dtype.kind == "c"
         return len(self.levels) > 2 and to_numpy(self.levels).dtype.kind == "c"
 
-    def can_predict(self, patterns: Array) -> Array:
+    def can_predict(self, patterns: ArrayLike) -> ResultArray:
         """Return (..., K) flags: whether the fitted patterns determine these (..., K, N) ones.
 
         Two states do not determine any third, since the conjugate channel predicts them alike.
@@ -89,7 +89,7 @@ class PowerEstimate(SurfaceFit):
     def _power(self, response: Array) -> Array:
         return ops.column_energy(ops.to_double(response))
 
-    def expected_power(self, settings: Array) -> Array:
+    def expected_power(self, settings: ArrayLike) -> ResultArray:
         """Return the power in watts under one (..., N) setting for each link.
 
         The ridge has already shrunk the fit, so choosing the setting by it adds little optimism.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._results import Line, decibels, layout, listing, model_line, sizes_line, typical
 from .._status import Status, Wording
-from ..backend import Array, on_input_device, ops, to_numpy
+from ..backend import Array, ArrayLike, ResultArray, on_input_device, ops, to_numpy
 from ..link import Spelling, admit_frequencies, delay_profile, interpolate
 from .shared_result import SurfaceFit
 
@@ -103,45 +103,45 @@ class OneWayEstimate(SurfaceFit):
     which are then ``None``.
     """
 
-    cascade: Array
-    direct: Array | None
-    status: Array
-    held_out_error: Array
-    misfit: Array
-    nonlinear: Array
-    noise_variance: Array
-    expected_errors: Array
-    has_direct: Array
-    has_block_phase: Array
-    block_phase: Array
-    valid_blocks: Array
-    corrupt_blocks: Array
-    block_misfit: Array
-    n_iter: Array
-    rank_one: Array
-    pilot_power: Array
-    groups: Array
-    first_pattern: Array
+    cascade: ResultArray
+    direct: ResultArray | None
+    status: ResultArray
+    held_out_error: ResultArray
+    misfit: ResultArray
+    nonlinear: ResultArray
+    noise_variance: ResultArray
+    expected_errors: ResultArray
+    has_direct: ResultArray
+    has_block_phase: ResultArray
+    block_phase: ResultArray
+    valid_blocks: ResultArray
+    corrupt_blocks: ResultArray
+    block_misfit: ResultArray
+    n_iter: ResultArray
+    rank_one: ResultArray
+    pilot_power: ResultArray
+    groups: ResultArray
+    first_pattern: ResultArray
     frequencies: Any = None
-    levels: Array | None = None
-    blind: Array | None = None
-    has_block_delay: Array | None = None
-    has_block_gain: Array | None = None
-    block_delay: Array | None = None
-    block_gain: Array | None = None
-    valid_subcarriers: Array | None = None
-    slip_block: Array | None = None
-    blocks_needed: Array | None = None
-    antenna_errors: Array | None = None
-    element_errors: Array | None = None
-    shrinkage: Array | None = None
-    mean_pattern: Array | None = None
-    mean_power: Array | None = None
-    measured_power: Array | None = None
-    held_out_power: Array | None = None
+    levels: ResultArray | None = None
+    blind: ResultArray | None = None
+    has_block_delay: ResultArray | None = None
+    has_block_gain: ResultArray | None = None
+    block_delay: ResultArray | None = None
+    block_gain: ResultArray | None = None
+    valid_subcarriers: ResultArray | None = None
+    slip_block: ResultArray | None = None
+    blocks_needed: ResultArray | None = None
+    antenna_errors: ResultArray | None = None
+    element_errors: ResultArray | None = None
+    shrinkage: ResultArray | None = None
+    mean_pattern: ResultArray | None = None
+    mean_power: ResultArray | None = None
+    measured_power: ResultArray | None = None
+    held_out_power: ResultArray | None = None
     surface_shape: tuple[int, int] | None = None
-    shape_gain: Array | None = None
-    curvature: Array | None = None
+    shape_gain: ResultArray | None = None
+    curvature: ResultArray | None = None
     spelling: Spelling | None = None
 
     _shared = ("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling")
@@ -161,7 +161,7 @@ class OneWayEstimate(SurfaceFit):
             reasons[status == Status.TOO_FEW_BLOCKS] += _NO_TERMS
 
     @on_input_device
-    def predict(self, patterns: Array) -> Array:
+    def predict(self, patterns: ArrayLike) -> ResultArray:
         """Return the (..., R, S, K) channel matrices for (K, N) patterns, coded as in the capture.
 
         A pattern that the fitted ones do not determine gives NaN, with a warning.
@@ -176,7 +176,7 @@ class OneWayEstimate(SurfaceFit):
             return power
         return power * self.valid_subcarriers.shape[-1] / self.valid_subcarriers.sum(-1)[..., None]
 
-    def expected_power(self, settings: Array) -> Array:
+    def expected_power(self, settings: ArrayLike) -> ResultArray:
         """Return the power to expect under one (..., N) setting for each link, chosen by this fit.
 
         A setting that is chosen by the fit also lines up the fit's errors, so :meth:`predict_dbm`
@@ -207,7 +207,7 @@ class OneWayEstimate(SurfaceFit):
         return self.frequencies[kept], parts
 
     @on_input_device
-    def at(self, frequencies: Array) -> "OneWayEstimate":
+    def at(self, frequencies: ArrayLike) -> "OneWayEstimate":
         """Return a wideband estimate at other frequencies within its band."""
         band, parts = self._on_measured_subcarriers()
         parts = {
@@ -218,7 +218,7 @@ class OneWayEstimate(SurfaceFit):
         return replace(self, **parts, frequencies=wanted, valid_subcarriers=None)
 
     @on_input_device
-    def delay_profiles(self) -> dict[str, Array]:
+    def delay_profiles(self) -> dict[str, ResultArray]:
         """Return ``"delays"`` in seconds, and the powers of ``"cascade"`` and ``"direct"``."""
         band, parts = self._on_measured_subcarriers()
         profiles = {name: delay_profile(x, _AXES[name], band) for name, x in parts.items()}

@@ -9,7 +9,16 @@ import tensorly as tl
 from .._checks import warn_caller
 from .._results import Line, failures, listing, name_blocks
 from .._status import Status, Wording, in_words
-from ..backend import Array, check_array, from_host, on_input_device, ops, to_numpy
+from ..backend import (
+    Array,
+    ArrayLike,
+    ResultArray,
+    check_array,
+    from_host,
+    on_input_device,
+    ops,
+    to_numpy,
+)
 from ..link import Batched
 from ..tenalg import expand
 from .plots import plot_one_way
@@ -26,15 +35,15 @@ _OUTSIDE = 1e-8
 class SurfaceFit(Batched):
     """A fit that predicts what a link does under other patterns."""
 
-    cascade: Array
-    direct: Array | None
-    status: Array
-    held_out_error: Array
-    corrupt_blocks: Array
-    slip_block: Array | None
-    groups: Array
-    first_pattern: Array
-    blind: Array | None
+    cascade: ResultArray
+    direct: ResultArray | None
+    status: ResultArray
+    held_out_error: ResultArray
+    corrupt_blocks: ResultArray
+    slip_block: ResultArray | None
+    groups: ResultArray
+    first_pattern: ResultArray
+    blind: ResultArray | None
     _wording: ClassVar[Wording]
 
     @property
@@ -43,7 +52,7 @@ class SurfaceFit(Batched):
         return tuple(self.status.shape)
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> ResultArray:
         """Whether the fit predicts blocks that it has not seen, and nothing speaks against it."""
         return self.status == 0
 
@@ -74,7 +83,7 @@ class SurfaceFit(Batched):
             raise ValueError(f"patterns must have shape (K, N) with N = {N}, got {tuple(S.shape)}.")
         return S
 
-    def can_predict(self, patterns: Array) -> Array:
+    def can_predict(self, patterns: ArrayLike) -> ResultArray:
         """Return (..., K) flags: whether the fitted patterns determine these (..., K, N) ones."""
         patterns = check_array("patterns", patterns, like=ops.to_double(self.held_out_error))
         if self.blind is None:
@@ -106,7 +115,7 @@ class SurfaceFit(Batched):
         raise NotImplementedError
 
     @on_input_device
-    def predict_dbm(self, patterns: Array) -> Array:
+    def predict_dbm(self, patterns: ArrayLike) -> ResultArray:
         """Return the (..., K) received powers in dBm for (K, N) patterns, coded as in the capture.
 
         For complex samples it is the mean over the antenna pairs and the measured subcarriers, with
@@ -118,7 +127,7 @@ class SurfaceFit(Batched):
         return self._where_known(ops.cast(dbm, self.held_out_error.dtype), S)
 
     @property
-    def determines_groups(self) -> Array:
+    def determines_groups(self) -> ResultArray:
         """Whether all that the fit leaves open is how elements differ that were switched together.
 
         Its status is then ``INCOMPLETE_PATTERNS``, but it serves every setting that keeps those
@@ -133,7 +142,7 @@ class SurfaceFit(Batched):
         return is_open & SurfaceFit.can_predict(self, pattern)[..., 0]
 
     @property
-    def dead_elements(self) -> Array:
+    def dead_elements(self) -> ResultArray:
         """Flags, of shape (..., N), for the elements that are probably dead or stuck.
 
         An element is flagged if its effect cannot be told from zero while its neighbours' can, and

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..._checks import check_choice
 from ..._files import PathLike, as_path, as_text_cell, atomic_write
-from ...backend import Array, to_numpy
+from ...backend import Array, ArrayLike, to_numpy
 from ...link import MOST_BITS, SYMBOL, Spelling, phase_states
 from ..containers.container import FORMAT_VERSION, variable_names, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES, FileFormatError
@@ -123,7 +123,7 @@ def _designed_spelling(patterns: NDArray[Any], form: str | None) -> Spelling:
     return Spelling(template="0x" + SYMBOL * -(-n_bits // 4), digits=HEXADECIMAL, values=values)
 
 
-def save_patterns(path: PathLike, patterns: Array, format: str | None = None) -> None:
+def save_patterns(path: PathLike, patterns: ArrayLike, format: str | None = None) -> None:
     """Write patterns for a controller to play, atomically.
 
     A table has a header and a row for each pattern, so a log can be that table with the readings

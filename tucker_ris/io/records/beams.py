@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..._files import PathLike
-from ...backend import Array, to_backend, to_numpy
+from ...backend import ArrayLike, to_backend, to_numpy
 from ...beamforming import Beams, OneWayBeams
 from ...link import Sounding
 from ..containers.container import FORMAT_VERSION, Source, open_container, write_container
@@ -19,7 +19,7 @@ _KINDS: tuple[type[Beams | OneWayBeams], ...] = (Beams, OneWayBeams)
 
 
 def save_beams(
-    path: PathLike, beams: Beams | OneWayBeams, rates: Mapping[str, Array] | None = None
+    path: PathLike, beams: Beams | OneWayBeams, rates: Mapping[str, ArrayLike] | None = None
 ) -> None:
     """Write beams atomically, as ``.npz`` or ``.mat`` by the name's ending.
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from ..._files import PathLike
 from ..._status import Status
-from ...backend import Array, to_numpy
+from ...backend import ArrayLike, to_numpy
 from ...closed_loop import Estimate
 from ...one_way import OneWayEstimate, PowerEstimate
 from ..containers.container import FORMAT_VERSION, open_container, write_container
@@ -64,7 +64,7 @@ def load_estimate(path: PathLike, *, max_bytes: float | str = DEFAULT_MAX_BYTES)
 def save_estimate(
     path: PathLike,
     result: AnyEstimate,
-    expected_nmse: Mapping[str, Array] | None = None,
+    expected_nmse: Mapping[str, ArrayLike] | None = None,
 ) -> None:
     """Write an estimate's channels and diagnostics atomically, as ``.npz`` or ``.mat``.
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._checks import check_count, check_size
 from ..._files import PathLike
 from ..._results import Line, layout, listing
-from ...backend import Array, from_host, to_backend, to_numpy
+from ...backend import Array, ArrayLike, from_host, to_backend, to_numpy
 from ...link import UNKNOWN, OneWayCapture, PowerCapture, Spelling, host_frequencies, phase_states
 from ..containers.container import Container, Source, open_container, option
 from ..containers.layout import arrange, check_axes
@@ -289,11 +289,11 @@ def load_one_way_capture(
     names: Names = None,
     axes: Axes = None,
     max_bytes: float | str = DEFAULT_MAX_BYTES,
-    patterns: PathLike | Array | None = None,
-    frequencies: Array | None = None,
+    patterns: PathLike | ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
     n_ris: int | None = None,
     bits: int | None = None,
-    states: Array | int | None = None,
+    states: ArrayLike | int | None = None,
     verbose: bool = False,
 ) -> OneWayCapture | PowerCapture:
     """Read a one-way measurement: a log in CSV or TSV, Touchstone files, or arrays.
