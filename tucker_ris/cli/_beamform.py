@@ -1,8 +1,10 @@
 """The ``beamform`` command."""
 
-from argparse import Namespace
+import itertools
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
+from .._files import as_path
 from .._results import Line
 from .._status import failures_muted
 from ..backend import config_context, ops, to_backend
@@ -31,8 +33,76 @@ from ..io import (
 from ..link import Channels, LinkBudget
 from ..one_way import OneWayEstimate, PowerEstimate
 from ._common import check_output, finish, given, refuse_options, settings
+from ._flags import Command, add_backend, add_files, add_output, number_list
 
 _PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")
+
+
+def _add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        type=as_path,
+        metavar="FILE",
+        help="an estimate or channel file; for a one-way estimate, each DOWN UP is one number",
+    )
+    add_output(parser, "an .npz or .mat file; for a one-way link's setting, also .csv or .tsv")
+    add_files(parser, "H=Hbr", "H=MNB")
+    pair: dict[str, Any] = {"type": float, "nargs": "+", "metavar": ("DOWN", "UP")}
+    noise, power = parser.add_mutually_exclusive_group(), parser.add_mutually_exclusive_group()
+    noise.add_argument(
+        "--noise-variance", **pair, help="at each antenna (default: that of the estimate)"
+    )
+    noise.add_argument("--bandwidth", type=float, metavar="HZ", help="for thermal noise, in watts")
+    parser.add_argument("--noise-figure-db", **pair, help="with --bandwidth (default: 7 5)")
+    power.add_argument(
+        "--power", **pair, help="over all antennas (default: as in training; 1 1 for channels)"
+    )
+    power.add_argument("--power-dbm", **pair, help="the same, for samples in root watts")
+    parser.add_argument(
+        "--surface",
+        choices=("separate", "shared"),
+        default="separate",
+        help="phases for each direction (default), or one setting for both",
+    )
+    parser.add_argument("--bits", type=int, metavar="N", help="of each phase (default: any phase)")
+    parser.add_argument(
+        "--states",
+        type=as_path,
+        metavar="FILE",
+        help="an element's measured responses: a CSV file with the columns magnitude_db and "
+        "phase_deg",
+    )
+    parser.add_argument("--multiuser", action="store_true", help="each row of G is a user")
+    parser.add_argument(
+        "--weights", type=number_list, metavar="W,W,...", help="of the users' rates"
+    )
+    parser.add_argument(
+        "--sounding",
+        type=as_path,
+        metavar="FILE",
+        help="calibrate the estimate with this file's received, pilots and ris",
+    )
+    add_backend(parser)
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True
+
+
+def _pairs_last(given_words: list[str]) -> list[str]:
+    """Move each pair's flag and its one or two numbers to the end, so a file's name may follow."""
+    words, pairs = list(given_words), []
+    for flag in (f"--{name.replace('_', '-')}" for name in _PAIRS if "--" not in words):
+        while flag in words:
+            at = words.index(flag)
+            count = 1 + len(list(itertools.takewhile(_is_number, words[at + 1 : at + 3])))
+            pairs += words[at : at + count]
+            del words[at : at + count]
+    return words + pairs
 
 
 def _source(args: Namespace) -> Channels | Estimate | OneWayEstimate | PowerEstimate:
@@ -129,7 +199,7 @@ def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> B
     return beams
 
 
-def run_beamform(args: Namespace) -> int:
+def _run(args: Namespace) -> int:
     inputs = {"input": args.source, "sounding": args.sounding, "states": args.states}
     check_output(args, is_beams, takes_text=True, **inputs)
     with config_context(**settings(args)), failures_muted():  # The summary has them.
@@ -139,3 +209,8 @@ def run_beamform(args: Namespace) -> int:
             return finish(args, _closed_loop(args, source, states))
         beams = _one_way(args, source, states)
         return finish(args, beams, _setting(args, beams))
+
+
+BEAMFORM = Command(
+    "beamform", "choose the surface's phases and the precoders", _add_flags, _run, _pairs_last
+)

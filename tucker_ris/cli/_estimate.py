@@ -1,7 +1,7 @@
 """The ``estimate`` command."""
 
 import math
-from argparse import Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
+from .._files import as_path
 from .._results import layout
 from .._status import failures_muted
 from ..backend import Array, config_context, from_host
-from ..closed_loop import Estimate, estimate
+from ..closed_loop import METHODS, Estimate, estimate
 from ..experiments import expected_nmse
 from ..io import (
+    Span,
     holds_one_way,
     is_estimate,
     load_capture,
@@ -28,11 +30,137 @@ from ..io import (
 )
 from ..link import OneWayCapture, PowerCapture
 from ..one_way import OneWayEstimate, PowerEstimate, estimate_from_power, estimate_one_way
-from ._arguments import TERM_CHOICES
 from ._common import check_output, finish, given, refuse_options, settings
+from ._flags import (
+    Command,
+    add_backend,
+    add_files,
+    add_output,
+    grid_shape,
+    hertz,
+    number_list,
+    surface_size,
+)
 
+TERM_CHOICES: dict[str, bool | str] = {"auto": "auto", "yes": True, "no": False}
 _TERMS = ("direct", "block_phase")
 _ONE_WAY_TERMS = ("block_delay", "block_gain")
+
+
+def _frequencies(text: str) -> Span | list[float]:
+    try:
+        if text.count(":") == 1:
+            return Span(*map(hertz, text.split(":")))
+        return [hertz(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(
+            f"expected FIRST:LAST such as 5.17GHz:5.19GHz, or a list with commas, got {text!r}"
+        ) from None
+
+
+def _states(text: str) -> int | Path:
+    return int(text) if text.isdecimal() else as_path(text)
+
+
+def _add_log(parser: ArgumentParser) -> None:
+    log = parser.add_argument_group("one-way measurements")
+    log.add_argument(
+        "--one-way",
+        action="store_true",
+        help="an array file holds received and patterns; a log needs no such flag",
+    )
+    log.add_argument(
+        "--patterns", type=as_path, metavar="FILE", help="if they are kept apart from the readings"
+    )
+    log.add_argument(
+        "--frequencies",
+        type=_frequencies,
+        metavar="FIRST:LAST",
+        help="of the subcarriers, as 5.17GHz:5.19GHz, or all of them with commas",
+    )
+    log.add_argument(
+        "--elements",
+        type=surface_size,
+        metavar="SIZE",
+        help="how many there are; this restores leading zeros that the patterns have lost",
+    )
+    states = log.add_mutually_exclusive_group()
+    states.add_argument(
+        "--bits", type=int, metavar="N", help="the patterns number 2^N evenly spaced phases"
+    )
+    states.add_argument(
+        "--states",
+        type=_states,
+        metavar="FILE",
+        help="the patterns number the responses in this file, or so many evenly spaced phases",
+    )
+
+
+def _add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "capture",
+        type=as_path,
+        metavar="CAPTURE",
+        help="a log in CSV or TSV, a folder of Touchstone files, or an .npz or .mat file",
+    )
+    add_output(parser, "an .npz or .mat file")
+    add_files(parser, "received=trial.Y or power=RSSI", "received=MTKPB")
+    parser.add_argument(
+        "--surface-shape",
+        type=grid_shape,
+        metavar="SIZE",
+        help="the surface's rows and columns, as 16x16: the pictures show its grid, and complex "
+        "samples need far fewer patterns",
+    )
+    _add_log(parser)
+    parser.add_argument(
+        "--method",
+        choices=METHODS,
+        default="ml",
+        help="maximum likelihood (default), or the paper's",
+    )
+    parser.add_argument("--restarts", type=int, metavar="N", help="most restarts of a poor fit")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    link = parser.add_argument_group("real links")
+    for flag, term in (
+        ("--direct", "a direct path"),
+        ("--block-phase", "a phase for each block"),
+        ("--block-delay", "a timing offset for each block of a one-way link"),
+        ("--block-gain", "a gain for each block of a one-way link"),
+    ):
+        link.add_argument(
+            flag,
+            choices=TERM_CHOICES,
+            nargs="?",
+            const="yes",
+            default="auto",
+            help=f"whether the model has {term} (default: auto, if the data ask for it)",
+        )
+    link.add_argument(
+        "--lost-blocks", type=number_list, metavar="K,K,...", help="leave these out, counted from 0"
+    )
+    link.add_argument(
+        "--lost-subcarriers",
+        type=number_list,
+        metavar="F,F,...",
+        help="leave these out of a one-way link, counted from 0",
+    )
+    link.add_argument(
+        "--known-h",
+        "--known-H",
+        dest="known_H",
+        type=as_path,
+        metavar="FILE",
+        help="take H_d and H_u from this estimate or channel file",
+    )
+    add_backend(parser)
+
+
+def _rearrange(words: list[str]) -> list[str]:
+    if "--frequencies" not in words[:-1]:
+        return words
+    at = words.index("--frequencies")  # argparse would take -8e6:8e6 for an option.
+    return [*words[:at], "=".join(words[at : at + 2]), *words[at + 2 :]]
 
 
 def _terms(args: Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -133,7 +261,7 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
     return result
 
 
-def run_estimate(args: Namespace) -> int:
+def _run(args: Namespace) -> int:
     inputs = {name: getattr(args, name) for name in ("capture", "known_H", "patterns", "states")}
     check_output(args, is_estimate, **inputs)
     reading = {"names": dict(args.var), "axes": dict(args.axes), "max_bytes": args.max_bytes}
@@ -141,3 +269,8 @@ def run_estimate(args: Namespace) -> int:
         is_one_way = args.one_way or args.patterns is not None
         is_one_way = is_one_way or holds_one_way(args.capture, dict(args.var), args.max_bytes)
         return finish(args, (_one_way if is_one_way else _closed_loop)(args, reading))
+
+
+ESTIMATE = Command(
+    "estimate", "estimate the channels from a log or a capture file", _add_flags, _run, _rearrange
+)

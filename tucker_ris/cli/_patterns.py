@@ -1,19 +1,59 @@
 """The ``patterns`` command."""
 
 import math
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
 from .._results import Line, layout
-from ..io import is_patterns, is_text_name, save_patterns
+from ..io import PATTERN_FORMATS, is_patterns, is_text_name, save_patterns
 from ..link import BLOCKS_FOR_A_GROUP, FEWEST_BLOCKS, PatternPlan, phase_states, plan_patterns
 from ._common import check_output
+from ._flags import Command, add_output, grid_shape, surface_size
 
 _WHY = {
     "power": "since a power shows no phase; with --reading complex, half as many",
     "complex": "which keeps the fit's error under a third of one reading's noise; powers need "
     "twice as many",
 }
+
+
+def _group(text: str) -> str | tuple[int, ...]:
+    return text.lower() if text.isalpha() else grid_shape(text)
+
+
+def _add_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--elements",
+        type=surface_size,
+        metavar="SIZE",
+        required=True,
+        help="the surface's rows and columns, as 16x16, or the number of its elements",
+    )
+    add_output(parser, "a .csv, .tsv, .txt, .npz or .mat file")
+    parser.add_argument(
+        "--blocks", type=int, metavar="K", help="how many patterns (default: enough for --reading)"
+    )
+    parser.add_argument(
+        "--reading",
+        choices=BLOCKS_FOR_A_GROUP,
+        default="power",
+        help="what you will record for each pattern (default: power)",
+    )
+    parser.add_argument(
+        "--bits", type=int, default=1, metavar="N", help="of each element's phase (default: 1)"
+    )
+    parser.add_argument(
+        "--group",
+        type=_group,
+        metavar="GROUP",
+        help="switch elements together: rows, columns, or tiles such as 2x2",
+    )
+    parser.add_argument(
+        "--format",
+        choices=PATTERN_FORMATS,
+        help="of a table (default: hex for one bit if the elements fill its digits, else columns)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="for the scrambling (default: 0)")
 
 
 def _count(args: Namespace, plan: PatternPlan, unit: str) -> str:
@@ -49,7 +89,7 @@ def _lines(args: Namespace, plan: PatternPlan) -> Iterator[Line]:
             yield "Later", f"estimate the log with {' '.join(needed)}"
 
 
-def run_patterns(args: Namespace) -> int:
+def _run(args: Namespace) -> int:
     n_ris = args.elements if len(args.elements) == 2 else args.elements[0]
     check_output(args, is_patterns, takes_text=True)
     plan = plan_patterns(n_ris, args.blocks, args.bits, args.seed, args.group, args.reading)
@@ -58,3 +98,6 @@ def run_patterns(args: Namespace) -> int:
     print(layout(_lines(args, plan)))
     print(f"Wrote {args.out}")
     return 0
+
+
+PATTERNS = Command("patterns", "design the patterns for a bench to play", _add_flags, _run)
