@@ -33,8 +33,6 @@ from .closed_loop import (
     cramer_rao_bound,
     estimate,
     over_band,
-    refuse_for_short,
-    refuse_for_tals,
     short_halves,
     summary,
 )
@@ -88,8 +86,6 @@ __all__ = [
     "listing",
     "over_band",
     "plot_settings",
-    "refuse_for_short",
-    "refuse_for_tals",
     "short_halves",
     "sizes_line",
     "snr_text",

@@ -118,7 +118,9 @@ def _invalid(request: Request, received: Array) -> Solved:
     )
 
 
-def solve_bands(request: Request, band: Band, problems: Problems) -> Solved:
+def solve_bands(request: Request, problems: Problems) -> Solved:
+    band = request.band
+    assert band is not None
     """Solve links whose samples are (B, F, M, T, K, P)."""
     received = problems.received
     valid = repeated(problems.valid_blocks, band.size)

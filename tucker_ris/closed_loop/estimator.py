@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 from .._checks import check_flag
 from .._results import progress_bar
@@ -34,8 +33,8 @@ from ..link import (
 )
 from ..one_way import admit_surface_shape
 from ..tenalg import map_in_threads, merge_batch, split_batch, tree_map
-from .band import band_bytes, solve_bands
-from .problems import Problems, Request, Solved, solve_chunk
+from .band import band_bytes
+from .problems import Problems, Request, Solved
 from .request import (
     KnownH,
     admit_guess,
@@ -45,13 +44,11 @@ from .request import (
     admit_short,
     admit_valid_blocks,
     check_enough_blocks,
-    refuse_for_band,
-    refuse_for_short,
-    refuse_for_tals,
     refuse_invalid,
 )
 from .result import Estimate
-from .short_training import short_halves, solve_short
+from .routes import SHORT_TRAINING, choose_route
+from .short_training import short_halves
 
 
 def _as_estimate(
@@ -210,18 +207,22 @@ def estimate(
     )
     batch, band = tuple(received.shape[:-4]), None
     if frequencies is not None:
-        refuse_for_band(method, init, known_H)
         frequencies = admit_frequencies(frequencies, batch, received)
         batch, band = batch[:-1], Band(to_numpy(frequencies), received)
     stated = None if noise_variance is None else admit_variances(noise_variance, batch, received)
     valid = admit_valid_blocks(valid_blocks, (*batch, protocol.n_blocks), received)
+    shape, has_known_H = admit_surface_shape(surface_shape, protocol.n_ris), known_H is not None
+    route = choose_route(
+        method,
+        required,
+        init,
+        is_short=shape is not None and short_halves(protocol) is not None,
+        is_band=band is not None,
+        has_known_H=has_known_H,
+        loses_blocks=valid is not None,
+    )
     known = admit_known_H(known_H, protocol, received)
-    has_known_H = known is not None
-    refuse_for_tals(method, valid_blocks=valid is not None, known_H=has_known_H)
     guess, guess_terms = admit_guess(init, protocol, method, received)
-    shape = admit_surface_shape(surface_shape, protocol.n_ris)
-    if is_short := shape is not None and short_halves(protocol) is not None:
-        refuse_for_short(method, init, known_H, frequencies)
     problems = Problems(
         merge_batch("received", received, batch, received.ndim - len(batch)),
         tree_map(ops.detach, stated),
@@ -232,7 +233,7 @@ def estimate(
 
     with threads_for(protocol.n_blocks * protocol.n_ris ** (2 if method == "tals" else 1)):
         like = received if band is None else ops.to_double(ops.zeros((), received))
-        if is_short:
+        if route is SHORT_TRAINING:
             receiver, min_blocks, size = admit_short(protocol, like)
         else:
             admitted = admit_request(protocol, method, like, required, has_known_H)
@@ -251,15 +252,12 @@ def estimate(
             n_iter_max=rule.n_iter_max,
             n_restarts=n_restarts,
         )
-        request = Request(protocol, receiver, method, search, rule, guess_terms, shape)
-        solver = partial(solve_short if is_short else solve_chunk, request)
-        if band is not None:
-            solver = partial(solve_bands, request, band)
+        request = Request(protocol, receiver, search, rule, guess_terms, shape, band)
         with progress_bar(math.prod(batch), check_flag("progress", progress)) as count:
 
             def solve(chunk: Problems) -> Solved:
                 with ops.untracked():
-                    solved = solver(chunk)
+                    solved = route.solve(request, chunk)
                 count(chunk.received.shape[0])
                 return solved
 

@@ -1,40 +1,121 @@
-"""The paper's Algorithm 1: trilinear alternating least squares, then a Khatri-Rao factorisation."""
+"""The paper's estimator, in the paper's order: matched filter, TALS, and KRF.
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import chain, islice, repeat
+    P. R. B. Gomes, A. L. Magalhães and A. L. F. de Almeida, "Joint Downlink-Uplink Channel
+    Estimation for Non-Reciprocal RIS-Assisted Communications", arXiv:2412.16301.
+
+The base station sends the pilots X in each block k, the terminal echoes them with each row p of the
+code C, and the base station receives (Section II)::
+
+    Y[k, p] = H_u D_k(S_u) G_u^T  D_p(C)  G_d D_k(S_d) H_d^T X + noise
+
+where ``D_k(S)`` is the diagonal matrix of row k of S. Every array here that depends on the data has
+one leading axis of independent problems. What we add to the paper, a better start, restarts and a
+verdict, is in ``paper_search.py``.
+"""
+
 from typing import NamedTuple
 
-import numpy as np
-import tensorly as tl
-
-from .._status import Status
 from ..backend import Array, check_memory, ops
 from ..decomposition import (
     FixedFactor,
     KhatriRaoCore,
     StoppingRule,
-    random_starts,
     solve_tals,
     split_columns,
     tals_bytes,
 )
-from ..likelihood import Data, Guess, Search, Solution, Terms, assess, maximize_likelihood, starts
 from ..link import Link, Protocol, apply_filters, remember, signals_of
-from ..tenalg import apply_where, choose, expand, flatten, khatri_rao, kron, normalize, pinv
-from .bound import distance_over_bound
-from .receiver import receiver_for
+from ..tenalg import expand, khatri_rao, kron, normalize, pinv
 
-# At its optimum on Rayleigh channels, TALS leaves up to 5 units of noise for each parameter.
-_LEEWAY = 6
-_CLEAR_MISFIT = 1.35  # On Rayleigh channels, its optimum stays under this.
-_RESTARTS = 2
-_WORTH_A_RESTART = Status.ITERATION_LIMIT, Status.POOR_FIT, Status.WEAK_SIGNAL, Status.UNDETERMINED
-_AUDIT_STEPS = 100
-# With maximum likelihood's own error, this distance in units of the bound stays under 10 dB.
-_FAR = 5.5
 
-Start = Callable[[Data], Array]
+def filter_to_tucker(protocol: Protocol, received: Array) -> Array:
+    """Remove the pilots and the code, which leaves a Tucker-4 tensor (Section III).
+
+    ::
+
+        Q = Y x_2 (X^+)^T x_4 C^+
+          = R x_1 H_u x_2 H_d x_3 S x_4 G^T + noise
+
+    Y is (M, T, K, P) and Q is (M, M, K, L). The core R is known, and so is S. The pseudo-inverse
+    of X is the paper's ``X^H`` where the pilots are orthonormal.
+    """
+
+    def filters() -> tuple[Array, Array]:
+        X, C, _, _ = (ops.detach(x) for x in signals_of(protocol, received))
+        return pinv(X), pinv(C)
+
+    key = ("matched filters", ops.is_single(received))
+    return apply_filters(received, *remember(protocol, key, filters))
+
+
+def known_factor(protocol: Protocol, like: Array) -> FixedFactor:
+    """Return what is known of the Tucker-4 model: its third factor, and its core (Section III).
+
+    With ``<>`` the Khatri-Rao product::
+
+        S = (S_d^T <> S_u^T)^T      (K, N^2), known
+        G =  G_d^T <> G_u^T         (N^2, L), unknown
+        R[u, d, d N + u, d N + u] = 1, and zero elsewhere
+    """
+
+    def build() -> FixedFactor:
+        _, _, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
+        S, N = ops.contiguous(khatri_rao([S_d.T, S_u.T]).T), protocol.n_ris
+        return FixedFactor(S, KhatriRaoCore(N, N))
+
+    return remember(protocol, ("known factor", ops.is_single(like)), build)
+
+
+class TalsFit(NamedTuple):
+    """The three unknown factors of the Tucker-4 model, and how their iteration ended."""
+
+    H_u: Array
+    H_d: Array
+    G_T: Array
+    stopped: Array
+    n_iter: Array
+
+
+def trilinear_als(
+    protocol: Protocol, Q: Array, start: tuple[Array, ...], rule: StoppingRule
+) -> TalsFit:
+    """Stage 1, TALS: fit one factor at a time, until the residual settles (Algorithm 1, 2 to 7).
+
+    ::
+
+        H_u = [Q]_(1) ( [R]_(1) (G^T kron S kron H_d)^T )^+
+        H_d = [Q]_(2) ( [R]_(2) (G^T kron S kron H_u)^T )^+
+        G^T = [Q]_(4) ( [R]_(4) (S kron H_d kron H_u)^T )^+
+
+    ``start`` holds H_u, H_d and G^T. The public ``decomposition.tals`` makes these updates through
+    their normal equations, since the Kronecker products take 34 GB in the paper's own setting.
+    """
+    fit = solve_tals(known_factor(protocol, Q), Q, [start], rule, (Q.shape[0],))
+    H_u, H_d, _, G_T = fit.factors
+    return TalsFit(H_u, H_d, G_T, fit.converged, fit.n_iter)
+
+
+def split_by_krf(fit: TalsFit) -> tuple[Link, Link]:
+    """Stage 2, KRF: split G into the downlink's and the uplink's (Algorithm 1, 8 and 9).
+
+    ::
+
+        G[:, l] = G_d[l] kron G_u[l]
+
+    So column l, folded to N x N, has rank one, and its top singular vectors are the two rows.
+    """
+    # TALS leaves the scale of each column of H arbitrary. With those scales in G, the errors of G
+    # are about white, as the rank-one approximation assumes.
+    u, d = (_column_norms(H) for H in (fit.H_u, fit.H_d))
+    G_T, size = normalize(ops.where_finite(fit.G_T * kron(d, u)), 2)
+    N = fit.H_u.shape[-1]
+    G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G_T.swapaxes(1, 2), (N, N)))
+    return Link(fit.H_d / d, G_d * expand(size, 2), None), Link(fit.H_u / u, G_u, None)
+
+
+def _column_norms(H: Array) -> Array:
+    """Return the (B, 1, N) norms of the columns, relative to the whole matrix."""
+    return (ops.abs2(normalize(H, 2)[0]).sum(1)[:, None] + ops.eps(H)) ** 0.5
 
 
 def check_tals_memory(protocol: Protocol, itemsize: int) -> int:
@@ -43,90 +124,3 @@ def check_tals_memory(protocol: Protocol, itemsize: int) -> int:
     size = tals_bytes((M, M, protocol.n_blocks, protocol.n_ut), N * N, itemsize)
     check_memory(f"method='tals' with N = {N}", size, "Use method='ml', which grows as K N")
     return size
-
-
-class _Problem(NamedTuple):
-    data: Data
-    Q: Array  # The paper's filtered tensor, in physical units.
-    scale: Array
-
-
-def _constants(protocol: Protocol, like: Array) -> tuple[Array, Array, FixedFactor]:
-    X, C, S_d, S_u = (ops.detach(x) for x in signals_of(protocol, like))
-    S, N = ops.contiguous(khatri_rao([S_d.T, S_u.T]).T), protocol.n_ris
-    return pinv(X), pinv(C), FixedFactor(S, KhatriRaoCore(N, N))
-
-
-def _unit_columns(H_u: Array, H_d: Array, _: Array, G: Array) -> tuple[Array, Array, Array]:
-    """Move the columns' arbitrary scales into G, whose errors are then about white for KRF."""
-    u, d = ((ops.abs2(normalize(H, 2)[0]).sum(1)[:, None] + ops.eps(H)) ** 0.5 for H in (H_u, H_d))
-    return H_u / u, H_d / d, G * kron(d, u)
-
-
-def _audit(protocol: Protocol, search: Search, data: Data, fit: Solution) -> Array:
-    """Return the status of fits whose residual passed, by comparing with maximum likelihood.
-
-    Where H is of low rank, an unstructured G goes astray in directions that hardly show in the
-    residual. The reference only judges: it never changes the estimate.
-    """
-    ideal = search._replace(
-        optional=Terms(), random=False, n_iter_max=_AUDIT_STEPS, n_restarts=None
-    )
-    _, reference = maximize_likelihood(ideal, data, Guess(fit.theta, Terms()))
-    far = ~(distance_over_bound(protocol, fit.theta, reference) < _FAR)
-    return tl.where(far, int(Status.INEFFICIENT), reference.verdict.status)
-
-
-def two_stage(
-    protocol: Protocol,
-    search: Search,
-    rule: StoppingRule,
-    received: Array,
-    filtered: tuple[Data, Array],
-    guess: Guess | None,
-) -> Solution:
-    """Run Algorithm 1 on each problem, again from another start while its fit is poor."""
-    receiver = receiver_for(protocol, ops.is_single(received))
-    model, seed, N = search.model, search.seed, protocol.n_ris
-    key = ("tals", ops.is_single(received))
-    X_inverse, C_inverse, known = remember(protocol, key, lambda: _constants(protocol, received))
-
-    def attempt(start: Start | None, index: int, problem: _Problem) -> Solution:
-        batch, given = (problem.Q.shape[0],), {}
-        if start is not None:
-            down, up = receiver.to_pairs(model, start(problem.data))
-            H_d, G_d, H_u, G_u = (normalize(x, 2)[0] for x in (*down, *up))
-            given = {0: H_u, 1: H_d, 3: flatten(G_d[..., :, None] * G_u[..., None, :], 2)}
-        shapes = {0: (model.I, N), 1: (model.J, N), 3: (model.L, N * N)}
-        rng = np.random.default_rng([seed, index])
-        factors = [next(random_starts(given, shapes, batch, problem.Q, rng))]
-        stage = solve_tals(known, problem.Q, factors, rule, batch)
-        H_u, H_d, G = _unit_columns(*stage.factors)
-        G, size = normalize(ops.where_finite(G), 2)
-        G_d, G_u = (x.swapaxes(1, 2) for x in split_columns(G.swapaxes(1, 2), (N, N)))
-        links = Link(H_d, G_d * expand(size, 2), None), Link(H_u, G_u, None)
-        theta = receiver.to_unit_parameters(model, links, problem.scale)
-        return assess(model, problem.data, theta, stage.converged, stage.n_iter, _LEEWAY)
-
-    def again(start: Start | None, index: int, problem: _Problem, old: Solution) -> Solution:
-        new = attempt(start, index, problem)
-        best = choose(new.verdict.has(Status.CONVERGED) | (new.cost < old.cost), new, old)
-        return best._replace(n_iter=old.n_iter + new.n_iter, n_starts=old.n_starts + 1)
-
-    sequence: Iterator[Start | None] = starts(model, seed, quick=guess is None)
-    if guess is not None:
-        sequence = chain([lambda _: guess.theta], sequence)
-    elif search.random:
-        sequence = repeat(None)
-    problem = _Problem(filtered[0], apply_filters(received, X_inverse, C_inverse), filtered[1])
-    fit = attempt(next(sequence), 0, problem)
-    n_restarts = _RESTARTS if search.n_restarts is None else search.n_restarts
-    for index, start in enumerate(islice(sequence, n_restarts), 1):
-        poor = fit.verdict.has(*_WORTH_A_RESTART)
-        fit = apply_where(poor, partial(again, start, index), problem, fit, otherwise=fit)
-    verdict = fit.verdict
-    is_clear = verdict.well_conditioned & ~(verdict.misfit > _CLEAR_MISFIT)
-    doubtful = verdict.has(Status.CONVERGED) & ~verdict.exact & ~is_clear
-    audit = partial(_audit, protocol, search)
-    status = apply_where(doubtful, audit, problem.data, fit, otherwise=verdict.status)
-    return fit._replace(verdict=verdict._replace(status=status))

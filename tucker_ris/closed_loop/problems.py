@@ -1,4 +1,4 @@
-"""Estimating one chunk of problems: set invalid ones aside, filter, fit and choose the scales."""
+"""What every route is given and returns, for one chunk of problems."""
 
 import math
 from typing import NamedTuple
@@ -8,12 +8,11 @@ import tensorly as tl
 from .._status import Status
 from ..backend import Array, ops
 from ..decomposition import StoppingRule
-from ..likelihood import Guess, Search, Terms, maximize_likelihood
+from ..inference import Band
+from ..likelihood import Search, Terms
 from ..link import Link, Protocol, Variances
-from ..tenalg import either, peak, squared_norm, tree_map, update
-from .paper import two_stage
+from ..tenalg import peak, squared_norm, update
 from .receiver import Receiver
-from .scales import choose_scales
 
 
 class Request(NamedTuple):
@@ -21,11 +20,11 @@ class Request(NamedTuple):
 
     protocol: Protocol
     receiver: Receiver
-    method: str
     search: Search
     rule: StoppingRule
     guess_terms: Terms
     surface_shape: tuple[int, int] | None = None
+    band: Band | None = None
 
 
 class Problems(NamedTuple):
@@ -88,56 +87,6 @@ def over_mean_block(energy: Array) -> Array:
     return energy * ((energy > 0).sum(-1) / (energy.sum(-1) + ops.tiny(energy)))[:, None]
 
 
-def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
-    receiver, search, received = request.receiver, request.search, problems.received
-    data, scale = receiver.filter(received, problems.noise_variance, magnitude)
-    if problems.valid_blocks is not None:
-        data = data._replace(weights=ops.cast(problems.valid_blocks, data.stated.dtype))
-    if problems.known_H is not None:
-        data = data._replace(known=receiver.fixed_factors(*problems.known_H))
-    guess = None
-    if problems.guess is not None:
-        model = search.model.with_terms(request.guess_terms)
-        guess = Guess(receiver.to_unit_parameters(model, problems.guess, scale), model.terms)
-
-    if request.method == "tals":
-        model = search.model
-        fit = two_stage(request.protocol, search, request.rule, received, (data, scale), guess)
-    else:
-        model, fit = maximize_likelihood(search, data, guess)
-
-    found = choose_scales(
-        receiver,
-        model,
-        fit.theta,
-        fit.verdict,
-        scale,
-        problems.noise_variance,
-        problems.known_H,
-    )
-    links, snr_db, gain_error_db = tree_map(
-        lambda x: ops.to_precision(x, single=ops.is_single(received)),
-        (found.links, found.snr_db, found.gain_error_db),
-    )
-    return Solved(
-        links=links,
-        status=fit.verdict.status,
-        n_iter=fit.n_iter,
-        n_starts=fit.n_starts,
-        misfit=fit.verdict.misfit,
-        noise_variance=found.noise_variance,
-        snr_db=snr_db,
-        gain_error_db=gain_error_db,
-        has_direct=fit.terms.offset,
-        has_block_phase=fit.terms.phases,
-        block_phase=fit.phases,
-        corrupt_blocks=fit.corrupt,
-        error_bar=fit.verdict.error_bar,
-        echo_power=found.echo_power,
-        block_misfit=over_mean_block(fit.verdict.by_block),
-    )
-
-
 def without_lost_blocks(received: Array, valid_blocks: Array | None) -> Array:
     if valid_blocks is None:
         return received
@@ -150,16 +99,3 @@ def magnitude_of(received: Array) -> Array:
         energy = squared_norm(received, 4) / math.prod(received.shape[1:])
     in_range = (energy > ops.tiny(energy)) & ops.isfinite(energy)
     return update(~in_range, lambda x: peak(x, 4), received, energy**0.5)
-
-
-def solve_chunk(request: Request, problems: Problems) -> Solved:
-    problems = problems._replace(
-        received=without_lost_blocks(problems.received, problems.valid_blocks)
-    )
-    magnitude = magnitude_of(problems.received)
-    return either(
-        ops.isfinite(magnitude) & ops.isfinite(1 / magnitude),
-        lambda part: _solve(request, *part),
-        lambda part: invalid(request.protocol, part[0].received),
-        (problems, magnitude),
-    )

@@ -109,41 +109,9 @@ def admit_options(
     if method == "ml" and (tol is not None or stopping != "relative"):
         raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
     required, optional = admit_terms(direct=direct, block_phase=block_phase)
-    refuse_for_tals(method, direct=required.offset, block_phase=required.phases)
     limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
     rule = StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
     return rule, required, optional
-
-
-def refuse_for_tals(method: str, **used: bool) -> None:
-    if method == "tals" and (names := [name for name, is_used in used.items() if is_used]):
-        raise ValueError(
-            f"method='tals' is the paper's, for an ideal link. Use method='ml' for {names[0]}."
-        )
-
-
-def refuse_for_band(method: str, init: object, known_H: KnownH) -> None:
-    unfit = {
-        "method='tals'": method == "tals",
-        "known_H": known_H is not None,
-        "init with channels": not isinstance(init, str),
-    }
-    if names := [name for name, is_used in unfit.items() if is_used]:
-        raise ValueError(
-            f"{names[0]} does not go with frequencies. Leave them out, and pass the samples and "
-            "the protocol, to estimate each subcarrier alone."
-        )
-
-
-def refuse_for_short(method: str, init: object, known_H: object, frequencies: object) -> None:
-    unfit = {
-        "method='tals'": method == "tals",
-        "known_H": known_H is not None,
-        "init": not (isinstance(init, str) and init == "auto"),
-        "frequencies": frequencies is not None,
-    }
-    if names := [name for name, is_used in unfit.items() if is_used]:
-        raise ValueError(f"{names[0]} does not go with short training by surface_shape.")
 
 
 def admit_valid_blocks(valid_blocks: Any, shape: tuple[int, ...], like: Array) -> Array | None:

@@ -45,7 +45,7 @@ def _pooled(x: Array, F: int) -> Array:
 
 
 def _row_energy(H: Array, G: Array) -> Array:
-    return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + _GUARD**0.5
+    return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + math.sqrt(_GUARD)
 
 
 def _as_link(pair: Pair, rank: int, known_H: Array | None, F: int) -> Link:

@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 from .._checks import check_choice, check_count, check_flag, check_keys, check_pair
 from ..closed_loop import (
     METHODS,
+    SHORT_TRAINING,
     admit_options,
     admit_request,
     admit_short,
-    refuse_for_short,
-    refuse_for_tals,
+    choose_route,
     short_halves,
 )
 from ..fdd import fdd_filters
@@ -81,13 +81,21 @@ class Estimator:
             return
         if self.is_fdd:
             fdd_filters(protocol, protocol.pilots, source.has_direct)
-        elif shape is not None and short_halves(protocol) is not None:
-            band = True if self.band and n_subcarriers(source) > 1 else None
-            init, known_H = self.options.get("init", "auto"), self.known_H or None
-            refuse_for_short(self.method, init, known_H, band)
+            return
+        _, required, _ = admit_options(self.method, **self.options)
+        is_short = shape is not None and short_halves(protocol) is not None
+        route = choose_route(
+            self.method,
+            required,
+            self.options.get("init", "auto"),
+            is_short=is_short,
+            # A study tells the frequencies only to an estimator that can use them.
+            is_band=is_short and self.band and n_subcarriers(source) > 1,
+            has_known_H=self.known_H,
+        )
+        if route is SHORT_TRAINING:
             admit_short(protocol, protocol.pilots)
         else:
-            _, required, _ = admit_options(self.method, **self.options)
             admit_request(protocol, self.method, protocol.pilots, required, self.known_H)
 
 
@@ -169,8 +177,8 @@ def _admit(label: str, entry: Entry) -> Estimator:
     check_choice("init", options.get("init", "auto"), ("auto", "random"))
     known_H = check_flag("known_H", options.pop("known_H", False))
     band = check_flag("band", options.pop("band", True))
-    admit_options(method, **options)
-    refuse_for_tals(method, known_H=known_H)
+    _, required, _ = admit_options(method, **options)
+    choose_route(method, required, has_known_H=known_H)
     return Estimator(method, known_noise, options, known_H, band=band, surface_shape=shape)
 
 
