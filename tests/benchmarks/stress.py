@@ -7,6 +7,7 @@ have the frozen results of an earlier release beside them. Tune on others, such 
 import sys
 
 import corpus
+import limits
 import numpy as np
 from helpers import CASCADES, DATA, db, quietly
 from joblib import Parallel, delayed
@@ -42,12 +43,17 @@ def report(name, seeds, status, n_starts, errors, bounds):
     )
     for seed, value in zip(seeds[wrong], excess[wrong], strict=True):
         print(f"  {value:+.1f} dB, {corpus.case(int(seed)).label}")
+    return counted.sum(), converged.sum(), wrong.sum()
 
 
 def main(n_links=1150, first=100_000):
     seeds = np.arange(first, first + n_links)
     rows = np.array(Parallel(n_jobs=-1)(delayed(run)(int(seed)) for seed in seeds))
-    report("This code", seeds, rows[:, 0], rows[:, 1], rows[:, 2:4], rows[:, 4:])
+    counted, converged, wrong = report(
+        "This code", seeds, rows[:, 0], rows[:, 1], rows[:, 2:4], rows[:, 4:]
+    )
+    limits.at_least("links that converge", converged, counted, 0.65)
+    limits.at_most("converged links that are wrong", wrong, converged, 0.004)
     if np.isin(seeds, FROZEN["seed"]).all():
         old = (FROZEN[key][seeds - FROZEN["seed"][0]] for key in ("status", "n_starts", "nmse"))
         report("Commit 85f08e1", seeds, *old, rows[:, 4:])
@@ -55,3 +61,4 @@ def main(n_links=1150, first=100_000):
 
 if __name__ == "__main__":
     main(*map(int, sys.argv[1:]))
+    sys.exit(limits.exit_status())

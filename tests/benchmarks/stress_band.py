@@ -11,6 +11,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
+import limits
 import numpy as np
 from helpers import CASCADES, WIDE_SETS, cn, db, find_channels, quietly
 from joblib import Parallel, delayed
@@ -142,7 +143,7 @@ def statuses(outcomes):
     return ", ".join(f"{count} {name}" for name, count in counts.most_common())
 
 
-def report(outcomes):
+def report(name, outcomes, least_converged):
     sound = [x for x in outcomes if not x.fault]
     converged = [x for x in sound if x.status is tr.Status.CONVERGED]
     wrong = [x for x in converged if not max(x.over_bar, x.over_alone) < WRONG_DB]
@@ -160,14 +161,19 @@ def report(outcomes):
         for x in spoilt:
             if x.status is tr.Status.CONVERGED:
                 print(f"  believed: {x.label}")
+    believed = sum(x.status is tr.Status.CONVERGED for x in outcomes if x.fault)
+    limits.at_least(f"{name} that converge", len(converged), len(sound), least_converged)
+    limits.at_most(f"converged {name} that are wrong", len(wrong), len(converged), 0.01)
+    limits.at_most(f"spoilt {name} that are believed", believed, len(outcomes) - len(sound), 0)
 
 
 def main(n_links=200, first=100_000):
-    for name, draw in (("Varied bands", case), ("Small bands", small_case)):
-        print(name)
+    for name, draw, least in (("varied bands", case, 0.85), ("small bands", small_case, 0.45)):
+        print(name.capitalize())
         seeds = range(first, first + n_links)
-        report(Parallel(n_jobs=-1)(delayed(run)(draw, seed) for seed in seeds))
+        report(name, Parallel(n_jobs=-1)(delayed(run)(draw, seed) for seed in seeds), least)
 
 
 if __name__ == "__main__":
     main(*map(int, sys.argv[1:]))
+    sys.exit(limits.exit_status())

@@ -12,11 +12,11 @@ import time
 from collections import Counter
 from typing import NamedTuple
 
+import limits
 import numpy as np
 import tensorly as tl
 from helpers import cn, quietly
 from joblib import Parallel, delayed
-from timing import verdict
 
 import tucker_ris as tr
 from tucker_ris.decomposition import block_term_core, constrained_tucker, cp_core
@@ -120,15 +120,19 @@ def report(family, seeds, rows):
     flagged = Counter(tr.Status(int(code)).name for code in status[~converged])
     print(
         f"{family}: {converged.sum()} of {len(seeds)} converged, and {wrong.sum()} of those are "
-        f"wrong ({verdict(wrong.sum(), 0, higher=False)}). The others: {dict(flagged)}.\n"
+        f"wrong. The others: {dict(flagged)}.\n"
         f"  {solved[enough].sum()} of the {enough.sum()} with {ENOUGH_SEEN:.0%} or more seen are "
         f"solved, and {solved[~enough].sum()} of the other {(~enough).sum()}. "
         f"{(~converged & (error < SOLVED)).sum()} are right but flagged.\n"
         f"  {n_starts.mean():.1f} starts and {seconds.mean():.2f} s in the mean."
     )
-    if family == "sparse_cp":
-        percent = 100 * solved[enough].mean()
-        print(f"  Solved with enough seen: {percent:.1f} % ({verdict(percent, 85)})")
+    limits.at_most(f"{family}, wrong and converged", wrong.sum(), len(seeds), 0)
+    if family == "hopeless":
+        limits.at_most("hopeless, converged", converged.sum(), len(seeds), 0)
+    elif family != "rank_too_high":  # There the starts rarely agree.
+        limits.at_least(
+            f"{family}, solved with enough seen", solved[enough].sum(), enough.sum(), 0.85
+        )
     if (noisy := converged & (error > 1e-6)).any():
         low, high = np.percentile((error / expected)[noisy], [5, 95])
         print(f"  Nine true errors in ten are {low:.2f} to {high:.2f} times completion_error.")
@@ -145,3 +149,4 @@ def main(count=None, first=100_000, *families):
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+    sys.exit(limits.exit_status())

@@ -7,6 +7,7 @@ on others, such as ``1000 0``.
 import sys
 from collections import Counter
 
+import limits
 import numpy as np
 from helpers import cn
 from joblib import Parallel, delayed
@@ -81,12 +82,17 @@ def main(n_links=1000, first=300_000):
         print(f"  {excess[at]:+.1f} dB, seed {seeds[at]}: {settings(seeds[at])}")
     for at in np.flatnonzero(easy & ~converged):
         print(f"  {tr.Status(status[at]).name}, seed {seeds[at]}: {settings(seeds[at])}")
+    limits.at_least("links that converge", converged.sum(), n_links, 0.45)
+    limits.at_least("easy links that converge", converged[easy].sum(), easy.sum(), 0.95)
+    limits.at_most("converged links that are wrong", (excess > 6).sum(), converged.sum(), 0.01)
     seeds = range(first, first + n_links)
     wrong = Parallel(n_jobs=-1)(delayed(believed_wrongly)(seed) for seed in seeds)
     print(f"With no surface or the wrong patterns, {sum(wrong)} of {n_links} were believed.")
     for seed in np.array(seeds)[wrong]:
         print(f"  {MUST_REJECT[seed % len(MUST_REJECT)]}, seed {seed}: {settings(seed)}")
+    limits.at_most("spoilt links that are believed", sum(wrong), n_links, 0)
 
 
 if __name__ == "__main__":
     main(*map(int, sys.argv[1:]))
+    sys.exit(limits.exit_status())

@@ -6,6 +6,7 @@ tuned on.
 
 import sys
 
+import limits
 import numpy as np
 from helpers import cn, db, power, quietly
 from joblib import Parallel, delayed
@@ -54,7 +55,12 @@ def main(n_links=150, first=100_000):
             f"{(excess[converged > 0] > limit).sum()} of those {words}. Shuffled, "
             f"{believed.sum():.0f} were believed."
         )
+        wrong = (excess[converged > 0] > limit).sum()
+        limits.at_least(f"{name}, converged", converged.sum(), n_links, 0.5)
+        limits.at_most(f"{name}, converged and wrong", wrong, converged.sum(), 0.01)
+        limits.at_most(f"{name}, shuffled and believed", believed.sum(), n_links, 0)
 
 
 if __name__ == "__main__":
     main(*map(int, sys.argv[1:]))
+    sys.exit(limits.exit_status())

@@ -6,6 +6,7 @@ first seed.
 
 import sys
 
+import limits
 import numpy as np
 from helpers import CASCADES, cn, db, quietly
 from joblib import Parallel, delayed
@@ -67,7 +68,11 @@ def main(n_links=200, first=100_000):
     )
     for label, what in wrong + believed:
         print(f"  {what}, {label}")
+    limits.at_least("sound links that converge", len(sound), len(runs) - n_spoilt, 0.5)
+    limits.at_most("converged links that are wrong", len(wrong), len(sound), 0.01)
+    limits.at_most("spoilt links that are believed", len(believed), n_spoilt, 0)
 
 
 if __name__ == "__main__":
     main(*map(int, sys.argv[1:]))
+    sys.exit(limits.exit_status())
