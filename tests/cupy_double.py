@@ -175,7 +175,8 @@ def install():
         eigh=eigensolver("eigh"),
         eigvalsh=eigensolver("eigvalsh"),
     )
-    cuda = types.SimpleNamespace(Device=Device)
+    runtime = types.SimpleNamespace(runtimeGetVersion=lambda: 12090)
+    cuda = types.SimpleNamespace(Device=Device, runtime=runtime)
     sys.modules["cupy"] = mirror(
         real, np, ndarray=ndarray, array=array, asnumpy=ndarray.get, linalg=linalg, cuda=cuda
     )

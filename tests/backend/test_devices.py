@@ -9,8 +9,9 @@ import tensorly as tl
 from helpers import MATRICES, SIGNALS, assert_close, cn, device, host, kr
 
 import tucker_ris as tr
-from tucker_ris.backend import ops
+from tucker_ris.backend import _config, ops
 from tucker_ris.decomposition import constrained_tucker, khatri_rao_factorization
+from tucker_ris.tenalg import conjugate_gradients, leading_pair
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(">c16", 1e-9), (">c8", 1e-3), (np.clongdouble, 1e-9)])
@@ -122,3 +123,45 @@ def test_memory_budget_may_be_text():
         assert config.memory_budget == 2**30
     with pytest.raises(ValueError, match="such as 500M"):
         tr.configure(memory_budget="plenty")
+
+
+def test_a_missing_cuda_library_names_its_package(backend, monkeypatch):
+    if backend.backend != "cupy":
+        pytest.skip("for cupy and its double")
+
+    def missing(matrix):
+        raise ImportError("libcusolver.so.11: cannot open shared object file")
+
+    _config._load_cuda_libraries.cache_clear()
+    monkeypatch.setattr(ops.library().linalg, "eigh", missing)
+    with pytest.raises(tr.BackendError, match=r"cuSOLVER .*libcusolver.*cupy-cuda1.x\[ctk\]"):
+        tr.configure("cupy")
+
+
+@pytest.mark.parametrize("shape", [(3, 40, 5), (3, 5, 40), (2, 33, 35)])
+def test_a_wide_batch_needs_no_svd_which_cupy_would_loop_over(precision, shape, monkeypatch):
+    matrices = 1e-20 * cn(np.random.default_rng(0), *shape)
+    left, values, right = np.linalg.svd(matrices)
+    monkeypatch.setattr(ops, "svd", None)
+    u, v = map(host, leading_pair(device(matrices)))
+    best = values[:, :1, None] * left[:, :, :1] * right[:, :1]
+    assert_close(u[:, :, None] * v[:, None], best, 1e-4 if precision == "single" else 1e-12)
+
+
+def test_conjugate_gradients_give_the_same_with_fewer_waits(monkeypatch):
+    rng = np.random.default_rng(0)
+    root, rhs = cn(rng, 3, 30, 12), cn(rng, 3, 12)
+    matrix, steps, solutions = root.conj().swapaxes(1, 2) @ root, [], []
+
+    def apply(x):
+        steps[-1] += 1
+        return (matrix @ x[..., None])[..., 0]
+
+    for on_gpu in (False, True):
+        steps.append(0)
+        monkeypatch.setattr(ops, "is_on_gpu", lambda x, on_gpu=on_gpu: on_gpu)
+        solutions.append(
+            conjugate_gradients(apply, lambda x: x, rhs, reduction=1e-4, n_iter_max=50)
+        )
+    assert steps[0] < steps[1] == 8
+    np.testing.assert_array_equal(solutions[0][0], solutions[1][0])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import tensorly as tl
@@ -14,6 +15,7 @@ from .._files import PathLike, read_toml
 from ._pinning import Pin, hand_thread_to
 
 _BACKENDS = {"numpy": "numpy", "torch": "pytorch", "pytorch": "pytorch", "cupy": "cupy"}
+_CUDA_13 = ". That is for CUDA 12. For CUDA 13, the extra is cuda13."
 _PRECISIONS = {
     "single": "single",
     "double": "double",
@@ -121,7 +123,7 @@ def _open_device(backend: str, device: str) -> None:
     try:
         library = require(package, package, f"The {package} backend")
     except ImportError as error:
-        raise BackendError(str(error)) from error
+        raise BackendError(f"{error}{_CUDA_13 if package == 'cupy' else ''}") from error
     try:
         if package == "torch":
             library.zeros(1, device=device)
@@ -137,6 +139,28 @@ def _open_device(backend: str, device: str) -> None:
             f"{package} cannot use the device {device!r} ({cause}). Check the GPU, its driver "
             f"and the {package} build, or use backend='numpy' or 'torch' with device='cpu'."
         ) from error
+    if package == "cupy":
+        _load_cuda_libraries(library)
+
+
+@cache
+def _load_cuda_libraries(cupy: Any) -> None:
+    """Use each library once. cupy's wheels come without them, and make arrays all the same."""
+    uses = {
+        "NVRTC": lambda: cupy.ones((2, 2)) + 1,
+        "cuBLAS": lambda: cupy.eye(2) @ cupy.eye(2),
+        "cuSOLVER": lambda: cupy.linalg.eigh(cupy.eye(2)),
+    }
+    for name, use in uses.items():
+        try:
+            use()
+        except Exception as error:  # Which error depends on how the library is looked for.
+            cause = str(error).strip().partition("\n")[0]
+            major = cupy.cuda.runtime.runtimeGetVersion() // 1000
+            raise BackendError(
+                f"cupy cannot use CUDA's library {name} ({cause}). Install the extra "
+                f'tucker-ris[cuda{major}], or: pip install "cupy-cuda{major}x[ctk]"'
+            ) from error
 
 
 def resolve_config(

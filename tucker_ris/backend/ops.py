@@ -35,6 +35,11 @@ def device_of(x: Array) -> Any:
     return getattr(x, "device", "cpu")
 
 
+def is_on_gpu(x: Array) -> bool:
+    """Whether reading a value of ``x`` makes the host wait for another device."""
+    return str(device_of(x)) != "cpu"
+
+
 def _create(function: str, size: Any, like: NativeArray, dtype: Any = None) -> Derived:
     make, dtype = getattr(library(), function), like.dtype if dtype is None else dtype
     if tl.get_backend() != "cupy":

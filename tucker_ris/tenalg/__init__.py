@@ -37,6 +37,7 @@ from ._least_squares import (
     leading_vector,
     pinv,
     solve_gram,
+    strongest_singular,
 )
 from ._products import (
     across,
@@ -99,6 +100,7 @@ __all__ = [
     "split_batch",
     "squared_norm",
     "start_descent",
+    "strongest_singular",
     "take",
     "tree_map",
     "unfold",

@@ -9,9 +9,12 @@ import tensorly as tl
 
 from ..backend import Array, is_differentiated, ops
 from ._batch import put
-from ._products import adjoint, squared_norm
+from ._products import adjoint, normalize, squared_norm
 
 _DIRECT_INVERSE = 40  # Up to this size, elimination is the faster.
+_LARGEST_BATCHED_SVD = 32  # Rows or columns. Beyond it, cupy takes one matrix at a time.
+# On a GPU, asking whether to stop makes the host wait. A step after the end changes nothing.
+_STEPS_BETWEEN_WAITS = 4
 _DERIVATIVES = 3  # The orders in which a leading singular vector can be differentiated.
 
 
@@ -82,9 +85,30 @@ def definite_solver(matrix: Array) -> Callable[[Array], Array]:
     return solve
 
 
+def strongest_singular(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return a thin SVD of which only the strong part is wanted.
+
+    A large one comes from the eigenvectors of the smaller Gram matrix, since cupy would loop over
+    the batch. Vectors whose value is under the root of the rounding error are then arbitrary.
+    """
+    rows, columns = matrix.shape[-2:]
+    if max(rows, columns) <= _LARGEST_BATCHED_SVD:
+        return ops.svd(matrix)
+    if rows > columns:
+        left, values, right = strongest_singular(adjoint(matrix))
+        return adjoint(right), values, adjoint(left)
+    unit, scale = normalize(matrix, 2)
+    descending = rows - 1 - ops.arange(rows, matrix)
+    left = ops.eigh(unit @ adjoint(unit))[1][..., descending]
+    right = adjoint(left) @ unit
+    values = ops.energy(right) ** 0.5
+    right = right / ops.at_least(values, ops.tiny(values))[..., None]
+    return left, values * scale[..., None], right
+
+
 def leading_pair(matrix: Array) -> tuple[Array, Array]:
     """Return the best rank-one approximation ``u v^T``, with ``u`` of unit norm."""
-    left, values, right = ops.svd(matrix)
+    left, values, right = strongest_singular(matrix)
     return left[..., 0], values[..., :1] * right[..., 0, :]
 
 
@@ -95,12 +119,11 @@ def leading_vector(matrix: Array) -> Array:
     for a matrix of rank one. So the SVD is taken as a constant, and Newton's corrections, whose
     values are rounding error, carry the derivatives of this one vector: each one more order.
     """
-    left, values, _ = ops.svd(ops.detach(matrix))
+    left, values, _ = strongest_singular(ops.detach(matrix))
     u, top = left[..., :1], values[..., :1, None] ** 2
     gap = _reciprocal_above(top - values[..., None] ** 2, ops.eps(top) ** 0.5 * top)
-    outside = _reciprocal_above(
-        top, ops.zeros_like(top)
-    )  # The gap to directions that a thin SVD leaves out.
+    # The gap to directions that a thin SVD leaves out.
+    outside = _reciprocal_above(top, ops.zeros_like(top))
     for _ in range(_DERIVATIVES if is_differentiated(matrix) else 0):
         image = matrix @ (adjoint(matrix) @ u)
         defect = image - u * (adjoint(u) @ image)
@@ -129,7 +152,8 @@ def conjugate_gradients(
     energy = ops.vecdot(residual, direction).real
     target, guard = reduction * energy, ops.tiny(rhs)
     active = energy > 0
-    for _ in range(n_iter_max):
+    stride = _STEPS_BETWEEN_WAITS if ops.is_on_gpu(rhs) else 1
+    for count in range(1, n_iter_max + 1):
         image = apply(direction)
         curvature = ops.vecdot(direction, image).real
         active = active & (curvature > 0)
@@ -138,7 +162,7 @@ def conjugate_gradients(
         search, previous = precondition(residual), energy
         energy = ops.vecdot(residual, search).real
         active = active & (energy > target)
-        if not bool(active.any()):
+        if count % stride == 0 and not bool(active.any()):
             break
         direction = search + (active * energy / ops.at_least(previous, guard))[:, None] * direction
     return solution, ~active
