@@ -1,6 +1,15 @@
 """Surface phases, precoders and rates.
 
-This is what the layer offers to those above it. Users import from ``tucker_ris``.
+Both beamformers reach one search through ``_design.py``. ``_schemes.py`` has each way to transmit,
+with its rate and the rate's derivative. ``_objective.py`` adds up the directions that share a
+surface. Every array there has an axis of subcarriers, of length one for a narrowband link.
+
+``_search.py`` races random starts. All take a few steps of the L-BFGS in ``_ascent.py``, and only
+the better ones go on. If the elements have few states (``_alphabet.py``), it then rounds the winner
+in many ways and improves each, element by element. This search counts no votes and shares no step
+with the estimators, because any beam is a valid answer and only its rate matters.
+
+Below is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
 from ._achievable import achievable_rate

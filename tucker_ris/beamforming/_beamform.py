@@ -173,7 +173,7 @@ def beamform(
         states=states,
         frequencies=channels.frequencies,
     )
-    arrays = {
+    arrays: dict[str, Any] = {
         "ris_downlink": ops.to_precision(beams.ris_downlink, single=single),
         "ris_uplink": ops.to_precision(beams.ris_uplink, single=single),
         "precoder_downlink": at_power(beams.precoder_downlink, powers[0], channels.H_d),

@@ -4,7 +4,9 @@ Its argument ``x`` is (B, S, n) for S starts: the N phases, or with an alphabet 
 settings, and then each scheme's own parameters.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import tensorly as tl
@@ -54,6 +56,10 @@ def cascade_of(link: Link | Cascade) -> Cascade:
     )
 
 
+def total(terms: Iterable[Array]) -> Array:
+    return reduce(operator.add, terms)
+
+
 class BeamProblems(NamedTuple):
     cascades: tuple[Cascade, ...]  # Scaled to unit noise and power, one for each scheme.
     weights: Array  # (B, 1, 1, L)
@@ -90,11 +96,11 @@ class Objective(NamedTuple):
 
     def rate(self, channels: Sequence[Array], free: Sequence[Array], weights: Array) -> Array:
         parts = zip(self.schemes, channels, free, strict=True)
-        return sum(scheme.rate(A, z, weights) for scheme, A, z in parts)
+        return total(scheme.rate(A, z, weights) for scheme, A, z in parts)
 
     def evaluate(self, problems: BeamProblems, x: Array) -> RatePoint:
         s, free = self.split(x)
-        slopes, by_s = [], 0
+        slopes, by_s = [], ops.zeros_like(s)
         for scheme, cascade, z in zip(self.schemes, problems.cascades, free, strict=True):
             slopes.append(scheme.slope(cascade.through(s), z, problems.weights))
             by_channel = flatten(slopes[-1].by_channel, 3).conj()
@@ -109,7 +115,7 @@ class Objective(NamedTuple):
         )
         return RatePoint(
             x,
-            sum(slope.rate for slope in slopes),
+            total(slope.rate for slope in slopes),
             tl.concatenate([-swing.imag, by_z], axis=-1),
             tl.concatenate([height, z_curvature], axis=-1) + ops.tiny(x),
         )

@@ -6,6 +6,7 @@ may have real parameters ``z``, one for each subcarrier and antenna, which are o
 surface.
 """
 
+import math
 from typing import NamedTuple
 
 import tensorly as tl
@@ -134,12 +135,13 @@ class UplinkUsers(_Users):
 
     def amplitudes(self, z: Array) -> Array:
         size = self._size(z)
-        return z * tl.sin(size) / size * self.width**-0.5
+        return z * tl.sin(size) / size / math.sqrt(self.width)
 
     def pull_back(self, z: Array, slope: Array) -> Array:
         size = self._size(z)
         along = z * (z * slope).mean(-2)[..., None, :] / size**2
-        return (along * tl.cos(size) + (slope - along) * tl.sin(size) / size) * self.width**-0.5
+        pulled = along * tl.cos(size) + (slope - along) * tl.sin(size) / size
+        return pulled / math.sqrt(self.width)
 
 
 class DownlinkUsers(_Users):

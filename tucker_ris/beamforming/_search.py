@@ -74,7 +74,8 @@ def _starts(objective: Objective, problems: BeamProblems, count: int, seed: int)
 
 def best_phases(objective: Objective, problems: BeamProblems, seed: int) -> BestSetting:
     """Race the starts in heats."""
-    heats, n_iter = _HEATS_WITH_POWERS if objective.width else _HEATS, 0
+    heats = _HEATS_WITH_POWERS if objective.width else _HEATS
+    n_iter = ops.zeros((len(problems.weights),), problems.weights, "int64")
     state = begin(objective.evaluate, problems, _starts(objective, problems, heats[0][0], seed))
     for count, steps in heats:
         run = ascend(objective.evaluate, problems, _best(state, state.point.rate, count), steps)
