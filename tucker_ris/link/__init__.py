@@ -32,6 +32,7 @@ from ._direct import with_direct_path
 from ._direction import one_way_channel
 from ._filtering import apply_filters, matched_filter, numerical_rank, rank_problems
 from ._hardware import Hardware
+from ._moving import MovingChannels, admit_time, links_in_blocks, stack_channels, start_of
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variance, admit_variances, rms
 from ._one_way import DIRECTIONS, UNKNOWN, OneWayCapture, admit_patterns, simulate_one_way
 from ._patterns import design_protocol
@@ -42,6 +43,7 @@ from ._records import Batched
 from ._simulation import Capture, FddCapture, admit_signal, simulate, simulate_fdd, uplink_pilots
 from ._sounding import Sounding, simulate_sounding
 from ._spelling import SYMBOL, Spelling
+from ._times import admit_times, host_times
 
 __all__ = [
     "BLOCKS_FOR_A_GROUP",
@@ -62,6 +64,7 @@ __all__ = [
     "Hardware",
     "Link",
     "LinkBudget",
+    "MovingChannels",
     "OneWayCapture",
     "PatternPlan",
     "PowerCapture",
@@ -77,6 +80,8 @@ __all__ = [
     "admit_patterns",
     "admit_signal",
     "admit_snr",
+    "admit_time",
+    "admit_times",
     "admit_variance",
     "admit_variances",
     "apply_filters",
@@ -92,7 +97,9 @@ __all__ = [
     "frequency_response",
     "geometric_channels",
     "host_frequencies",
+    "host_times",
     "interpolate",
+    "links_in_blocks",
     "links_of",
     "matched_filter",
     "numerical_rank",
@@ -112,6 +119,8 @@ __all__ = [
     "simulate_sounding",
     "sizes_of",
     "squarest",
+    "stack_channels",
+    "start_of",
     "uplink_pilots",
     "with_direct_path",
 ]

@@ -165,7 +165,8 @@ def channels_from(down: Link, up: Link, frequencies: Array | None = None) -> Cha
 def arrays_of(channels: object, name: str = "channels") -> dict[str, Array]:
     """Return the matrices that are there, checked against the backend."""
     if not isinstance(channels, Channels):
-        raise ValueError(f"{name} must be a Channels, got {type(channels).__name__}.")
+        remedy = " Take them at one time, with at_time()." * hasattr(channels, "at_time")
+        raise ValueError(f"{name} must be a Channels, got {type(channels).__name__}.{remedy}")
     return {key: check_array(f"{name}.{key}", x) for key, x in channels._arrays().items()}
 
 

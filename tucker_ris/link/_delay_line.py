@@ -1,13 +1,14 @@
 """Wideband channels: from the gains and delays of paths, and from a random delay line."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import tensorly as tl
+from numpy.typing import NDArray
 
 from .._checks import check_count, check_number, check_pair
 from ..backend import (
-    Array,
     ArrayLike,
     RandomState,
     ResultArray,
@@ -23,7 +24,8 @@ from ..backend import (
 from ..tenalg import common_batch
 from ._band import host_frequencies
 from ._channels import Channels
-from ._propagation import Shape, check_sizes, direct_power
+from ._doppler import Doppler, HopPaths, largest_shifts, set_in_motion
+from ._propagation import DrawnChannels, Shape, check_sizes, direct_power
 
 
 @on_input_device
@@ -70,6 +72,25 @@ def frequency_response(gains: ArrayLike, delays: ArrayLike, frequencies: ArrayLi
     return tl.moveaxis((ops.broadcast_to(g, shape)[..., None, :] @ turns)[..., 0, :], -1, -3)
 
 
+class _DelayLine(NamedTuple):
+    """One hop in both directions, on the host."""
+
+    gains: NDArray[Any]  # (2, ..., rows, columns, paths)
+    delays: NDArray[Any]  # (..., 1, 1, paths)
+
+    def response(self, frequencies: NDArray[Any]) -> ResultArray:
+        taps = from_host(self.gains)
+        delays = from_host(self.delays, ops.to_double(ops.zeros((), taps)))
+        return frequency_response(taps, delays, frequencies)
+
+    def paths(self, rng: np.random.Generator, frequencies: NDArray[Any]) -> HopPaths:
+        """Return each path on each subcarrier, with a random angle at the terminal."""
+        delays = self.delays[..., 0, :, :]
+        turns = np.exp(-2j * np.pi * frequencies[:, None] * delays)  # (..., F, paths)
+        terms = np.moveaxis(self.gains, -1, -3)[..., None, :, :, :] * turns[..., None, None]
+        return HopPaths(terms, np.cos(np.pi * rng.random(delays.shape)))
+
+
 def delay_line_channels(
     n_bs: int = 8,
     n_ut: int = 4,
@@ -82,7 +103,9 @@ def delay_line_channels(
     path_loss_db: float = 0.0,
     direct_db: float | None = None,
     random_state: RandomState = None,
-) -> Channels:
+    speed: float | None = None,
+    doppler: Doppler = None,
+) -> DrawnChannels:
     r"""Draw wideband channels in which each hop is a delay line with Rayleigh taps.
 
     A hop has ``n_paths`` paths of equal mean power at exponentially distributed delays, which both
@@ -98,10 +121,12 @@ def delay_line_channels(
     delay_spread : float, or a pair for the base station's hop and the terminal's
         The mean and the standard deviation of the delays, in seconds.
     n_paths : int
+    speed, doppler
+        As in :func:`rayleigh_channels`. Each path has one Doppler shift for the whole band.
 
     Returns
     -------
-    Channels
+    Channels, or MovingChannels with a speed or a Doppler shift
 
     See Also
     --------
@@ -113,22 +138,24 @@ def delay_line_channels(
     Channels(M=8, L=4, N=16, batch_shape=(64,), wideband)
     """
     f, count = host_frequencies(frequencies), check_count("n_paths", n_paths)
-    batch, rng = (
-        check_sizes(n_bs, n_ut, n_ris, batch_shape, len(f) + count),
-        generator(random_state, "channels"),
-    )
+    shifts, rng = largest_shifts(speed, doppler), generator(random_state, "channels")
+    copies = len(f) + count if shifts is None else len(f) * count
+    batch = check_sizes(n_bs, n_ut, n_ris, batch_shape, copies)
     pair = delay_spread if isinstance(delay_spread, tuple | list) else (delay_spread,) * 2
     spreads = [check_number("delay_spread", x, 0) for x in check_pair("delay_spread", pair)]
     gain = 10 ** (-check_number("path_loss_db", path_loss_db) / 20)
 
-    def hop(rows: int, columns: int, spread: float, level: float) -> Array:
+    def hop(rows: int, columns: int, spread: float, level: float) -> _DelayLine:
         delays = spread * rng.exponential(size=(*batch, 1, 1, count))
         gains = complex_normal(rng, (2, *batch, rows, columns, count)) * level / count**0.5
-        taps = from_host(gains)
-        return frequency_response(taps, from_host(delays, ops.to_double(ops.zeros((), taps))), f)
+        return _DelayLine(gains, delays)
 
-    H, G = hop(n_bs, n_ris, spreads[0], gain), hop(n_ut, n_ris, spreads[1], gain)
-    if direct_db is None:
-        return Channels(H[0], G[0], H[1], G[1], frequencies=f)
-    D = hop(n_bs, n_ut, spreads[0], gain**2 * direct_power(direct_db, n_ris) ** 0.5)
-    return Channels(H[0], G[0], H[1], G[1], D[0], D[1], f)
+    lines = [hop(n_bs, n_ris, spreads[0], gain), hop(n_ut, n_ris, spreads[1], gain)]
+    if direct_db is not None:
+        lines.append(hop(n_bs, n_ut, spreads[0], gain**2 * direct_power(direct_db, n_ris) ** 0.5))
+    H, G, *direct = (line.response(f) for line in lines)
+    D_d, D_u = direct[0] if direct else (None, None)
+    channels = Channels(H[0], G[0], H[1], G[1], D_d, D_u, f)
+    if shifts is None:
+        return channels
+    return set_in_motion(channels, shifts, *(line.paths(rng, f) for line in lines[1:]))

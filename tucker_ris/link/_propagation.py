@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,20 @@ from .._checks import check_count, check_number, check_pair
 from ..backend import RandomState, check_machine_memory, complex_normal, from_host, generator
 from ._anchored import squarest
 from ._channels import Channels
+from ._doppler import (
+    CARRIERS,
+    N_DIFFUSE_PATHS,
+    Doppler,
+    HopPaths,
+    diffuse_paths,
+    largest_shifts,
+    set_in_motion,
+)
+from ._moving import MovingChannels
 
 Shape = int | Sequence[int]
+# MovingChannels only if the caller asks for motion, so their type checker must not insist on both.
+DrawnChannels: TypeAlias = Channels | Any
 _BYTES_FOR_AN_ENTRY = 64  # Both links, as drawn and on the backend.
 
 
@@ -43,7 +55,7 @@ class Geometry:
     (50.0, 10.0)
     """
 
-    carriers: tuple[float, float] = (3.5e9, 3.4e9)
+    carriers: tuple[float, float] = CARRIERS
     distances: tuple[float, float] = (50.0, 10.0)
     path_loss_exponent: float = 2.0
     surface_shape: tuple[int, int] | None = None
@@ -111,6 +123,16 @@ def _loss(geometry: Geometry, distance: float) -> NDArray[Any]:
     return np.asarray(wavelengths * distance ** (-geometry.path_loss_exponent / 2))
 
 
+class _Hop(NamedTuple):
+    """One hop at both carriers: plane waves, and perhaps diffuse scattering."""
+
+    matrix: NDArray[Any]  # (2, ..., antennas, N)
+    angles: NDArray[Any]  # As in _rays, with the line of sight first.
+    gains: NDArray[Any]
+    diffuse: NDArray[Any] | None  # The part of the matrix that is not plane waves,
+    diffuse_level: NDArray[Any]  # and the (2, ..., 1) deviation of its entries.
+
+
 def _hop(
     rng: np.random.Generator,
     geometry: Geometry,
@@ -118,7 +140,7 @@ def _hop(
     shape: tuple[int, ...],
     k_factor_db: float | None,
     multipath: tuple[int, float, float] | None,
-) -> NDArray[Any]:
+) -> _Hop:
     """Draw one hop at both carriers: a line-of-sight ray, and either rays or diffuse scattering."""
     *batch, n_antennas, n_ris = shape
     carriers = np.reshape(geometry.carriers, (2, *(1,) * (len(batch) + 1)))
@@ -130,14 +152,33 @@ def _hop(
         angles = direct + np.radians(angle_spread) * rng.standard_normal((3, *batch, n_paths))
         delays = delay_spread * rng.exponential(size=(*batch, n_paths))
         gains = complex_normal(rng, (*batch, n_paths)) * np.exp(-2j * np.pi * carriers * delays)
-        scattered = _rays(geometry, n_antennas, n_ris, angles, gains / math.sqrt(n_paths))
+        gains = gains / math.sqrt(n_paths)
+        scattered = _rays(geometry, n_antennas, n_ris, angles, gains)
     # The position is known to a wavelength only, so the line-of-sight ray has a random phase.
     turns = rng.random((*batch, 1)) + carriers * distance / speed_of_light
-    sight = _rays(geometry, n_antennas, n_ris, direct, np.exp(-2j * np.pi * turns))
+    phase = np.exp(-2j * np.pi * turns)
+    sight = _rays(geometry, n_antennas, n_ris, direct, phase)
     share = 0.0 if k_factor_db is None else 1 / (1 + 10 ** (-k_factor_db / 10))
     loss = _loss(geometry, distance).reshape(carriers.shape)
-    return np.asarray(
-        loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered)
+    matrix = loss[..., None] * (math.sqrt(share) * sight + math.sqrt(1 - share) * scattered)
+    first, level = loss * math.sqrt(share) * phase, loss * math.sqrt(1 - share)
+    if multipath is None:
+        return _Hop(matrix, direct, first, level[..., None] * scattered, level)
+    every = np.concatenate([direct, angles], -1), np.concatenate([first, level * gains], -1)
+    return _Hop(matrix, *every, None, level)
+
+
+def _paths(
+    rng: np.random.Generator, geometry: Geometry, hop: _Hop, bearings: NDArray[Any]
+) -> HopPaths:
+    """Return a hop path by path. ``bearings`` are its rays' angles from the terminal's heading."""
+    n_antennas, n_ris = hop.matrix.shape[-2:]
+    rays = _rays(geometry, n_antennas, n_ris, hop.angles[..., None], hop.gains[..., None])
+    if hop.diffuse is None:
+        return HopPaths(rays, np.cos(bearings))
+    terms, cosines = diffuse_paths(rng, hop.diffuse, hop.diffuse_level[..., None, None])
+    return HopPaths(
+        np.concatenate([rays, terms], -3), np.concatenate([np.cos(bearings), cosines], -1)
     )
 
 
@@ -149,25 +190,38 @@ def _link(
     multipath: tuple[int, float, float] | None,
     direct_db: float | None,
     random_state: RandomState,
-) -> Channels:
-    batch, rng = check_sizes(*sizes, batch_shape), generator(random_state, "channels")
+    speed: float | None,
+    doppler: Doppler,
+) -> Channels | MovingChannels:
     geometry = Geometry() if geometry is None else geometry
     if not isinstance(geometry, Geometry):
         raise ValueError(f"geometry must be a Geometry, got {type(geometry).__name__}.")
+    shifts = largest_shifts(speed, doppler, geometry.carriers)
+    n_terms = 1 if shifts is None else 1 + (multipath[0] if multipath else N_DIFFUSE_PATHS)
+    batch, rng = check_sizes(*sizes, batch_shape, n_terms), generator(random_state, "channels")
     if k_factor_db is not None:
         k_factor_db = check_number("k_factor_db", k_factor_db, -300)
     H, G = (
-        from_host(_hop(rng, geometry, distance, (*batch, rows, sizes[2]), k_factor_db, multipath))
+        _hop(rng, geometry, distance, (*batch, rows, sizes[2]), k_factor_db, multipath)
         for distance, rows in zip(geometry.distances, sizes[:2], strict=True)
     )
-    if direct_db is None:
-        return Channels(H[0], G[0], H[1], G[1])
-    # One more hop of the same kind, whose far end is the terminal's linear array.
-    line, (first, second) = replace(geometry, surface_shape=(1, sizes[1])), geometry.distances
-    D = _hop(rng, line, first, (*batch, *sizes[:2]), k_factor_db, multipath)
-    loss = _loss(geometry, second).reshape(2, *(1,) * (D.ndim - 1))
-    D = from_host(D * loss * direct_power(direct_db, sizes[2]) ** 0.5)
-    return Channels(H[0], G[0], H[1], G[1], D[0], D[1])
+    matrices = [H.matrix[0], G.matrix[0], H.matrix[1], G.matrix[1]]
+    if direct_db is not None:
+        # One more hop of the same kind, whose far end is the terminal's linear array.
+        line, (first, second) = replace(geometry, surface_shape=(1, sizes[1])), geometry.distances
+        D = _hop(rng, line, first, (*batch, *sizes[:2]), k_factor_db, multipath)
+        loss = _loss(geometry, second).reshape(2, *(1,) * (D.matrix.ndim - 1))
+        level = direct_power(direct_db, sizes[2]) ** 0.5
+        matrices += list(D.matrix * loss * level)
+    channels = Channels(*map(from_host, matrices))
+    if shifts is None:
+        return channels
+    heading = rng.uniform(0, 2 * np.pi, (*batch, 1))
+    hops = [_paths(rng, geometry, G, G.angles[0] - heading)]
+    if direct_db is not None:
+        terms, cosines = _paths(rng, line, D, D.angles[1] - heading)
+        hops.append(HopPaths(terms * loss[..., None] * level, cosines))
+    return set_in_motion(channels, shifts, *hops)
 
 
 def rayleigh_channels(
@@ -179,7 +233,9 @@ def rayleigh_channels(
     path_loss_db: float = 0.0,
     random_state: RandomState = None,
     direct_db: float | None = None,
-) -> Channels:
+    speed: float | None = None,
+    doppler: Doppler = None,
+) -> DrawnChannels:
     r"""Draw four independent channels with entries from :math:`\mathcal{CN}(0, 10^{-PL/10})`.
 
     Parameters
@@ -194,10 +250,15 @@ def rayleigh_channels(
     direct_db : float, optional
         Adds a direct path of the same kind as the hops. This is its mean power over that through
         the surface, with random phases.
+    speed : float, optional
+        Of the terminal, in m/s, at the carriers of the default :class:`Geometry`. G and the direct
+        path then fade with Clarke's spectrum. At time zero they are the seed's still channels.
+    doppler : float or (downlink, uplink) pair, optional
+        The largest Doppler shift in Hz, in place of ``speed``.
 
     Returns
     -------
-    Channels
+    Channels, or MovingChannels with a speed or a Doppler shift
 
     See Also
     --------
@@ -208,13 +269,20 @@ def rayleigh_channels(
     >>> tr.rayleigh_channels(8, 4, 16, batch_shape=100, random_state=0)
     Channels(M=8, L=4, N=16, batch_shape=(100,))
     """
-    batch, rng = check_sizes(n_bs, n_ut, n_ris, batch_shape), generator(random_state, "channels")
+    shifts, rng = largest_shifts(speed, doppler), generator(random_state, "channels")
+    batch = check_sizes(n_bs, n_ut, n_ris, batch_shape, 1 if shifts is None else N_DIFFUSE_PATHS)
     gain = 10 ** (-check_number("path_loss_db", path_loss_db) / 20)
     draws = [gain * complex_normal(rng, (*batch, rows, n_ris)) for rows in (n_bs, n_ut, n_bs, n_ut)]
     if direct_db is not None:
         level = gain**2 * direct_power(direct_db, n_ris) ** 0.5
         draws += list(level * complex_normal(rng, (2, *batch, n_bs, n_ut)))
-    return Channels(*map(from_host, draws))
+    channels = Channels(*map(from_host, draws))
+    if shifts is None:
+        return channels
+    hops = [diffuse_paths(rng, np.stack([draws[1], draws[3]]), gain)]
+    if direct_db is not None:
+        hops.append(diffuse_paths(rng, np.stack(draws[4:]), level))
+    return set_in_motion(channels, shifts, *hops)
 
 
 def rician_channels(
@@ -227,7 +295,9 @@ def rician_channels(
     geometry: Geometry | None = None,
     random_state: RandomState = None,
     direct_db: float | None = None,
-) -> Channels:
+    speed: float | None = None,
+    doppler: Doppler = None,
+) -> DrawnChannels:
     r"""Draw channels with a line-of-sight ray and diffuse scattering, with path loss.
 
     .. math:: H = \sqrt{\beta} \left( \sqrt{\tfrac{\kappa}{\kappa + 1}}\, e^{j\phi} a\, r^T
@@ -245,10 +315,13 @@ def rician_channels(
         :math:`\kappa`, the power of the line-of-sight ray over that of the scattering.
     geometry : Geometry, optional
         Carriers, distances and the surface's shape, which give :math:`\beta`.
+    speed, doppler
+        As in :func:`rayleigh_channels`, at the geometry's carriers. The terminal has a random
+        heading, which gives the ray its Doppler shift.
 
     Returns
     -------
-    Channels
+    Channels, or MovingChannels with a speed or a Doppler shift
 
     See Also
     --------
@@ -261,8 +334,9 @@ def rician_channels(
     -77
     """
     k_factor_db = check_number("k_factor_db", k_factor_db)
+    sizes = n_bs, n_ut, n_ris
     return _link(
-        (n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, None, direct_db, random_state
+        sizes, batch_shape, geometry, k_factor_db, None, direct_db, random_state, speed, doppler
     )
 
 
@@ -279,7 +353,9 @@ def geometric_channels(
     geometry: Geometry | None = None,
     random_state: RandomState = None,
     direct_db: float | None = None,
-) -> Channels:
+    speed: float | None = None,
+    doppler: Doppler = None,
+) -> DrawnChannels:
     r"""Draw sparse multipath channels, with path loss.
 
     .. math:: H(f) = \sqrt{\beta / Q} \sum_{q=1}^{Q} g_q\, e^{-j 2 \pi f \tau_q}\,
@@ -301,10 +377,12 @@ def geometric_channels(
     delay_spread : float
         The mean of the exponential delays, in seconds.
     geometry : Geometry, optional
+    speed, doppler
+        As in :func:`rician_channels`. Each path has the Doppler shift of its angle.
 
     Returns
     -------
-    Channels
+    Channels, or MovingChannels with a speed or a Doppler shift
 
     See Also
     --------
@@ -320,6 +398,15 @@ def geometric_channels(
         check_number("angle_spread", angle_spread, 0),
         check_number("delay_spread", delay_spread, 0),
     )
+    sizes = n_bs, n_ut, n_ris
     return _link(
-        (n_bs, n_ut, n_ris), batch_shape, geometry, k_factor_db, multipath, direct_db, random_state
+        sizes,
+        batch_shape,
+        geometry,
+        k_factor_db,
+        multipath,
+        direct_db,
+        random_state,
+        speed,
+        doppler,
     )

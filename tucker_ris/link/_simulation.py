@@ -7,6 +7,7 @@ import tensorly as tl
 
 from ..backend import (
     Array,
+    ArrayLike,
     RandomState,
     ResultArray,
     check_array,
@@ -20,12 +21,14 @@ from ..backend import (
 from ..tenalg import khatri_rao, map_chunks, split_batch
 from ._band import admit_frequencies
 from ._budget import LinkBudget, at_full_power
-from ._channels import Channels, Link, admit_channels, by_link
+from ._channels import Channels, Link, admit_channels
 from ._hardware import Faults, Hardware, admit_hardware, draw_faults, response
+from ._moving import MovingChannels, links_in_blocks, start_of
 from ._noise import Snr, Variances, add_noise, admit_snr, admit_variances, rms
 from ._patterns import dft
 from ._protocol import PROTOCOL_LAYOUTS, Protocol, signals_of, sizes_of
 from ._records import Batched
+from ._times import admit_times
 
 
 def _transposition_hint(actual: dict[str, int], sizes: dict[str, int]) -> str:
@@ -74,6 +77,8 @@ class Capture(Batched):
     frequencies : array, shape (F,), optional
         In Hz. The last leading axis of ``received`` is then the subcarriers of one link. They share
         their noise variances and lost blocks, which do not have that axis.
+    times : array, shape (K,), optional
+        Of each block, in seconds. All problems share them.
 
     Examples
     --------
@@ -86,8 +91,9 @@ class Capture(Batched):
     noise_variance: Variances | None = None
     valid_blocks: ResultArray | None = None
     frequencies: ResultArray | None = None
+    times: ResultArray | None = None
 
-    _shared = ("protocol", "frequencies")
+    _shared = ("protocol", "frequencies", "times")
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -96,6 +102,9 @@ class Capture(Batched):
         if self.frequencies is not None:
             frequencies = admit_frequencies(self.frequencies, tuple(received.shape[:-4]), received)
             object.__setattr__(self, "frequencies", frequencies)
+        if self.times is not None:
+            times = admit_times(self.times, self.protocol.n_blocks, received)
+            object.__setattr__(self, "times", times)
         batch = self.batch_shape
         if self.valid_blocks is not None:
             shape = (*batch, self.protocol.n_blocks)
@@ -127,21 +136,30 @@ class FddCapture:
         At the base station.
     noise_variance : pair of float64 arrays of shape (...)
     frequencies : array of shape (F,), or None
+    times : array of shape (K,), or None
     """
 
     downlink: ResultArray
     uplink: ResultArray
     noise_variance: Variances
     frequencies: ResultArray | None = None
+    times: ResultArray | None = None
 
 
 def through_surface(link: Link, S: Array, turn: Array | None) -> Array:
-    """Return ``turn[k] (D + H diag(S[k]) G^T)`` for every k and subcarrier, as (B, F, M, L, K)."""
-    (B, F, M, N), L = link.H.shape, link.G.shape[2]
-    A = (khatri_rao([link.H, link.G]).reshape(B, -1, N) @ S.swapaxes(-1, -2)).reshape(
-        B, F, M, L, -1
-    )
-    A = A if link.D is None else A + link.D[..., None]
+    """Return ``turn[k] (D + H diag(S[k]) G^T)`` for every k and subcarrier, as (B, F, M, L, K).
+
+    G and D may differ from block to block, as :func:`links_in_blocks` gives them.
+    """
+    (B, F, M, N), L = link.H.shape, link.G.shape[-2]
+    if link.G.ndim == link.H.ndim:
+        A = khatri_rao([link.H, link.G]).reshape(B, -1, N) @ S.swapaxes(-1, -2)
+    else:
+        reflected = tl.moveaxis(link.G * S[..., None, :, None, :], 2, 3)  # (B, F, L, K, N)
+        A = link.H @ reflected.reshape(B, F, -1, N).swapaxes(2, 3)
+    A = A.reshape(B, F, M, L, -1)
+    if link.D is not None:
+        A = A + (link.D[..., None] if link.D.ndim == link.H.ndim else tl.moveaxis(link.D, 2, -1))
     return A if turn is None else A * turn[:, :, None, None]
 
 
@@ -152,7 +170,7 @@ def uplink_pilots(protocol: Protocol, like: Array) -> Array:
 
 @on_input_device
 def simulate(
-    channels: Channels,
+    channels: Channels | MovingChannels,
     protocol: Protocol,
     snr_db: Snr = None,
     random_state: RandomState = None,
@@ -160,6 +178,7 @@ def simulate(
     noise_variance: Variances | None = None,
     hardware: Hardware | None = None,
     budget: LinkBudget | None = None,
+    times: ArrayLike | None = None,
 ) -> Capture:
     r"""Run the three-phase protocol.
 
@@ -174,7 +193,7 @@ def simulate(
 
     Parameters
     ----------
-    channels : Channels
+    channels : Channels or MovingChannels
         Wideband ones get one noise level, and one phase a block, for the whole band.
     protocol : Protocol
     snr_db : float or (downlink, uplink) pair, optional
@@ -190,6 +209,8 @@ def simulate(
         amplifies its echo by one fixed gain, which gives it its power in the mean over the
         realisations. The capture's ``protocol`` holds those pilots, and the code times that
         gain, so estimate with it.
+    times : array, shape (K,), optional
+        Of each block, in seconds. Channels that move need them, and stand still within a block.
 
     Returns
     -------
@@ -206,15 +227,15 @@ def simulate(
     >>> tr.simulate(channels, tr.design_protocol(), snr_db=20, random_state=0).received.shape
     (3, 8, 16, 64, 8)
     """
-    links, hardware = admit_channels(channels, protocol), admit_hardware(hardware)
+    first, hardware = admit_channels(start_of(channels), protocol)[0], admit_hardware(hardware)
+    links = links_in_blocks(channels, times, protocol.n_blocks)
     if budget is not None:
         if not isinstance(budget, LinkBudget):
             raise ValueError(f"budget must be a LinkBudget, got {type(budget).__name__}.")
         if snr_db is not None or noise_variance is not None:
             raise ValueError("A budget sets the noise, so give neither snr_db nor noise_variance.")
-        protocol, noise_variance = at_full_power(protocol, links[0], budget), budget.noise_variance
+        protocol, noise_variance = at_full_power(protocol, first, budget), budget.noise_variance
     X, C, S_d, S_u = signals_of(protocol, links[0].H)
-    links = by_link(links, channels)
     faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state, channels.frequencies)
     (M, L, _, T, K, P), F = sizes_of(protocol).values(), links[0].H.shape[1]
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
@@ -247,17 +268,19 @@ def simulate(
     size = 8 * F * M * T * K * max(P, L) * X.dtype.itemsize
     received, variances = map_chunks(send, (links, faults, fixed), size)
     received = received.reshape(*channels.batch_shape, M, T, K, P)
-    return Capture(received, protocol, split_batch(variances, batch), None, channels.frequencies)
+    variances = split_batch(variances, batch)
+    return Capture(received, protocol, variances, None, channels.frequencies, times)
 
 
 @on_input_device
 def simulate_fdd(
-    channels: Channels,
+    channels: Channels | MovingChannels,
     protocol: Protocol,
     snr_db: Snr = None,
     random_state: RandomState = None,
     *,
     hardware: Hardware | None = None,
+    times: ArrayLike | None = None,
 ) -> FddCapture:
     r"""Send pilots in each direction separately, as the paper's benchmarks do.
 
@@ -268,7 +291,7 @@ def simulate_fdd(
 
     Parameters
     ----------
-    channels, protocol, snr_db, random_state, hardware
+    channels, protocol, snr_db, random_state, hardware, times
         As in :func:`simulate`. The code is not used, and both directions get the blocks' phases.
 
     Returns
@@ -284,7 +307,8 @@ def simulate_fdd(
     >>> tr.simulate_fdd(tr.rayleigh_channels(), tr.design_protocol(), 20).downlink.shape
     (4, 16, 64)
     """
-    downlink, uplink = by_link(admit_channels(channels, protocol), channels)
+    admit_channels(start_of(channels), protocol)
+    downlink, uplink = links_in_blocks(channels, times, protocol.n_blocks)
     hardware = admit_hardware(hardware)
     X, _, S_d, S_u = signals_of(protocol, downlink.H)
     faults = draw_faults(hardware, downlink.H.shape[0], S_d, random_state, channels.frequencies)
@@ -299,6 +323,6 @@ def simulate_fdd(
         )
         for Y, deviation in zip(clean, (down, up), strict=True)
     )
-    return FddCapture(
-        noisy[0], noisy[1], split_batch((down**2, up**2), channels.link_shape), channels.frequencies
-    )
+    variances = split_batch((down**2, up**2), channels.link_shape)
+    seconds = None if times is None else admit_times(times, protocol.n_blocks, X)
+    return FddCapture(noisy[0], noisy[1], variances, channels.frequencies, seconds)

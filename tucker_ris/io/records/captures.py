@@ -9,7 +9,6 @@ from ..._files import PathLike
 from ...backend import to_backend
 from ...link import PROTOCOL_LAYOUTS, Capture, OneWayCapture, PowerCapture, Protocol
 from ..containers.container import (
-    FORMAT_VERSION,
     Container,
     Source,
     open_container,
@@ -18,11 +17,12 @@ from ..containers.container import (
 )
 from ..containers.layout import arrange, check_axes, settle
 from ..containers.variable import DEFAULT_MAX_BYTES
-from .common import Axes, Names, band_of, check_type, host_arrays, variances
+from .common import Axes, Names, band_of, check_type, host_arrays, times_of, variances
 from .fields import record_arrays
+from .versions import version_of
 
 _CAPTURE = {"received": "BFMTKP", **PROTOCOL_LAYOUTS, "noise_variance": "EB", "valid_blocks": "BK"}
-_OPTIONAL = ("noise_variance", "valid_blocks", "frequencies")
+_OPTIONAL = ("noise_variance", "valid_blocks", "frequencies", "times")
 
 
 def _noise(
@@ -92,9 +92,9 @@ def load_capture(
     """Read a capture from an ``.npz`` file, or a MAT-file of version 6, 7 or 7.3.
 
     The file holds ``received``, ``pilots``, ``code``, ``ris_downlink``, ``ris_uplink`` and
-    optionally ``noise_variance``, ``valid_blocks`` and ``frequencies``, at its top level or inside
-    structs. Without ``valid_blocks``, blocks that are wholly NaN count as lost. Version 7.3 needs
-    the ``matlab`` extra.
+    optionally ``noise_variance``, ``valid_blocks``, ``frequencies`` and ``times``, at its top
+    level or inside structs. Without ``valid_blocks``, blocks that are wholly NaN count as lost.
+    Version 7.3 needs the ``matlab`` extra.
 
     Parameters
     ----------
@@ -138,7 +138,7 @@ def load_capture(
             {
                 k: x
                 for k, x in found.items()
-                if k != "frequencies" or file.variables[x].kind == "numeric"
+                if k not in ("frequencies", "times") or file.variables[x].kind == "numeric"
             }
         )
     X, C, S_d, S_u = (
@@ -167,9 +167,10 @@ def load_capture(
     valid = valid_blocks_of(
         file, flags, words.get("valid_blocks"), received.swapaxes(-1, -2), batch
     )
+    times = times_of(file, arrays, len(S_d), stated="times" in (names or {}))
     try:
         protocol = Protocol(*map(to_backend, (X, C, S_d, S_u)))
-        return Capture(to_backend(received), protocol, pair, valid, frequencies)
+        return Capture(to_backend(received), protocol, pair, valid, frequencies, times)
     except ValueError as error:
         raise file.error(str(error)) from None
 
@@ -192,15 +193,18 @@ def save_capture(path: PathLike, capture: Capture | OneWayCapture | PowerCapture
     >>> tr.save_capture(folder / "capture.npz", capture)
     """
     if isinstance(capture, PowerCapture):
-        return write_container(path, record_arrays(capture), FORMAT_VERSION)
+        return write_container(path, record_arrays(capture), version_of(capture))
     if isinstance(capture, OneWayCapture):
         arrays = record_arrays(capture)
         leading = "B" * bool(capture.batch_shape) + "F" * (capture.frequencies is not None)
         version = 4 if "valid_subcarriers" in arrays else 3
-        return write_container(path, arrays | {"layout": f"{leading}RTK"}, version)
+        return write_container(
+            path, arrays | {"layout": f"{leading}RTK"}, version_of(capture, version)
+        )
     check_type("capture", capture, Capture)
     arrays = host_arrays(capture, ("received", *_OPTIONAL)) | host_arrays(
         capture.protocol, PROTOCOL_LAYOUTS
     )
     version = 1 if capture.valid_blocks is None else 2
-    write_container(path, arrays, version if capture.frequencies is None else 3)
+    version = version if capture.frequencies is None else 3
+    write_container(path, arrays, version_of(capture, version))

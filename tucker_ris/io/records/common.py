@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._checks import warn_caller
 from ...backend import config_context, to_backend, to_numpy
 from ..containers.container import Container
 
@@ -45,6 +46,26 @@ def band_of(file: Container, arrays: Mapping[str, NDArray[Any]]) -> NDArray[Any]
     if x.size not in (*x.shape, 1):
         raise file.error("frequencies must be a vector, with one entry for each subcarrier.")
     return x.reshape(-1)
+
+
+def times_of(
+    file: Container, arrays: Mapping[str, NDArray[Any]], n_blocks: int, *, stated: bool
+) -> NDArray[Any] | None:
+    """Return the times of a file's blocks, from a row or a column. The capture checks them.
+
+    A user's file may have an unrelated variable of that name, such as a clock for every sample. So
+    unless they ``stated`` which one holds the times, one of another size is left out.
+    """
+    x = arrays.get("times", np.zeros(0))
+    if x.size == n_blocks and x.size in (*x.shape, 1):
+        return x.reshape(-1)
+    if x.size and not (stated or file.is_ours):
+        warn_caller(
+            f"The variable times has shape {x.shape}, not one entry for each of the {n_blocks} "
+            "blocks, so it is not used."
+        )
+        return None
+    return x if x.size else None
 
 
 def shaped(file: Container, arrays: Mapping[str, NDArray[Any]], key: str, *shape: int) -> Any:

@@ -7,12 +7,13 @@ from ..._status import Status
 from ...backend import ArrayLike, to_numpy
 from ...closed_loop import Estimate
 from ...one_way import OneWayEstimate, PowerEstimate
-from ..containers.container import FORMAT_VERSION, open_container, write_container
+from ..containers.container import open_container, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES
 from .channels import version_for
 from .common import check_type
 from .earlier_formats import holds_estimate, read_estimate
 from .fields import read_record, record_arrays, stored_kind
+from .versions import version_of
 
 AnyEstimate = Estimate | OneWayEstimate | PowerEstimate
 _KINDS: tuple[type[AnyEstimate], ...] = (Estimate, OneWayEstimate, PowerEstimate)
@@ -21,7 +22,7 @@ _LAST_STATUS_OF_FORMAT_3 = Status.INCOMPLETE_PATTERNS
 
 
 def _version(result: Estimate) -> int:
-    """Return the first format whose readers would misread nothing of a closed-loop estimate."""
+    """Return the first of formats 1 to 4 that would hold a closed-loop estimate."""
     status = to_numpy(result.status).max()
     if result.surface_shape is not None or status > _LAST_STATUS_OF_FORMAT_3:
         return 4
@@ -87,7 +88,9 @@ def save_estimate(
     bars = {f"expected_nmse_{key}": to_numpy(x) for key, x in (expected_nmse or {}).items()}
     if not isinstance(result, _KINDS):
         check_type("result", result, Estimate)
-    version = _version(result) if isinstance(result, Estimate) else FORMAT_VERSION
+    version = (
+        version_of(result, _version(result)) if isinstance(result, Estimate) else version_of(result)
+    )
     write_container(path, bars | record_arrays(result), version)
 
 
