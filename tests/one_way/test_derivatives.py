@@ -7,7 +7,7 @@ from one_way_links import link
 
 from tucker_ris.one_way.channel.pattern_basis import design_of
 from tucker_ris.one_way.channel.problem import OneWayProblem
-from tucker_ris.one_way.channel.rank_one import Products, regression_of
+from tucker_ris.one_way.channel.products import Products, regression_of
 from tucker_ris.one_way.terms.alignment import TermCurvature, evaluate, refine
 from tucker_ris.one_way.terms.definitions import SampleGrid
 

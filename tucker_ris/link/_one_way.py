@@ -140,7 +140,8 @@ class OneWayCapture(Batched):
             fields["noise_variance"] = admit_variance(self.noise_variance, batch, received).reshape(
                 batch
             )
-        vars(self).update(fields)
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

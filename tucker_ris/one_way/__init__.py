@@ -1,4 +1,19 @@
-"""One-way links, from complex samples or from received power alone."""
+"""One-way links, from complex samples or from received power alone.
+
+The two calls are ``from_samples.py`` and ``from_power.py``, each with its result. The first checks
+a capture, removes the pilots, and hands ``stages.py`` the samples at unit power, as (B, K, J):
+links, blocks, and the J antenna pairs and subcarriers of a block. ``report.py`` turns what the
+stages found into the result's fields.
+
+The model is linear in the patterns, apart from the *terms*: the phase, delay and gain by which an
+unsynchronised radio multiplies each block. Samples without their terms are called *aligned*.
+
+- ``terms/`` finds which terms a link has, and their values.
+- ``channel/`` fits the aligned samples by least squares.
+- ``priors/`` improves that fit by what else is known of a channel.
+- ``verdict/`` says whether a fit is believed, and why not.
+- ``power/`` fits received powers, which are not linear in the patterns.
+"""
 
 from .bound import cramer_rao_bound_one_way
 from .from_power import estimate_from_power

@@ -65,7 +65,7 @@ def cramer_rao_bound_one_way(
     D = ops.zeros_like(true[..., 0])
     if direct is not None:
         D = ops.detach(ops.to_complex(check_array("direct", direct, like=true)))
-    X = pilots
+    X = None
     if pilots is not None:
         X = ops.to_complex(check_array("pilots", pilots, like=true, min_ndim=2))
     known, (R, S, N) = admit_patterns(patterns, true), true.shape[-3:]

@@ -1,6 +1,7 @@
 """The front door for one-way links: check the capture, filter the pilots, fit, and report."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,13 +40,20 @@ from ..tenalg import (
 from .channel.problem import OneWayModel
 from .channel.repeats import Repeats
 from .inputs import Pilots, admit_surface_shape, coding_of, problem_bytes
+from .report import LinkFields, describe
 from .samples_result import OneWayEstimate
-from .stages import OneWaySolution, solve
+from .stages import solve
 from .terms.definitions import TERMS, SampleGrid
 from .verdict.noise import MEASURED_SLACK, Noise
 from .verdict.spoilt_blocks import measured_blocks, measured_subcarriers
 
 _STATED_SAMPLES = 1e6  # A stated variance counts as measured from so many.
+# Powers are not among these, since single precision cannot hold the square of every sample.
+_IN_THE_SAMPLES_PRECISION = (
+    *("cascade", "direct", "held_out_error", "misfit", "expected_errors", "antenna_errors"),
+    *("block_misfit", "shrinkage", "mean_pattern", "blocks_needed", "shape_gain", "curvature"),
+    *(term.name for term in TERMS),
+)
 
 
 class _Links(NamedTuple):
@@ -54,12 +62,6 @@ class _Links(NamedTuple):
     received: Array  # (B, F, R, T, K)
     blocks: Array  # (B, K) those that were measured
     stated_noise: Array | None
-
-
-class _Solved(NamedTuple):
-    solution: OneWaySolution  # For samples at unit power; its columns are (B, F, R, S, N + 1).
-    scale: Array  # (B,) from those to physical units
-    usable: Array  # (B,) whether the samples were finite, and not all zero
 
 
 def _refuse_invalid(received: Array) -> None:
@@ -72,7 +74,7 @@ def _refuse_invalid(received: Array) -> None:
     raise ValueError("received is all zero, so there is nothing to estimate.")
 
 
-def _solve_chunk(model: OneWayModel, pilots: Pilots, links: _Links) -> _Solved:
+def _solve_chunk(model: OneWayModel, pilots: Pilots, links: _Links) -> LinkFields:
     used = links.blocks
     Y = tl.where(used[:, None, None, None], ops.to_double(links.received), 0.0)
     with ops.quiet():
@@ -92,20 +94,18 @@ def _solve_chunk(model: OneWayModel, pilots: Pilots, links: _Links) -> _Solved:
         )
     else:  # The slots that no pilot spans hold noise alone.
         count, slack = count * (Y.shape[3] - S), MEASURED_SLACK
-        level = (
-            count if Y.shape == Z.shape else squared_norm(Y - adjoint(pilots.basis) @ Z, 4) / count
-        )
+        level = ops.zeros_like(count)
+        if pilots.basis is not None and Y.shape != Z.shape:
+            level = squared_norm(Y - adjoint(pilots.basis) @ Z, 4) / count
     noise = Noise(level / power, count, slack * ops.ones_like(count))
     samples = ops.contiguous(flatten(Z.swapaxes(1, 4), 3)) * expand(power**-0.5, 2)
-    solution = solve(model, samples, used, noise)
-    columns = solution.channel.columns.reshape(len(Z), -1, R, S, F).swapaxes(1, 4)
-    solution = solution._replace(channel=solution.channel._replace(columns=columns))
-    return _Solved(solution, tl.where(usable, peak * power**0.5, 0.0), usable)
+    scale = tl.where(usable, peak * power**0.5, 0.0)
+    return describe(model, solve(model, samples, used, noise), links.blocks, scale)
 
 
 def _solve_on(
     subcarriers: Any, model: OneWayModel, pilots: Pilots, links: _Links, size: int
-) -> _Solved:
+) -> LinkFields:
     """Fit links that measured the same subcarriers. The others' columns are zero."""
     if subcarriers.all() or not subcarriers.any():
         return map_chunks(partial(_solve_chunk, model, pilots), links, size)
@@ -118,19 +118,20 @@ def _solve_on(
     )
     narrow = links._replace(received=links.received[:, index])
     solved = map_chunks(partial(_solve_chunk, model._replace(grid=grid), pilots), narrow, size)
-    channel = solved.solution.channel
-    columns = ops.zeros(
-        (len(links.blocks), len(subcarriers), *channel.columns.shape[2:]), channel.columns
-    )
-    columns[:, index] = channel.columns
+
+    def on_whole_band(x: Array) -> Array:
+        whole = ops.zeros((len(x), len(subcarriers), *x.shape[2:]), x)
+        whole[:, index] = x
+        return whole
+
     return solved._replace(
-        solution=solved.solution._replace(channel=channel._replace(columns=columns))
+        cascade=on_whole_band(solved.cascade), direct=on_whole_band(solved.direct)
     )
 
 
 def _solve(
     model: OneWayModel, pilots: Pilots, links: _Links, subcarriers: Array, size: int
-) -> _Solved:
+) -> LinkFields:
     """Fit together all links that have the same (B, F) subcarriers, which is usually all."""
     kinds, kind_of = np.unique(to_numpy(subcarriers), axis=0, return_inverse=True)
     if len(kinds) == 1:
@@ -145,59 +146,29 @@ def _solve(
 
 
 def _as_estimate(
-    capture: OneWayCapture,
-    model: OneWayModel,
-    pilots: Pilots,
-    solved: _Solved,
-    blocks: Array,
-    subcarriers: Array,
+    capture: OneWayCapture, model: OneWayModel, pilots: Pilots, links: LinkFields, measured: Array
 ) -> OneWayEstimate:
-    solution, scale, usable = solved
-    channel, single = solution.channel, ops.is_single(capture.received)
-    columns = ops.to_precision(channel.columns * expand(scale, 4), single=single)
-    columns = columns.reshape(*capture.received.shape[:-3], *columns.shape[2:])
-    power = tl.where(usable, scale**2, math.nan)
-    ratios = {
-        "held_out_error": tl.where(usable, solution.held_out_error, math.nan),
-        "misfit": tl.where(usable, solution.misfit, math.nan),
-        "expected_errors": tl.where(usable[:, None], channel.expected_errors, 1.0),
-        "antenna_errors": tl.where(expand(usable, 3), channel.antenna_errors, 1.0),
-        "block_misfit": channel.block_misfit,
-        "shrinkage": channel.shrinkage,
-        "mean_pattern": channel.mean_pattern,
-        "blocks_needed": solution.blocks_needed,
-    } | {term.name: channel.values[:, at] for at, term in enumerate(TERMS)}
-    if solution.shape is not None:
-        ratios |= {"shape_gain": solution.shape.gain, "curvature": solution.shape.curvature}
-    fields = {name: ops.to_precision(x, single=single) for name, x in ratios.items()} | {
-        "status": tl.where(usable, solution.status, int(Status.INVALID_DATA)),
-        "nonlinear": solution.nonlinear,
-        "slip_block": solution.slip_block,
-        "noise_variance": channel.noise_variance * power,
-        "mean_power": channel.mean_power * power,
-        "element_errors": channel.element_errors * power[:, None],
-        "measured_power": channel.measured_power * power[:, None],
-        "held_out_power": channel.held_out_power * power[:, None],
-        "has_direct": channel.has_direct & usable,
-        "rank_one": channel.rank_one,
-        "valid_blocks": channel.used & blocks,
-        "corrupt_blocks": blocks & ~channel.used,
-        "n_iter": channel.n_iter,
-        "pilot_power": ops.full(usable.shape, pilots.power, scale),
-    }
-    fields |= {f"has_{term.name}": channel.active[:, at] for at, term in enumerate(TERMS)}
-    if bool((channel.blind != 0).any()):
-        fields["blind"] = channel.blind
-    if capture.frequencies is not None:
-        fields["valid_subcarriers"] = subcarriers
+    """Give the fields the capture's axes and precision. ``measured`` are (B, F) subcarriers."""
+    fields: dict[str, Any] = links._asdict()
+    for name in _IN_THE_SAMPLES_PRECISION:
+        fields[name] = ops.to_precision(fields[name], single=ops.is_single(capture.received))
+    fields["pilot_power"] = ops.full(links.status.shape, pilots.power, links.mean_power)
+    if capture.frequencies is None:
+        fields |= {name: fields[name][:, 0] for name in ("cascade", "direct")}
+    else:
+        fields["valid_subcarriers"] = measured
+    if not bool(links.has_direct.any()):
+        fields["direct"] = None
+    if not bool((links.blind != 0).any()):
+        fields["blind"] = None
+    if model.surface_shape is None:
+        fields |= {"shape_gain": None, "curvature": None}
     return OneWayEstimate(
-        cascade=columns[..., :-1],
-        direct=columns[..., -1] if bool(fields["has_direct"].any()) else None,
+        **{name: split_batch(x, capture.batch_shape) for name, x in fields.items()},
+        **coding_of(ops.detach(capture.patterns)),
         frequencies=capture.frequencies,
         surface_shape=model.surface_shape,
         spelling=capture.spelling,
-        **{name: split_batch(x, capture.batch_shape) for name, x in fields.items()},
-        **coding_of(ops.detach(capture.patterns)),
     )
 
 
@@ -219,15 +190,16 @@ def _require_identifiable(model: OneWayModel) -> None:
             )
 
 
-def _capture_from(received: Array | OneWayCapture, **given: Any) -> OneWayCapture:
+def _capture_from(received: ArrayLike | OneWayCapture, **arguments: Any) -> OneWayCapture:
     """Join a capture, or bare samples, with the arguments that are not ``None``."""
-    fields = vars(received) if isinstance(received, OneWayCapture) else {"received": received}
-    fields = fields | {name: x for name, x in given.items() if x is not None}
-    if "patterns" not in fields:
+    given = {name: x for name, x in arguments.items() if x is not None}
+    if isinstance(received, OneWayCapture):
+        return replace(received, **given)
+    if "patterns" not in given:
         raise ValueError(
             "estimate_one_way needs a OneWayCapture, or the received samples and their patterns."
         )
-    return OneWayCapture(**fields)
+    return OneWayCapture(received, **given)
 
 
 def _measured(capture: OneWayCapture, Y: Array) -> tuple[Array, Array]:
@@ -343,8 +315,8 @@ def estimate_one_way(
     links = _Links(Y, blocks, None if stated is None else ops.detach(stated).reshape(-1))
     with threads_for(K * N):
         solved = _solve(model, filters, links, subcarriers, size)
-    if not batch and not bool(solved.usable):
+    if not batch and int(solved.status[0]) == Status.INVALID_DATA:
         _refuse_invalid(tl.where(blocks[0] & expand(subcarriers[0], 3), Y[0], 0.0))
-    result = _as_estimate(capture, model, filters, solved, blocks, subcarriers)
+    result = _as_estimate(capture, model, filters, solved, subcarriers)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.ONE_WAY)
     return result

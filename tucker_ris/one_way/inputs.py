@@ -9,11 +9,11 @@ from .._checks import IdentifiabilityError, check_count, check_pair
 from ..backend import Array, from_host, ops, to_numpy
 from ..link import numerical_rank
 from ..tenalg import adjoint, squared_norm
+from .channel.alike import first_alike, rounded
 from .channel.least_squares import n_draws
 from .terms.definitions import SampleGrid
 
 _MOST_LEVELS = 64  # Six bits. Patterns with more values are taken for continuous ones.
-_LEVEL_DIGITS = 6  # Of the largest. Values that agree to so many are one level.
 
 
 class Pilots:
@@ -52,16 +52,13 @@ def problem_bytes(F: int, R: int, T: int, K: int, N: int, *, with_shape: bool = 
 def coding_of(patterns: Array) -> dict[str, Any]:
     """Find the values that the patterns took, and the elements that were switched together."""
     patterns = ops.indexable(patterns)
-    S = to_numpy(patterns)
-    keys = S if S.dtype.kind in "biu" else (S / max(abs(S).max(), 1e-300)).round(_LEVEL_DIGITS) + 0
+    keys = rounded(to_numpy(patterns))
     few = len(np.unique(keys[:_MOST_LEVELS])) <= _MOST_LEVELS  # A cheap look at the first rows.
     values, first = np.unique(keys, return_index=True) if few else (keys.ravel(), 0)
-    few = len(values) <= max(2, min(_MOST_LEVELS, S.size // 4))
-    seen: dict[bytes, int] = {}
-    groups = np.array([seen.setdefault(x.tobytes(), n) for n, x in enumerate(keys.T.copy())])
+    few = len(values) <= max(2, min(_MOST_LEVELS, keys.size // 4))
     return {
         "levels": patterns.reshape(-1)[from_host(first, patterns)] if few else None,
-        "groups": from_host(np.where((keys == keys[0]).all(0), -1, groups), patterns),
+        "groups": from_host(np.where((keys == keys[0]).all(0), -1, first_alike(keys.T)), patterns),
         "first_pattern": tl.copy(patterns[0]),
     }
 

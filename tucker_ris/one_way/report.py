@@ -1,39 +1,58 @@
 """From a fit to what is reported of it: the user's gauge, channels for samples, and error bars."""
 
+import math
 from typing import NamedTuple
 
 import tensorly as tl
 
+from .._status import Status
 from ..backend import Array, ops
 from ..tenalg import expand
 from .channel.pattern_basis import PatternBasis, from_zero_pattern, never_switched, open_directions
-from .channel.problem import ROUNDING, ChannelColumns, OneWayFit, OneWayModel, OneWayProblem
-from .terms.alignment import Alignment
+from .channel.problem import ROUNDING, ChannelColumns, OneWayFit, OneWayModel
+from .stages import OneWaySolution
 from .terms.definitions import TERMS, SampleGrid, exponent_of, in_use
-from .verdict.rule import widening
+from .verdict.rule import blocks_needed, widening
 
 _LEAST_SIGNAL = 0.1  # An estimate that is nearly all error still counts as this share of signal.
 
 
-class ChannelReport(NamedTuple):
-    """The channel of samples at unit power. Fields that ``OneWayEstimate`` has mean the same."""
+class LinkFields(NamedTuple):
+    """The fields of ``OneWayEstimate`` that each link has, in physical units and double precision.
 
-    columns: Array  # (B, N + 1, J) the elements, and last the direct path
-    has_direct: Array
-    rank_one: Array
-    active: Array  # (B, T)
-    values: Array  # (B, T, K) in the units of the result
-    used: Array  # (B, K)
+    They are a tuple so that chunks of a batch can be joined.
+    """
+
+    cascade: Array  # (B, F, R, S, N)
+    direct: Array  # (B, F, R, S)
+    status: Array
+    held_out_error: Array
+    misfit: Array
+    nonlinear: Array
     noise_variance: Array
-    block_misfit: Array
     expected_errors: Array
     antenna_errors: Array
     element_errors: Array
     shrinkage: Array
+    has_direct: Array
+    rank_one: Array
+    has_block_delay: Array
+    has_block_phase: Array
+    has_block_gain: Array
+    block_delay: Array
+    block_phase: Array
+    block_gain: Array
+    valid_blocks: Array
+    corrupt_blocks: Array
+    block_misfit: Array
+    slip_block: Array
+    blocks_needed: Array
     mean_pattern: Array
     mean_power: Array
     measured_power: Array
     held_out_power: Array
+    shape_gain: Array
+    curvature: Array
     blind: Array
     n_iter: Array
 
@@ -61,7 +80,7 @@ def _true_energy(energy: Array, error: Array, is_shrunk: Array) -> Array:
 
 
 class _Bars(NamedTuple):
-    """The error bars, as in ``ChannelReport``."""
+    """The error bars, as in ``OneWayEstimate``."""
 
     expected_errors: Array
     antenna_errors: Array
@@ -99,15 +118,12 @@ def _error_bars(
     )
 
 
-def report_channel(
-    model: OneWayModel,
-    problem: OneWayProblem,
-    alignment: Alignment,
-    fit: OneWayFit,
-    seen_by: PatternBasis,
-) -> ChannelReport:
-    """Describe a fit. ``seen_by`` is the design that says which patterns it can predict."""
-    design, grid = problem.design, model.grid
+def describe(
+    model: OneWayModel, solution: OneWaySolution, measured_blocks: Array, scale: Array
+) -> LinkFields:
+    """Describe the fit of samples that were divided by a (B,) scale, which is 0 if they are bad."""
+    fit, alignment = solution.fit, solution.alignment
+    design, grid = solution.problem.design, model.grid
     values, factor = _in_reported_gauge(model, fit, design.used)
     power_scale = ops.abs2(factor[:, 0])
     columns, errors = (
@@ -127,22 +143,41 @@ def report_channel(
         ops.where_finite(level) * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
     )
     by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
-    return ChannelReport(
-        columns=channel.columns,
-        has_direct=fit.has_direct,
+    held_out = power_of(
+        design.held_out_predictions(alignment.aligned, alignment.residual), design.tested
+    )
+    bars = _error_bars(grid, design, fit, channel, fixed)
+
+    usable = scale > 0
+    unit = tl.where(usable, scale**2, math.nan)
+    columns = channel.columns.reshape(len(scale), -1, *grid[:3]).swapaxes(1, 4) * expand(scale, 4)
+    return LinkFields(
+        cascade=columns[..., :-1],
+        direct=columns[..., -1],
+        status=tl.where(usable, solution.status, int(Status.INVALID_DATA)),
+        held_out_error=tl.where(usable, fit.comparison.ratio, math.nan),
+        misfit=tl.where(usable, solution.noise.misfit(fit.level), math.nan),
+        nonlinear=solution.noise.is_exceeded(fit.level, fit.n_independent),
+        noise_variance=level * unit,
+        expected_errors=tl.where(usable[:, None], bars.expected_errors, 1.0),
+        antenna_errors=tl.where(expand(usable, 3), bars.antenna_errors, 1.0),
+        element_errors=bars.element_errors * unit[:, None],
+        shrinkage=bars.shrinkage,
+        has_direct=fit.has_direct & usable,
         rank_one=fit.rank_one,
-        active=fit.active,
-        values=values,
-        used=design.used,
-        noise_variance=level,
+        **{f"has_{term.name}": fit.active[:, at] for at, term in enumerate(TERMS)},
+        **{term.name: values[:, at] for at, term in enumerate(TERMS)},
+        valid_blocks=design.used & measured_blocks,
+        corrupt_blocks=measured_blocks & ~design.used,
         block_misfit=ops.where_finite(fit.block_levels / (fit.level[:, None] + ROUNDING)),
-        **_error_bars(grid, design, fit, channel, fixed)._asdict(),
+        slip_block=solution.slip_block,
+        blocks_needed=blocks_needed(design, fit),
         mean_pattern=mean_pattern(model.patterns, design),
-        mean_power=mean_power - noise_power,
-        measured_power=measured,
-        held_out_power=power_of(
-            design.held_out_predictions(alignment.aligned, alignment.residual), design.tested
-        ),
-        blind=open_directions(seen_by, fixed, by_model),
+        mean_power=(mean_power - noise_power) * unit,
+        measured_power=measured * unit[:, None],
+        held_out_power=held_out * unit[:, None],
+        shape_gain=fit.shape_gain,
+        curvature=fit.curvature,
+        blind=open_directions(solution.seen_by, fixed, by_model),
         n_iter=fit.n_iter,
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._results import Line, decibels, layout, listing, model_line, sizes_line, typical
 from .._status import Status, Wording
-from ..backend import Array, ArrayLike, ResultArray, on_input_device, ops, to_numpy
+from ..backend import Array, ArrayLike, ResultArray, check_array, on_input_device, ops, to_numpy
 from ..link import Spelling, admit_frequencies, delay_profile, interpolate
 from .shared_result import SurfaceFit
 
@@ -174,7 +174,8 @@ class OneWayEstimate(SurfaceFit):
         power = ops.column_energy(samples) / samples.shape[-2]
         if self.valid_subcarriers is None:
             return power
-        return power * self.valid_subcarriers.shape[-1] / self.valid_subcarriers.sum(-1)[..., None]
+        valid: Array = self.valid_subcarriers
+        return power * valid.shape[-1] / valid.sum(-1)[..., None]
 
     def expected_power(self, settings: ArrayLike) -> ResultArray:
         """Return the power to expect under one (..., N) setting for each link, chosen by this fit.
@@ -182,7 +183,7 @@ class OneWayEstimate(SurfaceFit):
         A setting that is chosen by the fit also lines up the fit's errors, so :meth:`predict_dbm`
         is optimistic for it. Here the surface's part is first scaled by ``shrinkage``.
         """
-        s = ops.to_complex(ops.to_double(settings))
+        s = ops.to_complex(check_array("settings", settings, like=ops.to_double(self.cascade)))
         if self.shrinkage is not None and self.mean_pattern is not None:
             s = (
                 self.mean_pattern
@@ -215,7 +216,10 @@ class OneWayEstimate(SurfaceFit):
         }
         cascade = parts["cascade"]
         wanted = admit_frequencies(frequencies, tuple(cascade.shape[:-3]), cascade)
-        return replace(self, **parts, frequencies=wanted, valid_subcarriers=None)
+        direct = parts.get("direct")
+        return replace(
+            self, cascade=cascade, direct=direct, frequencies=wanted, valid_subcarriers=None
+        )
 
     @on_input_device
     def delay_profiles(self) -> dict[str, ResultArray]:

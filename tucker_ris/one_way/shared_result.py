@@ -74,7 +74,7 @@ class SurfaceFit(Batched):
         self._detail(reasons, status)
         return reasons.reshape(self.batch_shape)[()]
 
-    def _admit(self, patterns: Array) -> Array:
+    def _admit(self, patterns: ArrayLike) -> Array:
         S, N = (
             check_array("patterns", patterns, like=ops.to_double(self.held_out_error)),
             self.cascade.shape[-1],
@@ -95,8 +95,9 @@ class SurfaceFit(Batched):
 
     def _response(self, patterns: Array) -> Array:
         """Return the cascade times (K, N) patterns, plus the direct path."""
-        response = self.cascade @ ops.cast(ops.to_complex(patterns), self.cascade.dtype).T
-        return response if self.direct is None else response + self.direct[..., None]
+        response: Array = self.cascade @ ops.cast(ops.to_complex(patterns), self.cascade.dtype).T
+        direct: Array | None = self.direct
+        return response if direct is None else response + direct[..., None]
 
     def _where_known(self, values: Array, patterns: Array) -> Array:
         """Put NaN, with a warning, along the last axis where a pattern is not determined."""

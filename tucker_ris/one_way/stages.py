@@ -12,18 +12,17 @@ from ..backend import Array
 from ..tenalg import apply_where, choose
 from .channel.direct_path import decide_direct_path
 from .channel.least_squares import least_squares
-from .channel.pattern_basis import design_of
-from .channel.problem import ROUNDING, OneWayModel, OneWayProblem
-from .priors.angular import ENOUGH_SPARE, ShapeFindings
+from .channel.pattern_basis import PatternBasis, design_of
+from .channel.problem import ROUNDING, OneWayFit, OneWayModel, OneWayProblem
+from .priors.angular import ENOUGH_SPARE
 from .priors.choice import improve
-from .report import ChannelReport, report_channel
 from .terms.alignment import Alignment
 from .terms.definitions import PHASE, scaling
 from .terms.errors import misfit_left
 from .terms.search import Found, find_terms
 from .verdict.held_out import fit_no_surface
 from .verdict.noise import Noise, noise_of
-from .verdict.rule import Suspicions, blocks_needed, status_of
+from .verdict.rule import Suspicions, status_of
 from .verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
 from .verdict.spoilt_blocks import corrupt_blocks
 
@@ -31,16 +30,15 @@ _CLEANING_ROUNDS = 3  # Each leaves out the worst of the corrupt blocks, and fit
 
 
 class OneWaySolution(NamedTuple):
-    """What is found for a batch of links. The fields are those of ``OneWayEstimate``."""
+    """What the stages have found for a batch of links, whose samples are at unit power."""
 
-    channel: ChannelReport
+    problem: OneWayProblem  # Without the blocks that were left out.
+    alignment: Alignment
+    fit: OneWayFit
+    noise: Noise
     status: Array
-    held_out_error: Array
-    misfit: Array
-    nonlinear: Array
     slip_block: Array
-    blocks_needed: Array
-    shape: ShapeFindings | None
+    seen_by: PatternBasis  # The design that says which patterns can be predicted.
 
 
 def _problem(model: OneWayModel, samples: Array, used: Array) -> OneWayProblem:
@@ -106,10 +104,11 @@ def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -
     with_direct = problem.design
     problem, found, direct_path = decide_direct_path(model, problem, found)
     alignment, free = found.fit, least_squares(model, problem, found)
-    fit, shape = improve(model, problem, alignment.aligned, free)
+    fit = improve(model, problem, alignment.aligned, free)
 
     noise = noise_of(model, problem, alignment, given_noise)
-    if shape is not None:  # With no spare block, the level includes what the prior cannot predict.
+    if model.surface_shape is not None:
+        # With no spare block, the level includes what the prior cannot predict.
         noise = noise._replace(n_samples=noise.n_samples * (problem.design.n_spare >= ENOUGH_SPARE))
     suspicions = Suspicions(
         has_rival=found.has_rival,
@@ -121,13 +120,4 @@ def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -
     status = status_of(model, problem, alignment, fit, noise, suspicions)
 
     seen_by = problem.design if model.direct is False else with_direct
-    return OneWaySolution(
-        channel=report_channel(model, problem, alignment, fit, seen_by),
-        status=status,
-        held_out_error=fit.comparison.ratio,
-        misfit=noise.misfit(fit.level),
-        nonlinear=noise.is_exceeded(fit.level, fit.n_independent),
-        slip_block=slip_block,
-        blocks_needed=blocks_needed(problem.design, fit),
-        shape=shape,
-    )
+    return OneWaySolution(problem, alignment, fit, noise, status, slip_block, seen_by)

@@ -1,6 +1,8 @@
 """The few directions, among a block's J samples, that hold most of a capture's energy."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import tensorly as tl
 
@@ -21,8 +23,8 @@ def leading_directions(samples: Array, factors: Sequence[Array | float] = (1.0,)
     if J <= _MOST_DIRECTIONS:
         return ops.broadcast_to(ops.eye(J, samples), (B, J, J))
     rng = generator(0, "directions")
-    mixtures = sum(
-        (random_like(rng, (_MOST_DIRECTIONS, K), samples) @ samples) * x for x in factors
+    mixtures = reduce(
+        add, ((random_like(rng, (_MOST_DIRECTIONS, K), samples) @ samples) * x for x in factors)
     )
     return tl.qr(adjoint(mixtures))[0]
 

@@ -7,7 +7,7 @@ from ...tenalg import flatten, squared_norm
 from ..terms.definitions import PHASE
 from .pattern_basis import design_of, from_zero_pattern
 from .problem import OneWayModel
-from .rank_one import Products, regression_of
+from .products import Products, regression_of
 
 _DRAWN_SAMPLES = 512  # Of a block. They give the mean to about 0.1 dB even if one direction rules.
 _MOST_DRAWS = 64

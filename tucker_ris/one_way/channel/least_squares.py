@@ -96,4 +96,6 @@ def least_squares(model: OneWayModel, problem: OneWayProblem, found: Found) -> O
         status=gravest(findings),
         n_iter=alignment.n_iter,
         is_shrunk=ops.zeros_like(design.has_direct),
+        shape_gain=ops.ones_like(level),
+        curvature=ops.zeros_like(level),
     )

@@ -102,6 +102,8 @@ class OneWayFit(NamedTuple):
     status: Array  # What the stages have found wrong so far.
     n_iter: Array
     is_shrunk: Array  # (B,) whether a prior has pulled the columns towards zero
+    shape_gain: Array  # (B,) what the surface's shape has gained, as in the result
+    curvature: Array
 
     @property
     def is_sound(self) -> Array:

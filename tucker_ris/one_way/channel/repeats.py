@@ -11,6 +11,7 @@ import tensorly as tl
 
 from ...backend import Array, from_host, ops, to_numpy
 from ...inference import f_limit, fold_masks
+from .alike import first_alike
 from .pattern_basis import FULL_LEVERAGE, PatternBasis
 
 _FALSE_ALARM = 0.01  # The chance that noise alone passes for a misfit that repeats share.
@@ -28,10 +29,9 @@ class Repeats:
     """Which blocks of (K, N) patterns are the same."""
 
     def __init__(self, patterns: Array) -> None:
-        seen: dict[bytes, int] = {}
-        labels = np.array([seen.setdefault(x.tobytes(), len(seen)) for x in to_numpy(patterns) + 0])
+        labels = np.unique(first_alike(to_numpy(patterns)), return_inverse=True)[1]
         counts, order = np.bincount(labels), np.argsort(labels, kind="stable")
-        self.exist, ends = len(seen) < len(labels), np.cumsum(counts)
+        self.exist, ends = len(counts) < len(labels), np.cumsum(counts)
         self.labels, self._order, self._last, self._first = (
             from_host(x, patterns)
             for x in (labels, order, (ends - 1)[labels], (ends - counts)[labels])

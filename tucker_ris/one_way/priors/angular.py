@@ -1,7 +1,5 @@
 """The prior across a rectangular surface: it sees few directions, so K can be far below N."""
 
-from typing import NamedTuple
-
 import numpy as np
 import tensorly as tl
 
@@ -20,7 +18,7 @@ from ..channel.problem import (
     OneWayModel,
     OneWayProblem,
 )
-from ..channel.rank_one import Products
+from ..channel.products import Products
 from .angular_grid import Angles
 from .angular_spectrum import (
     Folds,
@@ -45,13 +43,6 @@ _USEFUL = 0.5
 _FALSE_ALARM = 0.05  # The chance that the folds prefer the richer of two priors for nothing.
 _MOST_NOISE = 0.95  # Of the variation. Some is always left to the surface, to keep a prior.
 _NULL = 1e-12  # Of the largest. A direction in which the prior has less is not seen.
-
-
-class ShapeFindings(NamedTuple):
-    """What is reported of the prior itself. Each is (B,)."""
-
-    gain: Array
-    curvature: Array
 
 
 class AngularPrior:
@@ -79,8 +70,11 @@ class AngularPrior:
         best = from_host(np.array(options), zero)[tl.argmax(peaks, -1)]
         return best * (ops.amax(peaks) > _SHARPER * peaks[:, options.index(0)])
 
-    def _choose(self, design: PatternBasis, samples: Array) -> tuple[Spectrum, ShapeFindings]:
-        """Let the folds choose a flat spectrum, a learned one, or one with a curved front."""
+    def _choose(self, design: PatternBasis, samples: Array) -> tuple[Spectrum, Array, Array]:
+        """Let the folds choose a flat spectrum, a learned one, or one with a curved front.
+
+        Also return its gain over the flat one, and its curvature.
+        """
         patterns, angles = self._model.patterns, self._angles
         folds = make_folds(self._model, samples, design.used)
 
@@ -100,7 +94,7 @@ class AngularPrior:
         learned, ridge = choose(is_near, near, far), best_ridge(patterns, angles, folds)
         helps = is_preferred(learned, ridge)
         gain = tl.where(helps, (ridge.cost + ROUNDING) / (learned.cost + ROUNDING), 1.0)
-        return choose(helps, learned, ridge), ShapeFindings(gain, curvature * (is_near & helps))
+        return choose(helps, learned, ridge), gain, curvature * (is_near & helps)
 
     def _posterior(
         self, design: PatternBasis, samples: Array, spectrum: Spectrum, curvature: Array
@@ -160,28 +154,26 @@ class AngularPrior:
         unevenness = (gains**2).mean(-1) / (gains.mean(-1) ** 2 + ops.tiny(gains)) - 1
         return unevenness * design.rank > _UNEVEN
 
-    def improve(
-        self, problem: OneWayProblem, aligned: Array, free: OneWayFit
-    ) -> tuple[OneWayFit, ShapeFindings]:
-        """Return the fit under this prior. ``free`` is that of least squares."""
+    def improve(self, problem: OneWayProblem, aligned: Array, fit: OneWayFit) -> OneWayFit:
+        """Return the fit under this prior. ``fit`` is that of least squares."""
         design, J = problem.design, self._model.grid.size
         static = no_surface(design)
         variation = static.residual(aligned) if self._model.direct is not False else aligned
         power = squared_norm(variation, 2) / (design.n_used * J) + ROUNDING
         samples = aligned * expand(power**-0.5, 2)
-        spectrum, findings = self._choose(design, samples)
+        spectrum, gain, curvature = self._choose(design, samples)
 
         # What least squares knows of the noise includes the error that the terms cause.
         in_span = ops.matmul(
-            adjoint(transposed_rows(design))[:, None], free.estimate.errors[:, :, :-1]
+            adjoint(transposed_rows(design))[:, None], fit.estimate.errors[:, :, :-1]
         )
         measured = squared_norm(in_span, 2).mean(-1) / (ops.at_least(design.rank, 1.0) * J * power)
         has_spare = design.n_spare >= ENOUGH_SPARE
         noise = tl.where(has_spare, measured + ROUNDING**2, spectrum.noise)
         flat = flat_powers(design, self._angles, ops.at_least(1 - noise, 1 - _MOST_NOISE))
-        powers = tl.where((has_spare & (findings.gain <= 1))[:, None], flat, spectrum.powers)
+        powers = tl.where((has_spare & (gain <= 1))[:, None], flat, spectrum.powers)
         estimate = self._posterior(
-            design, samples, spectrum._replace(powers=powers, noise=noise), findings.curvature
+            design, samples, spectrum._replace(powers=powers, noise=noise), curvature
         )
         estimate = ChannelColumns(
             estimate.columns * expand(power**0.5, 2), estimate.errors * expand(power**0.5, 3)
@@ -194,11 +186,11 @@ class AngularPrior:
         )
         is_clear = predicts_better(errors, yardstick, design.used & self._model.repeats.is_first)
         by_folds = HeldOutComparison(errors.sum(-1) / count, yardstick.sum(-1) / count, is_clear)
-        by_leverage = free.improved(estimate).comparison
+        by_leverage = fit.improved(estimate).comparison
         # Terms were fitted to all blocks, which only the test of least squares allows for.
         is_closer = by_leverage.is_clear & (by_leverage.error < by_folds.error)
         comparison = choose(
-            free.active.any(-1) | (free.determined & is_closer), by_leverage, by_folds
+            fit.active.any(-1) | (fit.determined & is_closer), by_leverage, by_folds
         )
         too_few = design.rank < n_switched(self._model, problem)
         status = {
@@ -207,14 +199,16 @@ class AngularPrior:
             & ~(comparison.is_clear & (comparison.ratio < 1 - _USEFUL)),
         }
         yes = ops.ones_like(too_few)
-        return free._replace(
+        return fit._replace(
             estimate=estimate,
             rank_one=yes & (min(self._model.grid[:2]) > 1),
             determined=yes,
-            level=tl.where(has_spare, free.level, spectrum.noise * power),
-            n_independent=tl.where(has_spare, free.n_independent, design.n_used),
-            block_levels=tl.where(has_spare[:, None], free.block_levels, errors / J),
+            level=tl.where(has_spare, fit.level, spectrum.noise * power),
+            n_independent=tl.where(has_spare, fit.n_independent, design.n_used),
+            block_levels=tl.where(has_spare[:, None], fit.block_levels, errors / J),
             comparison=comparison,
-            status=gravest(status, free.status),
+            status=gravest(status, fit.status),
             is_shrunk=yes,
-        ), findings
+            shape_gain=gain,
+            curvature=curvature,
+        )

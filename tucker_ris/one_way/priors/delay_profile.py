@@ -4,9 +4,9 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...inference import Band, Profile
-from ...tenalg import adjoint, flatten
+from ...tenalg import adjoint, apply_where, flatten
 from ..channel.pattern_basis import PatternBasis
-from ..channel.problem import ChannelColumns, OneWayFit
+from ..channel.problem import ChannelColumns, OneWayFit, OneWayProblem
 from ..terms.definitions import SampleGrid
 
 _STANDARD_ERRORS = 3.0  # An error is taken for white up to so many above the profile's white part.
@@ -80,7 +80,11 @@ class DelayPrior:
         # The filter leaves a share `gain` of the error's power, counting the signal that it cuts.
         return filtered(x, gains)[:, 0], filtered(e, gains**0.5)
 
-    def improve(self, design: PatternBasis, fit: OneWayFit) -> OneWayFit:
+    def improve(self, problem: OneWayProblem, aligned: Array, fit: OneWayFit) -> OneWayFit:
+        knows_noise = ops.isfinite(fit.level)
+        return apply_where(knows_noise, self._filtered, problem.design, fit, otherwise=fit)
+
+    def _filtered(self, design: PatternBasis, fit: OneWayFit) -> OneWayFit:
         """Filter a fit along the design's directions, where its errors are independent."""
         (columns, errors), directions = fit.estimate, design.directions
         x = ops.matmul(adjoint(directions), columns[:, :-1])

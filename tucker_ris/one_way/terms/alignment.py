@@ -6,7 +6,8 @@ terms alone (variable projection). Alternating between terms and channel would c
 strong direct path, where a change of the terms looks much like a change of the elements.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import tensorly as tl
@@ -154,7 +155,7 @@ class TermCurvature:
 
         def apply(flat: Array) -> Array:
             step = flat.reshape(shape)
-            moved = sum(step[:, t, :, None] * move for t, move in self._moves.items())
+            moved = reduce(add, (step[:, t, :, None] * move for t, move in self._moves.items()))
             outside, image = self._design.residual(moved), local * step
             for t, move in self._moves.items():
                 image[:, t] = image[:, t] + ops.vecdot(move, outside).real

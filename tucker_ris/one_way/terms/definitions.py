@@ -6,6 +6,8 @@ object here, and the rest of the solver only loops over ``TERMS``. The values of
 """
 
 import math
+from functools import reduce
+from operator import add
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import tensorly as tl
 from numpy.typing import NDArray
 
 from ..._status import Status
-from ...backend import Array, from_host, ops
+from ...backend import Array, from_host, ops, to_numpy
 from ...link import baseband
 from ...tenalg import flatten, squared_norm
 
@@ -112,7 +114,8 @@ class Delay(Term):
             for x in (order[:-1], order[1:])
         )
         steps = ops.vecdot(below, above)
-        return ops.angle(steps * steps.sum(-1).conj()[:, None]) / (-2 * math.pi * gaps[near].mean())
+        gap = float(gaps[near].mean())
+        return ops.angle(steps * steps.sum(-1).conj()[:, None]) / (-2 * math.pi * gap)
 
     def match(self, samples: Array, prediction: Array, grid: SampleGrid) -> Array:
         cross = grid.by_subcarrier(samples * prediction.conj()).sum(2)
@@ -177,7 +180,8 @@ def scaling(active: Array) -> Array:
 
 def in_use(active: Array) -> list[tuple[int, Term]]:
     """List the terms that any link has, by its (B, T) flags, with their places."""
-    return [(at, term) for at, term in enumerate(TERMS) if bool(active[:, at].any())]
+    is_used = to_numpy(active.any(0))  # One wait for the device, and not one for each term.
+    return [(at, term) for at, term in enumerate(TERMS) if is_used[at]]
 
 
 def exponent_of(term: Term, grid: SampleGrid, like: Array) -> Array:
@@ -193,4 +197,4 @@ def without_terms(samples: Array, values: Array, grid: SampleGrid) -> Array:
     ]
     if not exponents:
         return samples
-    return (grid.by_subcarrier(samples) * tl.exp(sum(exponents))).reshape(samples.shape)
+    return (grid.by_subcarrier(samples) * tl.exp(reduce(add, exponents))).reshape(samples.shape)

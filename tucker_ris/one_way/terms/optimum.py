@@ -111,7 +111,7 @@ def _from_first_starts(
     )
 
 
-def _is_flat(model: OneWayModel, problem: OneWayProblem, fit: Alignment) -> Array:
+def _has_mirror_image(model: OneWayModel, problem: OneWayProblem, fit: Alignment) -> Array:
     """Whether, but for noise, all samples of a block are one number times a fixed vector.
 
     The conjugate of that number then fits real patterns exactly as well, even if no start found it.
@@ -139,7 +139,7 @@ def _with_phases(
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
     has_rival = lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
-    return best.fit, has_rival | _is_flat(model, problem, best.fit)
+    return best.fit, has_rival | _has_mirror_image(model, problem, best.fit)
 
 
 def best_alignment(

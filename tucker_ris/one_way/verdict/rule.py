@@ -100,7 +100,8 @@ def blocks_needed(design: PatternBasis, fit: OneWayFit) -> Array:
     return ops.nearest(tl.where(ops.isfinite(comparison.error), needed, 2.0 * N))
 
 
-def _is_flat(model: OneWayModel, alignment: Alignment) -> Array:
+def _has_even_amplitudes(model: OneWayModel, alignment: Alignment) -> Array:
+    """Whether the mean block is as strong on every subcarrier, which shows even with no surface."""
     amplitudes = model.grid.by_subcarrier(abs(alignment.aligned.sum(1)))
     ripple = amplitudes - amplitudes.mean(-1)[..., None]
     return squared_norm(ripple, 2) < _FLAT * squared_norm(amplitudes, 2)
@@ -124,7 +125,7 @@ def _why_unbelieved(
     too_short = comparison.is_clear | (fit.level < comparison.yardstick / 2)
     unexplained = failed & ~too_short
     hidden_by_terms = (
-        fit.active[:, PHASE] & scaling(fit.active).any(-1) & _is_flat(model, alignment)
+        fit.active[:, PHASE] & scaling(fit.active).any(-1) & _has_even_amplitudes(model, alignment)
     )
     return {
         Status.TOO_FEW_BLOCKS: fit.determined & (untested | (failed & too_short)),

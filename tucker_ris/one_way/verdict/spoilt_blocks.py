@@ -1,5 +1,7 @@
 """Samples that a driver or a logger made up, and blocks that something else disturbed."""
 
+import math
+
 import tensorly as tl
 
 from ...backend import Array, ops
@@ -47,5 +49,5 @@ def corrupt_blocks(block_levels: Array, tested: Array, n_spare: Array, floor: fl
     usual = median_of(block_levels, tested) + floor
     stands_out = block_levels > _CORRUPT * usual[:, None]
     # A bad block spreads into the others' residuals, so only the worst are taken in one round.
-    worst = block_levels * _CORRUPT**0.5 > ops.amax(block_levels)[:, None]
+    worst = block_levels * math.sqrt(_CORRUPT) > ops.amax(block_levels)[:, None]
     return tested & stands_out & worst & (n_spare >= _FEWEST_SPARE)[:, None]

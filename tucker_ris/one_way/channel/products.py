@@ -14,7 +14,6 @@ from ...inference import f_limit
 from ...tenalg import (
     Trial,
     adjoint,
-    choose,
     conjugate_gradients,
     descend,
     flatten,
@@ -33,7 +32,7 @@ _TOLERANCE = 1e-3  # The search stops when a step promises less than this share 
 _EXACT = 1e-24  # Of the samples' energy. A smaller cost is rounding in double precision.
 _STEP_REDUCTION, _STEP_ITERATIONS = 1e-2, 30  # How exactly a step is solved for.
 # And an example of the error. With few blocks most of it lies where the curvature is least.
-_ERROR_EFFORT, _ERROR_EFFORT_FOR_FEW_BLOCKS = (1e-3, 100), (1e-8, 300)
+ERROR_EFFORT, _ERROR_EFFORT_FOR_FEW_BLOCKS = (1e-3, 100), (1e-8, 300)
 _FIRST_POWER_STEPS = 4  # Of the power iteration that factors a start. Later points need one.
 # The constraint is physics, so the data must refute it beyond reasonable chance, and by a margin.
 _REFUTED_FALSE_ALARM, _REFUTED_MARGIN = 1e-6, 1.2
@@ -71,7 +70,7 @@ class Products(NamedTuple):
     phases: bool = False
     constrained: bool = True  # If not, the elements' matrices are free. The bound needs that too.
 
-    def n_unknowns(self, n_elements: Array, has_direct: Array) -> Array:
+    def n_unknowns(self, n_elements: Array, has_direct: Array | bool) -> Array:
         R, S, F, _ = self.grid
         return F * (n_elements * (R + S - 1) + has_direct * R * S)
 
@@ -130,7 +129,7 @@ class Products(NamedTuple):
         rows: Array,
         point: RankOneColumns,
         push: Array,
-        ridge: Array,
+        ridge: Array | float,
         effort: tuple[float, int],
     ) -> tuple[Array, Array]:
         """Return the change of the columns that best follows a push on the samples, and its slope.
@@ -213,27 +212,3 @@ def is_refuted(excess: Array, n_constraints: Array, free: OneWayFit, design: Pat
     independent = n_constraints * ops.at_most(free.n_independent / samples, 1.0)
     limit = _REFUTED_MARGIN * f_limit(independent, free.n_independent, _REFUTED_FALSE_ALARM)
     return excess > limit * n_constraints * (free.level + ROUNDING)
-
-
-def constrain(grid: SampleGrid, design: PatternBasis, free: OneWayFit) -> OneWayFit:
-    """Improve a least-squares fit by the constraint, unless the data refute it."""
-    B, width = design.strengths.shape
-    N, products = design.centre.shape[1], Products(grid)
-    # In the design's coordinates the regression has at most N + 1 rows, however many blocks.
-    rows = ops.zeros((B, width, N + 1), design.directions)
-    rows[:, :-1, :-1] = adjoint(design.directions)
-    rows[:, -1, -1] = 1
-    rows = rows * design.strengths[..., None]
-    coordinates = ops.matmul(rows, free.estimate.columns)
-    point = products.fit(regression_of(coordinates, rows), shrunk(design, coordinates, free.level))
-    errors = products.errors(
-        rows, point, ops.matmul(rows[:, None], free.estimate.errors), _ERROR_EFFORT
-    )
-    constrained = free.improved(ChannelColumns(point.columns, errors))._replace(
-        rank_one=~free.rank_one, n_iter=free.n_iter + point.n_iter
-    )
-    n_constraints = design.rank * grid.size - products.n_unknowns(design.rank, False)
-    # The terms' error is in the free columns too, and the constraint takes part of it out.
-    expected = squared_norm(ops.matmul(rows[:, None], free.estimate.errors - errors), 2).mean(-1)
-    excess = point.cost - ops.at_least(expected - n_constraints * free.level, 0.0)
-    return choose(is_refuted(excess, n_constraints, free, design), free, constrained)

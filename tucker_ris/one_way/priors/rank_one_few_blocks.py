@@ -34,14 +34,10 @@ from ...tenalg import (
     tree_map,
     unit_modulus,
 )
-from ..terms.definitions import PHASE
-from ..terms.evidence import TERM_FALSE_ALARM, WORTH
-from ..terms.optimum import RIVAL_NATS
-from ..verdict.held_out import fit_no_surface
-from .components import independent_samples, white_share
-from .least_squares import n_draws, n_switched
-from .pattern_basis import PatternBasis, design_of
-from .problem import (
+from ..channel.components import independent_samples, white_share
+from ..channel.least_squares import n_draws, n_switched
+from ..channel.pattern_basis import PatternBasis, design_of
+from ..channel.problem import (
     ROUNDING,
     ChannelColumns,
     HeldOutComparison,
@@ -49,7 +45,18 @@ from .problem import (
     OneWayModel,
     OneWayProblem,
 )
-from .rank_one import Products, RankOneColumns, Regression, is_refuted, regression_of, shrunk
+from ..channel.products import (
+    Products,
+    RankOneColumns,
+    Regression,
+    is_refuted,
+    regression_of,
+    shrunk,
+)
+from ..terms.definitions import PHASE
+from ..terms.evidence import TERM_FALSE_ALARM, WORTH
+from ..terms.optimum import RIVAL_NATS
+from ..verdict.held_out import fit_no_surface
 
 _MOST_STARTS = 12  # A rich channel is found from one start in three, or from none.
 # Leaving out a direct path that the data do not show must lower the error bar by less than this.
@@ -292,7 +299,7 @@ def _as_fit(
     spectra = model.grid.by_subcarrier(best.point.residual).reshape(len(active), -1, model.grid.F)
     per_subcarrier = best.n_redundant / model.grid.F
     share = best.n_redundant / problem.design.n_used
-    return OneWayFit(
+    return free._replace(
         estimate=estimate,
         centre=best.centre,
         has_direct=best.has_direct,
@@ -308,7 +315,6 @@ def _as_fit(
         comparison=comparison,
         status=best.status,
         n_iter=free.n_iter + best.point.n_iter,
-        is_shrunk=free.is_shrunk,
     )
 
 
