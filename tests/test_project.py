@@ -26,6 +26,7 @@ LAYERS = [
     "closed_loop",
     "fdd",
     "beamforming",
+    "directions",
     "experiments",
     "io",
     "cli",

@@ -4,15 +4,21 @@ import subprocess
 import sys
 import time
 import warnings
+from functools import partial
+from unittest import mock
 
+import numpy as np
 import peer
 import torch
-from helpers import SIGNALS, find_channels
+from helpers import SIGNALS, cn, find_channels
+from one_way_links import link, readings
 from threadpoolctl import threadpool_limits
 from timing import verdict
 from torch.profiler import ProfilerActivity, profile
 
 import tucker_ris as tr
+from tucker_ris.backend import ops
+from tucker_ris.decomposition import cp_core
 
 PROGRAM = """
 import sys, time, tucker_ris as tr
@@ -37,7 +43,8 @@ def waits(event):
 
 def count_operations(function, *arguments):
     """Return the operations that a call asks of torch, views too, and how many of them wait."""
-    with profile(activities=[ProfilerActivity.CPU]) as recorded:
+    as_on_a_gpu = mock.patch.object(ops, "is_on_gpu", return_value=True)
+    with as_on_a_gpu, profile(activities=[ProfilerActivity.CPU]) as recorded:
         function(*arguments)
     operations = [event for event in recorded.events() if event.cpu_parent is None]
     return len(operations), sum(map(waits, operations))
@@ -65,6 +72,32 @@ def on_torch(release, source, count):
     )
 
 
+def other_products():
+    """Yield a name, a function and its host arrays and options, for one call of each kind."""
+    plain = link(0, N=64, K=256)
+    yield "one-way, 64 elements", "estimate_one_way", (plain.received[0], plain.patterns), {}
+    yield "powers, 64 elements", "estimate_from_power", (readings(plain, 0), plain.patterns), {}
+    radio = link(0, N=64, K=256, F=30, phase=np.inf, delay=10e-9, gain_db=1)
+    band = {"frequencies": radio.frequencies.tolist()}
+    yield "one-way band, every term", "estimate_one_way", (radio.received, radio.patterns), band
+    rng = np.random.default_rng(0)
+    tensor = np.einsum("ir,jr,kr->ijk", *cn(rng, 3, 20, 5)) + 0.01 * cn(rng, 20, 20, 20)
+    yield "CP of rank 5", "constrained_tucker", (tensor, cp_core(5) + 0j), {"random_state": 0}
+
+
+def waits_of_other_products(release):
+    with tr.config_context("numpy"):
+        calls = list(other_products())
+    for name, function, arrays, options in calls:
+        counts = []
+        for package in (release, tr):
+            call = getattr(package, function, None) or getattr(package.decomposition, function)
+            with tr.config_context("torch"), package.config_context("torch"):
+                call = partial(call, *map(tr.to_backend, arrays), **options)
+                counts.append("{} operations and {} waits".format(*count_operations(call)))
+        print(f"torch, {name}: {counts[1]}, the latest release {counts[0]}", flush=True)
+
+
 def at_once(count):
     """Return the time of the slowest of so many programs, with their threads left as they are."""
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -83,5 +116,6 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         for case in (("rayleigh", 1), ("rayleigh", 20), ("cdl_d_los", 1), ("cdl_d_los", 20)):
             on_torch(old, *case)
+        waits_of_other_products(peer.load(peer.RELEASE))
     slowdown = min(at_once(2) for _ in range(3)) / min(at_once(1) for _ in range(3))
     print(f"Two programs at once take {slowdown:.2f} times as long ({verdict(slowdown, 2, False)})")

@@ -1,7 +1,7 @@
 """Which backend, device, precision and memory budget are in force."""
 
 import importlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -146,7 +146,7 @@ def _open_device(backend: str, device: str) -> None:
 @cache
 def _load_cuda_libraries(cupy: Any) -> None:
     """Use each library once. cupy's wheels come without them, and make arrays all the same."""
-    uses = {
+    uses: dict[str, Callable[[], object]] = {
         "NVRTC": lambda: cupy.ones((2, 2)) + 1,
         "cuBLAS": lambda: cupy.eye(2) @ cupy.eye(2),
         "cuSOLVER": lambda: cupy.linalg.eigh(cupy.eye(2)),

@@ -129,7 +129,9 @@ def _fdd_errors(true: _Unit, estimate: FddEstimate, end: str, alignment: str) ->
     )
     errors = {f"cascade_{end}": _error(_by_antenna(exact, L), _by_antenna(cascade, L) * rows)}
     if link.D is not None:
-        errors[f"D_{end}"] = _error(link.D, 0 if D is None else D * rows.swapaxes(-1, -2))
+        errors[f"D_{end}"] = _error(
+            link.D, ops.zeros_like(link.D) if D is None else D * rows.swapaxes(-1, -2)
+        )
     return errors
 
 

@@ -87,7 +87,7 @@ def training_slots(
 
 def _as_estimate(channels: Channels) -> Estimate:
     """Wrap what a user's estimator returns. Like any from the closed loop, its gains are open."""
-    unknown = ops.to_double(channels.G_d[..., 0].real) * 0 + math.inf
+    unknown = ops.zeros_like(ops.to_double(channels.G_d[..., 0].real)) + math.inf
     count = ops.zeros(channels.link_shape, unknown, "int64")
     level = ops.zeros(channels.link_shape, unknown) + math.inf
     pair = level, level
@@ -96,7 +96,7 @@ def _as_estimate(channels: Channels) -> Estimate:
 
 def _finite(channels: Channels) -> Channels:
     """Replace the runs that hold NaN or infinite values by no channel at all."""
-    links, usable = links_of(channels), True
+    links, usable = links_of(channels), ops.ones(channels.batch_shape[:1], channels.H_d, "bool")
     for x in (x for link in links for x in link if x is not None):
         usable = (flatten(~ops.isfinite(x), x.ndim - 1).sum(-1) == 0) & usable
     down, up = choose(usable, links, tree_map(lambda x: ops.zeros(x.shape, x), links))

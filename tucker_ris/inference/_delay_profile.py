@@ -29,14 +29,15 @@ _LEAST_WHITE = 1e-11  # Of the power. It keeps exact data invertible.
 class Profile(NamedTuple):
     """The covariance ``basis diag(values) basis^H + white I`` of a column, for each problem."""
 
-    index: Array  # (B, G) the points of the grid that were learned
+    # A tuple has a method of this name, which nothing here calls.
+    index: Array  # type: ignore[assignment]  # (B, G) the points of the grid that were learned
     power: Array  # (B, G)
     white: Array  # (B,)
     basis: Array  # (B, F, r), orthonormal
     values: Array  # (B, r)
     floor: Array  # (B,) the periodogram's lower quartile
 
-    def apply(self, x: Array, inside: Array, outside: Array) -> Array:
+    def apply(self, x: Array, inside: Array, outside: Array | float) -> Array:
         """Scale (B, F, C) columns: by (B, r, C) along the basis, and by (B, 1, C) across it."""
         return outside * x + self.basis @ ((inside - outside) * (adjoint(self.basis) @ x))
 
