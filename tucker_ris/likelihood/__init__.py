@@ -13,10 +13,31 @@ noise of variance ``sigma2``. ``v`` is noise on the second fibre, with a varianc
 Arrays here have one batch axis, and ``k`` comes last so that the long axis is contiguous:
 slices are (B, L, I, J, K), fibres (B, L, I, K) and (B, L, J, K).
 
-The layer has three parts, each of which imports only from those before it: ``_model``,
-``_verdict`` and ``_search``. ``_band`` applies them to the subcarriers of a link.
-``docs/architecture.rst`` follows one fit through them all. A caller describes its problem with a
-:class:`Family` and :class:`Data`, and then uses
+The layer also serves a public decomposition, so it has its own words for a radio link:
+
+==========================================  ==================================================
+Uplink, downlink                            the first and the second side
+The base station's noise, the terminal's    additive noise ``sigma2``, fibre noise ``nu``
+The direct path, the block phases           the offset, the phases
+A known H, a lost block                     a fixed H, a weight of zero
+Slots beyond M, which hold noise alone      *spare* columns
+==========================================  ==================================================
+
+It has four parts, each of which imports only from those before it, and says in its docstring how
+it works: ``_model``, ``_verdict``, ``_search``, and ``_band``, which applies them to the
+subcarriers of a link. The thresholds that decide an outcome are in ``_thresholds.py``.
+
+To *flag* a fault without fitting it, follow the gain for each block. Add its score to
+``_verdict/residual.py``, a row to ``TESTS``, a line to ``name_cause``, and for a band a pooled
+score to ``_band/pooled.py``. A new status needs a code, a reason, and a place in ``PRECEDENCE``.
+
+To *fit* a term as well, follow the phases; a search for ``.phases`` and ``.turn`` finds every
+place. Add it to ``Terms`` and ``Roles``, count its unknowns, and put it into the cost, the gradient
+and both forms of the Fisher information. The candidate models and their prices then follow.
+``Optimum`` must carry its values, a start must exist that it does not disturb, and ``closed_loop``
+needs its option and its fields. A term that only a band can show belongs in ``_band/joint.py``.
+
+A caller describes its problem with a :class:`Family` and :class:`Data`, and then uses
 
 - :func:`examine`, for whether the known factors identify the parameters;
 - :func:`maximize_likelihood`, for the fit and its verdict, or :func:`fit_band`;

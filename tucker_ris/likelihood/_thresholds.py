@@ -1,7 +1,8 @@
 """Every empirical threshold of the solver, with the reason for its value.
 
 After changing one, run ``tox -e stress``, ``tox -e accuracy`` and ``tox -e bench``. A rule or a
-constant stays only if the corpus of the first is worse as a whole without it.
+constant stays only if the corpus of the first is worse as a whole without it. Decide that on the
+tuning seeds that each benchmark's docstring names, and keep its default seeds for the manual.
 """
 
 from typing import NamedTuple

@@ -4,12 +4,15 @@ import enum
 import itertools
 from functools import reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import tensorly as tl
 
 from ..._checks import check_option
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
+
+# A bool for a model, (B,) flags for a batch of fits, or a count of each term's unknowns.
+PerTerm: TypeAlias = Any
 
 
 class Role(enum.Enum):
@@ -21,10 +24,10 @@ class Role(enum.Enum):
 class Terms(NamedTuple):
     """Which of the optional terms a model has. For a batch of fits, each field is (B,) flags."""
 
-    offset: bool | Array = False
-    phases: bool | Array = False
+    offset: PerTerm = False
+    phases: PerTerm = False
 
-    def matches(self, other: "Terms") -> Array:
+    def matches(self, other: "Terms") -> Derived:
         """Whether each problem has exactly these terms."""
         return (self.offset == other.offset) & (self.phases == other.phases)
 

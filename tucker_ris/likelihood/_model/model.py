@@ -23,6 +23,7 @@ class Data(NamedTuple):
     weights: Array | None = None  # (B, K) ones, and zeros for lost blocks, whose data are zero
     known: tuple[Array | None, Array | None] = (None, None)  # (B, I, N) for each fixed H
     spare_energy: Array | None = None  # (B, L) of a spare column, which every step needs
+    clock: Array | None = None  # (B, K) each block's time, from -1 to 1; None if there is no time
 
     @property
     def stated_sigma2(self) -> Array:

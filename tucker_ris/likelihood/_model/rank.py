@@ -1,6 +1,8 @@
 """Whether the known factors determine generic parameters: the rank test, and symmetries."""
 
 import math
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -104,7 +106,7 @@ def _gains_map(source: Array, target: Array) -> bool:
         random_like(generator(0, "probe"), (_SPAN_PROBES, source.shape[1]), source) @ source.T
     )
     moved = [(y / x)[:, None] * basis for y in others]
-    outside = sum(gram(adjoint(y - basis @ (adjoint(basis) @ y))) for y in moved)
+    outside = reduce(add, (gram(adjoint(y - basis @ (adjoint(basis) @ y))) for y in moved))
     values, vectors = ops.eigh(outside)
     null = vectors[:, values < _ZERO * float(sum(squared_norm(y, 2) for y in moved))]
     return bool((ops.energy(basis @ null) > _ZERO).all()) if null.shape[1] else False

@@ -10,6 +10,7 @@ from ...backend import Array, from_host, generator, ops, random_like, to_numpy
 from ...tenalg import adjoint, pinv, squared_norm
 
 _SVD_RANK = 128  # Above this the normal equations are far cheaper than a pseudo-inverse.
+_COHERENCE_PROBES = 16  # They give it to about a quarter, where one row is often repeated.
 _SAME_ROW_DIGITS = 4  # Single precision keeps equal rows equal to more digits than this.
 
 
@@ -81,6 +82,15 @@ class Side:
         probe = random_like(generator(0, "probe"), (4, self.width), self.S)
         defect = self.analyze(self.synthesize(probe)) / self.S.shape[0] - probe
         return float(squared_norm(defect, 2)) < 1e-8
+
+    @cached_property
+    def coherence(self) -> float:
+        """How much more than random rows these resemble each other, in the mean square; from 1."""
+        K = self.S.shape[0]
+        probe = random_like(generator(0, "probe"), (_COHERENCE_PROBES, self.width), self.S)
+        image = self.analyze(self.synthesize(probe))
+        all_pairs = float(squared_norm(image, 2) / squared_norm(probe, 2))
+        return max((all_pairs - K * self.width) / max(K * (K - 1), 1), 1.0)
 
     @cached_property
     def projector(self) -> Array:

@@ -35,13 +35,15 @@ def visible(model: Model, theta: Array, change: Array, shares: Array | float = 1
     pairs = zip(model.unpack(theta), model.unpack(change), strict=True)
     moved = _products(model, [pair.tangent(step) for pair, step in pairs])
     both = zip(products(model, theta), moved, strict=True)
-    return sum(_relative(across(x, dx), x, shares) for x, dx in both)
+    first, second = (_relative(across(x, dx), x, shares) for x, dx in both)
+    return first + second
 
 
 def distance(model: Model, theta: Array, other: Array, shares: Array) -> Array:
     """Return the squared relative distance of two solutions, whatever their scales."""
     both = zip(products(model, theta), products(model, other), strict=True)
-    return sum(_relative(across(two, one), one, shares) for one, two in both)
+    first, second = (_relative(across(two, one), one, shares) for one, two in both)
+    return first + second
 
 
 def own_variance(model: Model, theta: Array) -> Array:

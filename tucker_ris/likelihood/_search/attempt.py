@@ -12,7 +12,7 @@ import numpy as np
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...tenalg import Descent, apply_where, effective_rank, either, flatten, put, take, tree_map
 from .. import _thresholds as t
 from .._model.cost import Point, Site
@@ -59,7 +59,7 @@ def climb_quickly(
     return apply_where(near, steps, data, state, preconditioner, otherwise=unmoved)
 
 
-def _explains_most(model: Model, data: Data, point: Point) -> Array:
+def _explains_most(model: Model, data: Data, point: Point) -> Derived:
     """Whether a start leaves little more of the slices than their own rank-one fits do."""
     energy = model.L * model.I * model.J * model.K  # The data have unit power.
     left = point.site.sigma2 * counts_of(model, data.weights).additive - data.noise_energy.sum(-1)

@@ -1,12 +1,4 @@
-"""From data to a judged optimum. This file holds the order of the attempts, and nothing else.
-
-1. A quick attempt solves most problems. If its residual is too large, a second one has the
-   optional terms.
-2. A problem that is still undecided is carried on to its optimum by a careful attempt. One that
-   has a guess, anchored patterns or few blocks begins here.
-3. The likelihood ratio decides its terms. Rounds of further starts follow, until the rule of
-   ``_verdict/rule.py`` has decided or the restarts are used up.
-"""
+"""From data to a judged optimum: the order of the attempts, as the package's docstring tells it."""
 
 import math
 from collections.abc import Iterable, Iterator

@@ -121,7 +121,8 @@ class Candidates:
         """Undo :meth:`optimum`, as far as the verdict needs: it uses no spread or gradient."""
         site = optimum.site._replace(theta=self.theta(model, optimum), weights=data.weights)
         turn = optimum.turn[:, None, None] if model.terms.phases else None
-        return Point(site, turn, optimum.cost, spread=None, gradient=None)
+        unused = ops.zeros_like(optimum.cost)
+        return Point(site, turn, optimum.cost, spread=unused, gradient=unused)
 
     def each(self, optimum: Optimum, function: Callable[..., Result], *trees: Any) -> Result:
         """Call ``function(model, *trees)`` for each problem, with the model of its optimum."""

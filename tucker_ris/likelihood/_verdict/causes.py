@@ -3,7 +3,7 @@
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...tenalg import expand, flatten
 from .. import _thresholds as t
 from .._model.blocks import Terms
@@ -18,7 +18,7 @@ def _over_median(energy: Array, r: Residual) -> Array:
     return energy / expand(r.median(energy) + ops.tiny(energy), 1)
 
 
-def outlying_blocks(model: Model, data: Data, theta: Array) -> Array:
+def outlying_blocks(model: Model, data: Data, theta: Array) -> Derived:
     """Return the (B, K) blocks whose residual stands out; none if too many do."""
     r = residual_at(model, data, theta)
     chance = look_up(model, data.weights, lambda n: Null(model, data, n, 0).f(model.L * model.J))

@@ -9,13 +9,14 @@ import tensorly as tl
 
 from ..._quantiles import f_quantile
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ResultArray, ops
 from ...inference import gravest, has_status
 from ...tenalg import expand, flatten
 from .. import _thresholds as t
 from .._model.cost import Point
 from .._model.counts import Count, Counts, larger, look_up, widen
 from .._model.model import Data, Model
+from .drift import drift_score
 from .residual import Residual, Samples, total
 
 _KNOWN = 10**6  # The number of samples that stands for a level known exactly.
@@ -77,7 +78,7 @@ def _has_noise_samples(n: Null) -> bool:
     return _has_rest(n) and n.model.n_noise > 0
 
 
-def _unevenness(r: Residual) -> Array:
+def _unevenness(r: Residual) -> Derived:
     return total(r.valid((r.slice_levels / expand(r.rest_level, 2) - 1) ** 2)) / r.n.slices
 
 
@@ -250,9 +251,10 @@ class Verdict(NamedTuple):
     nu: Array  # (B, L)
     nu_error: Array  # (B, L) the standard error of nu
     by_block: Array  # (B, K) the residual along the fibres, in units of the noise
-    error_bar: Array = None  # (B,) infinite for a fit that fails the tests
-    well_conditioned: Array = None  # (B,) whether the problem is of a kind with no wrong optima
-    believed_at_once: Array = None  # (B,) whether it needs no other start
+    drift: Array  # (B,) the residual's trend in time, in standard deviations; zero without a clock
+    error_bar: ResultArray = None  # (B,) infinite for a fit that fails the tests
+    well_conditioned: ResultArray = None  # (B,) whether its kind of problem has no wrong optima
+    believed_at_once: ResultArray = None  # (B,) whether it needs no other start
 
     def has(self, *codes: Status) -> Array:
         """Whether each problem has one of these statuses."""
@@ -324,7 +326,7 @@ def _run_tests(r: Residual, null: Null) -> tuple[Array, Array]:
     model, data, leeway = r.model, r.data, null.leeway
     n_spare = None if data.spare is None else data.spare.shape[3]
 
-    def exceeds(statistic: Array, formula: Callable[[Null], Count]) -> Array:
+    def exceeds(statistic: Array, formula: Callable[[Null], Count]) -> Derived:
         key = formula, leeway, n_spare
         limit = look_up(model, data.weights, lambda n: formula(Null(model, data, n, leeway)), key)
         return ~(statistic <= limit)  # NaN fails too.
@@ -380,4 +382,5 @@ def diagnose(model: Model, data: Data, point: Point, settled: Array, leeway: flo
         nu=r.nu,
         nu_error=tl.where(faded, ops.at_least(r.nu_error, r.nu), r.nu_error),
         by_block=r.first_by_block / r.level[:, None] + r.white_energy.sum(1),
+        drift=ops.zeros_like(r.level) if data.clock is None else drift_score(r, data.clock),
     )

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import tensorly as tl
 
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...tenalg import adjoint, expand
 from .. import _thresholds as t
 from .._model.cost import Point, evaluate, residual
-from .._model.counts import Counts, counts_of, larger, smaller, widen
+from .._model.counts import Count, Counts, counts_of, larger, smaller, widen
 from .._model.model import Data, Model
 
 _ROOM_FOR_ROUNDING = 10  # Rounding error may add up to so many times its level.
@@ -29,7 +29,7 @@ class Samples:
     """How many complex samples each part of the residual holds."""
 
     def __init__(self, model: Model, data: Data, n: Counts) -> None:
-        def left(count: Array) -> Array:  # At most what the fit leaves of so many samples.
+        def left(count: Count) -> Count:  # At most what the fit leaves of so many samples.
             return larger(smaller(count, n.redundant), 1)
 
         self.slices, self.unknowns, self.noise = n.slices, n.unknowns, n.noise_samples
@@ -144,12 +144,12 @@ class Residual:
         return self.error_energy * self.precision
 
     @cached_property
-    def spare_level(self) -> Array:
+    def spare_level(self) -> Derived:
         """The spare columns' mean square, over the error's variance."""
         return total(self.spare * self.precision) / self.n.spare
 
     @cached_property
-    def least_level(self) -> Array:
+    def least_level(self) -> Derived:
         """This is added to both sides of a ratio of levels, so that rounding cannot tip it."""
         return 3 * _ROOM_FOR_ROUNDING * self.resolution + t.SMOOTH_NOISE
 
@@ -159,7 +159,7 @@ class Residual:
         return self.valid(self.rest / self.n.rest_of_a_slice + expand(self.least_level, 2))
 
     @cached_property
-    def rest_level(self) -> Array:
+    def rest_level(self) -> Derived:
         return total(self.slice_levels) / self.n.slices
 
     @cached_property
@@ -173,7 +173,7 @@ class Residual:
         return ops.at_most(misfit, self.second_energy / (self.n.second * self.level))
 
     @cached_property
-    def rest_misfit(self) -> Array:
+    def rest_misfit(self) -> Derived:
         return self.rest_level / (self.noise_energy / self.n.noise + self.least_level)
 
     def strongest_direction(self) -> Array:

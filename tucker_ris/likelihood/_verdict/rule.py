@@ -18,7 +18,7 @@ from functools import partial
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...inference import Votes
 from ...tenalg import apply_where, effective_rank
 from .. import _thresholds as t
@@ -31,7 +31,7 @@ from .._model.uncertainty import distance, error_bar
 from .diagnosis import Verdict, diagnose
 
 
-def _is_well_conditioned(model: Model, data: Data, theta: Array) -> Array:
+def _is_well_conditioned(model: Model, data: Data, theta: Array) -> Derived:
     """Whether both H have a high rank, all of many blocks are there, and there is no term."""
     answer = ops.isfinite(theta[:, 0]) & (model.has_ample_blocks and not any(model.terms))
     answer = answer & (counts_of(model, data.weights).blocks == model.K)
@@ -105,7 +105,7 @@ def agrees(model: Model, theta: Array, verdict: Verdict, other: Array) -> Array:
     return distance(model, theta, other, verdict.shares) <= 2 * bar
 
 
-def is_decided(verdict: Verdict, votes: Votes) -> Array:
+def is_decided(verdict: Verdict, votes: Votes) -> Derived:
     """Whether more starts are needless: the fit is believed, they agree, or no fit could pass."""
     could_improve = verdict.has(Status.ITERATION_LIMIT) | verdict.has_inseparable_term
     hopeless = verdict.has(Status.NO_SIGNAL, Status.MODEL_MISMATCH)
