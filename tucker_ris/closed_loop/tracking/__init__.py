@@ -1,0 +1,1 @@
+"""Following a terminal that moves, from a few blocks in each frame."""
