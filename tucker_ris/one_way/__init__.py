@@ -20,10 +20,12 @@ from .from_power import estimate_from_power
 from .from_samples import estimate_one_way
 from .inputs import admit_surface_shape
 from .power_result import PowerEstimate
+from .priors.angular_grid import Angles
 from .samples_result import OneWayEstimate
 from .shared_result import caveats
 
 __all__ = [
+    "Angles",
     "OneWayEstimate",
     "PowerEstimate",
     "admit_surface_shape",

@@ -169,6 +169,7 @@ def _as_estimate(
         frequencies=capture.frequencies,
         surface_shape=model.surface_shape,
         spelling=capture.spelling,
+        patterns=tl.copy(ops.indexable(ops.detach(capture.patterns))),
     )
 
 

@@ -93,14 +93,15 @@ class OneWayEstimate(SurfaceFit):
         The values that the patterns took, in their own type, if they were few.
     groups : int array, shape (N,)
         For each element the first that had the same patterns, or -1 if it was never switched.
-    first_pattern : array, shape (N,)
+    patterns, first_pattern : array, shapes (K, N) and (N,)
+        Those of the capture, in their own type and coding.
     blind : array of shape (..., N + 1, n), or None
         Only patterns ``s`` with ``[s, 1] @ blind = 0`` can be predicted; all, if it is ``None``.
 
     Notes
     -----
     Files of format 3 and earlier lack the attributes from ``has_block_delay`` to ``spelling``,
-    which are then ``None``.
+    and those of format 4 the later ones. They are then ``None``.
     """
 
     cascade: ResultArray
@@ -143,8 +144,12 @@ class OneWayEstimate(SurfaceFit):
     shape_gain: ResultArray | None = None
     curvature: ResultArray | None = None
     spelling: Spelling | None = None
+    patterns: ResultArray | None = None
 
-    _shared = ("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling")
+    _shared = (
+        *("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling"),
+        "patterns",
+    )
     _wording = Wording.ONE_WAY
 
     def _detail(self, reasons: Any, status: Any) -> None:
