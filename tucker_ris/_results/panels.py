@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._checks import check_count, check_pair, require
 from ..backend import Array, to_numpy
-from ..link import squarest
+from ..tenalg import squarest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,6 +21,8 @@ Result = TypeVar("Result")
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
 # Fields of records that, like every pair, would underflow or lose digits in single precision.
 ALWAYS_DOUBLE = (
+    "times",
+    "sample_times",
     "noise_variance",
     "pilot_power",
     "echo_power",

@@ -360,6 +360,12 @@ def eigvalsh(matrix: Array) -> Array:
     return _in_halves(lambda x: [library().linalg.eigvalsh(x)], matrix)[0]
 
 
+def eig(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and unit eigenvectors of finite square matrices. Both are complex."""
+    values, vectors = library().linalg.eig(matrix)
+    return to_complex(values), to_complex(vectors)
+
+
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Return the thin singular value decomposition ``(U, s, V^H)``."""
     left, values, right = tl.svd(matrix, full_matrices=False)

@@ -52,6 +52,7 @@ from ._products import (
     normalize,
     peak,
     squared_norm,
+    squarest,
     unfold,
     unit_modulus,
 )
@@ -99,6 +100,7 @@ __all__ = [
     "solve_gram",
     "split_batch",
     "squared_norm",
+    "squarest",
     "start_descent",
     "strongest_singular",
     "take",

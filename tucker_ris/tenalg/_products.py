@@ -103,3 +103,9 @@ def unit_modulus(x: Array) -> Array:
     """Return ``x / |x|``, and one for zero."""
     x = x + (x == 0)
     return x / abs(x)
+
+
+def squarest(count: int) -> tuple[int, int]:
+    """Return the rows and columns of the most nearly square grid of so many entries."""
+    rows = max(n for n in range(1, math.isqrt(count) + 1) if count % n == 0)
+    return rows, count // rows
