@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 from .._checks import check_choice, check_count, check_flag, check_keys, check_pair
@@ -19,8 +19,8 @@ from ..fdd import fdd_filters
 from ..link import Protocol, squarest
 from ..one_way import admit_surface_shape
 from ._fingerprint import fingerprint
-from ._scores import BOUND, ONE_WAY_BOUND
-from ._sources import Source, n_subcarriers
+from ._scores import BOUND, ESTIMATOR, ONE_WAY_BOUND, with_protocol
+from ._sources import Source, grid_of, n_subcarriers
 
 Function: TypeAlias = Callable[..., Any]
 Entry: TypeAlias = str | Function | Mapping[str, Any]
@@ -35,6 +35,8 @@ FDD_METHODS = (
     "fdd_ml",
     "fdd_omp",
 )
+_CHANNEL_SIZES = ("n_bs", "n_ut", "n_ris")
+TRAINING_KEYS = ("n_slots", "n_blocks", "n_codes", "patterns", "bits", "direct")
 _TAKE_A_SHAPE = ("ml", "fdd_ml", "fdd_omp")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
 _LINK_OPTIONS = ("direct", "block_phase", "known_H", "band", "surface_shape")
@@ -51,6 +53,8 @@ class Estimator:
     one_way: bool = False  # Whether a user's function estimates each direction from its own pilots.
     band: bool = True  # Whether a built-in method is told the frequencies, if there are any.
     surface_shape: tuple[int, int] | bool = False  # True is that of the study's channels.
+    label: str = ""
+    protocol: dict[str, Any] = field(default_factory=dict)  # The study's keys that it overrides.
 
     def shape_for(self, n_ris: int, source: Source) -> tuple[int, int] | None:
         """Return the rows and columns that this estimator is told, if it is told any."""
@@ -64,14 +68,16 @@ class Estimator:
         return self.method in FDD_METHODS or self.one_way
 
     def describe(self) -> dict[str, Any]:
-        shape = {"surface_shape": self.surface_shape} if self.surface_shape else {}
+        """Name only what is used, so that a study from before an option still resumes."""
+        shape: dict[str, Any] = {"surface_shape": self.surface_shape} if self.surface_shape else {}
+        shape |= {"protocol": self.protocol} if self.protocol else {}
         if callable(self.method):
             given = {"known_noise": True} if self.known_noise else {}
             given |= {"one_way": True} if self.one_way else {}
-            return {"callable": fingerprint(self.method), **given, **shape}
+            return {"label": self.label, "callable": fingerprint(self.method), **given, **shape}
         given = {"known_H": True} if self.known_H else {}
         given |= {} if self.band else {"band": False}
-        own = {"method": self.method, "known_noise": self.known_noise}
+        own = {"label": self.label, "method": self.method, "known_noise": self.known_noise}
         return own | self.options | given | shape
 
     def check(self, protocol: Protocol, source: Source) -> None:
@@ -135,10 +141,9 @@ def _admit_shape(shape: Any) -> tuple[int, int] | bool:
     return rows, columns
 
 
-def band_argument(function: Function, frequencies: Any) -> dict[str, Any]:
-    """Give a user's function the frequencies, if there are any and it has such an argument."""
-    wanted = frequencies is not None and "frequencies" in _parameters(function)
-    return {"frequencies": 1 * frequencies} if wanted else {}
+def wanted_arguments(function: Function, **offered: Any) -> dict[str, Any]:
+    """Give a user's function a copy of each array that exists, if it has such an argument."""
+    return {k: 1 * x for k, x in offered.items() if x is not None and k in _parameters(function)}
 
 
 def _admit_function(label: str, function: Function, options: Mapping[str, Any]) -> Estimator:
@@ -182,8 +187,24 @@ def _admit(label: str, entry: Entry) -> Estimator:
     return Estimator(method, known_noise, options, known_H, band=band, surface_shape=shape)
 
 
+def _variants(label: str, entry: Entry) -> list[Estimator]:
+    """Return the estimator once for each protocol of its own grid."""
+    if not isinstance(entry, Mapping) or "protocol" not in entry:
+        return [replace(_admit(label, entry), label=label)]
+    estimator = _admit(label, {key: x for key, x in entry.items() if key != "protocol"})
+    if not isinstance(own := entry["protocol"], Mapping):
+        raise ValueError(f"The protocol of the estimator {label!r} must be a dict of settings.")
+    if shared := [key for key in own if key in _CHANNEL_SIZES]:
+        raise ValueError(
+            f"The estimator {label!r} cannot set {shared[0]}, since all share the same channels. "
+            "Put it in the study's protocol."
+        )
+    settings = check_keys(f"the protocol of the estimator {label!r}", own, TRAINING_KEYS)
+    return [replace(estimator, label=label, protocol=each) for each in grid_of(settings)]
+
+
 def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:
-    """Return the estimators under their labels."""
+    """Return the estimators under the names of their columns."""
     if isinstance(estimators, Mapping):
         entries = [(str(label), entry) for label, entry in estimators.items()]
     else:
@@ -197,4 +218,5 @@ def admit_estimators(estimators: Estimators) -> dict[str, Estimator]:
             f"estimators must be one or more with distinct labels, got {labels}. A table or "
             "dict gives each a label."
         )
-    return {label: _admit(label, entry) for label, entry in entries}
+    variants = [each for label, entry in entries for each in _variants(label, entry)]
+    return {with_protocol(ESTIMATOR + x.label, x.protocol): x for x in variants}

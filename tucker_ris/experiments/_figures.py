@@ -27,6 +27,7 @@ FIGURES = {
 }
 _AXES = {
     "snr_db": "SNR (dB)",
+    "power_dbm": "Base station's power (dBm)",
     "n_ris": "RIS elements N",
     "n_blocks": "Blocks K",
     "n_bs": "BS antennas M",
@@ -35,6 +36,8 @@ _AXES = {
     "n_codes": "Codes P",
     "patterns": "Patterns",
     "coherence_slots": "Coherence time (slots)",
+    "speed": "Speed (m/s)",
+    "doppler": "Doppler shift (Hz)",
 }
 _TITLES = {
     "cascade_d": r"Downlink cascade $H_d \diamond G_d$",
@@ -44,6 +47,7 @@ _TITLES = {
     "net_rate_d": "Downlink, net of training",
     "net_rate_u": "Uplink, net of training",
 }
+_UNITS = {"snr_db": "dB", "power_dbm": "dBm", "speed": "m/s"}
 _SYMBOLS = {"n_ris": "N", "n_blocks": "K", "n_bs": "M", "n_ut": "L", "n_slots": "T", "n_codes": "P"}
 # Each curve has its own marker and dashes, so that it stands apart without its colour.
 _MARKERS = "osD^v<>Ph"
@@ -74,16 +78,16 @@ _SIZES = {
 
 
 def _series(rows: Sequence[Row], grid: Sequence[str], x: str) -> list[str]:
-    """Return the fewest columns, besides ``x``, that tell the grid's points apart."""
+    """Return the fewest columns, besides ``x``, that tell each estimator's points apart."""
 
     def distinct(columns: Sequence[str]) -> int:
         return len({tuple(row[c] for c in columns) for row in rows})
 
-    chosen = [x]
+    chosen = ["estimator", x]
     for column in grid:
         if distinct([*chosen, column]) > distinct(chosen):
             chosen.append(column)
-    return chosen[1:]
+    return chosen[2:]
 
 
 def _name(first: str, series: Sequence[str], values: Sequence[Any]) -> str:
@@ -91,8 +95,10 @@ def _name(first: str, series: Sequence[str], values: Sequence[Any]) -> str:
     for column, value in zip(series, values, strict=True):
         if column in _SYMBOLS:
             parts.append(f"{_SYMBOLS[column]} = {value}")
-        elif column in ("snr_db", "patterns"):
-            parts.append(f"{value:g} dB" if column == "snr_db" else value)
+        elif column in _UNITS:
+            parts.append(f"{value:g} {_UNITS[column]}")
+        elif column == "patterns":
+            parts.append(value)
         else:
             parts.append(f"{column} = {value}")
     return ", ".join([first, *parts])
@@ -118,6 +124,8 @@ class _Curves:
         self.x, self.statistic, self.points = x, statistic, points
         self.series, self.bounds = _series(rows, grid, x), bounds
         self.is_ordered = all(isinstance(row[x], int | float) for row in rows)
+        trained = [row[x] for row in rows if row["estimator"] not in REFERENCES] or [rows[0][x]]
+        self.span = (min(trained), max(trained)) if self.is_ordered else (0, 0)
         self.keys = list(dict.fromkeys(self.key(row) for row in rows))
         self.entries: dict[str, Any] = {}  # Of the legend: a line for each label.
         self.groups = list(dict.fromkeys(key[1:] for key in self.keys))
@@ -145,6 +153,13 @@ class _Curves:
         index, values = self.labels.index(key[0]), [row[self.statistic + unit] for row in curve]
         group = self.groups.index(key[1:])
         colour = "0.35" if key[0] in REFERENCES else f"C{index % 10}"
+        if key[0] in REFERENCES and len(curve) == 1 and self.is_ordered:
+            # It needs no training, so it holds all along an axis that only the estimators have.
+            where, values = list(self.span), values * 2
+            style: Any = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
+            if where[0] < where[1]:
+                return self._line(axes, _name(key[0], self.series, key[1:]), where, values, **style)
+            where, values = where[:1], values[:1]
         self._line(
             axes,
             _name(key[0], self.series, key[1:]),
@@ -193,7 +208,8 @@ class _Curves:
             if curve:
                 self._curve(axes, curve, "" if is_rate else "_db")
             if any(not math.isnan(row.get("bound_mean_db", math.nan)) for row in curve):
-                bounded[self.bounds[key[0]], *key[1:]] = curve
+                sizes = [row[name] for row in curve for name in (*_SYMBOLS, "patterns")]
+                bounded[self.bounds[key[0]], *key[1:], *sizes] = curve
         for curve in bounded.values():
             self._bound(axes, curve)
         what = "rate (bit/s/Hz)" if is_rate else "NMSE (dB)"
@@ -235,7 +251,7 @@ def plot_table(
         raise ValueError("No row of the table has the selected values.")
     grid = [key for key in dict.fromkeys([*_AXES, *columns]) if all(key in row for row in rows)]
     if x is None:
-        x = next((key for key in grid if len({row[key] for row in rows}) > 1), "snr_db")
+        x = next(iter(_series(rows, grid, "estimator")), grid[0])
     curves = _Curves(rows, bounds, grid, check_choice("x", x, grid), statistic, points)
     count = len(tables)
     if axes is None:

@@ -23,7 +23,7 @@ from ..beamforming import (
 )
 from ..closed_loop import Estimate, calibrate
 from ..fdd import FddEstimate, factorized
-from ..link import Channels, Link, Variances, channels_from, links_of, simulate_sounding
+from ..link import Channels, Link, Sounding, Variances, channels_from, links_of
 from ..tenalg import choose, flatten, squared_norm, tree_map
 from ._sources import admit_axis
 
@@ -71,8 +71,9 @@ def training_slots(
 ) -> int:
     """Count the slots before data can flow, for a built-in method or else the closed loop.
 
-    In FDD only the downlink's estimate has to reach the base station. Its feedback gets the most
-    that the link could carry, ``min(M, L)`` complex numbers in each slot.
+    In FDD only the downlink's estimate has to reach the base station. The terminal sends that, or
+    its filtered samples if those are fewer, since the base station can then make the same estimate.
+    Feedback gets the most that the link could carry, ``min(M, L)`` complex numbers in each slot.
     """
     M, L, N, P = (sizes[key] for key in ("n_bs", "n_ut", "n_ris", "n_codes"))
     pilots: int = sizes["n_blocks"] * sizes["n_slots"]
@@ -81,7 +82,8 @@ def training_slots(
     if method is not None and method.startswith("fdd"):
         is_factorised = "krf" in method or method in ("fdd_ml", "fdd_omp")
         numbers: int = ((M + L) * N if is_factorised else M * L * N) + (M * L if direct else 0)
-        return 2 * pilots + math.ceil(numbers / int(min(M, L)))
+        samples: int = sizes["n_blocks"] * L * min(M, sizes["n_slots"])
+        return 2 * pilots + math.ceil(min(numbers, samples) / int(min(M, L)))
     return int(pilots * (1 + P) + L * sounding)
 
 
@@ -106,7 +108,10 @@ def _finite(channels: Channels) -> Channels:
 class RateScorer:
     """Scores the designs for one batch of true channels."""
 
-    def __init__(self, settings: Rates, truth: Channels, seed: int) -> None:
+    def __init__(
+        self, settings: Rates, truth: Channels, seed: int, noise: Variances | None = None
+    ) -> None:
+        """``noise`` is for unit power. By default it follows from the settings' SNR."""
         self.settings, self.truth, self.seed = settings, truth, seed
         self.cascades = self._cascades(truth)
         # The power between two antennas, in the mean over random surfaces.
@@ -117,6 +122,8 @@ class RateScorer:
         )
         ratio = 10 ** (-settings.snr_db / 10)
         self.noise: Variances = ratio * down, ratio * up
+        if noise is not None:
+            self.noise = ops.full(down.shape, noise[0], down), ops.full(up.shape, noise[1], up)
 
     def _cascades(self, channels: Channels) -> tuple[Cascade, Cascade]:
         links = tree_map(lambda x: x.reshape(len(x), -1, *x.shape[-2:]), links_of(channels))
@@ -171,13 +178,13 @@ class RateScorer:
         return self._score(self._design((cascades[0], cascades[1])))
 
     def closed_loop(
-        self, result: Channels | Estimate | FddEstimate, snr_db: float, random_state: RandomState
+        self, result: Channels | Estimate | FddEstimate, sounding: Sounding | None
     ) -> Array:
-        """Sound the uplink at the training's SNR, if the study does, and design."""
+        """Calibrate by the sounding, if the study has one, and design."""
         if isinstance(result, FddEstimate):
             result = result.channels or factorized(result, self.truth.H_d.shape[-2])
         result = result if isinstance(result, Estimate) else _as_estimate(_finite(result))
         result = dataclasses.replace(result, channels=_finite(result.channels))
-        if self.settings.sounding:
-            result = calibrate(result, simulate_sounding(self.truth, None, snr_db, random_state))
+        if sounding is not None:
+            result = calibrate(result, sounding)
         return self._score(self._design(self._cascades(result.channels), result.calibrated))

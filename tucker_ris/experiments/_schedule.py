@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from .._checks import warn_caller
 from .._version import __version__
 from ..backend import get_config
-from ._plan import Plan, run_bytes
-from ._scores import ESTIMATOR, Chunk, Scores
+from ._plan import Plan
+from ._scores import ESTIMATOR, Chunk, Scores, column_of
 from ._sources import n_subcarriers
 from ._store import Store
 from ._trial import Task
@@ -25,9 +25,9 @@ _ROUNDING = {"double": 1e-20, "single": 1e-9}  # Below this an NMSE is itself ro
 
 
 def make_task(plan: Plan, point: str, runs: range, columns: Iterable[str]) -> Task:
-    design, snr_db = plan.points[point]
+    design, level = plan.points[point]
     source = plan.source.at(design.setting).for_runs(runs)
-    return Task(point, runs, tuple(columns), design, snr_db, source, plan.recipe, get_config())
+    return Task(point, runs, tuple(columns), design, level, source, plan.recipe, get_config())
 
 
 def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:
@@ -48,7 +48,7 @@ def gather(plan: Plan, chunks: Iterable[Chunk]) -> tuple[Scores, NDArray[Any]]:
 def missing_tasks(plan: Plan, done: NDArray[Any], chunk_size: int | None) -> Iterator[Task]:
     """Cut what is missing into tasks, at each multiple of the chunk size and at each change."""
     for point, lacking in zip(plan.points, ~done, strict=True):
-        size = run_bytes(plan.points[point][0].columns) * n_subcarriers(plan.source)
+        size = plan.points[point][0].run_bytes * n_subcarriers(plan.source)
         fitting = get_config().memory_budget // size
         length = chunk_size or max(1, min(_CHUNK, fitting))
         changes = np.flatnonzero((lacking[1:] != lacking[:-1]).any(1)) + 1
@@ -73,7 +73,7 @@ def _changed_columns(plan: Plan, store: Store, chunks: Sequence[Chunk], run: Run
     A column whose description is the same is still in doubt if it is a user's function, or was
     computed by another release. Its first chunk at each point is then computed again.
     """
-    described = {ESTIMATOR + x["label"]: x for x in plan.configuration["estimators"]}
+    described = {column_of(x): x for x in plan.configuration["estimators"]}
     changed, doubtful = set(), set()
     for column in {chunk.column for chunk in chunks} & set(plan.recipe.columns):
         origin, now = store.origins[column], described.get(column)

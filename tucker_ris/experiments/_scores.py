@@ -1,6 +1,8 @@
 """The unit in which a study computes and stores: one column, for some runs of one grid point."""
 
+import json
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +15,15 @@ ESTIMATOR = "estimator "
 BOUND = "bound"  # The closed loop's.
 ONE_WAY_BOUND = "one-way bound"
 REFERENCES = ("true channels", "random surface")  # What rates are compared with.
+
+
+def with_protocol(name: str, own: Mapping[str, Any] | None) -> str:
+    """Name a column apart for each protocol that an estimator brings along."""
+    return f"{name} {json.dumps(own, sort_keys=True)}" if own else name
+
+
+def column_of(description: Mapping[str, Any]) -> str:
+    return with_protocol(ESTIMATOR + description["label"], description.get("protocol"))
 
 
 class Scores(NamedTuple):

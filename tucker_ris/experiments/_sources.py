@@ -5,10 +5,9 @@ import hashlib
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
-import tensorly as tl
 from numpy.typing import NDArray
 
 from .._checks import check_choice, check_keys
@@ -18,25 +17,27 @@ from ..link import (
     DIRECT_LAYOUTS,
     Channels,
     Geometry,
+    MovingChannels,
     Protocol,
-    arrays_of,
     delay_line_channels,
     geometric_channels,
     host_frequencies,
     rayleigh_channels,
     rician_channels,
+    stack_channels,
 )
 
-ChannelSpec: TypeAlias = str | Mapping[str, Any] | Channels
+ChannelSpec: TypeAlias = str | Mapping[str, Any] | Channels | MovingChannels
 
-_MODELS: dict[str, Callable[..., Channels]] = {
+_MODELS: dict[str, Callable[..., Channels | MovingChannels]] = {
     "rayleigh": rayleigh_channels,
     "rician": rician_channels,
     "geometric": geometric_channels,
     "delay_line": delay_line_channels,
 }
 _GEOMETRY = tuple(f.name for f in dataclasses.fields(Geometry))
-_PAIRS = ("carriers", "distances", "surface_shape")  # Options whose one value is a list of two.
+# Options whose one value is a list of two.
+_PAIRS = ("carriers", "distances", "surface_shape", "doppler")
 
 
 def digest(arrays: Iterable[NDArray[Any]]) -> str:
@@ -59,13 +60,21 @@ class ModelSource:
         return self.options.get("direct_db") is not None or "direct_db" in self.axes
 
     @property
+    def moves(self) -> bool:
+        return any(self.options.get(x) is not None or x in self.axes for x in ("speed", "doppler"))
+
+    @property
+    def last_time(self) -> float:
+        """When a training ends. At time zero, a model's channels are those of a still study."""
+        return 0.0
+
+    @property
     def surface_shape(self) -> Any:
         return self.options.get("surface_shape")
 
     def settings(self) -> list[dict[str, Any]]:
         """Return every combination of the options that vary."""
-        grid = itertools.product(*self.axes.values())
-        return [dict(zip(self.axes, values, strict=True)) for values in grid]
+        return grid_of(self.axes)
 
     def at(self, setting: Mapping[str, Any]) -> "ModelSource":
         """Return the source of one of the :meth:`settings`."""
@@ -77,20 +86,30 @@ class ModelSource:
     def for_runs(self, runs: range) -> "ModelSource":
         return self
 
-    def draw(self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]) -> Channels:
+    def draw(
+        self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]
+    ) -> Channels | MovingChannels:
         options = {k: v for k, v in self.options.items() if k not in _GEOMETRY}
         if layout := {k: v for k, v in self.options.items() if k in _GEOMETRY}:
             options["geometry"] = Geometry(**layout)
         sizes = protocol.n_bs, protocol.n_ut, protocol.n_ris
-        draws = [arrays_of(_MODELS[self.name](*sizes, **options, random_state=s)) for s in seeds]
-        arrays = {name: tl.stack([draw[name] for draw in draws]) for name in draws[0]}
-        return Channels(**arrays, frequencies=self.options.get("frequencies"))
+        draws = [_MODELS[self.name](*sizes, **options, random_state=s) for s in seeds]
+        return cast(Channels | MovingChannels, stack_channels(draws))
 
 
 @dataclass(frozen=True)
 class ArraySource:
     matrices: dict[str, NDArray[Any]]  # On the host, with one axis of realisations.
     frequencies: NDArray[Any] | None = None
+    sample_times: NDArray[Any] | None = None  # Of walks, whose G and D have an axis for these.
+
+    @property
+    def moves(self) -> bool:
+        return self.sample_times is not None
+
+    @property
+    def last_time(self) -> float:
+        return 0.0 if self.sample_times is None else float(self.sample_times[-1])
 
     @property
     def has_direct(self) -> bool:
@@ -117,19 +136,27 @@ class ArraySource:
 
     def describe(self) -> dict[str, Any]:
         band = {} if self.frequencies is None else {"frequencies": self.frequencies.tolist()}
-        return {"realisations": self.count, "sha256": digest(self.matrices.values()), **band}
+        walk = {} if self.sample_times is None else {"sample_times": self.sample_times.tolist()}
+        return {
+            "realisations": self.count,
+            "sha256": digest(self.matrices.values()),
+            **band,
+            **walk,
+        }
 
     def for_runs(self, runs: range) -> "ArraySource":
         """Keep what these runs need; the realisations repeat if there are more runs."""
-        return ArraySource(
-            {k: x[np.array(runs) % len(x)] for k, x in self.matrices.items()}, self.frequencies
-        )
+        matrices = {k: x[np.array(runs) % len(x)] for k, x in self.matrices.items()}
+        return dataclasses.replace(self, matrices=matrices)
 
-    def draw(self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]) -> Channels:
-        return Channels(
-            **{name: from_host(x) for name, x in self.matrices.items()},
-            frequencies=self.frequencies,
-        )
+    def draw(
+        self, protocol: Protocol, seeds: Sequence[np.random.SeedSequence]
+    ) -> Channels | MovingChannels:
+        arrays = {name: from_host(x) for name, x in self.matrices.items()}
+        if self.sample_times is None:
+            return Channels(**arrays, frequencies=self.frequencies)
+        times = self.sample_times.tolist()
+        return MovingChannels.from_samples(**arrays, frequencies=self.frequencies, times=times)
 
 
 Source: TypeAlias = ModelSource | ArraySource
@@ -160,6 +187,21 @@ def _from_arrays(channels: Channels) -> ArraySource:
     )
 
 
+def _from_walks(walks: MovingChannels) -> ArraySource:
+    if walks.sample_times is None:
+        raise ValueError(
+            "A study draws a model's moving channels itself, so describe them, as in "
+            'channels={"model": "geometric", "speed": 1.5}.'
+        )
+    source, n_samples = _from_arrays(walks.start), len(walks.sample_times)
+    matrices = dict(source.matrices)
+    for name, course in zip(("G_d", "G_u", "D_d", "D_u"), walks.courses, strict=True):
+        if course is not None:
+            shape = matrices[name].shape
+            matrices[name] = to_numpy(course.terms).reshape(*shape[:-2], n_samples, *shape[-2:])
+    return ArraySource(matrices, source.frequencies, to_numpy(walks.sample_times))
+
+
 def admit_axis(name: str, value: Any) -> list[Any]:
     """Return the values along one axis of a study's grid."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -167,6 +209,16 @@ def admit_axis(name: str, value: Any) -> list[Any]:
     if not values or any(x in values[:i] for i, x in enumerate(values)):
         raise ValueError(f"{name} must list at least one value and none twice, got {value!r}.")
     return values
+
+
+def grid_of(settings: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Return every combination of the settings, each of which is a value or a list of them."""
+    axes = [[_plain(x) for x in admit_axis(key, value)] for key, value in settings.items()]
+    return [dict(zip(settings, values, strict=True)) for values in itertools.product(*axes)]
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _is_axis(model: str, option: str, value: Any) -> bool:
@@ -178,6 +230,8 @@ def _is_axis(model: str, option: str, value: Any) -> bool:
 
 
 def admit_source(channels: ChannelSpec) -> Source:
+    if isinstance(channels, MovingChannels):
+        return _from_walks(channels)
     if isinstance(channels, Channels):
         return _from_arrays(channels)
     if not isinstance(channels, str | Mapping):
@@ -194,4 +248,6 @@ def admit_source(channels: ChannelSpec) -> Source:
     axes = {key: admit_axis(key, x) for key, x in options.items() if _is_axis(name, key, x)}
     if None in axes.get("direct_db", ()):
         raise ValueError("direct_db cannot be None at only some points. Use a very low value.")
+    if any(None in axes.get(key, ()) for key in ("speed", "doppler")):
+        raise ValueError("speed and doppler cannot be None at only some points. Use zero.")
     return ModelSource(name, {key: x for key, x in options.items() if key not in axes}, axes)

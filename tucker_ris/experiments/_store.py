@@ -21,16 +21,20 @@ from .._version import __version__
 from ..backend import get_config
 from ._estimators import is_checked
 from ._plan import point_keys
-from ._scores import BOUND, ESTIMATOR, Chunk, Scores, empty_scores
+from ._scores import BOUND, Chunk, Scores, column_of, empty_scores
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# A study without any of these is written as version 4, which more releases can open.
+_SINCE_VERSION_5 = {"budget", "times", "slot_seconds", "own_protocols"}
 _KIND = "tucker_ris study"
 _DAMAGED = (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile)
 # A study may grow or shrink along these. The rest of its configuration decides what a run is.
 _AXES = (
     "estimators",
     "snr_db",
+    "power_dbm",
     "protocols",
+    "own_protocols",
     "protocol_sha256",
     "n_runs",
     "bound",
@@ -51,7 +55,7 @@ def _write(path: Path, arrays: Mapping[str, Any]) -> None:
 
 def _columns_of(configuration: Mapping[str, Any]) -> dict[str, Any]:
     """Describe each estimator's column."""
-    return {ESTIMATOR + entry["label"]: entry for entry in configuration["estimators"]}
+    return {column_of(entry): entry for entry in configuration["estimators"]}
 
 
 class Store:
@@ -233,7 +237,7 @@ class Store:
     def _describe(self, configuration: Mapping[str, Any], package_version: str) -> None:
         description = {
             "format": _KIND,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if _SINCE_VERSION_5 & configuration.keys() else 4,
             "package_version": package_version,
             "backend": get_config().backend,
             "device": get_config().device,

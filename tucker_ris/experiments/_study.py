@@ -13,6 +13,8 @@ from .._files import PathLike, atomic_write
 from ..closed_loop import ALIGNMENTS, QUANTITIES
 from ._estimators import bound_of, is_checked
 from ._figures import plot_table
+from ._latex import as_latex
+from ._levels import level_axis
 from ._scores import BOUND, ONE_WAY_BOUND, REFERENCES
 from ._store import Store
 from ._tables import (
@@ -60,6 +62,9 @@ class Study:
     one_way_bound : array like ``bound``, or None
         That of each direction from its own pilots, for the cascades and the direct paths. It is NaN
         where the blocks are too few for least squares.
+    own_bound : array like ``nmse``, or None
+        Each estimator's bound, if any has a protocol of its own. Such an estimator has one place on
+        the axis of estimators for each of its protocols.
     """
 
     configuration: dict[str, Any]
@@ -72,6 +77,7 @@ class Study:
     checked: Any = None
     seconds: Any = None
     one_way_bound: NDArray[Any] | None = None
+    own_bound: NDArray[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.checked is None:
@@ -83,6 +89,8 @@ class Study:
     @cached_property
     def _own_bounds(self) -> NDArray[Any]:
         """The bound that holds for each estimator, in the shape of ``nmse``."""
+        if self.own_bound is not None:
+            return self.own_bound
         stored, bounds = {BOUND: self.bound, ONE_WAY_BOUND: self.one_way_bound}, []
         for estimator in self.configuration["estimators"]:
             bound = stored.get(bound_of(estimator) or "")
@@ -92,7 +100,11 @@ class Study:
     @property
     def _axes(self) -> list[str]:
         """The columns that place a row on the grid."""
-        return ["snr_db", *self.configuration["protocols"][0], "coherence_slots"]
+        return [
+            level_axis(self.configuration),
+            *self.configuration["protocols"][0],
+            "coherence_slots",
+        ]
 
     @cached_property
     def table(self) -> list[dict[str, Any]]:
@@ -160,6 +172,29 @@ class Study:
         with atomic_write(path) as stream:
             stream.write(as_csv(self.rate_table if rates else self.table))
 
+    def to_latex(
+        self, quantities: str | Sequence[str] = ("cascade_d", "cascade_u"), **columns: Any
+    ) -> str:
+        """Return a ``tabular`` of the means, their 95 % intervals, and the runs that failed.
+
+        It needs no LaTeX package. Labels are escaped, so they print as they were written.
+
+        Parameters
+        ----------
+        quantities, **columns
+            As in :meth:`plot`. Each quantity is a column.
+        """
+        return as_latex(self._by_quantity(quantities, columns), self._axes)
+
+    def _by_quantity(
+        self, quantities: str | Sequence[str], columns: dict[str, Any]
+    ) -> dict[str, list[dict[str, Any]]]:
+        tables, first = {}, {"alignment": self.configuration["alignment"][0]}
+        for quantity in [quantities] if isinstance(quantities, str) else quantities:
+            default = {} if quantity in RATE_QUANTITIES else first
+            tables[quantity] = self.select(**default | columns | {"quantity": quantity})
+        return tables
+
     def plot(
         self,
         quantities: str | Sequence[str] = ("cascade_d", "cascade_u"),
@@ -198,14 +233,7 @@ class Study:
         -------
         matplotlib.figure.Figure
         """
-        panels = {}
-        for quantity in [quantities] if isinstance(quantities, str) else quantities:
-            first = (
-                {}
-                if quantity in RATE_QUANTITIES
-                else {"alignment": self.configuration["alignment"][0]}
-            )
-            panels[quantity] = self.select(**first | columns | {"quantity": quantity})
+        panels = self._by_quantity(quantities, columns)
         bounds = {x["label"]: bound_of(x) for x in self.configuration["estimators"]}
         bounds |= dict.fromkeys(REFERENCES)
         return plot_table(panels, bounds, self._axes, x, statistic, figure, size, axes)
@@ -214,7 +242,7 @@ class Study:
         return as_text(self.configuration, self.table, self.rate_table)
 
     def __repr__(self) -> str:
-        labels = [estimator["label"] for estimator in self.configuration["estimators"]]
+        labels = list(dict.fromkeys(x["label"] for x in self.configuration["estimators"]))
         return f"Study({labels}, points={self.nmse.shape[0]}, n_runs={self.nmse.shape[1]})"
 
 

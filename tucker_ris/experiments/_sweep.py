@@ -14,12 +14,14 @@ from tqdm import tqdm
 from .._checks import check_count, check_flag
 from .._files import PathLike
 from .._version import __version__
-from ..link import Capture, Channels, Hardware, Protocol
-from ._estimators import Estimators, admit_estimators
+from ..backend import ArrayLike
+from ..link import Capture, Channels, Hardware, LinkBudget, Protocol
+from ._estimators import Estimators, admit_estimators, bound_of
 from ._figures import FIGURES, save_figure
+from ._levels import DEFAULT_SNR_DB
 from ._plan import Plan, Protocols, make_plan
 from ._schedule import gather, make_task, missing_tasks, trusted_chunks
-from ._scores import BOUND, ONE_WAY_BOUND, Chunk
+from ._scores import BOUND, ONE_WAY_BOUND, Chunk, with_protocol
 from ._sources import ChannelSpec
 from ._store import Store
 from ._study import Study
@@ -61,6 +63,13 @@ def _results(plan: Plan, chunks: Sequence[Chunk]) -> dict[str, NDArray[Any]]:
     optional = rates if plan.recipe.rates else {}
     if ONE_WAY_BOUND in columns:
         optional["one_way_bound"] = scores.nmse[:, :, columns.index(ONE_WAY_BOUND)]
+    if "own_protocols" in plan.configuration:
+        wanted = (
+            with_protocol(bound_of(x.describe()) or "", x.protocol)
+            for x in plan.recipe.estimators.values()
+        )
+        own = [scores.nmse[:, :, columns.index(x)] if x in columns else no_bound for x in wanted]
+        optional["own_bound"] = np.stack(own, axis=2)
     return optional | {
         "nmse": scores.nmse[:, :, estimators],
         "bound": scores.nmse[:, :, columns.index(BOUND)] if BOUND in columns else no_bound,
@@ -95,7 +104,7 @@ def _write_tables_and_figures(study: Study, store: Store) -> None:
 
 def sweep(
     estimators: Estimators = "ml",
-    snr_db: float | Sequence[float] = 20.0,
+    snr_db: float | Sequence[float] = DEFAULT_SNR_DB,
     protocol: Protocols = None,
     channels: ChannelSpec = "rayleigh",
     *,
@@ -111,6 +120,10 @@ def sweep(
     progress: bool = True,
     hardware: Hardware | Mapping[str, float] | None = None,
     rates: Mapping[str, Any] | bool = False,
+    budget: LinkBudget | Mapping[str, Any] | None = None,
+    power_dbm: float | Sequence[float] | None = None,
+    times: ArrayLike | None = None,
+    slot_seconds: float | None = None,
 ) -> Study:
     """Run estimators on the same random draws, over a grid of SNRs and protocols.
 
@@ -142,12 +155,15 @@ def sweep(
         rows and columns of the surface. ``True`` stands for those of the channel model, which by
         default are as near to a square as N allows. ``"fdd_omp"``, and a callable that requires
         an argument of that name, get them unasked.
+
+        The option ``"protocol"`` overrides the study's patterns and its sizes T, K and P for one
+        estimator, whose rows then report its own. A list in it is an axis of that estimator alone.
     snr_db : float or sequence of float
     protocol : dict, list of dicts, or Protocol, optional
         A dict has the sizes, ``"patterns"``, ``"bits"`` and ``"direct"`` of
         :func:`design_protocol`. Each list in it is an axis of the grid. Write a pair of patterns
         as ``"dft+hadamard"``. A list of dicts joins their grids, so that K can follow N.
-    channels : str, dict or Channels
+    channels : str, dict, Channels or MovingChannels
         ``"rayleigh"``, ``"rician"``, ``"geometric"`` or ``"delay_line"``; a dict of ``"model"``,
         its options and those of :class:`Geometry`; or your own realisations, used in turn. An
         option with a list of values is an axis. Two numbers are one value if the option takes a
@@ -186,6 +202,20 @@ def sweep(
         - ``sounding``: whether closed-loop estimates are calibrated; they are by default.
         - ``coherence_slots``: the slots for which the channels last, for the net rate. A list
           is an axis.
+    budget : LinkBudget or dict, optional
+        In place of ``snr_db``, for the training and for the data. In each run the terminal's echo,
+        or its own pilots, have the terminal's power. The channels need their path loss.
+    power_dbm : float or sequence of float, optional
+        With a budget, the base station's powers, which are then the axis in place of the SNR. The
+        terminal's power stays as far below as it is in the budget.
+    times : array, shape (K,), optional
+        Of each block in seconds, for channels that move: those with a ``"speed"`` or a
+        ``"doppler"``, which may be an axis, or sampled walks. Errors and rates are scored at the
+        last block, and the bounds are those of channels that stand still there. A callable that
+        has an argument ``times`` gets them.
+    slot_seconds : float, optional
+        In place of ``times``. A block then lasts T(1 + P) slots in the closed loop and 2T in FDD,
+        and every training ends at the same time.
 
     Returns
     -------
@@ -217,6 +247,10 @@ def sweep(
         uplink_offset_db,
         hardware,
         rates,
+        budget=budget,
+        power_dbm=power_dbm,
+        times=times,
+        slot_seconds=slot_seconds,
     )
     store = None if out is None else Store(out)
     with store.writing() if store else nullcontext():
@@ -232,13 +266,17 @@ def sweep(
 
 def draw_run(
     run: int,
-    snr_db: float,
+    snr_db: float = DEFAULT_SNR_DB,
     protocol: Mapping[str, Any] | Protocol | None = None,
     channels: ChannelSpec = "rayleigh",
     *,
     seed: int = 0,
     uplink_offset_db: float = 0.0,
     hardware: Hardware | Mapping[str, float] | None = None,
+    budget: LinkBudget | Mapping[str, Any] | None = None,
+    power_dbm: float | None = None,
+    times: ArrayLike | None = None,
+    slot_seconds: float | None = None,
 ) -> tuple[Channels, Capture]:
     """Return the data of one run of a study, to debug an estimator on them.
 
@@ -248,6 +286,8 @@ def draw_run(
         Its number, from 0.
     snr_db, protocol, channels, seed, uplink_offset_db, hardware
         As given to :func:`sweep`, but for one point of the grid.
+    budget, power_dbm, times, slot_seconds
+        Likewise. Channels that move are returned as they are at the last block.
 
     Returns
     -------
@@ -267,7 +307,20 @@ def draw_run(
     """
     run = check_count("run", run, 0)
     plan = make_plan(
-        {}, snr_db, protocol, channels, 1, seed, False, "best", uplink_offset_db, hardware
+        {},
+        snr_db,
+        protocol,
+        channels,
+        1,
+        seed,
+        False,
+        "best",
+        uplink_offset_db,
+        hardware,
+        budget=budget,
+        power_dbm=power_dbm,
+        times=times,
+        slot_seconds=slot_seconds,
     )
     if len(plan.points) > 1:
         raise ValueError("Give one SNR and one protocol: a run belongs to one point of the grid.")

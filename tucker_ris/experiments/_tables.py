@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._files import as_text_cell
 from ..closed_loop import DIRECT_QUANTITIES, QUANTITIES
+from ._levels import level_axis
 from ._rates import training_slots
 from ._scores import REFERENCES
 
@@ -42,9 +43,26 @@ def _intervals(values: NDArray[Any]) -> NDArray[Any]:
     return np.where(finite.all(0) & (n > 1), ends, math.nan)
 
 
-def _points(configuration: Mapping[str, Any]) -> Iterator[Row]:
-    for protocol, snr_db in itertools.product(configuration["protocols"], configuration["snr_db"]):
-        yield {**protocol, "snr_db": float(snr_db)}
+def _places(configuration: Mapping[str, Any]) -> Iterator[list[Row | None]]:
+    """Yield for each point the columns that place each estimator on the grid, and then the study.
+
+    An estimator that overrides an axis of the study is the same at several points. It has a place
+    at the first of those, and ``None`` at the others.
+    """
+    axis, count = level_axis(configuration), len(configuration["estimators"])
+    own, seen = configuration.get("own_protocols"), set()
+    for at, shared in enumerate(configuration["protocols"]):
+        for level in configuration[axis]:
+            places: list[Row | None] = []
+            for e, protocol in enumerate([*(own[at] if own else [shared] * count), shared]):
+                key = (e, level, *protocol.values())
+                places.append(None if key in seen else {**protocol, axis: float(level)})
+                seen.add(key)
+            yield places
+
+
+def varied_columns(rows: Sequence[Row], axes: Sequence[str]) -> list[str]:
+    return [key for key in axes if len({row[key] for row in rows if key in row}) > 1]
 
 
 def noisy_runs(
@@ -71,11 +89,11 @@ def nmse_rows(
     noisy, lost = noisy_runs(c, nmse, bounds, converged), np.isinf(nmse)
     nmse = np.where(lost, 1.0, nmse)  # A run without an estimate has the error of guessing zero.
     failed = ~converged | lost.any((3, 4))
-    for point, place in enumerate(_points(c)):
+    for point, places in enumerate(_places(c)):
         intervals = _intervals(nmse[point])
         for e, a, q in np.ndindex(nmse.shape[2:]):
             errors, bound = nmse[point, :, e, a, q], bounds[point, :, e, a, q]
-            if np.isnan(errors).all():
+            if (place := places[e]) is None or np.isnan(errors).all():
                 continue
             estimator = c["estimators"][e]
             yield {
@@ -108,10 +126,12 @@ def rate_rows(
     labels = [x["label"] for x in c["estimators"]]
     is_axis = isinstance(c["coherence_slots"], list)
     times = c["coherence_slots"] if is_axis else [c["coherence_slots"]]
-    for (point, place), coherence in itertools.product(enumerate(_points(c)), times):
+    for (point, places), coherence in itertools.product(enumerate(_places(c)), times):
         intervals = _intervals(rates[point])
-        place |= {"coherence_slots": coherence} if is_axis else {}
         for e, label in enumerate([*labels, *REFERENCES]):
+            if (place := places[min(e, len(labels))]) is None:
+                continue
+            place = place | ({"coherence_slots": coherence} if is_axis else {})
             slots = n_failed = n_noisy = 0
             if e < len(labels):
                 entry = c["estimators"][e]
@@ -157,23 +177,23 @@ def _aligned(title: str, rows: Sequence[Sequence[Any]]) -> str:
 
 def as_text(c: Mapping[str, Any], table: Sequence[Row], rate_table: Sequence[Row]) -> str:
     """Tabulate the means of both directions; for a long grid of SNRs, at every other one."""
-    snrs, protocols = c["snr_db"], c["protocols"]
-    shown = [float(x) for x in (snrs[::2] if len(snrs) > 5 else snrs)]
-    varied = [key for key in protocols[0] if len({p[key] for p in protocols}) > 1]
+    axis = level_axis(c)
+    shown = [float(x) for x in (c[axis][::2] if len(c[axis]) > 5 else c[axis])]
+    varied = varied_columns(table, c["protocols"][0])
 
     def side_by_side(rows: Sequence[Row], *quantities: str) -> Iterator[tuple[list[Any], Any]]:
-        rows = [x for x in rows if x["snr_db"] in shown]
+        rows = [x for x in rows if x[axis] in shown]
         rows = [x for x in rows if x.get("alignment") in (None, c["alignment"][0])]
         for group in zip(
             *([x for x in rows if x["quantity"] == q] for q in quantities), strict=True
         ):
             first = group[0]
             yield (
-                [*(first[key] for key in varied), f"{first['snr_db']:g}", first["estimator"]],
+                [*(first[key] for key in varied), f"{first[axis]:g}", first["estimator"]],
                 group,
             )
 
-    header = [*varied, "SNR", "estimator", "downlink", "uplink"]
+    header = [*varied, "SNR" if axis == "snr_db" else "dBm", "estimator", "downlink", "uplink"]
     lines = [[*header, "bound", "noisy", "failed", "ms a run"]]
     for place, (d, u) in side_by_side(table, "cascade_d", "cascade_u"):
         bound = f"{d['bound_mean_db']:.1f} / {u['bound_mean_db']:.1f}"

@@ -12,35 +12,51 @@ from numpy.typing import NDArray
 from .._checks import IdentifiabilityError
 from .._status import failures_muted
 from .._version import __version__
-from ..backend import Config, Streams, config_context, from_host, limit_threads, to_numpy
+from ..backend import (
+    Array,
+    Config,
+    Streams,
+    config_context,
+    from_host,
+    limit_threads,
+    ops,
+    to_numpy,
+)
 from ..closed_loop import Estimate, bounds, estimate
-from ..fdd import FddEstimate, estimate_fdd, fdd_filters
+from ..fdd import FddEstimate, estimate_fdd, fdd_filters, fdd_with_feedback
 from ..link import (
     DIRECTIONS,
     Capture,
     Channels,
     FddCapture,
+    MovingChannels,
     Protocol,
+    Sounding,
+    admit_snr,
     channels_from,
     links_of,
     one_way_channel,
+    rms,
     simulate,
     simulate_fdd,
+    simulate_sounding,
     uplink_pilots,
 )
 from ..one_way import OneWayEstimate, cramer_rao_bound_one_way
 from ..tenalg import tree_map
-from ._estimators import Estimator, Function, band_argument
+from ._estimators import Estimator, Function, wanted_arguments
+from ._levels import at_power, closed_loop_noise, fdd_noise, noise_for_unit_power
 from ._metrics import nmse
 from ._plan import Recipe, Scenario
 from ._rates import Rates, RateScorer
-from ._scores import BOUND, ESTIMATOR, ONE_WAY_BOUND, REFERENCES, Chunk, Scores
+from ._scores import BOUND, ONE_WAY_BOUND, REFERENCES, Chunk, Scores
 from ._sources import Source
 
 Result: TypeAlias = Channels | Estimate | FddEstimate
 
 # The streams of a run. Their numbers are part of what a seed means, and never change.
 _CHANNELS, _NOISE, _FDD_NOISE, _FEEDBACK, _SOUNDING, _SURFACE = range(6)
+_DROWNED = 1e-3  # Of the noise. A capture does not show the power of a weaker signal.
 
 
 @dataclass(frozen=True)
@@ -49,51 +65,90 @@ class Task:
     runs: range
     columns: tuple[str, ...]
     design: Scenario
-    snr_db: float
+    level: float  # The SNR in dB, or with a budget the base station's power in dBm.
     source: Source
     recipe: Recipe
     config: Config
     package_version: str = __version__
 
 
-_LAST_PROTOCOL: dict[tuple[str, Config], Protocol] = {}
+_RECENT_PROTOCOLS: dict[tuple[str, Config], Protocol] = {}
 
 
-def _protocol(task: Task) -> Protocol:
-    """Keep the protocol between a worker's tasks, and with it the work that depends on it."""
-    key = task.design.key, task.config
-    if (protocol := _LAST_PROTOCOL.get(key)) is None:
-        protocol = Protocol(*map(from_host, task.design.signals))
-        _LAST_PROTOCOL.clear()
-        _LAST_PROTOCOL[key] = protocol
+def _protocol(task: Task, design: Scenario) -> Protocol:
+    """Keep a point's protocols between a worker's tasks, and the work that depends on them."""
+    key = design.key, task.config
+    if (protocol := _RECENT_PROTOCOLS.get(key)) is None:
+        needed = {(x.key, task.config) for x in (task.design, *task.design.own.values())}
+        for stale in _RECENT_PROTOCOLS.keys() - needed:
+            _RECENT_PROTOCOLS.pop(stale, None)
+        _RECENT_PROTOCOLS[key] = protocol = Protocol(*map(from_host, design.signals))
     return protocol
 
 
 class Draws:
-    """The channels and noise of some runs. They depend on the seed and the run's number only."""
+    """The channels and noise of some runs. They depend on the seed and the run's number only.
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.protocol = task, _protocol(task)
-        self.snr_db = task.snr_db, task.snr_db + task.recipe.uplink_offset_db
-        self.channels = task.source.draw(self.protocol, self.seeds(_CHANNELS))
+    ``channels`` are the truth that is scored: those of the last block, if they move.
+    """
+
+    def __init__(self, task: Task, design: Scenario | None = None) -> None:
+        self.task, self.design, recipe = task, design or task.design, task.recipe
+        self.protocol = _protocol(task, self.design)
+        self.budget = None if recipe.budget is None else at_power(recipe.budget, task.level)
+        self.snr_db = task.level, task.level + recipe.uplink_offset_db
+        self._drawn = drawn = task.source.draw(self.protocol, self.seeds(_CHANNELS))
+        end = 0.0 if recipe.timing is None else recipe.timing.end
+        self.channels = drawn.at_time(end) if isinstance(drawn, MovingChannels) else drawn
 
     def seeds(self, stream: int) -> list[np.random.SeedSequence]:
         seed = self.task.recipe.seed
         return [np.random.SeedSequence(seed, spawn_key=(stream, run)) for run in self.task.runs]
 
+    def _conditions(self, is_fdd: bool) -> dict[str, Any]:
+        """Return the arguments that both simulators take."""
+        recipe, protocol = self.task.recipe, self.protocol
+        given: dict[str, Any] = {"hardware": recipe.hardware}
+        given["random_state"] = Streams(self.seeds(_FDD_NOISE if is_fdd else _NOISE))
+        if recipe.timing:
+            given["times"] = recipe.timing.of_blocks(protocol, is_fdd).tolist()
+        if self.budget is None:
+            return given | {"snr_db": self.snr_db}
+        if is_fdd:
+            return given | {"noise_variance": fdd_noise(self.budget, protocol)}
+        return given | {"noise_variance": closed_loop_noise(self.budget, protocol, self.channels)}
+
     @cached_property
     def capture(self) -> Capture:
-        streams, hardware = Streams(self.seeds(_NOISE)), self.task.recipe.hardware
-        return simulate(self.channels, self.protocol, self.snr_db, streams, hardware=hardware)
+        return simulate(self._drawn, self.protocol, **self._conditions(is_fdd=False))
 
     @cached_property
     def fdd(self) -> FddCapture:
-        streams, hardware = Streams(self.seeds(_FDD_NOISE)), self.task.recipe.hardware
-        return simulate_fdd(self.channels, self.protocol, self.snr_db, streams, hardware=hardware)
+        return simulate_fdd(self._drawn, self.protocol, **self._conditions(is_fdd=True))
 
     @cached_property
     def rates(self) -> RateScorer:
-        return RateScorer(self.task.recipe.rates or Rates(), self.channels, self.task.recipe.seed)
+        recipe = self.task.recipe
+        noise = None if self.budget is None else noise_for_unit_power(self.budget)
+        return RateScorer(recipe.rates or Rates(), self.channels, recipe.seed, noise)
+
+    def feedback_ratios(self) -> tuple[Array | float, Array | float]:
+        """Return the amplitude of the feedback's noise over its signal's, for each direction."""
+        if self.budget is None:
+            return admit_snr("snr_db", self.snr_db)
+        # Whatever is fed back takes the uplink, at the SNR that its pilots have.
+        variance = ops.to_double(self.fdd.noise_variance[1])
+        power = rms(self.fdd.uplink) ** 2 - variance
+        ratio = (variance / ops.at_least(power, _DROWNED * variance)) ** 0.5
+        return ratio, ratio
+
+    def sounding(self) -> Sounding:
+        """Sound the uplink at the training's SNR, or with the terminal's power."""
+        streams = Streams(self.seeds(_SOUNDING))
+        if self.budget is None:
+            return simulate_sounding(self.channels, None, self.snr_db[1], streams)
+        noise = noise_for_unit_power(self.budget)[1]
+        return simulate_sounding(self.channels, random_state=streams, noise_variance=noise)
 
 
 def _shape(estimator: Estimator, draws: Draws) -> dict[str, Any]:
@@ -115,16 +170,10 @@ def _fdd(method: str, draws: Draws, surface_shape: tuple[int, int] | None = None
             up.D_u,
         )
     name = method.removeprefix("fdd_").removesuffix("_awgn")
-    feedback = draws.snr_db if method.endswith("_awgn") else None
+    feedback = draws.feedback_ratios() if method.endswith("_awgn") else (0.0, 0.0)
     streams = Streams(draws.seeds(_FEEDBACK))
-    return estimate_fdd(
-        draws.fdd,
-        draws.protocol,
-        name,
-        feedback,
-        streams,
-        direct=direct,
-        surface_shape=surface_shape,
+    return fdd_with_feedback(
+        draws.fdd, draws.protocol, name, feedback, streams, direct, surface_shape
     )
 
 
@@ -142,12 +191,13 @@ def _at_the_base_station(estimator: Estimator, result: FddEstimate, draws: Draws
 
 def _users_one_way(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
     """Call a user's function on each direction of the FDD capture."""
-    X, _, S_d, S_u = map(from_host, draws.task.design.signals)
+    X, _, S_d, S_u = map(from_host, draws.design.signals)
     received, pilots = (draws.fdd.downlink, draws.fdd.uplink), (X, uplink_pilots(draws.protocol, X))
     cascades, paths, flags = [], [], []
     for end, S in enumerate((S_d, S_u)):
         noise = {"noise_variance": 1 * draws.fdd.noise_variance[end]}
-        given = band_argument(function, draws.channels.frequencies) | _shape(estimator, draws)
+        given = wanted_arguments(function, frequencies=draws.fdd.frequencies, times=draws.fdd.times)
+        given |= _shape(estimator, draws)
         fit = function(
             1 * received[end], S, pilots[end], **given, **noise if estimator.known_noise else {}
         )
@@ -171,10 +221,13 @@ def _users_one_way(label: str, estimator: Estimator, function: Function, draws: 
 
 def _users_result(label: str, estimator: Estimator, function: Function, draws: Draws) -> Result:
     # Copies, so that a function which changes its arguments harms no other estimator.
-    protocol = Protocol(*map(from_host, draws.task.design.signals))
+    protocol = Protocol(*map(from_host, draws.design.signals))
     noise = tree_map(tl.copy, draws.capture.noise_variance)
     given = {"noise_variance": noise} if estimator.known_noise else {}
-    given |= band_argument(function, draws.channels.frequencies) | _shape(estimator, draws)
+    given |= wanted_arguments(
+        function, frequencies=draws.capture.frequencies, times=draws.capture.times
+    )
+    given |= _shape(estimator, draws)
     result = function(1 * draws.capture.received, protocol, **given)
     if isinstance(result, tuple) and len(result) == 2:
         result = FddEstimate(*result, None)
@@ -206,11 +259,11 @@ def _on_each(draws: Draws, variances: Any) -> Any:
     )
 
 
-def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
+def _apply(estimator: Estimator, draws: Draws) -> Result:
     method, protocol = estimator.method, draws.protocol
     if callable(method):
         call = _users_one_way if estimator.one_way else _users_result
-        return call(label, estimator, method, draws)
+        return call(estimator.label, estimator, method, draws)
     if estimator.is_fdd:
         return _fdd(method, draws, **_shape(estimator, draws))
     stated = draws.capture.noise_variance if estimator.known_noise else None
@@ -218,6 +271,7 @@ def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
         {"known_H": draws.channels} if estimator.known_H else {}
     )
     options |= _shape(estimator, draws)
+    options |= {} if draws.capture.times is None else {"times": draws.capture.times}
     received, seed, frequencies = (
         draws.capture.received,
         draws.task.recipe.seed,
@@ -230,20 +284,21 @@ def _apply(label: str, estimator: Estimator, draws: Draws) -> Result:
     return estimate(received, protocol, method, _on_each(draws, stated), seed, **options)
 
 
-def _blame(error: Exception, label: str, task: Task) -> None:
+def _blame(error: Exception, estimator: Estimator, task: Task, design: Scenario) -> None:
     """Say in an estimator's own exception where it failed, trying its runs one by one."""
     runs = f"in runs {task.runs[0]} to {task.runs[-1]} together"
     for at, run in enumerate(task.runs):
         source = task.source.for_runs(range(at, at + 1))
         try:
-            single = Draws(replace(task, runs=range(run, run + 1), source=source))
-            _apply(label, task.recipe.estimators[label], single)
+            single = Draws(replace(task, runs=range(run, run + 1), source=source), design)
+            _apply(estimator, single)
         except Exception:
             runs = f"in run {run}"
             break
-    sizes = ", ".join(f"{key}={value}" for key, value in task.design.columns.items())
+    sizes = ", ".join(f"{key}={value}" for key, value in design.columns.items())
+    level = f"{task.level:g} {'dBm' if task.recipe.budget else 'dB'}"
     place = (
-        f"The estimator {label!r} failed at {task.snr_db:g} dB {runs} ({sizes}). "
+        f"The estimator {estimator.label!r} failed at {level} {runs} ({sizes}). "
         "tucker_ris.draw_run() returns a run's data, and a study with a folder keeps what is done."
     )
     if type(error).__str__ is Exception.__str__ and len(error.args) <= 1:
@@ -258,17 +313,16 @@ def _fill(target: NDArray[Any], recipe: Recipe, by_alignment: list[dict[str, Any
             target[:, index, recipe.quantities.index(name)] = to_numpy(x)
 
 
-def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
+def _score_estimator(estimator: Estimator, draws: Draws, scores: Scores) -> None:
     recipe = draws.task.recipe
-    estimator = recipe.estimators[label]
     _ = draws.fdd if estimator.is_fdd else draws.capture  # Simulating is not the estimator's time.
     try:
         start = time.perf_counter()
-        result = _apply(label, estimator, draws)
+        result = _apply(estimator, draws)
         scores.seconds[:] = (time.perf_counter() - start) / len(scores.seconds)
         _fill(scores.nmse, recipe, [nmse(draws.channels, result, a) for a in recipe.alignments])
     except Exception as error:
-        _blame(error, label, draws.task)
+        _blame(error, estimator, draws.task, draws.design)
         raise
     scores.converged[:] = ~np.isinf(scores.nmse).any((1, 2))
     if (flags := getattr(result, "converged", None)) is not None:
@@ -278,8 +332,8 @@ def _score_estimator(label: str, draws: Draws, scores: Scores) -> None:
         known = _at_the_base_station(estimator, cast(FddEstimate, result), draws)
         scores.rate[:] = to_numpy(draws.rates.fdd(known))
     elif recipe.rates:
-        streams = Streams(draws.seeds(_SOUNDING))
-        scores.rate[:] = to_numpy(draws.rates.closed_loop(result, draws.snr_db[1], streams))
+        sounding = draws.sounding() if recipe.rates.sounding else None
+        scores.rate[:] = to_numpy(draws.rates.closed_loop(result, sounding))
 
 
 def _one_way_bounds(draws: Draws) -> dict[str, Any]:
@@ -312,19 +366,20 @@ def _one_way_bounds(draws: Draws) -> dict[str, Any]:
 def _score(column: str, draws: Draws) -> Scores:
     recipe = draws.task.recipe
     scores = recipe.empty_scores((len(draws.task.runs),))
-    if column == BOUND:
+    kind = recipe.bounds[column].kind if column in recipe.bounds else None
+    if kind == BOUND:
         variances: Any = draws.capture.noise_variance
         drifts = recipe.hardware.has_block_phase
         found = bounds(draws.channels, draws.protocol, variances, recipe.alignments, drifts)
         _fill(scores.nmse, recipe, found)
-    elif column == ONE_WAY_BOUND:
+    elif kind == ONE_WAY_BOUND:
         _fill(scores.nmse, recipe, [_one_way_bounds(draws)] * len(recipe.alignments))
     elif column == REFERENCES[0]:
         scores.rate[:] = to_numpy(draws.rates.true_channels())
     elif column == REFERENCES[1]:
         scores.rate[:] = to_numpy(draws.rates.random_surface(Streams(draws.seeds(_SURFACE))))
     else:
-        _score_estimator(column.removeprefix(ESTIMATOR), draws, scores)
+        _score_estimator(recipe.estimators[column], draws, scores)
     return scores
 
 
@@ -334,5 +389,11 @@ def run_task(task: Task, n_threads: int | None) -> list[Chunk]:
         raise ImportError(f"It has tucker_ris {__version__}, the study {task.package_version}")
     config = task.config if n_threads is None else replace(task.config, n_threads=1)
     with config_context(**asdict(config)), limit_threads(n_threads), failures_muted():
-        draws = Draws(task)
-        return [Chunk(task.point, c, task.runs, _score(c, draws)) for c in task.columns]
+        draws: dict[str, Draws] = {}  # Columns with the same protocol share their captures.
+        chunks = []
+        for column in task.columns:
+            design = task.design.own.get(column, task.design)
+            if design.key not in draws:
+                draws[design.key] = Draws(task, design)
+            chunks.append(Chunk(task.point, column, task.runs, _score(column, draws[design.key])))
+        return chunks

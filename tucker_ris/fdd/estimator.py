@@ -225,10 +225,24 @@ def estimate_fdd(
     >>> round(10 * np.log10(error.mean()))
     -29
     """
+    ratios = admit_snr("feedback_snr_db", feedback_snr_db)
+    return fdd_with_feedback(capture, protocol, method, ratios, random_state, direct, surface_shape)
+
+
+def fdd_with_feedback(
+    capture: FddCapture,
+    protocol: Protocol,
+    method: str,
+    ratios: tuple[Array | float, Array | float],
+    random_state: RandomState,
+    direct: bool,
+    surface_shape: tuple[int, int] | None,
+) -> FddEstimate:
+    """``ratios`` are the feedback's noise over its signal, in amplitude: for all links, or (B,)."""
     check_choice("method", method, ("ls_krf", "ls", "ml", "omp"))
     if not isinstance(capture, FddCapture):
         raise ValueError(f"capture must come from simulate_fdd, got {type(capture).__name__}.")
-    ratios, rng = admit_snr("feedback_snr_db", feedback_snr_db), generator(random_state, "feedback")
+    rng = generator(random_state, "feedback")
     Y_d = admit_signal("capture.downlink", capture.downlink, protocol, "LTK")
     Y_u = admit_signal("capture.uplink", capture.uplink, protocol, "MTK")
     check_finite("capture.downlink", Y_d)
@@ -278,8 +292,12 @@ def estimate_fdd(
             ]
         down = down.swapaxes(1, 2)
 
-    def feed_back(x: Array, ratio: float) -> Array:
-        arrived = add_noise(x, ratio * rms(x), random_like(rng, x.shape, x)) if ratio else x
+    def feed_back(x: Array, ratio: Array | float) -> Array:
+        arrived = x
+        if not isinstance(ratio, float):
+            ratio = repeated(ratio, len(x) // len(ratio))  # For each subcarrier.
+        if not isinstance(ratio, float) or ratio:
+            arrived = add_noise(x, ratio * rms(x), random_like(rng, x.shape, x))
         return split_batch(arrived, batch)
 
     cascades, factors, paths = [], [], []
