@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from bench_simulator import Bench, greedy
 from helpers import OUTSIDE, assert_close, db, device, host, quietly
 from one_way_links import link, readings
 
@@ -93,12 +94,74 @@ def test_a_lost_row_is_found(block):
     assert abs(fit.slip_block - block) <= 8
 
 
-def test_too_few_readings_are_flagged():
-    one = link(0, N=32, K=40, direct_db=10)
-    assert (
-        quietly(tr.estimate_from_power, readings(one, 0), one.patterns).status
-        == Status.TOO_FEW_BLOCKS
-    )
+@pytest.mark.parametrize(("K", "direct_db"), [(28, 10), (40, -20)])
+def test_too_few_readings_are_flagged(K, direct_db):
+    one = link(0, N=32, K=K, direct_db=direct_db)
+    fit = quietly(tr.estimate_from_power, readings(one, 0), one.patterns)
+    assert fit.status == Status.TOO_FEW_BLOCKS
+    assert "surface_shape" in fit.reason
+
+
+@pytest.mark.parametrize(("K", "snr_db"), [(400, 25), (512, 3)])
+def test_a_good_fit_of_few_or_noisy_readings_converges(K, snr_db):
+    bench = Bench(0, direct_db=10, snr_db=snr_db, coupling_db=None)
+    S = tr.design_patterns(256, K)
+    fit = tr.estimate_from_power(bench.rssi(S), S)
+    setting = tr.beamform_one_way(fit).ris
+    assert bench.true_dbm(setting) > bench.true_dbm(bench.optimum(2)) - 2
+    error_db = 20 * np.log10(1 + fit.amplitude_error(setting) / fit.expected_power(setting) ** 0.5)
+    assert error_db < 1
+    assert db(fit.expected_power(setting)) + 30 < bench.true_dbm(setting) + 3 * error_db
+
+
+@pytest.mark.parametrize(("side", "budget", "lines"), [(8, 130, 0), (8, 260, 0), (16, 64, 1)])
+def test_a_greedy_search_is_named_as_the_cause(side, budget, lines):
+    bench, log = Bench(0, shape=(side, side), coupling_db=None, rssi_step=0), []
+    read = bench.rssi
+    bench.rssi = lambda s: log.append((s.copy(), read(s)[0])) or [log[-1][1]]
+    greedy(bench, budget, lines)
+    S, dbm = map(np.array, zip(*log, strict=True))
+    fit = quietly(tr.estimate_from_power, dbm, S, surface_shape=(side, side) if lines else None)
+    assert fit.status == Status.ALIKE_PATTERNS
+
+
+def test_small_steps_that_reach_every_pattern_are_not_alike():
+    count = np.arange(256)
+    gray_code = ((count ^ (count >> 1))[:, None] >> np.arange(8) & 1) * 2.0 - 1
+    assert tr.estimate_from_power(
+        readings(link(0, patterns=gray_code, direct_db=0), 0), gray_code
+    ).converged
+
+
+def test_masked_readings_are_lost_on_every_backend(precision):
+    one = link(0, N=6, K=60, direct_db=5)
+    dbm = np.ma.array(readings(one, 0).astype(int), mask=np.arange(60) % 20 == 3)
+    dbm.data[dbm.mask] = -20
+    with_nan = np.where(dbm.mask, np.nan, dbm.data)
+    for masked, plain in ((dbm, with_nan), ([dbm, dbm], [with_nan, with_nan])):
+        capture = tr.PowerCapture(masked, device(one.patterns))
+        np.testing.assert_array_equal(host(capture.power_dbm), plain)
+    fit = tr.estimate_from_power(dbm, device(one.patterns))
+    assert np.flatnonzero(~host(fit.valid_blocks)).tolist() == [3, 23, 43]
+    with pytest.raises(ValueError, match="Leave out those rows"):
+        tr.estimate_from_power(dbm, np.ma.masked_less(one.patterns, 0))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float64", "Int64", "object"])
+def test_pandas_objects_give_what_arrays_give(dtype):
+    pd = pytest.importorskip("pandas")
+    one = link(0, N=6, K=60, direct_db=5)
+    dbm, S = readings(one, 0), (one.patterns > 0).astype(int)
+    dbm[5] = np.nan
+    series, frame = pd.Series(dbm).astype(dtype), pd.DataFrame(S).astype({0: "Int64", 1: bool})
+    fit = tr.estimate_from_power(series, frame)
+    assert_close(fit.cascade, tr.estimate_from_power(dbm, S).cascade, 1e-9)
+    assert tr.beamform_one_way(fit).ris.dtype.kind == "i"
+    with pytest.raises(ValueError, match="array of numbers"):
+        tr.estimate_from_power(series, frame.assign(note="start"))
+    frame.iloc[2, 0] = pd.NA
+    with pytest.raises(ValueError, match="missing entries"):
+        tr.estimate_from_power(series, frame)
 
 
 def test_bad_input_is_named():

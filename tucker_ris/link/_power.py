@@ -1,13 +1,53 @@
 """A link of which only the received power was recorded."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..backend import ResultArray, check_array, from_host, on_input_device, ops
+from ..backend import Array, ResultArray, check_array, from_host, on_input_device, ops
 from ._one_way import admit_patterns
 from ._records import Batched
 from ._spelling import Spelling
+
+
+def _is_table(x: Any) -> bool:
+    """Whether this is a series or a frame of pandas, which need not be installed."""
+    return hasattr(x, "isna") and hasattr(x, "to_numpy")
+
+
+def _may_have_gaps(x: Any) -> bool:
+    return _is_table(x) or isinstance(x, np.ma.MaskedArray | list | tuple)
+
+
+def _values_and_gaps(name: str, x: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return the numbers of a table, a masked array or nested lists, and where they are missing."""
+    try:
+        masked = np.ma.array(np.asarray(x), mask=x.isna()) if _is_table(x) else np.ma.array(x)
+        values = np.asarray(masked.filled(0))
+        if values.dtype.kind == "O":  # A frame whose columns have several types.
+            values = np.array(values.tolist())
+        if values.dtype.kind not in "biufc":
+            values = values.astype(float)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{name} must be a rectangular array of numbers.") from None
+    return values, np.ma.getmaskarray(masked)
+
+
+def _with_gaps_as_nan(power: Any) -> Array:
+    values, gaps = _values_and_gaps("power_dbm", power)
+    return from_host(np.where(gaps, np.nan, values))
+
+
+def _whole_patterns(patterns: Any) -> NDArray[Any]:
+    values, gaps = _values_and_gaps("patterns", patterns)
+    if gaps.any():
+        raise ValueError(
+            "patterns has missing entries. Leave out those rows and their readings, or fill the "
+            "rows with any states and set their readings to NaN."
+        )
+    return values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,7 +57,8 @@ class PowerCapture(Batched):
     Parameters
     ----------
     power_dbm : array, shape (..., K)
-        Of one frequency, or summed over a band. NaN is a lost reading.
+        Of one frequency, or summed over a band. NaN or a masked entry is a lost reading. This and
+        the patterns may be pandas objects, whose rows are taken in their order.
     patterns : array, shape (K, N)
         As in :class:`OneWayCapture`.
     spelling : optional
@@ -37,22 +78,25 @@ class PowerCapture(Batched):
 
     @on_input_device
     def __post_init__(self) -> None:
-        power = check_array("power_dbm", self.power_dbm, min_ndim=1)
+        power, patterns = self.power_dbm, self.patterns
+        power = _with_gaps_as_nan(power) if _may_have_gaps(power) else power
+        power = check_array("power_dbm", power, min_ndim=1)
         if ops.is_complex(power):
             raise ValueError(
                 "power_dbm must be real. For complex samples, use estimate_one_way, which needs "
                 "fewer patterns."
             )
-        K, N = admit_patterns(self.patterns, power).shape
+        if _may_have_gaps(patterns):
+            patterns = from_host(_whole_patterns(patterns), power)
+        K, N = admit_patterns(patterns, power).shape
         if power.shape[-1] != K:
             hint = " Are the patterns transposed?" * (power.shape[-1] == N)
             raise ValueError(
                 f"power_dbm has shape {tuple(power.shape)}, but the patterns need (..., K) with "
                 f"K = {K}.{hint}"
             )
-        vars(self)["power_dbm"] = power
-        if not hasattr(self.patterns, "shape"):
-            vars(self)["patterns"] = from_host(np.asarray(self.patterns), power)
+        object.__setattr__(self, "power_dbm", power)
+        object.__setattr__(self, "patterns", patterns)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import tensorly as tl
 
@@ -19,8 +20,12 @@ from ..backend import (
 )
 from ..link import PowerCapture, admit_patterns
 from ..tenalg import expand, map_chunks, split_batch
+from .channel.repeats import Repeats
 from .inputs import admit_surface_shape, coding_of
-from .power.ridge import fit_power, power_bytes
+from .power.choice import PowerBench, TestedFit, fit_best_model
+from .power.fronts import FoundFronts, front_bytes
+from .power.ridge import ridge_bytes
+from .power.verdict import PowerVerdict, judge_powers
 from .power_result import PowerEstimate
 from .shared_result import DBM_OF_A_WATT
 
@@ -72,6 +77,80 @@ def _warn_of_units(dbm: Array, used: Array, held_out_error: Array) -> None:
         )
 
 
+def _capture_of(power_dbm: ArrayLike | PowerCapture, patterns: ArrayLike | None) -> PowerCapture:
+    if isinstance(power_dbm, PowerCapture):
+        return power_dbm if patterns is None else PowerCapture(power_dbm.power_dbm, patterns)
+    if patterns is None:
+        raise ValueError(
+            "estimate_from_power needs a PowerCapture, or the powers and their patterns."
+        )
+    return PowerCapture(power_dbm, patterns)
+
+
+class _PowerSolution(NamedTuple):
+    """What is reported of a batch of links, in the units of their amplitudes."""
+
+    tested: TestedFit
+    verdict: PowerVerdict
+    fronts: FoundFronts | None
+    free_columns: Array | None
+
+
+def _solve(bench: PowerBench, links: tuple[Array, Array]) -> _PowerSolution:
+    chosen = fit_best_model(bench, *links)
+    verdict = judge_powers(bench, chosen)
+    return _PowerSolution(chosen.tested, verdict, chosen.fronts, chosen.free_columns)
+
+
+def _result(
+    capture: PowerCapture,
+    shape: tuple[int, int] | None,
+    solution: _PowerSolution,
+    amplitudes: Array,
+    used: Array,
+    unit: Array,
+) -> PowerEstimate:
+    """Report in the caller's batch shape and precision. ``unit`` is in root watts."""
+    (fit, error, _), verdict, fronts, free = solution
+    usable = used.any(-1)
+
+    def shaped(x: Array) -> Array:
+        return split_batch(x, capture.batch_shape)
+
+    def as_given(x: Array) -> Array:
+        return shaped(ops.to_precision(x, single=ops.is_single(capture.power_dbm)))
+
+    def in_root_watts(x: Array) -> Array:
+        return as_given(x * expand(unit, x.ndim - 1))
+
+    def in_watts(x: Array) -> Array:
+        return tl.where(used, (x * unit[:, None]) ** 2, math.nan)
+
+    rows, measured = fit.columns.swapaxes(2, 3), in_watts(amplitudes)
+    return PowerEstimate(
+        cascade=in_root_watts(rows[:, -1, :, :-1]),
+        direct=in_root_watts(rows[:, -1, :, -1]),
+        status=shaped(tl.where(usable, verdict.status, int(Status.INVALID_DATA))),
+        held_out_error=as_given(tl.where(usable, error, math.nan)),
+        valid_blocks=shaped(used),
+        corrupt_blocks=shaped(ops.zeros_like(used)),
+        slip_block=shaped(verdict.slip_block),
+        mean_power=shaped(ops.where_finite(measured).sum(-1) / ops.at_least(used.sum(-1), 1)),
+        measured_power=shaped(measured),
+        held_out_power=shaped(in_watts(fit.held_out)),
+        n_iter=shaped(fit.n_iter),
+        **coding_of(ops.detach(capture.patterns)),
+        blind=shaped(verdict.blind) if bool((verdict.blind != 0).any()) else None,
+        surface_shape=shape,
+        spelling=capture.spelling,
+        fold_fits=in_root_watts(rows[:, :-1]),
+        n_fronts=None if fronts is None else shaped(fronts.count * usable),
+        fronts=None if fronts is None else as_given(fronts.geometry),
+        front_amplitudes=None if fronts is None else in_root_watts(fronts.gains),
+        free_cascade=None if free is None else in_root_watts(free[:, :-1].swapaxes(1, 2)),
+    )
+
+
 @on_input_device
 def estimate_from_power(
     power_dbm: ArrayLike | PowerCapture,
@@ -88,17 +167,21 @@ def estimate_from_power(
     readings choose. The fit has converged if it predicts them clearly better than their mean does.
     About eight readings for each element give a setting within half a decibel of the best.
 
+    With ``surface_shape``, the elements are also fitted as a few curved wavefronts, and held-out
+    readings choose between the two fits. With a line of sight, 64 readings are then enough.
+
     Parameters
     ----------
     power_dbm : array of shape (..., K), or PowerCapture
-        Leading axes are independent problems. NaN is a lost reading, and so is a 0, -127 or -128
-        that lies over 10 dB from all other readings.
+        Leading axes are independent problems. NaN or a masked entry is a lost reading, and so is a
+        0, -127 or -128 that lies over 10 dB from all other readings.
     patterns : array, shape (K, N)
         As in :class:`OneWayCapture`.
     random_state : int or numpy generator, optional
         For the start.
     surface_shape : (rows, columns), optional
-        For the pictures. The fit does not use it.
+        Of a regular grid whose elements are numbered row by row. A line is ``(1, N)``. The spacing
+        and the carrier do not matter.
 
     Returns
     -------
@@ -118,59 +201,27 @@ def estimate_from_power(
     >>> bool(fit.converged), bool(tr.beamform_one_way(fit).gain_db > 5)
     (True, True)
     """
-    if isinstance(power_dbm, PowerCapture):
-        capture = power_dbm if patterns is None else PowerCapture(power_dbm.power_dbm, patterns)
-    elif patterns is None:
-        raise ValueError(
-            "estimate_from_power needs a PowerCapture, or the powers and their patterns."
-        )
-    else:
-        capture = PowerCapture(power_dbm, patterns)
-    batch, single = capture.batch_shape, ops.is_single(capture.power_dbm)
+    capture = _capture_of(power_dbm, patterns)
     S = admit_patterns(capture.patterns, capture.power_dbm)
     (K, N), shape = S.shape, admit_surface_shape(surface_shape, S.shape[1])
     dbm = ops.to_double(ops.detach(capture.power_dbm)).reshape(-1, K)
     used = _used(dbm)
     _refuse_linear_units(dbm, used)
     usable = used.any(-1)
-    if not batch and not bool(usable):
+    if not capture.batch_shape and not bool(usable):
         raise ValueError("power_dbm holds no reading, so there is nothing to estimate.")
-    check_memory(f"One estimate of {capture}", power_bytes(K, N), "Use fewer patterns")
+    size = ridge_bytes(K, N) + (0 if shape is None else front_bytes(K, N))
+    check_memory(f"One estimate of {capture}", size, "Use fewer patterns")
 
     strongest = tl.where(usable, ops.amax(tl.where(used, dbm, -math.inf)), 0.0)
     amplitudes = 10 ** (tl.where(used, dbm - strongest[:, None], 0.0) / 20)
     seed = int(generator(random_state, "start").integers(2**63))
+    solve = partial(_solve, PowerBench(S, Repeats(S), shape, seed))
     with threads_for(K * N):
-        fit = map_chunks(
-            partial(fit_power, S, seed), (amplitudes, used | ~usable[:, None]), power_bytes(K, N)
-        )
+        solution = map_chunks(solve, (amplitudes, used | ~usable[:, None]), size)
 
-    _warn_of_units(dbm, used, fit.held_out_error)
-    watts = usable * 10 ** ((strongest - DBM_OF_A_WATT) / 10)
-    columns = ops.to_precision(fit.columns.swapaxes(1, 2) * expand(watts**0.5, 2), single=single)
-    measured = amplitudes**2 * watts[:, None]
-    fields = {
-        "cascade": columns[..., :-1],
-        "direct": columns[..., -1],
-        "status": tl.where(usable, fit.status, int(Status.INVALID_DATA)),
-        "held_out_error": ops.to_precision(
-            tl.where(usable, fit.held_out_error, math.nan), single=single
-        ),
-        "valid_blocks": used,
-        "corrupt_blocks": ops.zeros_like(used),
-        "slip_block": fit.slip_block,
-        "mean_power": (measured * used).sum(-1) / ops.at_least(used.sum(-1), 1),
-        "measured_power": tl.where(used, measured, math.nan),
-        "held_out_power": tl.where(used, fit.held_out**2 * watts[:, None], math.nan),
-        "n_iter": fit.n_iter,
-    }
-    if bool((fit.blind != 0).any()):
-        fields["blind"] = fit.blind
-    result = PowerEstimate(
-        **{name: split_batch(x, batch) for name, x in fields.items()},
-        **coding_of(ops.detach(capture.patterns)),
-        surface_shape=shape,
-        spelling=capture.spelling,
-    )
+    _warn_of_units(dbm, used, solution.tested.error)
+    unit = usable * 10 ** ((strongest - DBM_OF_A_WATT) / 20)
+    result = _result(capture, shape, solution, amplitudes, used, unit)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.POWER)
     return result

@@ -1,1 +1,16 @@
-"""Fits of received power alone."""
+"""Fits of received power alone.
+
+Powers are not linear in the patterns, so they have solvers of their own. Each amplitude is the norm
+of a short vector that is linear in the pattern, and two models of that vector compete.
+
+- ``ridge.py`` gives every element its own unknowns. It alternates between the vector's direction in
+  each block and a ridge regression, from one start. The ridge begins large, which smooths away
+  local optima, and is halved until five held-out folds are predicted no better. The same folds
+  then judge the fit, so their error is slightly optimistic.
+- ``fronts.py`` needs the surface's shape. It models the elements as a few curved wavefronts
+  (``front_model.py``), found on a grid (``front_grid.py``), with six unknowns each.
+
+``choice.py`` keeps the model that predicts held-out readings better. It is believed if the paired t
+test prefers its predictions to the mean reading. ``coverage.py`` finds the faults of the patterns
+that held-out readings cannot show, and ``verdict.py`` turns all of that into a status.
+"""

@@ -1,0 +1,149 @@
+"""A link as a few curved wavefronts, and the refinement of their parameters.
+
+Element n lies at column x and row y from the surface's centre. A *front* gives it the factor
+``exp(j (u x + v y + a x^2 + b y^2))``, and (u, v, a, b) is the front's *geometry*. The two
+curvatures differ for a source that is seen at an angle. The amplitude under a pattern s is
+
+    sqrt(|d + sum_p c_p (front_p . s)|^2 + floor^2)
+
+where the floor stands for noise, and for whatever else does not add coherently.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from ...backend import Array, from_host, ops
+from ...tenalg import Trial, descend, flatten, promised_drop, start_descent
+from ..channel.problem import ROUNDING
+
+N_GEOMETRY = 4
+# A step that lowers the cost by less than this share is far inside the parameters' own error.
+_TOLERANCE = 1e-3
+_FIRST_DAMPING = 0.03  # A start from the grid is within the main lobe, but not near its top.
+_ON_A_LINE = 1 - 1e-6  # The mean square of such patterns is one, but for rounding.
+_LEAST_CURVATURE = 1e-6  # Of the cost's mean one. It holds parameters that have no effect.
+
+
+class Fronts(NamedTuple):
+    """The parameters of n fits with P fronts each."""
+
+    geometry: Array  # (n, P, 4)
+    gains: Array  # (n, P + 1) the complex c_p, and last d
+    floor: Array  # (n,)
+
+
+class FrontTargets(NamedTuple):
+    """What n fits are to match."""
+
+    amplitudes: Array  # (n, K)
+    seen: Array  # (n, K) ones and zeros
+
+
+class _Linearised(NamedTuple):
+    fronts: Fronts
+    cost: Array
+    curvature: Array  # J^T J
+    slope: Array  # J^T residual
+
+
+class FrontModel:
+    """Fronts on one surface, under its (K, N) patterns.
+
+    The patterns are taken from their mean and scaled so that a front's response has about unit
+    power. So every coding of the states gives the same fit, and gains compare with amplitudes.
+    """
+
+    def __init__(self, patterns: Array, shape: tuple[int, int]) -> None:
+        self.shape, self.centre = shape, patterns.mean(0)
+        varying = patterns - self.centre
+        self.scale = (ops.energy(varying).mean() + ops.tiny(varying)) ** -0.5
+        self.patterns = varying * self.scale
+        # Two complex states lie on one line, so they are real patterns times a phase.
+        square = (self.patterns**2).sum(-1).mean()
+        if ops.is_complex(patterns) and bool(abs(square) > _ON_A_LINE):
+            self.scale = self.scale * tl.exp(-0.5j * ops.angle(square))
+            self.patterns = ops.contiguous((varying * self.scale).real)
+        y, x = (np.ravel(at - at.mean()) for at in np.indices(shape))
+        # A slope needs two elements along its axis, and a curvature three.
+        shown = np.array([shape[1] > 1, shape[0] > 1, shape[1] > 2, shape[0] > 2])
+        self.n_unknowns = 2 + int(shown.sum())  # Real ones, of each front.
+        self.shown = from_host(shown * 1.0, patterns)
+        self._powers = from_host(np.stack([x, y, x**2, y**2]) * shown[:, None], patterns)
+
+    def elements(self, geometry: Array) -> Array:
+        """Return the (..., N) fronts of (..., 4) geometries."""
+        return tl.exp(1j * (geometry @ self._powers))
+
+    def responses(self, elements: Array) -> Array:
+        """Return what (..., N) elements add under each pattern, as (..., K)."""
+        columns = ops.contiguous(elements.reshape(-1, elements.shape[-1]).T)
+        return ops.matmul(self.patterns, columns).T.reshape(*elements.shape[:-1], -1)
+
+    def cascade(self, fronts: Fronts) -> Array:
+        """Return the (n, N) sum of the fronts."""
+        return (fronts.gains[:, None, :-1] @ self.elements(fronts.geometry))[:, 0]
+
+    def predict(self, fronts: Fronts) -> tuple[Array, Array]:
+        """Return the (n, K) coherent fields, and the amplitudes."""
+        field = self.responses(self.cascade(fronts)) + fronts.gains[:, -1:]
+        return field, _with_floor(field, fronts.floor)
+
+    def _linearise(self, targets: FrontTargets, fronts: Fronts) -> _Linearised:
+        elements, gains = self.elements(fronts.geometry), fronts.gains
+        by_gain = self.responses(elements)
+        by_geometry = self.responses(elements[:, :, None] * self._powers)
+        field = (gains[:, None, :-1] @ by_gain)[:, 0] + gains[:, -1:]
+        amplitudes = _with_floor(field, fronts.floor)
+        # A change of the field moves the amplitude by its part along the field.
+        along = (field.conj() * targets.seen / amplitudes)[:, None]
+        by_gain = tl.concatenate([by_gain * along, along], axis=1)
+        by_geometry = -(by_geometry * gains[:, :-1, None, None] * along[:, None]).imag
+        by_floor = (fronts.floor[:, None] * targets.seen / amplitudes)[:, None]
+        by_geometry = by_geometry.reshape(len(field), -1, field.shape[1])
+        jacobian = tl.concatenate([by_geometry, by_gain.real, -by_gain.imag, by_floor], axis=1)
+        residual = (targets.amplitudes - amplitudes) * targets.seen
+        return _Linearised(
+            fronts,
+            ops.energy(residual),
+            jacobian @ jacobian.swapaxes(1, 2),
+            (jacobian @ residual[..., None])[..., 0],
+        )
+
+    def _try_step(
+        self, targets: FrontTargets, point: _Linearised, damping: Array
+    ) -> Trial[_Linearised]:
+        diagonal = ops.diagonal(point.curvature)
+        least = _LEAST_CURVATURE * diagonal.mean(-1)[:, None] + ROUNDING
+        ridge = damping[:, None] * (diagonal + least)
+        matrix = point.curvature + ridge[..., None] * ops.eye(ridge.shape[1], ridge)
+        step = ops.where_finite(ops.solve(matrix, point.slope[..., None])[..., 0])
+        promised = promised_drop(step, point.slope, ridge)
+        return Trial(
+            self._linearise(targets, _moved(point.fronts, step)),
+            promised,
+            promised < _TOLERANCE * point.cost + ROUNDING,
+        )
+
+    def refine(
+        self, targets: FrontTargets, fronts: Fronts, n_steps: int
+    ) -> tuple[Fronts, Array, Array]:
+        """Fit the amplitudes by Levenberg-Marquardt. Return the fronts, costs and step counts."""
+        start = start_descent(self._linearise(targets, fronts), _FIRST_DAMPING)
+        run = descend(self._try_step, targets, start, n_iter_max=n_steps)
+        return run.state.point.fronts, run.state.point.cost, run.n_iter
+
+
+def _with_floor(field: Array, floor: Array) -> Array:
+    return (ops.abs2(field) + floor[:, None] ** 2 + ops.tiny(floor)) ** 0.5
+
+
+def _moved(fronts: Fronts, step: Array) -> Fronts:
+    """Add a real step, in the order of the Jacobian's rows."""
+    cut, count = flatten(fronts.geometry, 2).shape[1], fronts.gains.shape[1]
+    return Fronts(
+        fronts.geometry + step[:, :cut].reshape(fronts.geometry.shape),
+        fronts.gains + step[:, cut : cut + count] + 1j * step[:, cut + count : -1],
+        fronts.floor + step[:, -1],
+    )
