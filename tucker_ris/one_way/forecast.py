@@ -97,12 +97,11 @@ def _by_direction(plain: Forecast, design: PatternBasis, total_error: Array) -> 
 
 def _noise_and_misfit(fit: Any, B: int) -> tuple[Array, Array]:
     """Return the power of the residual in a block's channel, and the most of it that is misfit."""
-    measured = fit.measured_power.reshape(B, -1)
-    mean = ops.where_finite(measured).sum(-1) / ops.at_least(ops.isfinite(measured).sum(-1), 1)
-    residual = ops.at_least(ops.where_finite(mean - fit.mean_power.reshape(B)), 0.0)
+    # This is exact without pilots. Pilots that are longer than they need be leave less.
+    residual = ops.where_finite(fit.noise_variance / fit.pilot_power).reshape(B)
     over_noise = ops.to_double(fit.misfit).reshape(B)
-    share = tl.where(ops.isfinite(over_noise), 1 - 1 / ops.at_least(over_noise, 1.0), 1.0)
-    return residual, residual * share
+    shown = (1 - 1 / ops.at_least(over_noise, 1.0)) * fit.nonlinear.reshape(B)
+    return residual, residual * tl.where(ops.isfinite(over_noise), shown, 1.0)
 
 
 def forecast_of_samples(fit: Any) -> Forecast:
