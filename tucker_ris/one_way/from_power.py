@@ -144,7 +144,7 @@ def _result(
         surface_shape=shape,
         spelling=capture.spelling,
         fold_fits=in_root_watts(rows[:, :-1]),
-        n_fronts=None if fronts is None else shaped(fronts.count * usable),
+        n_fronts=None if fronts is None else shaped(fronts.n_fronts * usable),
         fronts=None if fronts is None else as_given(fronts.geometry),
         front_amplitudes=None if fronts is None else in_root_watts(fronts.gains),
         free_cascade=None if free is None else in_root_watts(free[:, :-1].swapaxes(1, 2)),

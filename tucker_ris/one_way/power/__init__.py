@@ -8,9 +8,10 @@ of a short vector that is linear in the pattern, and two models of that vector c
   local optima, and is halved until five held-out folds are predicted no better. The same folds
   then judge the fit, so their error is slightly optimistic.
 - ``fronts.py`` needs the surface's shape. It models the elements as a few curved wavefronts
-  (``front_model.py``), found on a grid (``front_grid.py``), with six unknowns each.
+  (``front_space.py``) with six unknowns each, which it finds on a grid (``front_grid.py``) and
+  refines by Levenberg-Marquardt (``front_model.py``).
 
 ``choice.py`` keeps the model that predicts held-out readings better. It is believed if the paired t
-test prefers its predictions to the mean reading. ``coverage.py`` finds the faults of the patterns
-that held-out readings cannot show, and ``verdict.py`` turns all of that into a status.
+test prefers its predictions to the mean reading. ``verdict.py`` adds the faults that held-out
+readings cannot show, and gives the status.
 """

@@ -10,7 +10,7 @@ from ...tenalg import choose, expand
 from ..channel.pattern_basis import PatternBasis, never_switched
 from ..channel.problem import ROUNDING
 from ..channel.repeats import Repeats
-from .coverage import group_span, within_span
+from ..verdict.coverage import group_span, within_span
 from .fronts import FoundFronts, fit_fronts
 from .readings import PowerFit, PowerReadings, deal_into_folds
 from .ridge import fit_ridge

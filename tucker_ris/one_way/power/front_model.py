@@ -1,8 +1,6 @@
 """A link as a few curved wavefronts, and the refinement of their parameters.
 
-Element n lies at column x and row y from the surface's centre. A *front* gives it the factor
-``exp(j (u x + v y + a x^2 + b y^2))``, and (u, v, a, b) is the front's *geometry*. The two
-curvatures differ for a source that is seen at an angle. The amplitude under a pattern s is
+The amplitude under a pattern s is
 
     sqrt(|d + sum_p c_p (front_p . s)|^2 + floor^2)
 
@@ -11,14 +9,13 @@ where the floor stands for noise, and for whatever else does not add coherently.
 
 from typing import NamedTuple
 
-import numpy as np
 import tensorly as tl
 
-from ...backend import Array, from_host, ops
+from ...backend import Array, ops
 from ...tenalg import Trial, descend, flatten, promised_drop, start_descent
 from ..channel.problem import ROUNDING
+from .front_space import FrontSpace
 
-N_GEOMETRY = 4
 # A step that lowers the cost by less than this share is far inside the parameters' own error.
 _TOLERANCE = 1e-3
 _FIRST_DAMPING = 0.03  # A start from the grid is within the main lobe, but not near its top.
@@ -56,7 +53,7 @@ class FrontModel:
     """
 
     def __init__(self, patterns: Array, shape: tuple[int, int]) -> None:
-        self.shape, self.centre = shape, patterns.mean(0)
+        self.space, self.centre = FrontSpace(shape, patterns), patterns.mean(0)
         varying = patterns - self.centre
         self.scale = (ops.energy(varying).mean() + ops.tiny(varying)) ** -0.5
         self.patterns = varying * self.scale
@@ -65,16 +62,7 @@ class FrontModel:
         if ops.is_complex(patterns) and bool(abs(square) > _ON_A_LINE):
             self.scale = self.scale * tl.exp(-0.5j * ops.angle(square))
             self.patterns = ops.contiguous((varying * self.scale).real)
-        y, x = (np.ravel(at - at.mean()) for at in np.indices(shape))
-        # A slope needs two elements along its axis, and a curvature three.
-        shown = np.array([shape[1] > 1, shape[0] > 1, shape[1] > 2, shape[0] > 2])
-        self.n_unknowns = 2 + int(shown.sum())  # Real ones, of each front.
-        self.shown = from_host(shown * 1.0, patterns)
-        self._powers = from_host(np.stack([x, y, x**2, y**2]) * shown[:, None], patterns)
-
-    def elements(self, geometry: Array) -> Array:
-        """Return the (..., N) fronts of (..., 4) geometries."""
-        return tl.exp(1j * (geometry @ self._powers))
+        self.n_unknowns = 2 + self.space.n_geometry  # Real ones, of each front.
 
     def responses(self, elements: Array) -> Array:
         """Return what (..., N) elements add under each pattern, as (..., K)."""
@@ -83,7 +71,7 @@ class FrontModel:
 
     def cascade(self, fronts: Fronts) -> Array:
         """Return the (n, N) sum of the fronts."""
-        return (fronts.gains[:, None, :-1] @ self.elements(fronts.geometry))[:, 0]
+        return (fronts.gains[:, None, :-1] @ self.space.elements(fronts.geometry))[:, 0]
 
     def predict(self, fronts: Fronts) -> tuple[Array, Array]:
         """Return the (n, K) coherent fields, and the amplitudes."""
@@ -91,9 +79,9 @@ class FrontModel:
         return field, _with_floor(field, fronts.floor)
 
     def _linearise(self, targets: FrontTargets, fronts: Fronts) -> _Linearised:
-        elements, gains = self.elements(fronts.geometry), fronts.gains
+        elements, gains = self.space.elements(fronts.geometry), fronts.gains
         by_gain = self.responses(elements)
-        by_geometry = self.responses(elements[:, :, None] * self._powers)
+        by_geometry = self.responses(elements[:, :, None] * self.space.powers)
         field = (gains[:, None, :-1] @ by_gain)[:, 0] + gains[:, -1:]
         amplitudes = _with_floor(field, fronts.floor)
         # A change of the field moves the amplitude by its part along the field.

@@ -13,7 +13,8 @@ import tensorly as tl
 from ...backend import Array, ops
 from ...tenalg import apply_where, choose, repeated, split_batch, take
 from .front_grid import FrontGrid
-from .front_model import N_GEOMETRY, FrontModel, Fronts, FrontTargets
+from .front_model import FrontModel, Fronts, FrontTargets
+from .front_space import N_GEOMETRY
 from .readings import N_FITS, WIDTH, PowerFit, PowerReadings, amplitudes_under
 
 MOST_FRONTS = 6  # A channel that needs more is rich, and the ridge fit serves it.
@@ -26,16 +27,16 @@ _EXACT = 1e-8  # Of the amplitudes' energy. A residual below this is rounding.
 
 
 class FoundFronts(NamedTuple):
-    """The fronts of the fit of all readings, strongest first. Those beyond the count are zero."""
+    """The fronts of the fit of all readings, strongest first. Those beyond ``n_fronts`` are zero."""
 
-    count: Array  # (B,)
+    n_fronts: Array  # (B,)
     geometry: Array  # (B, MOST_FRONTS, 4)
     gains: Array  # (B, MOST_FRONTS) for each element, in the patterns' own coding
 
 
 class _Growth(NamedTuple):
     fronts: Fronts  # With room for MOST_FRONTS.
-    count: Array
+    n_fronts: Array
     cost: Array
     n_iter: Array
 
@@ -84,18 +85,18 @@ def _criterion(grid: FrontGrid, targets: FrontTargets, cost: Array, count: Array
     """
     nth = ops.arange(MOST_FRONTS, count) + 1
     spare = targets.seen.sum(-1)[:, None] - _OTHER_UNKNOWNS - grid.model.n_unknowns * nth
-    by_chance = 2 * math.log(grid.size / _FALSE_FRONT) / ops.at_least(spare, 1.0)
+    by_chance = 2 * math.log(grid.model.space.size / _FALSE_FRONT) / ops.at_least(spare, 1.0)
     exact = _EXACT * ops.energy(targets.amplitudes) + ops.tiny(cost)
     return tl.log(cost + exact) + (by_chance * (nth <= count[:, None])).sum(-1)
 
 
 def _grow(grid: FrontGrid, targets: FrontTargets) -> _Growth:
     fit = _best_refined(grid.model, targets, grid.first_fronts(targets, _FIRST_STARTS))
-    growing = fit.count > 0
+    growing = fit.n_fronts > 0
     for count in range(1, MOST_FRONTS):
         add = partial(_with_one_more, grid, count)
         grown = apply_where(growing, add, targets, fit, otherwise=fit)
-        before, after = (_criterion(grid, targets, x.cost, x.count) for x in (fit, grown))
+        before, after = (_criterion(grid, targets, x.cost, x.n_fronts) for x in (fit, grown))
         growing = after < before
         fit = choose(growing, grown, fit)
     return fit
@@ -110,8 +111,8 @@ def _best_on_all_readings(
     """
     each = repeated(whole, N_FITS)
     cost = ops.energy((grid.model.predict(fits.fronts)[1] - each.amplitudes) * each.seen)
-    criterion = _criterion(grid, each, cost, fits.count)
-    best, no_front = _least(criterion, N_FITS), ops.zeros_like(fits.count[::N_FITS])
+    criterion = _criterion(grid, each, cost, fits.n_fronts)
+    best, no_front = _least(criterion, N_FITS), ops.zeros_like(fits.n_fronts[::N_FITS])
     of_the_mean = _criterion(grid, whole, ops.energy(readings.deviation), no_front)
     return take(fits, best), criterion[best] < of_the_mean
 
@@ -121,7 +122,7 @@ def _diverging(model: FrontModel, fronts: Fronts) -> Fronts:
     if ops.is_complex(model.patterns):
         return fronts
     weights = ops.abs2(fronts.gains[:, :-1])
-    bend = (weights * (fronts.geometry * model.shown)[..., 2:].sum(-1)).sum(-1)
+    bend = (weights * (fronts.geometry * model.space.shown)[..., 2:].sum(-1)).sum(-1)
     return choose(bend > 0, Fronts(-fronts.geometry, fronts.gains.conj(), fronts.floor), fronts)
 
 
@@ -137,12 +138,14 @@ def _columns(model: FrontModel, fronts: Fronts) -> Array:
 def _strongest_first(model: FrontModel, fit: _Growth) -> FoundFronts:
     gains = fit.fronts.gains[:, :-1] * model.scale
     order = ops.arange(len(gains), gains)[:, None], tl.argsort(-abs(gains), 1)
-    geometry, gains = fit.fronts.geometry[order] * model.shown, gains[order]
+    geometry, gains = fit.fronts.geometry[order] * model.space.shown, gains[order]
     # Whole turns between neighbours change only a front's sign, where its centre lies between two.
     turns = ops.nearest(geometry[..., :2] / (2 * math.pi))
     geometry[..., :2] = geometry[..., :2] - 2 * math.pi * turns
-    half_turns = turns[..., 0] * (model.shape[1] - 1) + turns[..., 1] * (model.shape[0] - 1)
-    return FoundFronts(fit.count, geometry, gains * (1 - 2 * (half_turns % 2)))
+    half_turns = turns[..., 0] * (model.space.shape[1] - 1) + turns[..., 1] * (
+        model.space.shape[0] - 1
+    )
+    return FoundFronts(fit.n_fronts, geometry, gains * (1 - 2 * (half_turns % 2)))
 
 
 def front_bytes(K: int, N: int) -> int:

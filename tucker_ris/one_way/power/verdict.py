@@ -9,9 +9,9 @@ from ...backend import Array, ops
 from ...inference import gravest
 from ...tenalg import apply_where, expand
 from ..channel.pattern_basis import never_switched, open_directions
+from ..verdict.coverage import are_aliased, are_alike
 from ..verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, find_slip, slip_out_of_step
 from .choice import ChosenFit, PowerBench
-from .coverage import are_aliased, are_alike
 
 # One power a block shows little. But where a fit predicts at all, the neighbouring pattern predicts
 # far worse unless the log has slipped, so the real rate of false alarms is well below this.
