@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import DATA, MATRICES, OUTSIDE, device
 
-import tucker_ris as tr
+from tucker_ris.link import MovingChannels
 
 WALK_SETS = ("moving_cdl_c", "moving_cdl_d", "moving_munich")
 WALK_SECONDS = 0.099
@@ -17,7 +17,7 @@ def find_walks(stem):
         return None
     with np.load(paths[0]) as file:
         times = float(file["frame_seconds"]) * np.arange(file["G_d"].shape[1])
-        return tr.MovingChannels.from_samples(*(device(file[k]) for k in MATRICES), times=times)
+        return MovingChannels.from_samples(*(device(file[k]) for k in MATRICES), times=times)
 
 
 def walks_or_skip(stem):

@@ -142,3 +142,11 @@ def test_a_capture_file_keeps_its_times(tmp_path, ending):
     tr.save_capture(tmp_path / f"capture.{ending}", capture)
     with tr.config_context(precision="single"):
         assert (tr.load_capture(tmp_path / f"capture.{ending}").times == times).all()
+
+
+def test_fdd_takes_fixed_noise_variances():
+    channels, protocol = tr.rayleigh_channels(random_state=0), tr.design_protocol()
+    clean = tr.simulate_fdd(channels, protocol)
+    noisy = tr.simulate_fdd(channels, protocol, random_state=0, noise_variance=(2, 5))
+    assert np.var(noisy.downlink - clean.downlink) == pytest.approx(2, rel=0.1)
+    assert np.var(noisy.uplink - clean.uplink) == pytest.approx(5, rel=0.1)

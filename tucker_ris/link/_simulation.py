@@ -168,6 +168,12 @@ def uplink_pilots(protocol: Protocol, like: Array) -> Array:
     return from_host(dft(protocol.n_ut, protocol.n_slots) / protocol.n_slots**0.5, like)
 
 
+def _fixed_noise(pair: Variances, snr_db: Snr, batch: tuple[int, ...], like: Array) -> Variances:
+    if snr_db is not None:
+        raise ValueError("Give snr_db or noise_variance, not both.")
+    return admit_variances(pair, batch, like)
+
+
 @on_input_device
 def simulate(
     channels: Channels | MovingChannels,
@@ -239,11 +245,8 @@ def simulate(
     faults = draw_faults(hardware, links[0].H.shape[0], S_d, random_state, channels.frequencies)
     (M, L, _, T, K, P), F = sizes_of(protocol).values(), links[0].H.shape[1]
     ratios, rng = admit_snr("snr_db", snr_db), generator(random_state, "noise")
-    batch, fixed = channels.link_shape, None
-    if noise_variance is not None:
-        if snr_db is not None:
-            raise ValueError("Give snr_db or noise_variance, not both.")
-        fixed = admit_variances(noise_variance, batch, X)
+    batch = channels.link_shape
+    fixed = None if noise_variance is None else _fixed_noise(noise_variance, snr_db, batch, X)
 
     def send(part: tuple[tuple[Link, Link], Faults, Variances | None]) -> tuple[Array, Variances]:
         (downlink, uplink), faults, variances = part
@@ -281,6 +284,7 @@ def simulate_fdd(
     *,
     hardware: Hardware | None = None,
     times: ArrayLike | None = None,
+    noise_variance: Variances | None = None,
 ) -> FddCapture:
     r"""Send pilots in each direction separately, as the paper's benchmarks do.
 
@@ -291,7 +295,7 @@ def simulate_fdd(
 
     Parameters
     ----------
-    channels, protocol, snr_db, random_state, hardware, times
+    channels, protocol, snr_db, random_state, hardware, times, noise_variance
         As in :func:`simulate`. The code is not used, and both directions get the blocks' phases.
 
     Returns
@@ -317,6 +321,8 @@ def simulate_fdd(
     A_u = through_surface(uplink, response(hardware, S_u, faults.up), faults.turn)
     clean = X.T @ A_d.swapaxes(2, 3), uplink_pilots(protocol, X).T @ A_u
     down, up = (ratio * rms(Y) for ratio, Y in zip(ratios, clean, strict=True))
+    if noise_variance is not None:
+        down, up = (x**0.5 for x in _fixed_noise(noise_variance, snr_db, channels.link_shape, X))
     noisy = tuple(
         add_noise(Y, deviation, random_like(rng, Y.shape, Y)).reshape(
             *channels.batch_shape, *Y.shape[2:]
