@@ -27,7 +27,7 @@ _EXACT = 1e-8  # Of the amplitudes' energy. A residual below this is rounding.
 
 
 class FoundFronts(NamedTuple):
-    """The fronts of the fit of all readings, strongest first. Those beyond ``n_fronts`` are zero."""
+    """The fronts of the fit of all readings, strongest first, and then zeros."""
 
     n_fronts: Array  # (B,)
     geometry: Array  # (B, MOST_FRONTS, 4)
@@ -142,9 +142,8 @@ def _strongest_first(model: FrontModel, fit: _Growth) -> FoundFronts:
     # Whole turns between neighbours change only a front's sign, where its centre lies between two.
     turns = ops.nearest(geometry[..., :2] / (2 * math.pi))
     geometry[..., :2] = geometry[..., :2] - 2 * math.pi * turns
-    half_turns = turns[..., 0] * (model.space.shape[1] - 1) + turns[..., 1] * (
-        model.space.shape[0] - 1
-    )
+    rows, columns = model.space.shape
+    half_turns = turns[..., 0] * (columns - 1) + turns[..., 1] * (rows - 1)
     return FoundFronts(fit.n_fronts, geometry, gains * (1 - 2 * (half_turns % 2)))
 
 
