@@ -12,88 +12,37 @@ estimates at each end and feeds the downlink's estimate back, either ideally or
 at the training's SNR.
 """
 
-import dataclasses
-
 import matplotlib.pyplot as plt
-import numpy as np
 
 import tucker_ris as tr
 
-COHERENCE, SNRS = 10_000, [-10, -5, 0, 10, 20]
-channels = tr.rayleigh_channels(batch_shape=8, random_state=0)
 closed_loop = {
     "method": "ml",
     "n_restarts": 2,
     "direct": False,
     "block_phase": False,
 }
-cases = {
-    "Closed loop": (closed_loop, {"n_blocks": 32}),
-    "Closed loop, anchored": (
-        closed_loop,
-        {"n_blocks": 36, "patterns": "anchored"},
-    ),
-    "Closed loop, known H": (closed_loop | {"known_H": True}, {"n_blocks": 12}),
-    "FDD, ideal feedback": ("fdd_ls_krf", {"n_blocks": 17}),
-    "FDD, noisy feedback": ("fdd_ls_krf_awgn", {"n_blocks": 17}),
+fdd = {"protocol": {"n_blocks": 17}}
+estimators = {
+    "Closed loop": closed_loop,
+    "Closed loop, anchored": closed_loop
+    | {"protocol": {"n_blocks": 36, "patterns": "anchored"}},
+    "Closed loop, known H": closed_loop
+    | {"known_H": True, "protocol": {"n_blocks": 12}},
+    "FDD, ideal feedback": fdd | {"method": "fdd_ls_krf"},
+    "FDD, noisy feedback": fdd | {"method": "fdd_ls_krf_awgn"},
 }
-curves = {}
-for label, (estimator, sizes) in cases.items():
-    protocol = {"n_slots": 8, "n_codes": 4, **sizes}
-    options = {"bound": False, "rates": True, "n_jobs": 1, "progress": False}
-    study = tr.sweep({label: estimator}, SNRS, protocol, channels, **options)
-    rows = study.select(quantity="rate_d", estimator=label)
-    curves[label] = [row["mean"] for row in rows], rows[0]["training_slots"]
-
-# %%
-# A random surface needs no estimate of its elements, but its precoder is not
-# free either. It gets 32 slots of pilots in each direction, and 8 for ideal
-# feedback.
-
-rng = np.random.default_rng(0)
-s = np.exp(2j * np.pi * rng.random(16))
-A = (channels.H_d * s) @ channels.G_d.swapaxes(1, 2)
-rates = []
-for snr_db in SNRS:
-    noise = (
-        rng.normal(size=(*A.shape, 2))
-        @ [1, 1j]
-        * (16 / 2 / 4 * 10 ** (-snr_db / 10)) ** 0.5
-    )
-    seen = tr.Channels(
-        0 * channels.H_d,
-        channels.G_d,
-        channels.H_u,
-        channels.G_u,
-        D_d=A + noise,
-    )
-    beams = dataclasses.replace(tr.beamform(seen, (16, 16)), ris_downlink=s)
-    rates.append(
-        tr.achievable_rate(channels, beams, (16, 16))["downlink"].mean()
-    )
-curves["Random surface"] = rates, 72
-
-figure, panels = plt.subplots(
-    1, 2, figsize=(8.8, 4.4), sharey=True, layout="constrained"
+study = tr.sweep(
+    estimators,
+    snr_db=[-10, -5, 0, 10, 20],
+    protocol={"n_slots": 8, "n_codes": 4, "n_blocks": 32},
+    rates={"coherence_slots": 10_000},
+    n_runs=8,
+    bound=False,
+    n_jobs=1,
+    progress=False,
 )
-for style, (label, (rate, slots)) in zip(
-    ["o-", "s-", "D-", "^--", "v--", "kx:"], curves.items(), strict=True
-):
-    panels[0].plot(
-        SNRS, rate, style, fillstyle="none", label=f"{label}: {slots:,} slots"
-    )
-    panels[1].plot(
-        SNRS, np.multiply(rate, 1 - slots / COHERENCE), style, fillstyle="none"
-    )
-panels[0].set(
-    xlabel="Training SNR (dB)",
-    ylabel="Downlink rate (bit/s/Hz)",
-    title="While data flow",
-)
-panels[1].set(
-    xlabel="Training SNR (dB)", title=f"Net of training, in {COHERENCE:,} slots"
-)
-figure.legend(loc="outside lower center", ncols=2, frameon=False)
+study.plot(("rate_d", "net_rate_d"), figure=plt.figure())
 plt.show()
 
 # %%
@@ -107,7 +56,7 @@ plt.show()
 # - **With a known H**, which lasts as long as the base station and the surface
 #   stand still, the closed loop is best up to 0 dB, and close to FDD above. FDD
 #   is not given that knowledge here.
-# - **At −10 dB** only the closed loop with a known H beats a random surface.
-#   Fits at so low an SNR are flagged.
+# - **At −10 dB** no estimate beats a random surface, which is given its best
+#   precoder for free here. Fits at so low an SNR are flagged.
 #
 # A longer coherence time moves every curve towards the left panel.

@@ -17,36 +17,25 @@ import matplotlib.pyplot as plt
 
 import tucker_ris as tr
 
-cases = {
-    "Closed loop": ({"method": "ml", "n_restarts": 2}, [20, 24, 32, 48, 64]),
-    "Closed loop, known H": (
-        {"method": "ml", "n_restarts": 2, "known_H": True},
-        [4, 8, 12, 16, 32],
-    ),
-    "FDD, noisy feedback": ("fdd_ls_krf_awgn", [17, 24, 32, 48, 64]),
+closed_loop = {"method": "ml", "n_restarts": 2}
+estimators = {
+    "Closed loop": closed_loop
+    | {"protocol": {"n_blocks": [20, 24, 32, 48, 64]}},
+    "Closed loop, known H": closed_loop
+    | {"known_H": True, "protocol": {"n_blocks": [4, 8, 12, 16, 32]}},
+    "FDD, noisy feedback": {
+        "method": "fdd_ls_krf_awgn",
+        "protocol": {"n_blocks": [17, 24, 32, 48, 64]},
+    },
 }
-options = {
-    "n_runs": 8,
-    "bound": False,
-    "rates": {"coherence_slots": 5000},
-    "progress": False,
-}
-figure, axes = plt.subplots(figsize=(7, 4.2), layout="constrained")
-for (label, (estimator, blocks)), style in zip(
-    cases.items(), ["o-", "s--", "D-."], strict=True
-):
-    protocol = {"n_blocks": blocks, "n_slots": 8, "n_codes": 4}
-    study = tr.sweep({label: estimator}, 5, protocol, **options)
-    rows = study.select(quantity="net_rate_d", estimator=label)
-    axes.plot(blocks, [row["mean"] for row in rows], style, label=label)
-    best = max(rows, key=lambda row: row["mean"])
-    print(f"{label}: {best['mean']:.1f} bit/s/Hz at K = {best['n_blocks']}")
-    print("  runs flagged, of 8:", [row["n_failed"] for row in rows])
-for label, style in [("true channels", "k:"), ("random surface", "k--")]:
-    rate = study.select(quantity="rate_d", estimator=label)[0]["mean"]
-    axes.plot(
-        [4, 64], [rate, rate], style, linewidth=1, label=f"{label}, no training"
-    )
-axes.set(xlabel="Blocks K", ylabel="Net downlink rate (bit/s/Hz)")
-figure.legend(loc="outside lower center", ncols=2, frameon=False)
+study = tr.sweep(
+    estimators,
+    snr_db=5,
+    protocol={"n_slots": 8, "n_codes": 4},
+    n_runs=8,
+    bound=False,
+    rates={"coherence_slots": 5000},
+    progress=False,
+)
+study.plot("net_rate_d", figure=plt.figure())
 plt.show()

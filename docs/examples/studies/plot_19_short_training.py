@@ -17,62 +17,40 @@ import matplotlib.pyplot as plt
 
 import tucker_ris as tr
 
-# Each case is an estimator, its patterns, its numbers of blocks, and the style
-# of its line.
-cases = {
-    "Closed loop": ({"method": "ml"}, "anchored", [512, 640], "C0o--"),
-    "Closed loop, with the shape": (
-        {"method": "ml", "surface_shape": (16, 16)},
-        "anchored",
-        [16, 32, 64],
-        "C0o-",
-    ),
-    "FDD": ("fdd_ls_krf", "scrambled_dft", [256, 384, 640], "C1s--"),
-    "FDD, with the shape": (
-        {"method": "fdd_ml", "surface_shape": (16, 16)},
-        "random_phase",
-        [8, 16, 32, 64],
-        "C1s-",
-    ),
-}
-channels = {"model": "geometric", "n_paths": 6, "k_factor_db": 10}
-rates = {"coherence_slots": 30_000, "snr_db": -10}
-options = {
-    "n_runs": 2,
-    "bound": False,
-    "rates": rates,
-    "n_jobs": 1,
-    "progress": False,
-}
 
-figure, axes = plt.subplots(figsize=(7, 4.4), layout="constrained")
-for label, (estimator, patterns, blocks, style) in cases.items():
-    sizes = {"n_ris": 256, "n_blocks": blocks, "n_slots": 8, "n_codes": 4}
-    protocol = sizes | {"patterns": patterns}
-    study = tr.sweep({label: estimator}, 15, protocol, channels, **options)
-    rows = study.select(quantity="net_rate_d", estimator=label)
-    axes.plot(blocks, [row["mean"] for row in rows], style, label=label)
-    best = max(rows, key=lambda row: row["mean"])
-    print(f"{label}: {best['mean']:.1f} bit/s/Hz at K = {best['n_blocks']}")
-    print("  runs flagged, of 2:", [row["n_failed"] for row in rows])
+def scheme(method, patterns, blocks, **options):
+    protocol = {"patterns": patterns, "n_blocks": blocks}
+    return {"method": method, "protocol": protocol, **options}
 
-ideal = study.select(quantity="rate_d", estimator="true channels")[0]["mean"]
-axes.axhline(
-    ideal, color="k", linestyle=":", label="True channels, no training"
+
+shape = {"surface_shape": (16, 16)}
+study = tr.sweep(
+    {
+        "Closed loop": scheme("ml", "anchored", [512, 640]),
+        "Closed loop, shape": scheme("ml", "anchored", [16, 32, 64], **shape),
+        "FDD": scheme("fdd_ls_krf", "scrambled_dft", [256, 384, 640]),
+        "FDD, shape": scheme(
+            "fdd_ml", "random_phase", [8, 16, 32, 64], **shape
+        ),
+    },
+    snr_db=15,
+    protocol={"n_ris": 256, "n_slots": 8, "n_codes": 4},
+    channels={"model": "geometric", "n_paths": 6, "k_factor_db": 10},
+    rates={"coherence_slots": 30_000, "snr_db": -10},
+    n_runs=2,
+    bound=False,
+    n_jobs=1,
+    progress=False,
 )
-axes.set_xscale("log", base=2)
-axes.xaxis.set_major_formatter("{x:.0f}")
-axes.set(
-    xlabel="Blocks K",
-    ylabel="Net downlink rate (bit/s/Hz)",
-    ylim=(0, 1.1 * ideal),
-)
-figure.legend(loc="outside lower center", ncols=2, frameon=False)
+figure = study.plot("net_rate_d", figure=plt.figure())
+figure.axes[0].set_xscale("log", base=2)
+figure.axes[0].xaxis.set_major_formatter("{x:.0f}")
 plt.show()
 
 # %%
-# Without the shape, the closed loop spends two thirds of the time on training,
-# and loses by far. With it, both come within a few percent of the rate of the
-# true channels, and FDD stays a little ahead. The shortest trainings leave too
-# little to predict from, and are flagged. Channels with many paths need more
-# blocks, and on Rayleigh channels the shape does not help at all.
+# FDD wins here, with the shape and without it. Without it, the closed loop
+# spends two thirds of the time on training. With it, both come within a few
+# percent of the rate of the true channels. FDD's terminal then feeds back its
+# few samples, and not H and G: 128 slots at K = 16. The shortest trainings
+# leave too little to predict from, and are flagged. Channels with many paths
+# need more blocks, and on Rayleigh channels the shape does not help.
