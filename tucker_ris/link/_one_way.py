@@ -22,12 +22,14 @@ from ..backend import (
 )
 from ..tenalg import map_chunks
 from ._band import admit_frequencies
-from ._channels import Channels, admit_links, by_link
+from ._channels import Channels, admit_links
 from ._hardware import Hardware, admit_hardware, draw_faults, response
+from ._moving import MovingChannels, links_in_blocks, start_of
 from ._noise import add_noise, admit_snr, admit_variance, rms
 from ._records import Batched
 from ._simulation import through_surface
 from ._spelling import Spelling
+from ._times import admit_times
 
 UNKNOWN = "unknown"  # For frequencies: the last leading axis holds subcarriers, but not which.
 DIRECTIONS = ("downlink", "uplink")
@@ -83,6 +85,8 @@ class OneWayCapture(Batched):
         False for each subcarrier that holds no measurement. Its samples may be NaN.
     spelling : optional
         How a log wrote the patterns. :func:`load_one_way_capture` sets it.
+    times : array of shape (K,), optional
+        Of each block, in seconds. By default they are evenly spaced. A drift is smooth in them.
 
     Examples
     --------
@@ -98,8 +102,9 @@ class OneWayCapture(Batched):
     frequencies: Any = None
     valid_subcarriers: ResultArray | None = None
     spelling: Spelling | None = None
+    times: ResultArray | None = None
 
-    _shared = ("patterns", "pilots", "frequencies", "spelling")
+    _shared = ("patterns", "pilots", "frequencies", "spelling", "times")
 
     @on_input_device
     def __post_init__(self) -> None:
@@ -140,6 +145,8 @@ class OneWayCapture(Batched):
             fields["noise_variance"] = admit_variance(self.noise_variance, batch, received).reshape(
                 batch
             )
+        if self.times is not None:
+            fields["times"] = admit_times(self.times, K, received)
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
@@ -158,7 +165,7 @@ class OneWayCapture(Batched):
 
 @on_input_device
 def simulate_one_way(
-    channels: Channels,
+    channels: Channels | MovingChannels,
     patterns: ArrayLike,
     snr_db: float | None = None,
     random_state: RandomState = None,
@@ -167,6 +174,7 @@ def simulate_one_way(
     direction: str = "uplink",
     noise_variance: ArrayLike | None = None,
     hardware: Hardware | None = None,
+    times: ArrayLike | None = None,
 ) -> OneWayCapture:
     r"""Send pilots in one direction, through each pattern in turn.
 
@@ -174,11 +182,11 @@ def simulate_one_way(
 
     Parameters
     ----------
-    channels : Channels
+    channels : Channels or MovingChannels
         Wideband ones get one noise level and one phase a block for the whole band.
     patterns : array, shape (K, N)
         The elements' responses, so 0 is an element that reflects nothing.
-    snr_db, random_state, hardware
+    snr_db, random_state, hardware, times
         As in :func:`simulate`.
     pilots : array, shape (S, T), optional
         By default the identity.
@@ -202,7 +210,7 @@ def simulate_one_way(
     OneWayCapture(R=8, S=4, N=16, T=4, K=48, batch_shape=())
     """
     uplink = check_choice("direction", direction, DIRECTIONS) == "uplink"
-    link, hardware = admit_links(channels)[uplink], admit_hardware(hardware)
+    link, hardware = admit_links(start_of(channels))[uplink], admit_hardware(hardware)
     S = ops.cast(ops.to_complex(admit_patterns(patterns, link.H)), link.H.dtype)
     n_senders = (link.G if uplink else link.H).shape[1]
     X = (
@@ -217,7 +225,7 @@ def simulate_one_way(
         )
     if snr_db is not None and noise_variance is not None:
         raise ValueError("Give snr_db or noise_variance, not both.")
-    batch, links = channels.link_shape, by_link(link, channels)
+    batch, links = channels.link_shape, links_in_blocks(channels, times, len(S))[uplink]
     faults, rng = (
         draw_faults(hardware, len(links.H), S, random_state, channels.frequencies),
         generator(random_state, "one-way noise"),
@@ -243,5 +251,5 @@ def simulate_one_way(
     )
     received = received.reshape(*channels.batch_shape, *received.shape[2:])
     return OneWayCapture(
-        received, patterns, pilots, variance.reshape(batch), None, channels.frequencies
+        received, patterns, pilots, variance.reshape(batch), None, channels.frequencies, times=times
     )

@@ -16,6 +16,7 @@ unsynchronised radio multiplies each block. Samples without their terms are call
 """
 
 from .bound import cramer_rao_bound_one_way
+from .forecast import Forecast, as_fitted, forecast_of_samples
 from .from_power import estimate_from_power
 from .from_samples import estimate_one_way
 from .inputs import admit_surface_shape
@@ -26,11 +27,14 @@ from .shared_result import caveats
 
 __all__ = [
     "Angles",
+    "Forecast",
     "OneWayEstimate",
     "PowerEstimate",
     "admit_surface_shape",
+    "as_fitted",
     "caveats",
     "cramer_rao_bound_one_way",
     "estimate_from_power",
     "estimate_one_way",
+    "forecast_of_samples",
 ]

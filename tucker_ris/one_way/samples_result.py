@@ -10,6 +10,8 @@ from .._results import Line, decibels, layout, listing, model_line, sizes_line, 
 from .._status import Status, Wording
 from ..backend import Array, ArrayLike, ResultArray, check_array, on_input_device, ops, to_numpy
 from ..link import Spelling, admit_frequencies, delay_profile, interpolate
+from ..tenalg import merge_batch
+from .forecast import forecast_of_samples
 from .shared_result import SurfaceFit
 
 _AXES = {"cascade": 3, "direct": 2}  # That follow the subcarriers'.
@@ -186,19 +188,12 @@ class OneWayEstimate(SurfaceFit):
         """Return the power to expect under one (..., N) setting for each link, chosen by this fit.
 
         A setting that is chosen by the fit also lines up the fit's errors, so :meth:`predict_dbm`
-        is optimistic for it. Here the surface's part is first scaled by ``shrinkage``.
+        is optimistic for it. Here each combination of the elements counts only as far as the
+        patterns have shown it.
         """
         s = ops.to_complex(check_array("settings", settings, like=ops.to_double(self.cascade)))
-        if self.shrinkage is not None and self.mean_pattern is not None:
-            s = (
-                self.mean_pattern
-                + (s - self.mean_pattern) * ops.where_finite(self.shrinkage)[..., None]
-            )
-        s = s.reshape(*self.batch_shape, *[1] * (self.cascade.ndim - s.ndim), -1)
-        response = (ops.to_double(self.cascade) * s).sum(-1)
-        return self._power(
-            (response if self.direct is None else response + self.direct)[..., None]
-        )[..., 0]
+        s = merge_batch("settings", s, self.batch_shape, 1)
+        return forecast_of_samples(self).power(s).reshape(self.batch_shape)
 
     def _on_measured_subcarriers(self) -> tuple[Array, dict[str, Array]]:
         """Return the frequencies that every link has measured, and the channel on them."""
