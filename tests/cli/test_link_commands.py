@@ -67,7 +67,7 @@ def test_known_H_and_lost_blocks_are_flags(capsys):
         assert "a known H; without block 2 (" in printed
         assert db(tr.nmse(channels, tr.load_estimate("e.npz"))["cascade_d"]) < -25
     assert "from 0 to 5" in run(capsys, "estimate short.npz --lost-blocks 6 --out e.npz", 2)
-    assert "known_H itself" in run(capsys, "estimate short.npz --known-h h.npz --out h.npz", 2)
+    assert "--known-h itself" in run(capsys, "estimate short.npz --known-h h.npz --out h.npz", 2)
 
 
 def test_a_weak_antenna_is_named(capsys):

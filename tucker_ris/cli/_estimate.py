@@ -1,6 +1,7 @@
 """The ``estimate`` command."""
 
 import math
+import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,7 +39,6 @@ from ._flags import (
     add_output,
     grid_shape,
     hertz,
-    number_list,
     surface_size,
 )
 
@@ -56,6 +56,17 @@ def _frequencies(text: str) -> Span | list[float]:
         raise ArgumentTypeError(
             f"expected FIRST:LAST such as 5.17GHz:5.19GHz, or a list with commas, got {text!r}"
         ) from None
+
+
+def _spans(text: str) -> list[range]:
+    """Read whole numbers, and spans that include both their ends."""
+    found = [
+        re.fullmatch(r"\s*(\d+)(?:\.0*)?\s*(?:(?:-|–|to)\s*(\d+)\s*)?", x) for x in text.split(",")
+    ]
+    spans = [range(int(x[1]), int(x[2] or x[1]) + 1) for x in found if x]
+    if len(spans) < len(found) or not all(spans):
+        raise ArgumentTypeError(f"expected whole numbers and spans such as 3,450-550, got {text!r}")
+    return spans
 
 
 def _states(text: str) -> int | Path:
@@ -109,8 +120,8 @@ def _add_flags(parser: ArgumentParser) -> None:
         "--surface-shape",
         type=grid_shape,
         metavar="SIZE",
-        help="the surface's rows and columns, as 16x16: the pictures show its grid, and complex "
-        "samples need far fewer patterns",
+        help="the surface's rows and columns, as 16x16: the pictures show its grid, and "
+        "powers and complex samples need far fewer patterns",
     )
     _add_log(parser)
     parser.add_argument(
@@ -137,12 +148,15 @@ def _add_flags(parser: ArgumentParser) -> None:
             help=f"whether the model has {term} (default: auto, if the data ask for it)",
         )
     link.add_argument(
-        "--lost-blocks", type=number_list, metavar="K,K,...", help="leave these out, counted from 0"
+        "--lost-blocks",
+        type=_spans,
+        metavar="K,K-K,...",
+        help="leave these out, counted from 0, as in 3,450-550",
     )
     link.add_argument(
         "--lost-subcarriers",
-        type=number_list,
-        metavar="F,F,...",
+        type=_spans,
+        metavar="F,F-F,...",
         help="leave these out of a one-way link, counted from 0",
     )
     link.add_argument(
@@ -171,10 +185,10 @@ def _without(args: Namespace, option: str, valid: Array | None, count: int) -> A
     """Return a capture's flags of blocks or subcarriers, without those that an option lists."""
     if (lost := getattr(args, option)) is None:
         return valid
-    if not np.isin(lost, np.arange(count)).all():
+    if any(span.stop > count for span in lost):
         flag = option.replace("_", "-")
         raise ValueError(f"--{flag} must be whole numbers from 0 to {count - 1}.")
-    kept = from_host(~np.isin(np.arange(count), lost))
+    kept = from_host(~np.isin(np.arange(count), np.concatenate(lost)))
     return kept if valid is None else valid & kept
 
 

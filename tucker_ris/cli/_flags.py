@@ -76,10 +76,10 @@ def add_backend(parser: ArgumentParser) -> None:
     )
 
 
-def add_output(parser: ArgumentParser, kinds: str) -> None:
-    parser.add_argument("--out", type=as_path, metavar="FILE", required=True, help=kinds)
+def add_output(parser: ArgumentParser, kinds: str, required: bool = True) -> None:
+    parser.add_argument("--out", type=as_path, metavar="FILE", required=required, help=kinds)
     parser.add_argument(
-        "--force", action="store_true", help="replace --out even if it holds other data"
+        "--force", action="store_true", help="replace files that this command did not write"
     )
 
 
@@ -91,14 +91,18 @@ def add_files(parser: ArgumentParser, name: str, layout: str) -> None:
         parser.add_argument(
             flag, type=assignment, action="append", default=[], metavar=metavar, help=example
         )
+    parser.add_argument("--seed", type=int, default=0, help="for the starts (default: 0)")
+    add_limit_and_plot(parser)
+
+
+def add_limit_and_plot(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--max-bytes",
         type=byte_count,
         default=DEFAULT_MAX_BYTES,
         metavar="SIZE",
-        help="refuse larger arrays (default: 2G)",
+        help="of memory for reading a file (default: 2G)",
     )
-    parser.add_argument("--seed", type=int, default=0, help="for the starts (default: 0)")
     parser.add_argument(
         "--plot",
         type=as_path,

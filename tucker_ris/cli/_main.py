@@ -9,12 +9,15 @@ from typing import Any
 
 from .._startup import INTERRUPTED, started
 from ..experiments import WorkerError
+from ._advice import in_flags
 from ._arguments import parse
 from ._streams import surviving_closed_pipes
 
+_STUDIES = ("sweep", "reproduce")
+
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"tucker-ris: warning: {message}", file=sys.stderr)
+    print(f"tucker-ris: warning: {in_flags(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,11 +35,13 @@ def _run(args: Namespace) -> int:
             warnings.showwarning = _show_warning
             return int(args.run(args))
     except KeyboardInterrupt:
-        resume = " The same command resumes it." * (args.command in ("sweep", "reproduce"))
+        resume = " The same command resumes it." * (args.command in _STUDIES)
         print(f"\nInterrupted.{resume}", file=sys.stderr)
         return INTERRUPTED
     except (ValueError, ImportError, OSError, MemoryError, WorkerError) as error:
         message = str(error) or type(error).__name__
+        if args.command not in _STUDIES:  # An experiment's file uses the arguments' own names.
+            message = in_flags(message)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
         print(f"tucker-ris: error: {' '.join(message.splitlines())}", file=sys.stderr)

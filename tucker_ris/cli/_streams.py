@@ -1,5 +1,6 @@
 """Output that nobody may be reading any more, as behind ``| head``."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterator
@@ -20,7 +21,9 @@ class _Patient:
         try:
             self._stream.write(text)
             self._stream.flush()
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):  # The second is Windows's word.
+                raise
             # Python flushes once more when it exits, which must not fail either.
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
         return len(text)

@@ -11,6 +11,7 @@ from .logs.pattern_files import (
     TEXT_SUFFIXES,
     is_patterns,
     is_text_name,
+    load_pattern_table,
     save_patterns,
     spell,
 )
@@ -41,6 +42,7 @@ __all__ = [
     "load_estimate",
     "load_known_H",
     "load_one_way_capture",
+    "load_pattern_table",
     "load_sounding",
     "load_states",
     "read_experiment",

@@ -21,8 +21,9 @@ Source = PathLike | Mapping[str, Any]
 
 # Version 2 holds direct paths, lost blocks or what else an earlier release would drop unseen.
 # Version 3 holds a band or a one-way link. Version 4 holds powers, the results of one-way links and
-# short training. A file is written in the lowest version that holds it.
-FORMAT_VERSION = 4
+# short training. Version 5 holds what records/versions.py finds to be newer. A file is written in
+# the lowest version that holds it.
+FORMAT_VERSION = 5
 _VERSION_KEY = "tucker_ris_format_version"
 _LISTED = 12
 

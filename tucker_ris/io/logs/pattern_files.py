@@ -12,7 +12,7 @@ from ..._checks import check_choice
 from ..._files import PathLike, as_path, as_text_cell, atomic_write
 from ...backend import Array, ArrayLike, to_numpy
 from ...link import MOST_BITS, SYMBOL, Spelling, phase_states
-from ..containers.container import FORMAT_VERSION, variable_names, write_container
+from ..containers.container import variable_names, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES, FileFormatError
 from .columns import name_counter
 from .pattern_text import BINARY, HEXADECIMAL, Coding, element_order, find_patterns, read_patterns
@@ -20,6 +20,7 @@ from .table import read_table
 
 PATTERN_FORMATS = ("hex", "bits", "columns")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_FORMAT_OF_PATTERNS = 4
 _SAME_STATE = 1e-4  # Of the largest response. Single precision and six printed digits stay within.
 
 
@@ -39,6 +40,13 @@ def is_patterns(path: PathLike, most: float = np.inf) -> bool:
         return len(read_patterns(table, [0], Coding(None, None, DEFAULT_MAX_BYTES)).values) <= most
     except FileFormatError:
         return False
+
+
+def load_pattern_table(path: PathLike, bits: int) -> NDArray[Any]:
+    """Return the numbers of the states in a table that holds nothing but patterns."""
+    table = read_table(path, DEFAULT_MAX_BYTES, name_counter(()))
+    coding = Coding(None, np.arange(2**bits), DEFAULT_MAX_BYTES)
+    return read_patterns(table, list(range(len(table.names))), coding).values
 
 
 def _states_of(patterns: NDArray[Any], values: NDArray[Any]) -> NDArray[Any] | None:
@@ -161,4 +169,4 @@ def save_patterns(path: PathLike, patterns: ArrayLike, format: str | None = None
         raise ValueError(f"A format is for a table of text, but {path} is an array file.")
     if as_path(path).suffix.lower() == ".mat" and host.dtype.kind == "i":
         host = host.astype(float)  # MATLAB will not multiply integers by complex numbers.
-    write_container(path, {"patterns": host}, FORMAT_VERSION)
+    write_container(path, {"patterns": host}, _FORMAT_OF_PATTERNS)

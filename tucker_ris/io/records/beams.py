@@ -8,12 +8,13 @@ from ..._files import PathLike
 from ...backend import ArrayLike, to_backend, to_numpy
 from ...beamforming import Beams, OneWayBeams
 from ...link import Sounding
-from ..containers.container import FORMAT_VERSION, Source, open_container, write_container
+from ..containers.container import Source, check_suffix, open_container, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES
 from ..logs.pattern_files import is_patterns, is_text_name, write_spelled
 from .common import check_type, in_double
 from .earlier_formats import holds_beams, read_beams
 from .fields import read_record, record_arrays, stored_kind
+from .versions import version_of
 
 _KINDS: tuple[type[Beams | OneWayBeams], ...] = (Beams, OneWayBeams)
 
@@ -47,10 +48,15 @@ def save_beams(
     if isinstance(beams, OneWayBeams) and is_text_name(path):
         return write_spelled(path, beams.ris.reshape(-1, beams.ris.shape[-1]), beams.spelling)
     if isinstance(beams, OneWayBeams):
-        return write_container(path, record_arrays(beams), FORMAT_VERSION)
+        stored = record_arrays(beams)
+        if check_suffix(path) == ".mat" and stored["ris"].dtype == np.int64:
+            # MATLAB will not multiply it by complex numbers. The file's description keeps the type.
+            stored["ris"] = stored["ris"].astype(float)
+        return write_container(path, stored, version_of(beams))
     check_type("beams", beams, Beams)
     arrays = {f"rate_{key}": to_numpy(x) for key, x in (rates or {}).items()}
-    write_container(path, arrays | record_arrays(beams), 2 if beams.frequencies is None else 3)
+    version = version_of(beams, 2 if beams.frequencies is None else 3)
+    write_container(path, arrays | record_arrays(beams), version)
 
 
 def load_beams(
