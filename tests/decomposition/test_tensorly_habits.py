@@ -47,18 +47,22 @@ def test_defaults_solve_noise_free_problems(real, ranks, sizes, mode):
 
 
 def test_history_is_that_of_the_start_that_won_and_an_exact_fit_ends_the_search():
-    tensor, core, _ = tucker(3, real=True)
-    seen = []
-    first = quietly(constrained_tucker, tensor, core, random_state=0, n_restarts=0)
-    best = constrained_tucker(tensor, core, random_state=0, callback=lambda _, e: seen.append(e))
-    assert first.errors[-1] > 1e-6 > 1e-10 > best.errors[-1]
+    rng, seen = np.random.default_rng(0), []
+    factors = [rng.normal(size=(n, 3)) for n in (7, 6, 5)]
+    tensor, core = tl.cp_to_tensor((None, factors)), dec.cp_core(3)
+    # A component that is zero in every factor has no slope, so this start sticks on any machine.
+    options = {"init": [U * [1, 1, 0] for U in factors], "random_state": 0}
+    first = quietly(constrained_tucker, tensor, core, **options)
+    best = constrained_tucker(
+        tensor, core, n_restarts=9, callback=lambda _, e: seen.append(e), **options
+    )
+    assert first.errors[-1] > 1e-3 > 1e-10 > best.errors[-1]
+    assert 1 < best.n_starts < 10
     assert_close(np.array(seen[: first.n_iter]), first.errors, 0)
     assert_close(np.array(seen[-best.n_iter :]), best.errors, 0)
     assert best.n_iter == len(best.errors)
     stuck = quietly(constrained_tucker, tensor, core, init=first, n_iter_max=5)
-    assert first.errors[-1] * (1 + 1e-12) >= stuck.errors[-1] > 1e-6
-    freed = constrained_tucker(tensor, core, init=first, n_restarts=9, random_state=0)
-    assert freed.errors[-1] < 1e-9
+    assert first.errors[-1] * (1 + 1e-12) >= stuck.errors[-1] > 1e-3
 
 
 def test_results_are_tensorlys_pairs(backend):

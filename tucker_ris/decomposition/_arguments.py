@@ -45,15 +45,16 @@ def admit_matrix(name: str, x: Any, shape: tuple[int, int], like: Array) -> Arra
     return matrix
 
 
-def factors_of(init: Init) -> Sequence[Array | None] | None:
+def factors_of(init: Init) -> Sequence[ArrayLike | None] | None:
     """Return the factors of a result, of a ``(core, factors)`` pair or of a list of them."""
     if hasattr(init, "factors"):
         return list(init.factors)
     if isinstance(init, str) or not isinstance(init, Sequence):
         return None
     last = init[-1] if len(init) == 2 else None
-    is_pair = isinstance(last, Sequence) and all(getattr(x, "ndim", 0) > 1 for x in last)
-    return last if is_pair else init
+    if isinstance(last, Sequence) and all(getattr(x, "ndim", 0) > 1 for x in last):
+        return last
+    return init
 
 
 def is_named(init: Init, name: str) -> bool:

@@ -222,7 +222,7 @@ def _admit_order(order: int | None, init: Init, core: Array, tensor: Array) -> i
 
 
 def _admit_fixed(
-    fixed_factors: Mapping[int, Array] | None, shapes: dict[int, tuple[int, int]], like: Array
+    fixed_factors: Mapping[int, ArrayLike] | None, shapes: dict[int, tuple[int, int]], like: Array
 ) -> dict[int, Array]:
     factors, order = {} if fixed_factors is None else fixed_factors, len(shapes)
     if not isinstance(factors, Mapping) or not set(factors) <= set(range(-order, order)):

@@ -107,8 +107,8 @@ class KhatriRaoCore:
         if len(factors) != 4:
             raise ValueError(f"factors must be four matrices, got {len(factors)}.")
         like = check_array("factors[0]", factors[0], min_ndim=2)
-        named = {f"factors[{m}]": factor for m, factor in enumerate(factors)}
-        named = {name: check_array(name, f, like=like, min_ndim=2) for name, f in named.items()}
+        given = {f"factors[{m}]": factor for m, factor in enumerate(factors)}
+        named = {name: check_array(name, f, like=like, min_ndim=2) for name, f in given.items()}
         columns = tuple(f.shape[-1] for f in named.values())
         if columns != self.shape:
             raise ValueError(f"The factors must have {self.shape} columns, got {columns}.")

@@ -1,8 +1,9 @@
 """Khatri-Rao factorisation: one rank-one approximation for each column."""
 
 import math
+import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import tensorly as tl
 
@@ -77,7 +78,7 @@ def _sweep(
 def _grams(_: object, factors: Factors) -> list[Array]:
     """Return each factor's normal matrix, which is diagonal: the columns are separate problems."""
     grams = [adjoint(U) @ U * ops.eye(U.shape[2], U) for U in factors]
-    return [math.prod(grams[:mode] + grams[mode + 1 :]) for mode in range(len(grams))]
+    return [reduce(operator.mul, grams[:m] + grams[m + 1 :]) for m in range(len(grams))]
 
 
 def _in_standard_scale(factors: Factors) -> Factors:

@@ -48,7 +48,7 @@ class _Problems(NamedTuple):
     start: Array | None
 
 
-def _admit_known(fixed_factors: Sequence[Array], tensor: Array) -> list[Array]:
+def _admit_known(fixed_factors: Sequence[ArrayLike], tensor: Array) -> list[Array]:
     if not isinstance(fixed_factors, Sequence) or len(fixed_factors) != 2:
         raise ValueError("fixed_factors must be the two matrices (S1, S2).")
     known = [admit(f"fixed_factors[{i}]", S, 2, tensor) for i, S in enumerate(fixed_factors)]
@@ -76,14 +76,14 @@ def _admit_mask(mask: Any, tensor: Array) -> Array:
 
 
 def _admit_matrices(
-    name: str, matrices: Sequence[Array | None], shapes: Sequence[tuple[int, int]], like: Array
-) -> list[Array]:
-    """Return factors with one batch axis, in the dtype of the tensor ``like``."""
-    admitted = []
-    for index, (x, shape) in enumerate(zip(matrices, shapes, strict=True)):
-        label = f"{name}[{index}]"
-        if x is not None:
-            x = merge_batch(label, admit_matrix(label, x, shape, like), like.shape[:-4], 2)
+    name: str, matrices: Sequence[ArrayLike | None], shapes: Sequence[tuple[int, int]], like: Array
+) -> list[Any]:
+    """Return factors with one batch axis, in the dtype of the tensor ``like``. None stays None."""
+    admitted: list[Any] = []
+    for index, (given, shape) in enumerate(zip(matrices, shapes, strict=True)):
+        label, x = f"{name}[{index}]", None
+        if given is not None:
+            x = merge_batch(label, admit_matrix(label, given, shape, like), like.shape[:-4], 2)
             if ops.is_complex(x) and not ops.is_complex(like):
                 raise ValueError(
                     f"{name} is complex, but the tensor and the fixed factors are real."

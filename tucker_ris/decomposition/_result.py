@@ -144,8 +144,9 @@ class TuckerDecomposition(Decomposition, Unpackable):
         return (*self._batch, *(U.shape[-2] for U in self.factors))
 
     def _pair(self) -> tuple[Array, list[Array]]:
-        implicit = isinstance(self.core, KhatriRaoCore)
-        return self.core.to_dense(self.factors[0]) if implicit else self.core, self.factors
+        if isinstance(self.core, KhatriRaoCore):
+            return self.core.to_dense(self.factors[0]), self.factors
+        return self.core, self.factors
 
     @on_input_device
     def to_tensor(self) -> ResultArray:
@@ -162,7 +163,7 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
     ``tensorly.cp_to_tensor`` gives the sum of the fitted columns, folded to a tensor.
     """
 
-    status: ResultArray | None = None
+    status: ResultArray = None
 
     @property
     def shape(self) -> tuple[int, ...]:

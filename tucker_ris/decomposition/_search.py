@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, Derived, ops
 from ..inference import Best, best_of_starts
 from ..tenalg import blank, choose, put, take
 from ._alternating import Outcome, Solver, Watcher, alternate, padded
@@ -19,7 +19,7 @@ _SAME_ERROR = 1e-4
 
 # Gives the starting factors for the problems with these indices.
 Start: TypeAlias = Callable[[Array], Factors]
-Tree = TypeVar("Tree", bound=tuple[Array, ...])
+Tree = TypeVar("Tree", bound=tuple[Any, ...])
 
 
 class StartOutcome(NamedTuple):
@@ -32,7 +32,7 @@ class StartOutcome(NamedTuple):
     start: Array  # Its number.
 
     @property
-    def cost(self) -> Array:
+    def cost(self) -> Derived:
         """The error's logarithm, in which a tie is a share of the error."""
         return tl.log(self.error + ops.tiny(self.error))
 

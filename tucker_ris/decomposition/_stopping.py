@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._checks import check_choice, check_count, check_number
-from ..backend import Array, ops
+from ..backend import Array, Derived, ops
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class StoppingRule:
         """Whether the caller asked for all the iterations, so that the limit is no fault."""
         return self.tol == 0
 
-    def is_met(self, previous: Array, error: Array, norm: Array) -> Array:
+    def is_met(self, previous: Array, error: Array, norm: Array) -> Derived:
         """Compare two squared errors, both relative to the data's squared ``norm``."""
         if self.fixes_iterations:
             return error < 0
