@@ -3,7 +3,8 @@
 This is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
-from ._anchored import FEWEST_ANCHORED, squarest
+from ..tenalg import squarest
+from ._anchored import FEWEST_ANCHORED
 from ._band import admit_frequencies, baseband, delay_profile, host_frequencies, interpolate
 from ._bench_patterns import (
     BLOCKS_FOR_A_GROUP,

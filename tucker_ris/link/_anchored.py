@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..tenalg import squarest
+
 _CANDIDATES = 200  # For each axis of an anchor, and at most for a set of few-level patterns.
 _DRAW_WORK = 2**28  # Multiplications to spend on comparing such sets.
 _OVERSAMPLING = 8  # Of a spectrum, so that it shows the nulls between its bins.
@@ -15,12 +17,6 @@ _OVERSAMPLING = 8  # Of a spectrum, so that it shows the nulls between its bins.
 _BLOCKS_FOR_A_REPEAT = 12
 _FEWEST_REPEATS = 4
 FEWEST_ANCHORED = 4  # Patterns in each direction. Fewer leave none to hold out.
-
-
-def squarest(n_ris: int) -> tuple[int, int]:
-    """Return the rows and columns of the most nearly square surface with so many elements."""
-    rows = max(n for n in range(1, math.isqrt(n_ris) + 1) if n_ris % n == 0)
-    return rows, n_ris // rows
 
 
 def _on_grid(x: NDArray[Any], bits: int | None) -> NDArray[Any]:

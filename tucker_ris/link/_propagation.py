@@ -11,7 +11,7 @@ from scipy.constants import speed_of_light
 
 from .._checks import check_count, check_number, check_pair
 from ..backend import RandomState, check_machine_memory, complex_normal, from_host, generator
-from ._anchored import squarest
+from ..tenalg import squarest
 from ._channels import Channels
 from ._doppler import (
     CARRIERS,
