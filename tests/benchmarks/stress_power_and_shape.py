@@ -8,6 +8,7 @@ import sys
 
 import limits
 import numpy as np
+from bench_simulator import F0, Bench
 from helpers import cn, db, power, quietly
 from joblib import Parallel, delayed
 from one_way_links import link, readings
@@ -24,6 +25,33 @@ def from_power(seed):
     fit = quietly(tr.estimate_from_power, np.stack([dbm, rng.permutation(dbm)]), one.patterns)
     beams = quietly(tr.beamform_one_way, fit[0])
     return fit.converged[0], beams.gain_db - one.gain_db(beams.ris), fit.converged[1]
+
+
+def few_powers(seed):
+    """The same for wavefronts, on a physical bench. One in four has its elements misnumbered."""
+    rng = np.random.default_rng([seed, 84])
+    shape, kind = (
+        ((8, 8), (16, 16), (6, 20), (1, 32))[rng.integers(4)],
+        rng.choice(["1bit", "2bit"]),
+    )
+    bench = Bench(
+        seed,
+        kind,
+        shape,
+        freqs=F0 + np.linspace(-4e7, 4e7, 5) if rng.random() < 0.25 else (F0,),
+        direct_db=rng.choice([-20, 0, 10]),
+        snr_db=rng.choice([10, 25]),
+        wall=rng.choice([0.4, 0.9]),
+    )
+    states = rng.integers(bench.q, size=(rng.choice([40, 64, 128]), bench.n))
+    order = rng.permutation(bench.n) if rng.random() < 0.25 else np.arange(bench.n)
+    dbm, S = bench.rssi(states[:, order]), np.exp(2j * np.pi * states / bench.q).round(12)
+    both = np.stack([dbm, rng.permutation(dbm)])
+    fit = quietly(tr.estimate_from_power, both, S, surface_shape=shape)
+    beams = quietly(tr.beamform_one_way, fit[0])
+    setting = np.round(np.angle(beams.ris) * bench.q / (2 * np.pi)).astype(int) % bench.q
+    promise = beams.gain_db + db(fit.mean_power[0]) + 30
+    return beams.converged, promise - bench.true_dbm(setting[order]), fit.converged[1]
 
 
 def with_shape(seed):
@@ -46,6 +74,7 @@ def with_shape(seed):
 def main(n_links=150, first=100_000):
     for name, solve, limit, words in (
         ("Powers", from_power, 2, "promise 2 dB more than they give"),
+        ("Few powers", few_powers, 3, "promise 3 dB more than they give"),
         ("A shape", with_shape, 6, "are 6 dB over their bar"),
     ):
         rows = Parallel(n_jobs=-1)(delayed(solve)(seed) for seed in range(first, first + n_links))

@@ -54,13 +54,14 @@ def _tested(bench: PowerBench, readings: PowerReadings, fit: PowerFit) -> Tested
     return TestedFit(fit, ratio, is_better & (ratio < 1))
 
 
-def _prefers_fronts(ridge: TestedFit, fronts: TestedFit, stands_out: Array) -> Array:
+def _prefers_fronts(ridge: TestedFit, fronts: TestedFit, is_only_guess: Array) -> Array:
     """A fit that is believed comes first, and then the lower held-out error.
 
-    If neither is believed, the folds were too small to tell anything. A front that stands out of
-    all the readings is then the better guess, although the fit is flagged.
+    If neither is believed, the folds were too small to tell anything. The fit is then flagged, but
+    fronts are kept where they are the only guess: they stand out of the readings, and the ridge has
+    too few of those to predict any new pattern.
     """
-    is_lower = (fronts.error < ridge.error) | (stands_out & ~ridge.is_believed)
+    is_lower = (fronts.error < ridge.error) | (is_only_guess & ~ridge.is_believed)
     return tl.where(fronts.is_believed == ridge.is_believed, is_lower, fronts.is_believed)
 
 
@@ -84,9 +85,9 @@ def fit_best_model(bench: PowerBench, amplitudes: Array, used: Array) -> ChosenF
     fit, found, stands_out = fit_fronts(bench.patterns, bench.shape, readings)
     fit = fit._replace(columns=_shared_in_groups(span, fixed, fit.columns))
     fronts = _tested(bench, readings, fit)
-    has_fronts = _prefers_fronts(ridge, fronts, stands_out)
+    is_open = readings.design.rank < span.rank
+    has_fronts = _prefers_fronts(ridge, fronts, stands_out & is_open)
     chosen = choose(has_fronts, fronts, ridge)
     found = FoundFronts(*(x * expand(has_fronts, x.ndim - 1) for x in found))
-    shows_elements = ridge.is_believed & (readings.design.rank == span.rank)
-    free = choose(shows_elements, ridge, chosen).fit.columns[:, -1]
+    free = choose(ridge.is_believed & ~is_open, ridge, chosen).fit.columns[:, -1]
     return ChosenFit(readings, span, chosen, has_fronts, found, free)

@@ -1,6 +1,6 @@
 """Where to start a front: the best cells of a grid of directions and curvatures."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import tensorly as tl
 
@@ -16,21 +16,21 @@ class FrontGrid:
     """The grid's fronts, scored against readings."""
 
     def __init__(self, model: FrontModel) -> None:
-        self.model, self._space, self._n_rungs = model, model.space, len(model.space.ladder)
-        self._strengths = [ops.energy(self._responses(at)) for at in range(self._n_rungs)]
+        self.model, self._space, self._rungs = model, model.space, range(len(model.space.bends))
+        self._strengths = [ops.energy(self._responses(at)) for at in self._rungs]
 
     def _responses(self, at: int) -> Array:
         return self._space.matched(at, self.model.patterns)
 
-    def _linear_scores(self, weights: Array, n_rungs: int) -> Iterable[Array]:
+    def _linear_scores(self, weights: Array, rungs: Sequence[int]) -> Iterable[Array]:
         """Yield how much of (n, K) weights each front's response explains."""
         rows = ops.matmul(self.model.patterns.T, ops.contiguous(weights.T)).T
-        for at in range(n_rungs):
+        for at in rungs:
             yield ops.abs2(self._space.matched(at, rows)).T / (self._strengths[at] + _UNSEEN)
 
-    def _square_scores(self, excess: Array, seen: Array, n_rungs: int) -> Iterable[Array]:
+    def _square_scores(self, excess: Array, seen: Array, rungs: Sequence[int]) -> Iterable[Array]:
         """Yield how the (n, K) powers less their mean correlate with each front's power."""
-        for at in range(n_rungs):
+        for at in rungs:
             power = ops.abs2(self._responses(at)).T
             variation = seen @ power**2 - (seen @ power) ** 2 / _count(seen)
             yield excess @ power / (abs(variation) + _UNSEEN) ** 0.5
@@ -45,9 +45,9 @@ class FrontGrid:
         mean = (targets.amplitudes**2 * seen).sum(-1)[:, None] / _count(seen)
         excess = (targets.amplitudes**2 - mean) * seen
         # Real patterns cannot tell a front from its mirror image, which curves the other way.
-        n_rungs = self._n_rungs if ops.is_complex(model.patterns) else self._n_rungs // 2 + 1
-        scores = self._linear_scores(excess, n_rungs), self._square_scores(excess, seen, n_rungs)
-        geometry = tl.concatenate([self._space.best_cells(x, count) for x in scores], axis=1)
+        rungs = self._rungs if ops.is_complex(model.patterns) else self._space.diverging
+        scores = self._linear_scores(excess, rungs), self._square_scores(excess, seen, rungs)
+        geometry = tl.concatenate([self._space.best_cells(x, count, rungs) for x in scores], axis=1)
 
         response = model.responses(self._space.elements(geometry)) * seen[:, None]
         strength = (ops.energy(response) + _UNSEEN) / _count(seen)
@@ -69,7 +69,7 @@ class FrontGrid:
         field, amplitudes = model.predict(fronts)
         along = field.conj() / amplitudes * targets.seen
         weights = along * (targets.amplitudes - amplitudes)
-        geometry = self._space.best_cells(self._linear_scores(weights, self._n_rungs), count)
+        geometry = self._space.best_cells(self._linear_scores(weights, self._rungs), count)
         response = model.responses(self._space.elements(geometry))
         strength = ops.energy(response * targets.seen[:, None]) + _UNSEEN
         # The amplitude shows only the half of a change's power that lies along the field.

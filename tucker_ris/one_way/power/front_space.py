@@ -6,7 +6,7 @@ curvatures differ for a source that is seen at an angle.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import tensorly as tl
@@ -20,11 +20,21 @@ N_GEOMETRY = 4
 _MOST_CURVATURE = 1.0
 # Radians at the middle of an edge. Half a step then costs a front under 0.3 dB of its response.
 _CURVATURE_STEP = 1.2
+# A source that is seen at an angle curves less along that axis, by the squared cosine. On a large
+# surface that matters, so every second rung is also paired with smaller ones, up to 50 degrees.
+_LEAST_SQUARED_COSINE = 0.4
 
 
 def _rolled(x: Array, shift: int, axis: int) -> Array:
     index = (ops.arange(x.shape[axis], x) + shift) % x.shape[axis]
     return x[:, index] if axis == 1 else x[:, :, index]
+
+
+def _oblique(n_curved: int) -> list[tuple[int, int]]:
+    """List pairs of unequal curvatures along the two axes, in steps of the ladder."""
+    rungs = range(2, n_curved + 1, 2)
+    pairs = [(a, b) for a in rungs for b in rungs if _LEAST_SQUARED_COSINE <= min(a / b, b / a) < 1]
+    return pairs + [(-a, -b) for a, b in pairs]
 
 
 class FrontSpace:
@@ -40,7 +50,14 @@ class FrontSpace:
         step = _CURVATURE_STEP / (math.pi * side / 8)
         n_curved = round(_MOST_CURVATURE / step) * (side > 2)
         self.ladder = from_host(step * np.arange(-n_curved, n_curved + 1), like)
-        self.size = self.angles.size * len(self.ladder)
+        edges = [(n, n) for n in range(-n_curved, n_curved + 1)]
+        edges += _oblique(n_curved) * (2 * min(shape) >= side)
+        bends = np.array(edges) * _CURVATURE_STEP / (side / 2) ** 2
+        self.bends = from_host(
+            bends, like
+        )  # (rungs, 2) the (a, b) of the ladder, then oblique ones
+        self.diverging = np.flatnonzero(bends.sum(1) <= 0).tolist()  # One of each mirror pair.
+        self.size = self.angles.size * len(bends)
 
     def elements(self, geometry: Array) -> Array:
         """Return the (..., N) fronts of (..., 4) geometries."""
@@ -48,13 +65,15 @@ class FrontSpace:
 
     def matched(self, rung: int, rows: Array) -> Array:
         """Return the (G, n) products of each direction's front with (n, N) rows."""
-        front = self.angles.front(self.ladder[rung : rung + 1])
+        front = tl.exp(1j * (self.bends[rung : rung + 1] @ self.powers[2:]))
         return self.angles.analyze(front, ops.to_complex(rows).conj().T[None])[0].conj()
 
-    def best_cells(self, scores: Iterable[Array], count: int) -> Array:
+    def best_cells(
+        self, scores: Iterable[Array], count: int, rungs: Sequence[int] | None = None
+    ) -> Array:
         """Return the (n, count, 4) geometries of the highest peaks of (n, G) scores.
 
-        The scores are those of the ladder's first curvatures. A peak is above its neighbours.
+        The scores are those of ``rungs``, by default the first. A peak is above its neighbours.
         """
         score = tl.stack(list(scores), axis=-1)
         rung, score = tl.argmax(score, -1), ops.amax(score).reshape(-1, *self.angles.grid)
@@ -64,9 +83,9 @@ class FrontSpace:
             around = ops.at_least(around, ops.at_least(before, after))
         peaks = tl.where(score >= around, score, 0.0).reshape(len(score), -1)
         cells = tl.argsort(-peaks, 1)[:, ops.arange(count, peaks) % peaks.shape[1]]
-        curvature = self.ladder[rung[ops.arange(len(cells), cells)[:, None], cells]]
-        curvature = curvature * math.pi / (2 * max(self.shape))
+        bends = self.bends if rungs is None else self.bends[from_host(rungs, score)]
+        bend = bends[rung[ops.arange(len(cells), cells)[:, None], cells]]
         down, across = self.angles.grid
         u = ops.cast(cells % across, score.dtype) * (2 * math.pi / across)
         v = ops.cast(cells // across, score.dtype) * (2 * math.pi / down)
-        return tl.stack([u, v, curvature, curvature], axis=-1)
+        return tl.stack([u, v, bend[..., 0], bend[..., 1]], axis=-1)

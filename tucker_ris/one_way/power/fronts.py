@@ -150,7 +150,7 @@ def _strongest_first(model: FrontModel, fit: _Growth) -> FoundFronts:
 def front_bytes(K: int, N: int) -> int:
     """Return roughly the memory that one link takes: the grid's responses, or the starts'."""
     n_rows = N_FITS * max(2 * _FIRST_STARTS, _LATER_STARTS * MOST_FRONTS) * (N_GEOMETRY + 1)
-    return 16 * (12 * K * N + 4 * n_rows * (K + N))
+    return 16 * (18 * K * N + 4 * n_rows * (K + N))
 
 
 def fit_fronts(
