@@ -9,6 +9,9 @@ the better ones go on. If the elements have few states (``_alphabet.py``), it th
 in many ways and improves each, element by element. This search counts no votes and shares no step
 with the estimators, because any beam is a valid answer and only its rate matters.
 
+For a one-way link, ``_gain.py`` says which channel to design for and what the setting promises.
+``_aims.py`` puts several receivers into one problem, for the same search.
+
 Below is what the layer offers to those above it. Users import from ``tucker_ris``.
 """
 
@@ -16,7 +19,8 @@ from ._achievable import achievable_rate
 from ._beamform import Options, admit_beam_options, beamform, design_beams
 from ._beams import BEAM_LAYOUTS, Beams, Prediction, admit_weights
 from ._objective import Cascade, cascade_of
-from ._one_way import OneWayBeams, beamform_one_way, has_named_states
+from ._one_way import beamform_one_way, has_named_states
+from ._one_way_beams import OneWayBeams
 
 __all__ = [
     "BEAM_LAYOUTS",

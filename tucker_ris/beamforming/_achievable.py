@@ -10,7 +10,8 @@ from ..link import DIRECTIONS, Channels, LinkBudget, Variances, one_way_channel
 from ..one_way import OneWayEstimate
 from ..tenalg import common_batch, expand
 from ._beams import Beams
-from ._one_way import OneWayBeams, measured_noise
+from ._one_way import measured_noise
+from ._one_way_beams import OneWayBeams
 from ._rates import admit_noise, capacity, operating_point, scores
 
 
@@ -40,7 +41,9 @@ def _one_way_rate(
         raise ValueError("These beams are for a band, so the channels need their frequencies.")
     # From here on, every array has an axis of subcarriers.
     F = F if F.ndim > s.ndim + 1 else F[..., None, :, :]
-    batch = common_batch({"channels": links, "beams": beams.batch_shape})
+    if beams.has_aims and len(links) > len(beams.batch_shape):  # One setting for all receivers.
+        s, F = s[..., None, :], F[..., None, :, :, :]
+    batch = common_batch({"channels": links, "beams": tuple(s.shape[:-1])})
     cascade = ops.to_double(cascade).reshape(*links, -1, *cascade.shape[-3:])
     A = (cascade * s[..., None, None, None, :]).sum(-1)
     A = A if direct is None else A + direct.reshape(cascade.shape[:-1])

@@ -8,7 +8,7 @@ from .._status import Wording, in_words
 from ..backend import Array, ResultArray, check_array, check_finite, on_input_device, ops
 from ..link import Batched, admit_frequencies
 from ..tenalg import common_batch
-from ._summary import beam_summary
+from ._summary import beam_summary, prediction_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -179,6 +179,8 @@ class Beams(Judged):
         M, L = self.precoder_downlink.shape[-2], self.precoder_uplink.shape[-2]
         sizes = {"M": M, "L": L, "N": self.ris_downlink.shape[-1]}
         sizes |= {} if self.frequencies is None else {"F": len(self.frequencies)}
-        return beam_summary(self, sizes, ("downlink", "uplink"))
+        if self.prediction is None:
+            return beam_summary(self, sizes, ())
+        return beam_summary(self, sizes, prediction_lines(self.prediction, ("downlink", "uplink")))
 
     __repr__ = __str__

@@ -10,7 +10,7 @@ from ..tenalg import expand, map_chunks, peak
 from ._alphabet import Alphabet
 from ._objective import BeamProblems, Cascade, Objective, cascade_of, sizes_of
 from ._schemes import Scheme
-from ._search import MOST_STARTS, best_phases, best_setting
+from ._search import best_phases, best_setting, most_starts
 
 # The amplitude of a path over the noise's. A stronger link is designed as if it had this, 100 dB:
 # the best beams no longer change there, and beyond it rounding error would count as streams.
@@ -46,11 +46,11 @@ def design(
     Each has its scheme, and its (B,) power over its noise variance.
     """
     B, N, F, M, L = sizes_of(links[0])
+    objective = Objective(schemes, N, F)
     by_start = (25 + len(getattr(alphabet, "moves", ()))) * N + F * L * (25 + 12 * M + 8 * L)
-    size = 16 * (6 * N * F * M * L + MOST_STARTS * by_start)
+    size = 16 * (6 * N * F * M * L + most_starts(objective) * by_start)
     what = f"Beamforming with M = {M}, L = {L} and N = {N}" + f" on {F} subcarriers" * (F > 1)
     check_memory(what, size, "Use fewer users or elements")
-    objective = Objective(schemes, N, F)
 
     def solve(part: tuple[Any, tuple[Array, ...], Array]) -> BeamDesign:
         cascades = (_over_noise(*x, alphabet) for x in zip(*part[:2], strict=True))

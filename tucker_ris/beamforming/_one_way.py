@@ -1,106 +1,37 @@
 """Beams for a one-way link: from its estimate to a setting that the surface can take."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tensorly as tl
 
 from .._checks import warn_caller
-from .._results import NOISELESS_DB, layout, plot_settings, typical
+from .._results import NOISELESS_DB, typical
 from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
     ArrayLike,
     RandomState,
-    ResultArray,
     from_host,
     generator,
     on_input_device,
     ops,
     to_numpy,
 )
-from ..link import Spelling, admit_variance
+from ..link import admit_variance
 from ..one_way import OneWayEstimate, PowerEstimate, caveats
-from ..tenalg import expand, split_batch, squared_norm
+from ..tenalg import expand, repeated, split_batch, squared_norm, take
+from ._aims import Aims, admit_aims, design_for_aims
 from ._alphabet import Alphabet, StateTable, admit_alphabet
 from ._beamform import admit_beam_options
-from ._beams import Judged, Prediction
+from ._beams import Prediction
 from ._design import at_power, design
+from ._gain import MOST_GAIN_ERROR_DB, Fit, forecast_of, promise, typical_floor
 from ._objective import Cascade
+from ._one_way_beams import OneWayBeams
 from ._rates import capacity
 from ._schemes import Eigenmodes
-from ._summary import beam_summary
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-Fit = OneWayEstimate | PowerEstimate
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class OneWayBeams(Judged):
-    """What :func:`beamform_one_way` found. Printing it gives a summary.
-
-    Attributes
-    ----------
-    ris : array, shape (..., N)
-        The setting, in the coding and the type of the patterns if they took few values.
-    precoder : array, shape (..., S, S), or (..., F, S, S) with subcarriers
-        One column for each stream. Its squared Frobenius norm, in the mean over the subcarriers,
-        is the power.
-    rate : array
-        What the estimate predicts, in bit/s/Hz. NaN for a fit of powers, unless the noise is given.
-    gain_db : array
-        The power to expect under ``ris``, over the mean power of the measured patterns. It allows
-        for the optimism of a setting that was chosen by the same fit. NaN for an estimate from a
-        file of format 3 or earlier.
-    status, n_iter, prediction, notes
-        As in :class:`Beams`.
-    surface_shape, spelling
-        Those of the fit. :func:`save_beams` writes a table's setting as its log spelled patterns.
-    """
-
-    ris: ResultArray
-    precoder: ResultArray
-    rate: ResultArray
-    status: ResultArray
-    n_iter: ResultArray
-    prediction: Prediction | None = None
-    notes: tuple[str, ...] = ()
-    surface_shape: tuple[int, int] | None = None
-    spelling: Spelling | None = None
-    gain_db: ResultArray | None = None
-
-    _shared = ("notes", "surface_shape", "spelling")
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes without the subcarriers': one entry for each link."""
-        return tuple(self.rate.shape)
-
-    def plot(
-        self, figure: "Figure | None" = None, shape: tuple[int, int] | None = None
-    ) -> "Figure":
-        """Draw one link's setting, as :meth:`Beams.plot` does; by default in the fit's shape."""
-        grid = self.surface_shape if shape is None else shape
-        return plot_settings(self, {"Setting": self.ris}, figure, grid)
-
-    def __str__(self) -> str:
-        sizes = {"S": self.precoder.shape[-1], "N": self.ris.shape[-1]}
-        sizes |= {"F": self.precoder.shape[-3]} if self.precoder.ndim > self.ris.ndim + 1 else {}
-        text = beam_summary(self, sizes, ("",))
-        if self.gain_db is None or np.isnan(gain := typical(self.gain_db)):
-            return text
-        words = f"{gain:+.1f} dB over the mean of the measured patterns"
-        return (
-            text
-            + "\n"
-            + layout([("Gain", words + " (median)" * (math.prod(self.batch_shape) > 1))])
-        )
-
-    __repr__ = __str__
 
 
 def has_named_states(fit: Fit) -> bool:
@@ -141,8 +72,6 @@ def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
 
 
 def _noise(fit: Fit, given: Any, cascade: Cascade) -> Array:
-    if given is None and isinstance(fit, PowerEstimate):  # Any noise gives the same setting.
-        return tl.where(fit.mean_power > 0, fit.mean_power, 1.0).reshape(-1)
     if given is None and isinstance(fit, OneWayEstimate):
         level, failed = fit.noise_variance.reshape(-1), ~fit.converged.reshape(-1)
         signal = squared_norm(cascade.elements, 4) / math.prod(cascade.direct.shape[1:])
@@ -159,6 +88,11 @@ def _noise(fit: Fit, given: Any, cascade: Cascade) -> Array:
     return noise
 
 
+def _mean_power(fit: Fit, like: Array) -> Array:
+    power = ops.ones_like(like) if fit.mean_power is None else fit.mean_power.reshape(-1)
+    return tl.where(power > 0, power, 1.0)
+
+
 def _cascade(fit: Fit) -> Cascade:
     """Return a fit's channel. The four rows of a fit of powers count as receiving antennas."""
     antennas = (
@@ -170,16 +104,9 @@ def _cascade(fit: Fit) -> Cascade:
     return Cascade(ops.contiguous(tl.moveaxis(columns, -1, 1)), direct.reshape(columns.shape[:-1]))
 
 
-def measured_noise(fit: Fit) -> Array:
+def measured_noise(fit: OneWayEstimate) -> Array:
     """Return the (B,) noise variances that beams are designed for by default."""
     return _noise(fit, None, _cascade(fit))
-
-
-def _gain_db(fit: Fit, settings: Array) -> Array:
-    power = fit.expected_power(settings)
-    with ops.quiet():
-        gain = ops.decibels(power / (math.nan if fit.mean_power is None else fit.mean_power))
-    return ops.to_precision(gain, single=ops.is_single(fit.cascade))
 
 
 def _in_groups(fit: Fit, cascade: Cascade) -> tuple[Cascade, Array, Array]:
@@ -200,20 +127,65 @@ def _in_groups(fit: Fit, cascade: Cascade) -> tuple[Cascade, Array, Array]:
     return Cascade(elements, direct), group, from_host(held, direct)
 
 
+def _predict(cascade: Cascade, s: Array, precoder: Array, watts: Array, noise: Array) -> Prediction:
+    E = cascade.through(s[:, None])[:, 0] @ ops.to_double(precoder) * expand(noise**-0.5, 3)
+    rate = capacity(E).mean(-1) / math.log(2)
+    snr_db = ops.decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
+    return Prediction(*(x[:, None] for x in (rate, watts, noise, snr_db)))
+
+
+def _assumption(fit: Fit, has_power: bool, has_noise: bool) -> str:
+    """Say what a rate rests on, where the caller did not state it."""
+    # Without pilots, and for powers, the fit holds whatever was transmitted as a factor.
+    sent = typical(fit.pilot_power) if isinstance(fit, OneWayEstimate) else 1.0
+    if math.isclose(sent, 1, rel_tol=1e-6):
+        words = ["a transmit power of 1 (30 dBm) in" if has_power else "the transmit power of"]
+        words[0] += " the measurement"
+    else:
+        words = [f"a transmit power of 1, where the pilots had {sent:.3g}"] * (not has_power)
+    return ", and ".join(words + ["that the fit's residual is the noise"] * (not has_noise))
+
+
+def _status(fit: Fit, s: Array, searched: Array, is_uncertain: Array, aims: Aims | None) -> Array:
+    """Return each setting's status. One for several receivers needs all that were named."""
+
+    def of_any(flags: Array) -> Array:
+        flags = flags.reshape(-1)
+        if aims is None:
+            return flags
+        named = flags & aims.flags(aims.serve + aims.avoid, flags)
+        return named.reshape(-1, aims.n_receivers).any(-1)
+
+    # Patterns that leave some elements open do no harm to a setting that they determine.
+    partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & (fit.held_out_error < 1)
+    determined = fit.can_predict(split_batch(s, fit.batch_shape)[..., None, :])[..., 0]
+    status = searched if aims is None else searched[:: aims.n_receivers]
+    for code, flags in (  # The gravest comes last.
+        (Status.UNCERTAIN_GAIN, is_uncertain),
+        (Status.INCOMPLETE_PATTERNS, ~determined),
+        (Status.FAILED_ESTIMATE, ~(fit.converged | partial)),
+    ):
+        status = tl.where(of_any(flags), int(code), status)
+    return status
+
+
 @on_input_device
 def beamform_one_way(
     fit: Fit,
     noise_variance: ArrayLike | None = None,
-    power: ArrayLike = 1,
+    power: ArrayLike | None = None,
     states: ArrayLike | None = None,
     bits: int | None = None,
     random_state: RandomState = 0,
+    serve: ArrayLike | None = None,
+    avoid: ArrayLike | None = None,
 ) -> OneWayBeams:
     """Choose the setting of the surface and the precoder for the highest rate of a one-way link.
 
     If the patterns took few values, the setting takes those, so it can be sent to the surface as
     it is. Otherwise it has phases. Elements that were only switched together stay together. With
-    subcarriers there is one setting for all, and the power is shared among them.
+    subcarriers there is one setting for all, and the power is shared among them. The search trusts
+    each combination of the elements only as far as the patterns have shown it.
 
     Parameters
     ----------
@@ -221,13 +193,19 @@ def beamform_one_way(
         For a fit of powers, the setting is the one with the highest power.
     noise_variance : float or array of shape (...), optional
         At each receiving antenna. By default that of the fit's residual.
-    power : float or array of shape (...)
-        Over all sending antennas, in the pilots' units.
+    power : float or array of shape (...), optional
+        Over all sending antennas, in the pilots' units. By default 1, which without pilots is the
+        power of the measurement.
     states, bits, random_state
         As in :func:`beamform`. Use them for values that were not measured, which can be predicted
         only if the patterns gave the elements' responses. Patterns such as 0 and 1 merely name two
         states: two ``states`` are taken for those two, so the setting stays in 0 and 1, and more
         are refused.
+    serve, avoid : sequence of int, optional
+        Receivers that saw the same patterns, as indices into the fit's last batch axis. They get
+        one setting, which raises the power of the weakest that is served over that of the strongest
+        that is avoided. Either may be left out, so ``avoid`` alone asks for a null. A power is the
+        mean over the antennas and subcarriers, and the precoder forms no beam.
 
     Returns
     -------
@@ -244,6 +222,14 @@ def beamform_one_way(
     >>> fit = tr.estimate_one_way(tr.simulate_one_way(channels, patterns, 30, 0))
     >>> sorted(set(tr.beamform_one_way(fit, noise_variance=0.1).ris.tolist()))
     [0, 1]
+
+    Serve one of two receivers, and keep the other dark:
+
+    >>> channels = tr.rayleigh_channels(1, 1, 8, batch_shape=2, random_state=0)
+    >>> fit = tr.estimate_one_way(tr.simulate_one_way(channels, patterns, 30, 0))
+    >>> beams = tr.beamform_one_way(fit, serve=[0], avoid=[1])
+    >>> beams.ris.shape, bool(beams.gain_db[0] > beams.gain_db[1] + 10)
+    ((8,), True)
     """
     if not isinstance(fit, Fit):
         raise ValueError(
@@ -251,45 +237,62 @@ def beamform_one_way(
             f"{type(fit).__name__}."
         )
     batch, alphabet, whole = fit.batch_shape, _alphabet(fit, states, bits), _cascade(fit)
-    noise = _noise(fit, noise_variance, whole)
-    watts = admit_variance(power, batch, whole.direct, "power")
-    cascade, group, held = _in_groups(fit, whole)
+    aims, single = admit_aims(serve, avoid, batch), ops.is_single(fit.cascade)
+    outer, count = (batch, 1) if aims is None else (batch[:-1], aims.n_receivers)
+    has_rate = noise_variance is not None or (isinstance(fit, OneWayEstimate) and aims is None)
+    watts = admit_variance(1 if power is None else power, outer, whole.direct, "power")
+    watts = repeated(watts, count)
+    # Neither the highest power nor any aim depends on the noise, so any will do without a rate.
+    noise = _noise(fit, noise_variance, whole) if has_rate else _mean_power(fit, watts)
     seed = int(generator(random_state, "beams").integers(2**63))
-    ones = ops.ones((whole.direct.shape[3],), noise)
-    found = design([Eigenmodes(downlink=False)], (cascade,), (watts / noise,), alphabet, ones, seed)
+
+    forecast = forecast_of(fit)
+    expected = Cascade(
+        forecast.elements.reshape(whole.elements.shape), forecast.direct.reshape(whole.direct.shape)
+    )
+    cascade, group, held = _in_groups(fit, expected)
+    if aims is None:
+        schemes, ones = [Eigenmodes(downlink=False)], ops.ones((whole.direct.shape[3],), noise)
+        found = design(schemes, (cascade,), (watts / noise,), alphabet, ones, seed)
+        is_served = ops.ones(noise.shape, noise, "bool")
+    else:
+        floor = typical_floor(fit, forecast, 1.0 if alphabet is None else alphabet.radius)
+        found = design_for_aims(aims, cascade, forecast.to_power, floor, alphabet, seed)
+        is_served = aims.flags(aims.serve, noise)
 
     ris = tl.where(held, ops.cast(fit.first_pattern, found.ris.dtype), found.ris[:, group])
     s = ops.to_complex(ops.to_double(ris))
-    precoder = at_power(found.precoders[0], watts, fit.cascade)
-    E = whole.through(s[:, None])[:, 0] @ ops.to_double(precoder) * expand(noise**-0.5, 3)
-    single = ops.is_single(fit.cascade)
-    rate = ops.to_precision(capacity(E).mean(-1) / math.log(2), single=single)
-    snr_db = ops.decibels(squared_norm(E, 2).mean(-1) / E.shape[2])
     if not (isinstance(alphabet, StateTable) and alphabet.states is fit.levels):
         ris = ops.to_precision(ris, single=single)
-
-    # Patterns that leave some elements open do no harm to a setting that they determine.
-    partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & (fit.held_out_error < 1)
-    determined = fit.can_predict(split_batch(s, batch)[..., None, :])[..., 0]
-    status = tl.where(determined, split_batch(found.status, batch), int(Status.INCOMPLETE_PATTERNS))
-    status = tl.where(fit.converged | partial, status, int(Status.FAILED_ESTIMATE))
-    warn_unconverged(status, " See the beams' converged and reason.", Wording.BEAMS)
+    precoder = at_power(found.precoders[0], watts, fit.cascade)
+    prediction = _predict(whole, s, precoder, watts, noise)
     precoder = precoder[:, 0] if getattr(fit, "frequencies", None) is None else precoder
-    has_rate = isinstance(fit, OneWayEstimate) or noise_variance is not None
-    prediction = Prediction(*(ops.to_double(x)[:, None] for x in (rate, watts, noise, snr_db)))
-    ris, precoder, rate, n_iter, prediction = split_batch(
-        (ris, precoder, rate, found.n_iter, prediction), batch
+    gain = promise(fit, forecast, s, is_served)
+    status = _status(fit, s, found.status, is_served & (gain.error_db > MOST_GAIN_ERROR_DB), aims)
+    warn_unconverged(status, " See the beams' converged and reason.", Wording.BEAMS)
+
+    by_receiver = batch if aims is None else (*outer, count)
+    rate = prediction.rate[:, 0] * (1 if has_rate else math.nan)
+    rate, gain_db, gain_error_db = (
+        ops.to_precision(x, single=single).reshape(by_receiver) for x in (rate, *gain)
     )
-    notes = tuple(text for _, text in caveats(fit))
+    shared = take((ris, precoder, found.n_iter), slice(None, None, count))
+    ris, precoder, n_iter = split_batch(shared, outer)
+    stated = {"power": power is not None, "noise_variance": noise_variance is not None}
     return OneWayBeams(
         ris=ris,
         precoder=precoder,
-        rate=rate if has_rate else rate * math.nan,
-        status=status,
+        rate=rate,
+        status=status.reshape(outer),
         n_iter=n_iter,
-        prediction=prediction if has_rate else None,
-        notes=notes,
+        prediction=split_batch(prediction, by_receiver) if has_rate else None,
+        notes=tuple(text for _, text in caveats(fit)),
         surface_shape=fit.surface_shape,
         spelling=fit.spelling,
-        gain_db=_gain_db(fit, split_batch(s, batch)),
+        gain_db=gain_db,
+        gain_error_db=gain_error_db,
+        serve=() if aims is None else aims.serve,
+        avoid=() if aims is None else aims.avoid,
+        stated=tuple(name for name, is_stated in stated.items() if is_stated),
+        assumption=_assumption(fit, *stated.values()) if has_rate else "",
     )

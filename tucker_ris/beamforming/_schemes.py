@@ -14,6 +14,11 @@ import tensorly as tl
 from ..backend import Array, ops
 from ..tenalg import adjoint, expand, flatten, squared_norm
 
+# Of a smooth maximum of the logarithms of powers. A receiver that is 1 dB from the worst one then
+# counts a fortieth as much. A sharper one slows the climb, and gains under 0.1 dB.
+_SHARPNESS = 16
+_DEEPEST_NULL = 1e-6  # Of the mean power. No surface holds its states well enough for more.
+
 
 class Slope(NamedTuple):
     rate: Array
@@ -160,4 +165,47 @@ class DownlinkUsers(_Users):
         return beams * powers[..., None, :] ** 0.5
 
 
-Scheme = Eigenmodes | Antennas
+def _soft_maximum(levels: Array) -> tuple[Array, Array]:
+    """Return a smooth maximum along the last axis, and its derivative."""
+    top = ops.amax(levels)
+    weights = tl.exp(_SHARPNESS * (levels - top[..., None]))
+    return top + tl.log(weights.sum(-1)) / _SHARPNESS, weights / weights.sum(-1)[..., None]
+
+
+class Contrast:
+    """The power of the weakest receiver that is served, over that of the strongest that is not.
+
+    Here the axis F counts receivers, the served ones first. Where either kind is missing, a power
+    of one stands for it. The "rate" is that of this ratio, so it is positive like any other.
+    """
+
+    width = 0
+
+    def __init__(self, n_served: int) -> None:
+        self.n_served = n_served
+
+    def _ratio(self, powers: Array) -> tuple[Array, Array]:
+        """Return the ratio, and the derivative of its logarithm by those of the powers."""
+        levels, slopes = tl.log(powers), []
+        margin = ops.zeros_like(levels[..., 0])
+        for sign, part in ((-1, levels[..., : self.n_served]), (1, levels[..., self.n_served :])):
+            if part.shape[-1]:
+                worst, weights = _soft_maximum(sign * part)
+                margin = margin - worst
+                slopes.append(-sign * weights)
+        return tl.exp(margin), tl.concatenate(slopes, axis=-1)
+
+    def rate(self, A: Array, z: Array, weights: Array) -> Array:
+        return ops.log1p(self._ratio(squared_norm(A, 2) + _DEEPEST_NULL)[0])
+
+    def slope(self, A: Array, z: Array, weights: Array) -> Slope:
+        powers = squared_norm(A, 2) + _DEEPEST_NULL
+        ratio, by_level = self._ratio(powers)
+        by_power = by_level / powers * (ratio / (1 + ratio))[..., None]
+        return Slope(ops.log1p(ratio), A * expand(by_power, 2), z, z)
+
+    def precoder(self, A: Array, z: Array) -> Array:
+        return ops.ones_like(A[..., :1, :])
+
+
+Scheme = Eigenmodes | Antennas | Contrast

@@ -12,6 +12,7 @@ from ..tenalg import expand, iterate, tree_map
 from ._alphabet import Alphabet
 from ._ascent import ascend, begin
 from ._objective import BeamProblems, Objective, RatePoint
+from ._schemes import Contrast
 
 Tree = TypeVar("Tree")
 
@@ -20,18 +21,27 @@ _HEATS = ((12, 7), (4, 10), (1, 2000))
 # Users compete for power, which makes more local optima, and they show their worth later.
 _HEATS_WITH_POWERS = ((32, 12), (8, 25), (2, 60), (1, 2000))
 _GRID_HEATS = ((32, 1), (8, 100))  # Likewise, in sweeps over the elements.
+# One element can spoil a null, so sweeps end early. Four times the starts gain 0.3 to 2 dB.
+_GRID_HEATS_WITH_NULLS = ((128, 2), (16, 100))
 _AIMING_STEPS = 8  # For the phases, while the powers stay as they were drawn.
 _MUTED = 0.03  # The amplitude of a stream that a start leaves out. At zero it could not return.
 _POWER_STEPS = 200  # For a scheme's own parameters, on a fixed surface.
 _LEAST_GAIN = 1e-10  # Of the rate. A smaller one may be rounding, and could make sweeps cycle.
-
-MOST_STARTS = max(_HEATS_WITH_POWERS[0][0], _GRID_HEATS[0][0])
 
 
 class BestSetting(NamedTuple):
     x: Array  # (B, 1, n)
     converged: Array
     n_iter: Array
+
+
+def _grid_heats(objective: Objective) -> tuple[tuple[int, int], ...]:
+    has_nulls = any(isinstance(x, Contrast) and x.n_served < objective.F for x in objective.schemes)
+    return _GRID_HEATS_WITH_NULLS if has_nulls else _GRID_HEATS
+
+
+def most_starts(objective: Objective) -> int:
+    return max(_HEATS_WITH_POWERS[0][0], _grid_heats(objective)[0][0])
 
 
 def _best(tree: Tree, rate: Array, count: int) -> Tree:
@@ -123,13 +133,14 @@ def best_setting(
     The first way is plain rounding, so the result is never worse than that. The others turn the
     whole surface first, which costs nothing without a direct path, and add ever more dither.
     """
-    count, N, objective = _GRID_HEATS[0][0], objective.N, objective._replace(alphabet=alphabet)
+    heats, objective = _grid_heats(objective), objective._replace(alphabet=alphabet)
+    count, N = heats[0][0], objective.N
     rng, order = np.random.default_rng([seed, alphabet.key]), np.arange(count)[:, None] / count
     shifts = rng.uniform(-1, 1, (count, 1)) * (order > 0) + order**2 * rng.normal(size=(count, N))
     x = continuous.x + ops.zeros((count, 1), continuous.x)
     x[..., :N] = alphabet.nearest(x[..., :N] + from_host(shifts * alphabet.spacing / 2, x))
     point, n_iter = _best_powers(objective, problems, x), continuous.n_iter
-    for count, sweeps in _GRID_HEATS:
+    for count, sweeps in heats:
         point = _best(point, point.rate, count)
         step = partial(_sweep, objective, alphabet.moves)
         run = iterate(step, problems, point, like=point.rate, n_iter_max=sweeps)

@@ -4,7 +4,7 @@ For a batch, a figure is the median of its problems.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ def _watts(values: Array) -> str:
     return f"{watts:.3g} ({10 * np.log10(watts) + 30:.1f} dBm)" if watts > 0 else "0"
 
 
-def _prediction(prediction: Any, ends: Sequence[str], count: int) -> Iterator[Line]:
+def prediction_lines(prediction: Any, ends: Sequence[str]) -> Iterator[Line]:
+    count = math.prod(prediction.rate.shape[:-1])
+
     def each(text: Callable[[Array], str], values: Array) -> str:
         return ", ".join(f"{end} {text(values[..., at])}".strip() for at, end in enumerate(ends))
 
@@ -35,12 +37,10 @@ def _prediction(prediction: Any, ends: Sequence[str], count: int) -> Iterator[Li
         yield end.capitalize() or "Rate", text
 
 
-def beam_summary(beams: Any, sizes: Mapping[str, int], ends: Sequence[str]) -> str:
+def beam_summary(beams: Any, sizes: Mapping[str, int], figures: Iterable[Line]) -> str:
     count = math.prod(beams.batch_shape)
     lines = [sizes_line(sizes, count)]
     if beams.status is not None:
         converged = to_numpy(beams.converged).sum()
         lines += [("Beams", f"{converged} of {count} converged"), *failures(beams)]
-    if beams.prediction is not None:
-        lines += _prediction(beams.prediction, ends, count)
-    return layout([*lines, *(("Note", text) for text in beams.notes)])
+    return layout([*lines, *figures, *(("Note", text) for text in beams.notes)])

@@ -1,7 +1,7 @@
 """The ``beamform`` command."""
 
 import itertools
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 from .._files import as_path
@@ -38,6 +38,13 @@ from ._flags import Command, add_backend, add_files, add_output, number_list
 _PAIRS = ("noise_variance", "noise_figure_db", "power", "power_dbm")
 
 
+def _index_list(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise ArgumentTypeError(f"expected indices such as 0,1, got {text!r}") from None
+
+
 def _add_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "source",
@@ -72,6 +79,11 @@ def _add_flags(parser: ArgumentParser) -> None:
         help="an element's measured responses: a CSV file with the columns magnitude_db and "
         "phase_deg",
     )
+    for flag, words in (
+        ("--serve", "raise the weakest of these receivers of a one-way estimate, counted from 0"),
+        ("--avoid", "keep these receivers dark; alone, it asks for a null"),
+    ):
+        parser.add_argument(flag, type=_index_list, action="extend", metavar="I,I,...", help=words)
     parser.add_argument("--multiuser", action="store_true", help="each row of G is a user")
     parser.add_argument(
         "--weights", type=number_list, metavar="W,W,...", help="of the users' rates"
@@ -93,9 +105,20 @@ def _is_number(word: str) -> bool:
     return True
 
 
+def _indices_joined(given_words: list[str]) -> list[str]:
+    """Read ``--serve 0 1`` as ``--serve 0,1``."""
+    words: list[str] = []
+    for word in given_words:
+        if word.isdecimal() and len(words) > 1 and words[-2] in ("--serve", "--avoid"):
+            words[-1] += f",{word}"
+        else:
+            words.append(word)
+    return words
+
+
 def _pairs_last(given_words: list[str]) -> list[str]:
     """Move each pair's flag and its one or two numbers to the end, so a file's name may follow."""
-    words, pairs = list(given_words), []
+    words, pairs = _indices_joined(given_words), []
     for flag in (f"--{name.replace('_', '-')}" for name in _PAIRS if "--" not in words):
         while flag in words:
             at = words.index(flag)
@@ -150,6 +173,14 @@ def _noise_and_power(args: Namespace, count: int) -> tuple[Any, Any]:
     return noise, power
 
 
+def _pilot_power(args: Namespace, fit: OneWayEstimate | PowerEstimate) -> Any:
+    """Return the power of the training, or None if the measurement states none."""
+    if isinstance(fit, PowerEstimate) or bool((fit.pilot_power == 1).all()):
+        return None
+    shares_setting = (args.serve or args.avoid) and fit.batch_shape
+    return fit.pilot_power[..., 0] if shares_setting else fit.pilot_power
+
+
 def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) -> OneWayBeams:
     unused = {"surface": "separate", "multiuser": False, "weights": None, "sounding": None}
     refuse_options(args, "a one-way link", **unused)
@@ -160,8 +191,9 @@ def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) 
             "estimate --states a file with the two measured states' responses."
         )
     noise, power = _noise_and_power(args, 1)
-    power = getattr(fit, "pilot_power", 1) if power is None else power[0]
-    beams = beamform_one_way(fit, noise and noise[0], power, states, args.bits, args.seed)
+    power = _pilot_power(args, fit) if power is None else power[0]
+    options = states, args.bits, args.seed, args.serve, args.avoid
+    beams = beamform_one_way(fit, noise and noise[0], power, *options)
     save_beams(args.out, beams)
     return beams
 
@@ -186,6 +218,7 @@ def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> B
             f"--out {args.out} must end in .npz or .mat: a table cannot hold a closed loop's two "
             "settings and its precoders."
         )
+    refuse_options(args, "a closed loop", serve=None, avoid=None)
     noise, power = _noise_and_power(args, 2)
     if power is None and isinstance(source, Estimate):
         power = tuple(map(ops.where_finite, source.training_power))

@@ -1,0 +1,69 @@
+"""What a setting promises a one-way link, and how sure that is."""
+
+import math
+from typing import NamedTuple
+
+import tensorly as tl
+
+from ..backend import Array, ops
+from ..one_way import Forecast, OneWayEstimate, PowerEstimate, as_fitted, forecast_of_samples
+from ..tenalg import effective_rank, normalize, split_batch
+
+Fit = OneWayEstimate | PowerEstimate
+
+# With a larger standard error, over one setting in twenty gives 2 dB less than it promises.
+MOST_GAIN_ERROR_DB = 1.2
+_DB_OF_A_NEPER = 10 / math.log(10)  # Turns a small relative change of a power into decibels.
+
+
+class Promise(NamedTuple):
+    """Each is (B,)."""
+
+    gain_db: Array
+    error_db: Array
+
+
+def _error_of_powers(fit: PowerEstimate, settings: Array) -> Array:
+    """An amplitude shows the error that is in phase with it. As much again is in quadrature."""
+    in_phase: Array = fit.amplitude_error(split_batch(settings, fit.batch_shape))
+    return 2 * in_phase.reshape(-1) ** 2
+
+
+def forecast_of(fit: Fit) -> Forecast:
+    """Return the channel to design for. A fit of powers is shrunk by its ridge already."""
+    return forecast_of_samples(fit) if isinstance(fit, OneWayEstimate) else as_fitted(fit)
+
+
+def typical_floor(fit: Fit, forecast: Forecast, radius: float) -> Array:
+    """Return the (B,) power of the fit's error under states that lie so far from their mean."""
+    if isinstance(fit, PowerEstimate):
+        pattern = ops.to_complex(ops.to_double(fit.first_pattern)) + forecast.centre
+        return ops.where_finite(_error_of_powers(fit, pattern))
+    variance = forecast.by_element.sum(-1) + forecast.by_direction.sum(-1)
+    return forecast.to_power * (radius**2 * variance + forecast.at_centre + forecast.misfit)
+
+
+def promise(fit: Fit, forecast: Forecast, settings: Array, is_served: Array) -> Promise:
+    """Return the gains of (B, N) settings over the mean power of the measured patterns.
+
+    A link that is not served may lie in a null. What the fit cannot predict fills that.
+    """
+    power, n_independent = forecast.power(settings), ops.ones_like(forecast.to_power)
+    if isinstance(fit, PowerEstimate):
+        error = _error_of_powers(fit, settings)
+    else:
+        error = forecast.error_power(settings) + forecast.to_power * forecast.misfit * ~is_served
+        n_independent = ops.at_least(_n_independent(forecast.elements), 1.0)
+    mean = math.nan if fit.mean_power is None else fit.mean_power.reshape(-1)
+    with ops.quiet():
+        expected = tl.where(is_served, power, power + error)
+        share = error / expected
+        deviation = (share * (2 * power / expected + share) / n_independent) ** 0.5
+        gain_db = ops.decibels(expected / mean)
+    return Promise(gain_db, tl.where(ops.isfinite(gain_db), _DB_OF_A_NEPER * deviation, math.nan))
+
+
+def _n_independent(elements: Array) -> Array:
+    """Count the antennas and subcarriers whose errors average out in the power."""
+    unit = normalize(elements, 2)[0]
+    return effective_rank(unit if unit.shape[1] <= unit.shape[2] else unit.swapaxes(1, 2))
