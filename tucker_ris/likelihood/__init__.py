@@ -50,21 +50,24 @@ from ._band.subcarriers import by_link, merged
 from ._model.blocks import ALL_TERMS, Pair, Roles, Terms, admit_terms, unit_columns
 from ._model.covariance import error_directions
 from ._model.model import Data, Family, Model
+from ._model.motion import N_LINES
 from ._model.rank import examine
 from ._search.schedule import starts
 from ._search.search import Guess, Search
-from ._search.solution import Solution, assess, maximize_likelihood
+from ._search.solution import Motion, Solution, assess, maximize_likelihood, shows_motion
 from ._thresholds import LARGEST_ERROR_BAR, SMALL_MODEL
 from ._verdict.diagnosis import Verdict
 
 __all__ = [
     "ALL_TERMS",
     "LARGEST_ERROR_BAR",
+    "N_LINES",
     "SMALL_MODEL",
     "Data",
     "Family",
     "Guess",
     "Model",
+    "Motion",
     "Pair",
     "Roles",
     "Search",
@@ -79,6 +82,7 @@ __all__ = [
     "fit_band",
     "maximize_likelihood",
     "merged",
+    "shows_motion",
     "starts",
     "unit_columns",
 ]

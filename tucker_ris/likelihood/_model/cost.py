@@ -9,7 +9,7 @@ with precision ``Omega = (sigma2 Phi^-1 + diag(nu))^-1``, and independent of the
 
 The variances and the phases are estimated anew at each point; ``z`` is taken with its block's
 phase removed. In the last term ``J`` gives way to ``Counts.columns``, which discounts the
-fitted degrees of freedom.
+fitted degrees of freedom. A moving model adds the penalty of its prior.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,8 @@ from ...backend import Array, ops
 from ...tenalg import either, expand, flatten, squared_norm, tree_map, unit_modulus
 from .. import _thresholds as t
 from .counts import Count, Counts, counts_of, widen
-from .model import Data, Model
+from .model import Data, Model, Prior
+from .prior import penalty
 
 _FIRST_NU_STEPS = 3  # From zero. Later points start from the last value, and need one.
 
@@ -39,6 +40,7 @@ class Site(NamedTuple):
     b: Array  # (B, L, J, K) the second
     Phi_inv: Array  # This and the next are as in the formula above.
     Omega: Array
+    prior: Prior | None = None
 
 
 class Point(NamedTuple):
@@ -51,17 +53,24 @@ class Point(NamedTuple):
     gradient: Array  # (B, size), minus the derivative with respect to conj(theta)
 
 
+def in_precision_of(like: Array, tree: Result) -> Result:
+    """Convert the real and complex arrays of a tree. Flags and counts stay as they are."""
+
+    def converted(x: Array) -> Array:
+        is_whole = x.dtype.itemsize == 1 or "int" in str(x.dtype)
+        return x if is_whole else ops.to_precision(x, single=ops.is_single(like))
+
+    return tree_map(converted, tree)
+
+
 def in_single_if_it_serves(
     function: Callable[..., Result], model: Model, site: Site, *more: Any
 ) -> Result:
     """Call ``function(model, site, *more)``, in single precision where that resolves the noise."""
 
-    def restored(x: Array) -> Array:
-        is_flag = x.dtype.itemsize == 1
-        return x if is_flag else ops.to_precision(x, single=ops.is_single(site.a))
-
     def cheaply(arguments: tuple[Any, ...]) -> Result:
-        return tree_map(restored, function(model.in_single(), *tree_map(ops.to_single, arguments)))
+        found = function(model.in_single(), *tree_map(ops.to_single, arguments))
+        return in_precision_of(site.a, found)
 
     serves = site.sigma2 > t.SINGLE_PRECISION_NOISE
     return either(serves, cheaply, lambda arguments: function(model, *arguments), (site, *more))
@@ -153,7 +162,7 @@ def evaluate(
 
     No step will start from a ``last`` point, so its gradient is left at zero.
     """
-    algebra, n = model.correlation, counts_of(model, data.weights)
+    algebra, n = model.correlation, counts_of(model, data.weights, data.prior)
     a, b = model.fibres(theta, data.weights)
     Phi = overlap(model, a)
     Phi_inv = algebra.inv(Phi)
@@ -190,8 +199,14 @@ def evaluate(
     cost = (n.additive + n.slices * model.J) * log_sigma2 + n.columns * spread
     cost = cost + energy / sigma2 + inner(Omega, error, 3)
 
-    site = Site(theta, sigma2, nu, data.weights, a, b, Phi_inv, Omega)
+    held = None if data.prior is None else penalty(model, theta, data.prior.stiffness)
+    cost = cost if held is None else cost + held.cost
+
+    site = Site(theta, sigma2, nu, data.weights, a, b, Phi_inv, Omega, data.prior)
     if last:
         return Point(site, turn, cost, spread, ops.zeros_like(theta))
     f = algebra.mul(Omega, difference)
-    return Point(site, turn, cost, spread, score(model, site, mixed, f, turn, n.columns))
+    gradient = score(model, site, mixed, f, turn, n.columns)
+    if held is not None:
+        gradient = gradient - model.restrict(held.precision * theta)
+    return Point(site, turn, cost, spread, gradient)

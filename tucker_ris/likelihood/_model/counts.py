@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array, from_host, ops
+from ...backend import Array, from_host, ops, to_numpy
 from ...tenalg import expand
 from .blocks import Terms
-from .model import Model
+from .model import Model, Prior
 
 Count = Any  # A number, or an array with one for each problem or for each number of blocks.
 _LEAST_COLUMNS = 0.1  # The share of J that is counted however many unknowns there are.
@@ -28,16 +28,19 @@ def widen(count: Count, n_axes: int) -> Count:
 
 
 class Counts:
-    """The samples and unknowns of a model with so many valid blocks, in complex numbers."""
+    """The samples and unknowns of a model with so many valid blocks, in complex numbers.
 
-    def __init__(self, model: Model, blocks: Count) -> None:
+    ``moving`` are the further unknowns of each side in a moving model.
+    """
+
+    def __init__(self, model: Model, blocks: Count, moving: tuple[Count, Count] = (0, 0)) -> None:
         I, J = model.I, model.J
         self.blocks = larger(blocks, 1)
         self.slices = self.blocks * model.L
         self.noise_samples = self.blocks * model.n_noise
         # A phase is half a complex number, and one of them is a convention.
         phases = (self.blocks - 1) / 2
-        self.unknowns = model.n_unknowns + (phases if model.terms.phases else 0)
+        self.unknowns = model.n_unknowns + sum(moving) + (phases if model.terms.phases else 0)
         self.term_unknowns = Terms(offset=model.offset_unknowns, phases=larger(phases, 0.5))
         # What the rank-one slices hold beyond the unknowns.
         self.redundant = self.slices * (I + J - 1) - self.unknowns
@@ -46,21 +49,33 @@ class Counts:
         # The first fibres' directions take up the first side's unknowns, as far as they can.
         # The rest are fitted to the second fibres. Counting only the columns of a slice that
         # this leaves there removes the bias of nu.
-        first = smaller(model.side_unknowns[0] - model.L, self.slices * (I - 1))
+        first = smaller(model.side_unknowns[0] + moving[0] - model.L, self.slices * (I - 1))
         self.columns = larger(J - (self.unknowns - first) / self.slices, _LEAST_COLUMNS * J)
 
 
-def counts_of(model: Model, weights: Array | None) -> Counts:
-    return Counts(model, model.K if weights is None else weights.sum(-1))
+def counts_of(model: Model, weights: Array | None, prior: Prior | None = None) -> Counts:
+    blocks = model.K if weights is None else weights.sum(-1)
+    if prior is None:
+        return Counts(model, blocks)
+    return Counts(model, blocks, (prior.unknowns[:, 0], prior.unknowns[:, 1]))
 
 
 def look_up(
-    model: Model, weights: Array | None, formula: Callable[[Counts], Count], key: Hashable = None
+    model: Model,
+    weights: Array | None,
+    formula: Callable[[Counts], Count],
+    key: Hashable = None,
+    prior: Prior | None = None,
 ) -> Count:
     """Return for each problem a constant, such as a quantile, that only the host can compute.
 
     With a ``key`` that names the formula, the value for all blocks is computed once.
     """
+    if prior is not None:
+        first, second = to_numpy(prior.unknowns).T
+        used = model.K if weights is None else to_numpy(weights).sum(-1)
+        values = formula(Counts(model, used, (first, second))) * np.ones_like(first)
+        return from_host(values, prior.unknowns)
     if weights is not None:
         blocks = np.arange(model.K + 1.0)
         table = from_host(formula(Counts(model, blocks)) * np.ones_like(blocks), weights)

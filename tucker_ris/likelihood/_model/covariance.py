@@ -9,7 +9,7 @@ from .cost import Site, regress_on_first, score, site_at
 from .fisher import Fisher
 from .fisher_matrix import fisher_matrix, from_real
 from .model import Model
-from .preconditioner import solve
+from .preconditioner import Blocks, solve
 
 # Over the diagonal. It gives the invisible scales a huge variance, which the caller projects out.
 # That is exact to rounding on the errors, and would not be on the covariance itself.
@@ -58,21 +58,34 @@ def noise_score(fisher: Fisher, rng: np.random.Generator, count: int = 1) -> Arr
     return gradient - model.pull_back(fisher.pairs, algebra.lift(along, site.a), taken)
 
 
-def sampled_errors(model: Model, site: Site, n_samples: int) -> tuple[Array, Array]:
+def sampled_errors(
+    model: Model,
+    site: Site,
+    n_samples: int,
+    kept: Blocks | None = None,
+    reduction: float = _SAMPLE_RESIDUAL,
+    n_iter_max: int = _SAMPLE_STEPS,
+) -> tuple[Array, Array]:
     """Return (B, samples, size) seeded changes of ``theta``, each from one solve in O(K N).
 
-    Also returns where the solves converged. Elsewhere the changes are too small.
+    Also returns where the solves converged. Elsewhere the changes are too small. Under a prior
+    they are draws from the posterior. The last three arguments are as in ``solve``.
     """
     fisher, rng = Fisher(model, site, model.J), generator(0, "sampled errors")
     errors, reliable = [], site.sigma2 > 0
     for _ in range(n_samples):
+        rhs = noise_score(fisher, rng)
+        if fisher.prior_precision is not None:
+            draw = random_like(rng, (model.size,), rhs)
+            rhs = rhs + model.restrict(fisher.prior_precision**0.5 * draw)
         error, solved = solve(
             fisher,
             _RIDGE * fisher.diagonal,
-            noise_score(fisher, rng),
+            rhs,
             blocks=True,
-            reduction=_SAMPLE_RESIDUAL,
-            n_iter_max=_SAMPLE_STEPS,
+            reduction=reduction,
+            n_iter_max=n_iter_max,
+            kept=kept,
         )
         errors.append(error * n_samples**-0.5)
         reliable = reliable & solved

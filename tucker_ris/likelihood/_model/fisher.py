@@ -20,6 +20,7 @@ from ...tenalg import expand, flatten
 from .cost import Site
 from .counts import Count, widen
 from .model import Model
+from .prior import penalty
 
 _FADED = 1e-6  # A component's least curvature, over the mean: its step must stay bounded.
 
@@ -94,4 +95,11 @@ class Fisher:
             rows = tl.concatenate([for_H] * H.shape[1] + [for_G], axis=1)
             rows += (_FADED / side.width) * rows.sum(-1)[..., None] + ops.tiny(rows)
             parts.append(flatten(rows, 2))
-        return tl.concatenate(parts, axis=-1)
+        return self.model.tie(tl.concatenate(parts, axis=-1))
+
+    @cached_property
+    def prior_precision(self) -> Array | None:
+        """The (B, size) diagonal that a moving model's prior adds to the information."""
+        if self.site.prior is None:
+            return None
+        return penalty(self.model, self.site.theta, self.site.prior.stiffness).precision

@@ -13,6 +13,13 @@ from .noise_correlation import Uncorrelated, correlation_of
 from .side import Side
 
 
+class Prior(NamedTuple):
+    """What a moving model assumes of each problem; see ``prior.py``."""
+
+    stiffness: tuple[Array, Array]  # (B, L, R) for each side
+    unknowns: Array  # (B, 2) how many moving coefficients of each side the data then determine
+
+
 class Data(NamedTuple):
     """What differs between the problems of a batch. A block is all that has one ``k``."""
 
@@ -24,6 +31,7 @@ class Data(NamedTuple):
     known: tuple[Array | None, Array | None] = (None, None)  # (B, I, N) for each fixed H
     spare_energy: Array | None = None  # (B, L) of a spare column, which every step needs
     clock: Array | None = None  # (B, K) each block's time, from -1 to 1; None if there is no time
+    prior: Prior | None = None  # For a moving model only.
 
     @property
     def stated_sigma2(self) -> Array:
@@ -107,6 +115,8 @@ class Model:
     The factors of a problem are one vector ``theta``: H1, G1, H2 and G2, row by row, fixed
     entries included. Phases and variances are not in it, since they follow from the rest.
     """
+
+    n_functions = 1  # Of time, in which G is expanded. A still model has the constant alone.
 
     def __init__(self, family: Family, roles: Roles) -> None:
         self.family, self.roles, self.correlation = family, roles, family.correlation
@@ -259,4 +269,12 @@ class Model:
             pairs[0].pull_back(self.sides[0].analyze(a)),
             pairs[1].pull_back(self.sides[1].analyze(b)),
         )
-        return whole if self.free is None else whole * self.free
+        return self.restrict(whole)
+
+    def tie(self, x: Array) -> Array:
+        """Give the entries of (B, size) that stand for one parameter their mean. None do."""
+        return x
+
+    def restrict(self, change: Array) -> Array:
+        """Return the nearest change of ``theta`` that a step may make."""
+        return self.tie(change if self.free is None else change * self.free)

@@ -87,14 +87,12 @@ def invert_blocks(fisher: Fisher, ridge: Array) -> Blocks:
     )
     rows = _row_weights(fisher, lengthwise, length2)
     rows = _inverse(rows, (ridges[0].H / model.unpack(fisher.diagonal)[0].H).mean(-1), None)
-    columns = [
-        _inverse(
-            (gram * (G.conj()[..., :, None] * G[..., None, :])).sum(1),
-            ridges[index].H[:, 0],
-            free and free[index].H[:, 0],
-        ).swapaxes(1, 2)
-        for index, (gram, (_, G)) in enumerate(zip(grams, fisher.pairs, strict=True))
-    ]
+    columns = []
+    for index, (side, (_, G)) in enumerate(zip(model.sides, fisher.pairs, strict=True)):
+        matrix = (grams[index] * (G.conj()[..., :, None] * G[..., None, :])).sum(1)
+        matrix = side.tie_information(matrix)
+        inverse = _inverse(matrix, ridges[index].H[:, 0], free and free[index].H[:, 0])
+        columns.append(inverse.swapaxes(1, 2))
     return Blocks(G_inverse, rows, (columns[0], columns[1]))
 
 
@@ -108,7 +106,7 @@ def _apply_blocks(model: Model, blocks: Blocks, residual: Array) -> Array:
 
 
 def affords_blocks(model: Model) -> bool:
-    return max(side.rank for side in model.sides) <= t.BLOCK_PRECONDITIONER_RANK
+    return model.n_functions * max(side.rank for side in model.sides) <= t.BLOCK_PRECONDITIONER_RANK
 
 
 def solve(
@@ -123,8 +121,11 @@ def solve(
 ) -> tuple[Array, Array]:
     """Solve with the information plus a (B, size) diagonal. Also say which problems got there.
 
-    Blocks that were ``kept`` from a site nearby serve again, if they have this precision.
+    Blocks that were ``kept`` from a site nearby serve again, if they have this precision. The
+    information of a moving model includes that of its prior.
     """
+    if fisher.prior_precision is not None:
+        ridge = ridge + fisher.prior_precision
     load = ops.cast(ridge, rhs.dtype)
     precondition: Callable[[Array], Array]
     if kept is not None and kept.G.dtype == rhs.dtype:

@@ -132,7 +132,7 @@ _FINDINGS: WeakKeyDictionary[Model, Findings] = WeakKeyDictionary()
 
 def examine(model: Model) -> Findings:
     """Return what the known factors leave open; computed once, in double precision."""
-    model = model.family.in_double.model(model.roles)
+    model = model.family.in_double.model(model.roles)  # That is a still one.
     if model not in _FINDINGS:
         with ops.quiet():
             _FINDINGS[model] = Findings(

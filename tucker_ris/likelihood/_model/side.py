@@ -30,13 +30,16 @@ class Side:
         self.known, self.n_ones = S, n_ones
         if n_ones:
             S = tl.concatenate([S, ops.ones((S.shape[0], n_ones), S)], axis=1)
-        self.rank, self.width = int(self.known.shape[1]), int(S.shape[1])
+        self.rank = int(self.known.shape[1])
         # Columns of unit mean power; the caller gives ``scale`` back to the fitted H.
         peak = ops.amax(abs(S), 0)
         peak = peak + (peak == 0)
         norm = ops.abs2(S / peak).mean(0) ** 0.5
         self.scale = peak * (norm + (norm == 0))
-        self.S = S / self.scale
+        self._hold(S / self.scale)
+
+    def _hold(self, S: Array) -> None:
+        self.S, self.width = S, int(S.shape[1])
         self._conjugate = ops.contiguous(self.S.conj())
         self._power = ops.contiguous(ops.abs2(self.S))
 
@@ -44,6 +47,14 @@ class Side:
     def span(self) -> "Side":
         """The side with the same span, and no repeated column of ones."""
         return Side(self.known, 1) if self.n_ones > 1 else self
+
+    def tie(self, x: Array) -> Array:
+        """Give the components that share a column of H their mean, on the last axis. None do."""
+        return x
+
+    def tie_information(self, matrix: Array) -> Array:
+        """Return a regular matrix that acts on tied columns as this (B, R, R) information does."""
+        return matrix
 
     def synthesize(self, columns: Array) -> Array:
         """Turn (..., R) columns into (..., K) fibres."""

@@ -37,6 +37,7 @@ class Search(NamedTuple):
     seed: int
     n_iter_max: int
     n_restarts: int | None  # None leaves it to the model's size.
+    motion: bool | None = None  # Whether G moves. None leaves it to data that have a clock.
 
     def candidates(self) -> Candidates:
         """Return the models among which the search chooses."""

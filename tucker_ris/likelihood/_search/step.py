@@ -41,7 +41,7 @@ def _solve_for_step(
     preconditioner: Blocks | None,
 ) -> tuple[Array, Array, Array]:
     """Return the step, the drop of the cost that it promises, and where it was solved for."""
-    fisher = Fisher(model, site, counts_of(model, site.weights).columns)
+    fisher = Fisher(model, site, counts_of(model, site.weights, site.prior).columns)
     ridge = damping[:, None] * fisher.diagonal
     step, solved = solve(
         fisher,

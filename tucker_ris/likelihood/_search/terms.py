@@ -93,19 +93,25 @@ class Candidates:
         """Return each problem's price for a model's optional terms."""
         return look_up(model, data.weights, partial(self._price, model))
 
-    def optimum(self, model: Model, data: Data, attempt: Attempt) -> Optimum:
-        """Put an attempt in the shared form."""
-        point, cost = attempt.point, attempt.point.cost
+    def comparable_cost(self, model: Model, data: Data, point: Point) -> Array:
+        """Return a point's cost with the price of its terms; infinite if it is not finite."""
+        cost = point.cost
         if model is not self.base:
             # Costs compare only if they count the same columns of each slice.
-            columns, own = (counts_of(x, data.weights).columns for x in (self.base, model))
+            columns = counts_of(self.base, data.weights).columns
+            own = counts_of(model, data.weights, point.site.prior).columns
             cost = cost + ((columns - own) * point.spread + self.price(model, data))
+        return tl.where(ops.isfinite(cost), cost, float("inf"))
+
+    def optimum(self, model: Model, data: Data, attempt: Attempt) -> Optimum:
+        """Put an attempt in the shared form."""
+        point, cost = attempt.point, self.comparable_cost(model, data, attempt.point)
         no_turn = ops.ones((len(cost), model.K), point.site.a)
         return Optimum(
             point.site._replace(theta=self.widest.adopt(point.site.theta, model), weights=None),
             no_turn if point.turn is None else point.turn[:, 0, 0],
             model.terms.for_each(cost),
-            tl.where(ops.isfinite(cost), cost, float("inf")),
+            cost,
             attempt.settled,
             attempt.n_iter,
         )

@@ -328,7 +328,9 @@ def _run_tests(r: Residual, null: Null) -> tuple[Array, Array]:
 
     def exceeds(statistic: Array, formula: Callable[[Null], Count]) -> Derived:
         key = formula, leeway, n_spare
-        limit = look_up(model, data.weights, lambda n: formula(Null(model, data, n, leeway)), key)
+        limit = look_up(
+            model, data.weights, lambda n: formula(Null(model, data, n, leeway)), key, data.prior
+        )
         return ~(statistic <= limit)  # NaN fails too.
 
     never = ops.zeros_like(r.exact)
@@ -382,5 +384,7 @@ def diagnose(model: Model, data: Data, point: Point, settled: Array, leeway: flo
         nu=r.nu,
         nu_error=tl.where(faded, ops.at_least(r.nu_error, r.nu), r.nu_error),
         by_block=r.first_by_block / r.level[:, None] + r.white_energy.sum(1),
-        drift=ops.zeros_like(r.level) if data.clock is None else drift_score(r, data.clock),
+        drift=ops.zeros_like(r.level)
+        if data.clock is None or data.prior
+        else drift_score(r, data.clock),
     )

@@ -54,7 +54,7 @@ class Residual:
 
     def __init__(self, model: Model, data: Data, point: Point) -> None:
         self.model, self.data, self.site = model, data, point.site
-        self.counts = counts_of(model, data.weights)
+        self.counts = counts_of(model, data.weights, data.prior)
         self.n = Samples(model, data, self.counts)
         self._split(point)
         self._measure()
@@ -163,7 +163,7 @@ class Residual:
         return total(self.slice_levels) / self.n.slices
 
     @cached_property
-    def first_misfit(self) -> Array:
+    def first_misfit(self) -> Derived:
         return self.first_energy / (self.level * self.n.first)
 
     @cached_property

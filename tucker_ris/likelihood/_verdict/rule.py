@@ -13,6 +13,7 @@
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import tensorly as tl
@@ -20,7 +21,7 @@ import tensorly as tl
 from ..._status import Status
 from ...backend import Array, Derived, ops
 from ...inference import Votes
-from ...tenalg import apply_where, effective_rank
+from ...tenalg import apply_where, choose, effective_rank
 from .. import _thresholds as t
 from .._model.cost import Point, in_single_if_it_serves
 from .._model.counts import counts_of
@@ -34,7 +35,7 @@ from .diagnosis import Verdict, diagnose
 def _is_well_conditioned(model: Model, data: Data, theta: Array) -> Derived:
     """Whether both H have a high rank, all of many blocks are there, and there is no term."""
     answer = ops.isfinite(theta[:, 0]) & (model.has_ample_blocks and not any(model.terms))
-    answer = answer & (counts_of(model, data.weights).blocks == model.K)
+    answer = answer & (data.prior is None) & (counts_of(model, data.weights).blocks == model.K)
     for pair in model.unpack(theta):
         answer = answer & (effective_rank(pair.H) > t.FULL_RANK)
     return answer
@@ -57,12 +58,17 @@ def judge(
     leeway: float = 0,
     quick: bool = False,
     preconditioner: Blocks | None = None,
+    bar_of_motion: Callable[[Verdict], tuple[Array, Array]] | None = None,
 ) -> Verdict:
     """Test a fit's residual, find its error bar, and say whether it is believed at once.
 
-    The error bar of a ``quick`` attempt is found in single precision.
+    The error bar of a ``quick`` attempt is found in single precision. A moving model brings
+    ``bar_of_motion``, which returns its bar at the last block, and where that is reliable.
     """
-    verdict, n = diagnose(model, data, point, settled, leeway), counts_of(model, data.weights)
+    verdict, n = (
+        diagnose(model, data, point, settled, leeway),
+        counts_of(model, data.weights, data.prior),
+    )
     passed = verdict.has(Status.CONVERGED)
     # In a well-conditioned problem the directions of the slices pin the factors. So these cannot
     # absorb a term, and each unknown takes its own unit of noise, which gives the error bar.
@@ -78,15 +84,18 @@ def judge(
         return verdict.flagged({flaw: passed})
 
     # In any other, the error bar comes from the Fisher information.
-    probe = partial(in_single_if_it_serves, error_bar) if quick else error_bar
-    bar, reliable = apply_where(
-        passed & ~well_conditioned,
-        partial(probe, model),
-        point.site,
-        verdict.shares,
-        preconditioner,
-        otherwise=(bar, passed),
-    )
+    if bar_of_motion is None:
+        probe = partial(in_single_if_it_serves, error_bar) if quick else error_bar
+        bar, reliable = apply_where(
+            passed & ~well_conditioned,
+            partial(probe, model),
+            point.site,
+            verdict.shares,
+            preconditioner,
+            otherwise=(bar, passed),
+        )
+    else:
+        bar, reliable = choose(passed, bar_of_motion(verdict), (bar, passed))
     small = reliable & (bar < t.SMALL_ERROR_BAR)
     # Without noise, any error bar that is not small shows a direction that the data hide.
     determined = tl.where(verdict.exact, small, bar < t.LARGEST_ERROR_BAR)
