@@ -51,7 +51,7 @@ from .routes import SHORT_TRAINING, choose_route
 from .short_training import short_halves
 
 
-def _as_estimate(
+def as_estimate(
     solved: Solved,
     protocol: Protocol,
     method: str,
@@ -264,7 +264,7 @@ def estimate(
             solved = split_batch(map_in_threads(solve, problems, size), batch)
     if not batch and int(solved.status) == Status.INVALID_DATA:
         refuse_invalid(received, valid)
-    result = _as_estimate(
+    result = as_estimate(
         tree_map(ops.released, solved), protocol, method, valid, has_known_H, frequencies
     )
     result = result if shape is None else replace(result, surface_shape=shape)

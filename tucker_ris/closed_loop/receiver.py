@@ -92,6 +92,10 @@ class Receiver:
         data = Data(slices, None, noise * flatten(gain, 4) ** 2, stated)
         return data.with_spare((self._slot_filter[M:] * factor) @ signal) if T > M else data, scale
 
+    def heard(self, H_d: Array) -> Array:
+        """Return the model's second factor for a physical H_d, in double precision."""
+        return self.pilot_gain * self._mix @ H_d
+
     def fixed_factors(self, H_d: Array, H_u: Array) -> tuple[Array, Array]:
         """Return the model's two factors H, for known channels."""
         first, second = (unit_columns(ops.to_double(H)) for H in (H_u, H_d))

@@ -35,6 +35,7 @@ from ..tenalg import flatten, split_batch, take, tree_map
 from .between_subcarriers import estimate_at, estimated_profiles
 from .bound import Cases, expected_errors
 from .error_energy import LinkErrors
+from .tracking.state import TrackState
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,6 +125,10 @@ class Estimate(Batched):
         As it was given to :func:`estimate`.
     protocol : Protocol or None
         The one that was used, from which the expected errors follow.
+    times : float64 array of shape (K,), or None
+        Of each block, in seconds, if they were given.
+    tracking : optional
+        The state from which :func:`track` goes on; ``None`` after a full training.
     """
 
     channels: Channels
@@ -151,8 +156,10 @@ class Estimate(Batched):
     band_errors: ResultArray = None
     surface_shape: tuple[int, int] | None = None
     protocol: Protocol | None = None
+    times: ResultArray = None
+    tracking: TrackState | None = None
 
-    _shared = ("capture_shape", "surface_shape", "protocol")
+    _shared = ("capture_shape", "surface_shape", "protocol", "times")
 
     def __post_init__(self) -> None:
         for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
@@ -168,7 +175,8 @@ class Estimate(Batched):
     @property
     def _used_shape(self) -> bool:
         """Whether this is from short training, the only narrowband fit that carries its errors."""
-        return self.band_errors is not None and self.channels.frequencies is None
+        carries_errors = self.band_errors is not None and self.surface_shape is not None
+        return carries_errors and self.channels.frequencies is None
 
     @property
     def reason(self) -> Any:
@@ -358,6 +366,8 @@ def summary(result: Estimate, _: object = None) -> str:
     if channels.frequencies is not None:
         sizes["F"] = len(channels.frequencies)
     given = ["a known H"] if result.has_known_H else []
+    if result.tracking is not None:
+        given = ["G tracked from frame to frame"]
     if result._used_shape and result.surface_shape is not None:
         given.append("the angular spectrum of {} x {} elements".format(*result.surface_shape))
     check = "judged by held-out blocks" if result._used_shape else _misfit(result) + median

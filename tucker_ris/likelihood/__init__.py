@@ -55,11 +55,12 @@ from ._model.rank import examine
 from ._search.schedule import starts
 from ._search.search import Guess, Search
 from ._search.solution import Motion, Solution, assess, maximize_likelihood, shows_motion
-from ._thresholds import LARGEST_ERROR_BAR, SMALL_MODEL
+from ._thresholds import FAR_OVER_STATED, LARGEST_ERROR_BAR, SMALL_MODEL
 from ._verdict.diagnosis import Verdict
 
 __all__ = [
     "ALL_TERMS",
+    "FAR_OVER_STATED",
     "LARGEST_ERROR_BAR",
     "N_LINES",
     "SMALL_MODEL",
