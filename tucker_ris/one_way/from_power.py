@@ -23,7 +23,8 @@ from ..tenalg import expand, map_chunks, split_batch
 from .channel.repeats import Repeats
 from .inputs import admit_surface_shape, coding_of
 from .power.choice import PowerBench, TestedFit, fit_best_model
-from .power.fronts import FoundFronts, front_bytes
+from .power.front_search import front_bytes
+from .power.fronts import FoundFronts
 from .power.ridge import ridge_bytes
 from .power.verdict import PowerVerdict, judge_powers
 from .power_result import PowerEstimate

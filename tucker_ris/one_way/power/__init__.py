@@ -9,7 +9,8 @@ of a short vector that is linear in the pattern, and two models of that vector c
   then judge the fit, so their error is slightly optimistic.
 - ``fronts.py`` needs the surface's shape. It models the elements as a few curved wavefronts
   (``front_space.py``) with six unknowns each, which it finds on a grid (``front_grid.py``) and
-  refines by Levenberg-Marquardt (``front_model.py``).
+  refines by Levenberg-Marquardt (``front_model.py``), one more at a time (``front_search.py``).
+  ``priors/wavefronts.py`` takes the same search to complex samples.
 
 ``choice.py`` keeps the model that predicts held-out readings better. It is believed if the paired t
 test prefers its predictions to the mean reading. ``verdict.py`` adds the faults that held-out

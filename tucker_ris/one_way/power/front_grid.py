@@ -28,30 +28,33 @@ class FrontGrid:
         for at in rungs:
             yield ops.abs2(self._space.matched(at, rows)).T / (self._strengths[at] + _UNSEEN)
 
-    def _square_scores(self, excess: Array, seen: Array, rungs: Sequence[int]) -> Iterable[Array]:
+    def _square_scores(
+        self, excess: Array, targets: FrontTargets, rungs: Sequence[int]
+    ) -> Iterable[Array]:
         """Yield how the (n, K) powers less their mean correlate with each front's power."""
+        seen, n_seen = targets.seen, targets.n_seen
         for at in rungs:
             power = ops.abs2(self._responses(at)).T
-            variation = seen @ power**2 - (seen @ power) ** 2 / _count(seen)
+            variation = seen @ power**2 - (seen @ power) ** 2 / n_seen
             yield excess @ power / (abs(variation) + _UNSEEN) ** 0.5
 
     def first_fronts(self, targets: FrontTargets, count: int) -> Fronts:
-        """Return ``2 count`` starts for each fit, in a row.
+        """Return ``2 count`` starts for each fit of amplitudes, in a row.
 
         Beside a strong direct path the power is linear in a front's response. Without one it is
         that response's square. Each of the two gives half of the starts.
         """
         model, seen = self.model, targets.seen
-        mean = (targets.amplitudes**2 * seen).sum(-1)[:, None] / _count(seen)
-        excess = (targets.amplitudes**2 - mean) * seen
+        mean = (targets.values**2 * seen).sum(-1)[:, None] / targets.n_seen
+        excess = targets.about_mean(targets.values**2)
         # Real patterns cannot tell a front from its mirror image, which curves the other way.
         rungs = self._rungs if ops.is_complex(model.patterns) else self._space.diverging
-        scores = self._linear_scores(excess, rungs), self._square_scores(excess, seen, rungs)
+        scores = self._linear_scores(excess, rungs), self._square_scores(excess, targets, rungs)
         geometry = tl.concatenate([self._space.best_cells(x, count, rungs) for x in scores], axis=1)
 
         response = model.responses(self._space.elements(geometry)) * seen[:, None]
-        strength = (ops.energy(response) + _UNSEEN) / _count(seen)
-        product = (response.conj() * excess[:, None]).sum(-1) / (strength * _count(seen))  # c d*
+        strength = (ops.energy(response) + _UNSEEN) / targets.n_seen
+        product = (response.conj() * excess[:, None]).sum(-1) / (strength * targets.n_seen)  # c d*
         stronger = (_STRONGER_SHARE * mean + ops.tiny(mean)) ** 0.5 + 0j
         by_square, is_linear = stronger / strength**0.5, ops.arange(2 * count, seen) < count
         gain = tl.where(is_linear, product / stronger, by_square)
@@ -66,15 +69,10 @@ class FrontGrid:
     def next_fronts(self, targets: FrontTargets, fronts: Fronts, count: int) -> tuple[Array, Array]:
         """Return the (n, count) geometries and gains of fronts that match what a fit leaves."""
         model = self.model
-        field, amplitudes = model.predict(fronts)
-        along = field.conj() / amplitudes * targets.seen
-        weights = along * (targets.amplitudes - amplitudes)
+        read = model.predict(fronts)
+        weights = read.by_field * (targets.values - read.values) * targets.seen
         geometry = self._space.best_cells(self._linear_scores(weights, self._rungs), count)
         response = model.responses(self._space.elements(geometry))
         strength = ops.energy(response * targets.seen[:, None]) + _UNSEEN
-        # The amplitude shows only the half of a change's power that lies along the field.
+        # A real value shows only half of a change's power.
         return geometry, 2 * (response * weights[:, None]).sum(-1).conj() / strength
-
-
-def _count(seen: Array) -> Array:
-    return ops.at_least(seen.sum(-1), 1.0)[:, None]

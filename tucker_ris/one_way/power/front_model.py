@@ -4,14 +4,16 @@ The amplitude under a pattern s is
 
     sqrt(|d + sum_p c_p (front_p . s)|^2 + floor^2)
 
-where the floor stands for noise, and for whatever else does not add coherently.
+where the floor stands for noise, and for whatever else does not add coherently. Complex samples
+show the field between the bars itself.
 """
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
-from ...backend import Array, ops
+from ...backend import Array, from_host, ops
 from ...tenalg import Trial, descend, flatten, promised_drop, start_descent
 from ..channel.problem import ROUNDING
 from .front_space import FrontSpace
@@ -34,8 +36,25 @@ class Fronts(NamedTuple):
 class FrontTargets(NamedTuple):
     """What n fits are to match."""
 
-    amplitudes: Array  # (n, K)
+    values: Array  # (n, K) real
     seen: Array  # (n, K) ones and zeros
+
+    @property
+    def n_seen(self) -> Array:
+        """Their (n, 1) count, but at least one."""
+        return ops.at_least(self.seen.sum(-1), 1.0)[:, None]
+
+    def about_mean(self, x: Array) -> Array:
+        """Return (n, K) numbers less the mean of the seen ones, and zero for the others."""
+        return (x - (x * self.seen).sum(-1)[:, None] / self.n_seen) * self.seen
+
+
+class FrontReadings(NamedTuple):
+    """The (n, K) values that fronts give, and their slopes."""
+
+    values: Array
+    by_field: Array  # A change of the field moves a value by the real part of it times this.
+    by_floor: Array
 
 
 class _Linearised(NamedTuple):
@@ -73,25 +92,27 @@ class FrontModel:
         """Return the (n, N) sum of the fronts."""
         return (fronts.gains[:, None, :-1] @ self.space.elements(fronts.geometry))[:, 0]
 
-    def predict(self, fronts: Fronts) -> tuple[Array, Array]:
-        """Return the (n, K) coherent fields, and the amplitudes."""
-        field = self.responses(self.cascade(fronts)) + fronts.gains[:, -1:]
-        return field, _with_floor(field, fronts.floor)
+    def _read(self, field: Array, floor: Array) -> FrontReadings:
+        amplitudes = (ops.abs2(field) + floor[:, None] ** 2 + ops.tiny(floor)) ** 0.5
+        return FrontReadings(amplitudes, field.conj() / amplitudes, floor[:, None] / amplitudes)
+
+    def predict(self, fronts: Fronts) -> FrontReadings:
+        """Return what the fronts give under each pattern."""
+        return self._read(self.responses(self.cascade(fronts)) + fronts.gains[:, -1:], fronts.floor)
 
     def _linearise(self, targets: FrontTargets, fronts: Fronts) -> _Linearised:
         elements, gains = self.space.elements(fronts.geometry), fronts.gains
         by_gain = self.responses(elements)
         by_geometry = self.responses(elements[:, :, None] * self.space.powers)
         field = (gains[:, None, :-1] @ by_gain)[:, 0] + gains[:, -1:]
-        amplitudes = _with_floor(field, fronts.floor)
-        # A change of the field moves the amplitude by its part along the field.
-        along = (field.conj() * targets.seen / amplitudes)[:, None]
+        read = self._read(field, fronts.floor)
+        along = (read.by_field * targets.seen)[:, None]
         by_gain = tl.concatenate([by_gain * along, along], axis=1)
         by_geometry = -(by_geometry * gains[:, :-1, None, None] * along[:, None]).imag
-        by_floor = (fronts.floor[:, None] * targets.seen / amplitudes)[:, None]
+        by_floor = (read.by_floor * targets.seen)[:, None]
         by_geometry = by_geometry.reshape(len(field), -1, field.shape[1])
         jacobian = tl.concatenate([by_geometry, by_gain.real, -by_gain.imag, by_floor], axis=1)
-        residual = (targets.amplitudes - amplitudes) * targets.seen
+        residual = (targets.values - read.values) * targets.seen
         return _Linearised(
             fronts,
             ops.energy(residual),
@@ -117,14 +138,27 @@ class FrontModel:
     def refine(
         self, targets: FrontTargets, fronts: Fronts, n_steps: int
     ) -> tuple[Fronts, Array, Array]:
-        """Fit the amplitudes by Levenberg-Marquardt. Return the fronts, costs and step counts."""
+        """Fit the targets by Levenberg-Marquardt. Return the fronts, costs and step counts."""
         start = start_descent(self._linearise(targets, fronts), _FIRST_DAMPING)
         run = descend(self._try_step, targets, start, n_iter_max=n_steps)
         return run.state.point.fronts, run.state.point.cost, run.n_iter
 
 
-def _with_floor(field: Array, floor: Array) -> Array:
-    return (ops.abs2(field) + floor[:, None] ** 2 + ops.tiny(floor)) ** 0.5
+class CoherentFrontModel(FrontModel):
+    """Fronts for K complex samples. Its 2 K values are their real and then imaginary parts."""
+
+    def __init__(self, patterns: Array, shape: tuple[int, int]) -> None:
+        super().__init__(tl.concatenate([patterns, patterns]), shape)
+        self._parts = from_host(np.repeat([1, -1j], len(patterns)), patterns)
+
+    def _read(self, field: Array, floor: Array) -> FrontReadings:
+        values = (field * self._parts).real
+        return FrontReadings(values, self._parts[None], ops.zeros_like(values))
+
+    def mean_field(self, targets: FrontTargets) -> Array:
+        """Return the (n,) means of the samples."""
+        samples = targets.values * targets.seen * self._parts.conj()
+        return 2 * samples.sum(-1) / targets.n_seen[:, 0]
 
 
 def _moved(fronts: Fronts, step: Array) -> Fronts:

@@ -21,10 +21,6 @@ class PowerReadings(NamedTuple):
     fitted_by: Array  # (B, K, fits) whether a fit sees a reading
     deviation: Array  # (B, K) the amplitudes less their mean
 
-    def held_out(self, predicted: Array) -> Array:
-        """Pick from (B, K, fits) amplitudes those of the folds that did not see them."""
-        return (predicted * ~self.fitted_by)[..., :-1].sum(-1) * self.design.used
-
 
 class PowerFit(NamedTuple):
     """One model, fitted to each fold and to all readings."""
@@ -34,15 +30,24 @@ class PowerFit(NamedTuple):
     n_iter: Array
 
 
+def fitted_by(repeats: Repeats, used: Array) -> Array:
+    """Return (B, K, fits) flags of the readings that each fit sees."""
+    held_out_by = repeats.fold_masks(used).swapaxes(1, 2)
+    return tl.concatenate([used[..., None] & ~held_out_by, used[..., None]], axis=2)
+
+
+def held_out(sees: Array, predicted: Array) -> Array:
+    """Pick from (B, K, fits) predictions those of the folds that did not see the readings."""
+    return (predicted * ~sees).sum(-1) * sees[..., -1]
+
+
 def deal_into_folds(
     patterns: Array, repeats: Repeats, amplitudes: Array, used: Array
 ) -> PowerReadings:
     """Prepare (B, K) amplitudes, of which the (B, K) flagged ones are to be fitted."""
     design, amplitudes = design_of(patterns, used), amplitudes * used
-    held_out_by = repeats.fold_masks(used).swapaxes(1, 2)
-    fitted_by = tl.concatenate([used[..., None] & ~held_out_by, used[..., None]], axis=2)
     deviation = (amplitudes - (amplitudes.sum(-1) / design.n_used)[:, None]) * used
-    return PowerReadings(design, amplitudes, fitted_by, deviation)
+    return PowerReadings(design, amplitudes, fitted_by(repeats, used), deviation)
 
 
 def amplitudes_under(patterns: Array, columns: Array) -> Array:

@@ -17,7 +17,7 @@ import tensorly as tl
 from ...backend import Array, ops, random_like
 from ...tenalg import choose, flatten, iterate
 from ..channel.pattern_basis import PatternBasis, from_zero_pattern
-from .readings import N_FITS, WIDTH, PowerFit, PowerReadings
+from .readings import N_FITS, WIDTH, PowerFit, PowerReadings, held_out
 
 _FIRST_RIDGE = 0.5  # Of the patterns' mean squared singular value.
 _MOST_HALVINGS = 20  # The ridge is then a millionth, below the rounding of any reading.
@@ -83,8 +83,8 @@ def fit_ridge(readings: PowerReadings, seed: int) -> PowerFit:
         stir = tl.concatenate([stir] * N_FITS, axis=1) * unexplained[:, None, None]
         coordinates = _fit_at_ridge(readings, path.coordinates + stir, path.ridge)
         predicted = ops.energy(_vectors(readings.design, coordinates)) ** 0.5
-        held_out = readings.held_out(predicted)
-        new = _RidgeChoice(ops.energy(held_out - readings.amplitudes), coordinates, held_out)
+        predicted = held_out(readings.fitted_by, predicted)
+        new = _RidgeChoice(ops.energy(predicted - readings.amplitudes), coordinates, predicted)
         n_worse = tl.where(new.cost < _CLEARLY_LOWER * path.best.cost, 0, path.n_worse + 1)
         best = choose(new.cost < path.best.cost, new, path.best)
         return _RidgePath(coordinates, path.ridge / 2, best, n_worse), n_worse >= _PATIENCE
