@@ -111,7 +111,7 @@ def test_the_gain_allows_for_the_optimism_of_the_fit():
         beams = quietly(tr.beamform_one_way, fit := one.fit())
         truth = one.gain_db(beams.ris)
         promised.append(beams.gain_db - truth)
-        predicted.append(fit.predict_dbm(beams.ris[None])[0] - 30 - db(fit.mean_power) - truth)
+        predicted.append(fit.predict_dbm(beams.ris[None])[0] - 30 - db(one.power(beams.ris[None])))
     assert abs(np.mean(promised)) < 1
     assert np.mean(predicted) > 2
     assert "dB over the mean of the measured patterns" in str(beams)

@@ -20,6 +20,7 @@ from .forecast import Forecast, as_fitted, forecast_of_samples
 from .from_power import estimate_from_power
 from .from_samples import estimate_one_way
 from .inputs import admit_surface_shape
+from .power.front_space import FrontSpace
 from .power_result import PowerEstimate
 from .priors.angular_grid import Angles
 from .samples_result import OneWayEstimate
@@ -28,6 +29,7 @@ from .shared_result import caveats
 __all__ = [
     "Angles",
     "Forecast",
+    "FrontSpace",
     "OneWayEstimate",
     "PowerEstimate",
     "admit_surface_shape",

@@ -13,6 +13,7 @@ from .channel.problem import OneWayModel
 from .channel.repeats import Repeats
 from .inputs import Pilots, problem_bytes
 from .terms.definitions import TERMS, SampleGrid
+from .verdict.in_time import Timeline
 
 
 @on_input_device
@@ -84,7 +85,14 @@ def cramer_rao_bound_one_way(
     has_phases, F = check_flag("block_phase", block_phase), columns.shape[1]
     terms = tuple(has_phases and term.name == "block_phase" for term in TERMS)
     model = OneWayModel(
-        known, Repeats(known), SampleGrid(R, S, F), direct is not None, terms, 0, filters.unmix
+        known,
+        Repeats(known),
+        Timeline(known),
+        SampleGrid(R, S, F),
+        direct is not None,
+        terms,
+        0,
+        filters.unmix,
     )
     sampled = columns if filters.mix is None else filters.mix @ columns
     errors = map_chunks(

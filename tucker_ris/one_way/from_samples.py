@@ -44,14 +44,17 @@ from .report import LinkFields, describe
 from .samples_result import OneWayEstimate
 from .stages import solve
 from .terms.definitions import TERMS, SampleGrid
+from .verdict.in_time import Timeline
 from .verdict.noise import MEASURED_SLACK, Noise
 from .verdict.spoilt_blocks import measured_blocks, measured_subcarriers
 
 _STATED_SAMPLES = 1e6  # A stated variance counts as measured from so many.
+_ON_SUBCARRIERS = ("cascade", "direct", "free_cascade")
 # Powers are not among these, since single precision cannot hold the square of every sample.
 _IN_THE_SAMPLES_PRECISION = (
     *("cascade", "direct", "held_out_error", "misfit", "expected_errors", "antenna_errors"),
     *("block_misfit", "shrinkage", "mean_pattern", "blocks_needed", "shape_gain", "curvature"),
+    *("drift", "free_cascade"),
     *(term.name for term in TERMS),
 )
 
@@ -100,7 +103,7 @@ def _solve_chunk(model: OneWayModel, pilots: Pilots, links: _Links) -> LinkField
     noise = Noise(level / power, count, slack * ops.ones_like(count))
     samples = ops.contiguous(flatten(Z.swapaxes(1, 4), 3)) * expand(power**-0.5, 2)
     scale = tl.where(usable, peak * power**0.5, 0.0)
-    return describe(model, solve(model, samples, used, noise), links.blocks, scale)
+    return describe(model, *solve(model, samples, used, noise), links.blocks, scale)
 
 
 def _solve_on(
@@ -124,9 +127,7 @@ def _solve_on(
         whole[:, index] = x
         return whole
 
-    return solved._replace(
-        cascade=on_whole_band(solved.cascade), direct=on_whole_band(solved.direct)
-    )
+    return solved._replace(**{x: on_whole_band(getattr(solved, x)) for x in _ON_SUBCARRIERS})
 
 
 def _solve(
@@ -154,7 +155,7 @@ def _as_estimate(
         fields[name] = ops.to_precision(fields[name], single=ops.is_single(capture.received))
     fields["pilot_power"] = ops.full(links.status.shape, pilots.power, links.mean_power)
     if capture.frequencies is None:
-        fields |= {name: fields[name][:, 0] for name in ("cascade", "direct")}
+        fields |= {name: fields[name][:, 0] for name in _ON_SUBCARRIERS}
     else:
         fields["valid_subcarriers"] = measured
     if not bool(links.has_direct.any()):
@@ -162,13 +163,14 @@ def _as_estimate(
     if not bool((links.blind != 0).any()):
         fields["blind"] = None
     if model.surface_shape is None:
-        fields |= {"shape_gain": None, "curvature": None}
+        fields |= dict.fromkeys(("shape_gain", "curvature", "free_cascade", "free_element_errors"))
     return OneWayEstimate(
         **{name: split_batch(x, capture.batch_shape) for name, x in fields.items()},
         **coding_of(ops.detach(capture.patterns)),
         frequencies=capture.frequencies,
         surface_shape=model.surface_shape,
         spelling=capture.spelling,
+        hides_drift=model.timeline.hides_drift,
         patterns=tl.copy(ops.indexable(ops.detach(capture.patterns))),
     )
 
@@ -303,6 +305,7 @@ def estimate_one_way(
     model = OneWayModel(
         patterns=S,
         repeats=Repeats(S),
+        timeline=Timeline(S, capture.times),
         grid=SampleGrid(R, filters.n_senders, F, in_hertz),
         direct=check_option("direct", direct),
         terms=tuple(check_option(term.name, options[term.name]) for term in TERMS),

@@ -38,6 +38,25 @@ def _draw_term(axes: "Axes", fit: Any, values: NDArray[Any], title: str, unit: s
     label(axes, title, "Block", unit)
 
 
+def _draw_drift(axes: "Axes", fit: Any) -> None:
+    used, drift = (to_numpy(x).ravel() for x in (fit.valid_blocks, fit.drift))
+    blocks = np.flatnonzero(used)
+    axes.plot(blocks, 20 * np.log10(abs(drift[used])), color="C0")
+    label(axes, "Drift, against the last block", "Block", "Gain (dB)")
+    if drift.imag.any():
+        axes.yaxis.label.set_color("C0")
+        phases = axes.twinx()
+        turned = np.unwrap(np.angle(drift[used])[::-1])[::-1]
+        phases.plot(blocks, np.degrees(turned), "--", color="C1")
+        phases.set_ylabel("Phase (degrees, dashed)", color="C1")
+
+
+def _mark_change(axes: "Axes", fit: Any) -> None:
+    if fit.change_block is not None and (block := to_numpy(fit.change_block).item()) >= 0:
+        axes.axvline(block - 0.5, color="C1", label=f"Change near block {block}")
+        axes.legend(fontsize="small")
+
+
 def _draw_power_errors(axes: "Axes", result: Any) -> None:
     """In the log's order, these show a drift, or where the readings slip."""
     measured, predicted = (
@@ -111,6 +130,8 @@ def plot_one_way(fit: Any, figure: "Figure | None") -> "Figure":
     new_panels(fit, None, 1, 1)  # This refuses a batch, before anything assumes one link.
     draw_blocks = draw_residuals if hasattr(fit, "block_misfit") else _draw_power_errors
     panels: list[Callable[[Axes], None]] = [partial(draw_blocks, result=fit)]
+    if _has(fit, "has_drift"):
+        panels.append(partial(_draw_drift, fit=fit))
     if _has(fit, "has_block_phase"):
         panels.append(partial(draw_phases, result=fit))
     if _has(fit, "has_block_delay"):
@@ -132,5 +153,6 @@ def plot_one_way(fit: Any, figure: "Figure | None") -> "Figure":
     drawn, all_axes = new_panels(fit, figure, -(-len(panels) // _PANELS_IN_A_ROW), len(panels))
     for draw, axes in zip(panels, all_axes, strict=True):
         draw(axes)
+    _mark_change(all_axes[0], fit)
     add_verdict(drawn, fit.reason)
     return drawn

@@ -7,13 +7,16 @@ import tensorly as tl
 
 from .._status import Status
 from ..backend import Array, ops
-from ..tenalg import expand
+from ..tenalg import choose, expand
 from .channel.pattern_basis import PatternBasis, from_zero_pattern, never_switched, open_directions
 from .channel.problem import ROUNDING, ChannelColumns, OneWayFit, OneWayModel
+from .priors.angular import ENOUGH_SPARE
 from .stages import OneWaySolution
 from .terms.definitions import TERMS, SampleGrid, exponent_of, in_use
+from .verdict.in_time import History
 from .verdict.rule import blocks_needed, widening
 
+_USUAL_MISFIT = 0.1  # Of the surface's part. Coupling leaves up to this on published surfaces.
 _LEAST_SIGNAL = 0.1  # An estimate that is nearly all error still counts as this share of signal.
 
 
@@ -55,6 +58,11 @@ class LinkFields(NamedTuple):
     curvature: Array
     blind: Array
     n_iter: Array
+    change_block: Array
+    has_drift: Array
+    drift: Array
+    free_cascade: Array
+    free_element_errors: Array
 
 
 def mean_pattern(patterns: Array, design: PatternBasis) -> Array:
@@ -118,19 +126,44 @@ def _error_bars(
     )
 
 
+def _noise_alone(solution: OneWaySolution) -> Array:
+    """Return the part of the residual's power that is surely noise. The rest was received.
+
+    Where nothing shows the noise, that is what exceeds the usual misfit. With few spare blocks the
+    residual also holds all that a prior cannot predict, so none of it is sure.
+    """
+    fit, known = solution.fit, solution.known_noise
+    level = ops.where_finite(fit.level)
+    surface = ops.at_least(ops.where_finite(fit.comparison.yardstick) - level, 0.0)
+    is_residual = ~fit.is_shrunk | (solution.problem.design.n_spare >= ENOUGH_SPARE)
+    presumed = ops.at_least(level - _USUAL_MISFIT * surface, 0.0) * is_residual
+    return tl.where(known.n_samples > 0, ops.at_most(known.level, level), presumed)
+
+
 def describe(
-    model: OneWayModel, solution: OneWaySolution, measured_blocks: Array, scale: Array
+    model: OneWayModel,
+    solution: OneWaySolution,
+    history: History,
+    measured_blocks: Array,
+    scale: Array,
 ) -> LinkFields:
     """Describe the fit of samples that were divided by a (B,) scale, which is 0 if they are bad."""
     fit, alignment = solution.fit, solution.alignment
     design, grid = solution.problem.design, model.grid
     values, factor = _in_reported_gauge(model, fit, design.used)
     power_scale = ops.abs2(factor[:, 0])
-    columns, errors = (
-        model.as_channel(from_zero_pattern(fit.centre, x)) * factor[:, None, None]
-        for x in (fit.estimate.columns[:, None], fit.estimate.errors)
-    )
-    channel = ChannelColumns(columns[:, 0], errors)
+
+    def reported(fit: OneWayFit) -> ChannelColumns:
+        columns, errors = (
+            model.as_channel(from_zero_pattern(fit.centre, x)) * factor[:, None, None]
+            for x in (fit.estimate.columns[:, None], fit.estimate.errors)
+        )
+        return ChannelColumns(columns[:, 0], errors)
+
+    channel = free = reported(fit)
+    if model.surface_shape is not None:  # Its prior fills in a dead element from its neighbours.
+        has_free = solution.free.determined & (design.n_spare >= ENOUGH_SPARE)
+        free = choose(has_free, reported(solution.free), channel)
     fixed = never_switched(model.patterns, design.used) & (model.direct is not False)
 
     def power_of(samples: Array, known: Array) -> Array:
@@ -140,27 +173,29 @@ def describe(
     measured, level = power_of(alignment.aligned, design.used), fit.level * power_scale
     mean_power = ops.where_finite(measured).sum(-1) / design.n_used
     noise_power = ops.at_most(
-        ops.where_finite(level) * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
+        _noise_alone(solution) * power_scale * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
     )
     by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
-    held_out = power_of(
-        design.held_out_predictions(alignment.aligned, alignment.residual), design.tested
-    )
+    held_out = power_of(alignment.aligned - fit.held_out, fit.held_out_weights > 0)
     bars = _error_bars(grid, design, fit, channel, fixed)
 
-    usable = scale > 0
+    usable, by_drift = scale > 0, history.drift_error
     unit = tl.where(usable, scale**2, math.nan)
-    columns = channel.columns.reshape(len(scale), -1, *grid[:3]).swapaxes(1, 4) * expand(scale, 4)
+
+    def physical(x: Array) -> Array:
+        return x.reshape(len(scale), -1, *grid[:3]).swapaxes(1, 4) * expand(scale, 4)
+
+    columns = physical(channel.columns)
     return LinkFields(
         cascade=columns[..., :-1],
         direct=columns[..., -1],
-        status=tl.where(usable, solution.status, int(Status.INVALID_DATA)),
+        status=tl.where(usable, history.status, int(Status.INVALID_DATA)),
         held_out_error=tl.where(usable, fit.comparison.ratio, math.nan),
         misfit=tl.where(usable, solution.noise.misfit(fit.level), math.nan),
         nonlinear=solution.noise.is_exceeded(fit.level, fit.n_independent),
         noise_variance=level * unit,
-        expected_errors=tl.where(usable[:, None], bars.expected_errors, 1.0),
-        antenna_errors=tl.where(expand(usable, 3), bars.antenna_errors, 1.0),
+        expected_errors=tl.where(usable[:, None], bars.expected_errors + by_drift[:, None], 1.0),
+        antenna_errors=tl.where(expand(usable, 3), bars.antenna_errors + expand(by_drift, 3), 1.0),
         element_errors=bars.element_errors * unit[:, None],
         shrinkage=bars.shrinkage,
         has_direct=fit.has_direct & usable,
@@ -168,7 +203,7 @@ def describe(
         **{f"has_{term.name}": fit.active[:, at] for at, term in enumerate(TERMS)},
         **{term.name: values[:, at] for at, term in enumerate(TERMS)},
         valid_blocks=design.used & measured_blocks,
-        corrupt_blocks=measured_blocks & ~design.used,
+        corrupt_blocks=measured_blocks & (history.disturbed | (history.used & ~design.used)),
         block_misfit=ops.where_finite(fit.block_levels / (fit.level[:, None] + ROUNDING)),
         slip_block=solution.slip_block,
         blocks_needed=blocks_needed(design, fit),
@@ -180,4 +215,9 @@ def describe(
         curvature=fit.curvature,
         blind=open_directions(solution.seen_by, fixed, by_model),
         n_iter=fit.n_iter,
+        change_block=history.change_block,
+        has_drift=history.has_drift,
+        drift=history.drift,
+        free_cascade=physical(free.columns)[..., :-1],
+        free_element_errors=ops.energy(free.errors[:, :, :-1]).mean(1) * unit[:, None],
     )

@@ -64,6 +64,14 @@ class OneWayEstimate(SurfaceFit):
         Those that were used. On the others ``cascade`` and ``direct`` are zero.
     slip_block : int array
         The block from which the readings sit beside the wrong patterns, or -1.
+    change_block : int array
+        Near this block the bench changed for good, or -1. The fit is then that of the blocks from
+        there on. If those are too few, it is that of all blocks, and is flagged.
+    has_drift, drift : bool array, complex array of shape (..., K)
+        Whether gain and phase drifted slowly, and that factor on each block. It is 1 at the last
+        block, which the channel and its error bars are for.
+    hides_drift : bool
+        Whether the patterns came in an order that hides a drift or a change, so none was sought.
     blocks_needed : array
         Roughly how many blocks would give an NMSE of -10 dB. NaN if no surface shows.
     antenna_errors : array, shape (..., R, S, 2)
@@ -80,6 +88,9 @@ class OneWayEstimate(SurfaceFit):
     shape_gain : array or None
         The held-out error of ridge regression over that with the learned angular spectrum. It is
         1 where the shape did not help, and the fit is then ridge regression.
+    free_cascade, free_element_errors : array or None
+        ``cascade`` and ``element_errors`` without the shape, if the blocks suffice for that. Dead
+        elements show in these.
     curvature : array or None
         Of the wavefront that was chosen: the surface's longer side over the distance of a source
         at a spacing of half a wavelength. Zero is the far field.
@@ -147,10 +158,16 @@ class OneWayEstimate(SurfaceFit):
     curvature: ResultArray | None = None
     spelling: Spelling | None = None
     patterns: ResultArray | None = None
+    change_block: ResultArray | None = None
+    has_drift: ResultArray | None = None
+    drift: ResultArray | None = None
+    hides_drift: bool = False
+    free_cascade: ResultArray | None = None
+    free_element_errors: ResultArray | None = None
 
     _shared = (
         *("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling"),
-        "patterns",
+        *("patterns", "hides_drift"),
     )
     _wording = Wording.ONE_WAY
 

@@ -23,6 +23,7 @@ from ..link import Batched
 from ..tenalg import expand
 from .plots import plot_one_way
 from .verdict.dead_elements import dead_flags, dead_lines
+from .verdict.in_time import history_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,6 +45,10 @@ class SurfaceFit(Batched):
     groups: ResultArray
     first_pattern: ResultArray
     blind: ResultArray | None
+    change_block: ResultArray | None = None
+    has_drift: ResultArray | None = None
+    drift: ResultArray | None = None
+    hides_drift: bool = False
     _wording: ClassVar[Wording]
 
     @property
@@ -71,6 +76,9 @@ class SurfaceFit(Batched):
         )
         for at in np.flatnonzero(status == Status.SLIPPED_LOG):
             reasons[at] += f": near block {listing([to_numpy(self.slip_block).ravel()[at]])}"
+        for at in np.flatnonzero(status == Status.CHANGED_BENCH):
+            if (block := to_numpy(self.change_block).ravel()[at]) >= 0:
+                reasons[at] += f": it changed near block {listing([block])}"
         self._detail(reasons, status)
         return reasons.reshape(self.batch_shape)[()]
 
@@ -156,10 +164,10 @@ class SurfaceFit(Batched):
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Draw what shows a bench's faults, for one link. This needs the ``plot`` extra.
 
-        The panels are each block's residual and terms, the predicted against the measured power of
-        held-out patterns, a band's delay profile, and each element's strength. With a gain for each
-        block the powers are left out, since those gains would make any prediction match. With a
-        ``surface_shape``, the elements' strengths and phases are drawn on the surface's grid.
+        The panels are each block's residual, terms and drift, the predicted against the measured
+        power of held-out patterns, a band's delay profile, and each element's strength. With a gain
+        for each block the powers are left out, since those gains would make any prediction match.
+        With a ``surface_shape``, the elements' strengths and phases are drawn on its grid.
         ``figure`` is as in :meth:`Study.plot`.
         """
         return plot_one_way(self, figure)
@@ -172,6 +180,7 @@ class SurfaceFit(Batched):
             counts.append(f"{grouped.sum()} of {grouped.size} found each group of elements")
         yield "Fit", "; ".join(counts)
         yield from caveats(self)
+        yield from history_lines(self)
         yield from dead_lines(self)
         if self.blind is not None and len(fixed := np.flatnonzero(to_numpy(self.groups) < 0)):
             yield (

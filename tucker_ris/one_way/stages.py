@@ -4,11 +4,17 @@
 2. Decide on the direct path, and fit the channel by least squares.
 3. Improve it by what else is known: matrices of rank one, and then each prior.
 4. Judge it.
+5. Test its errors in the order of time, and begin again if the bench drifted or changed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-from ..backend import Array
+import tensorly as tl
+
+from .._status import Status
+from ..backend import Array, ops
+from ..inference import has_status
 from ..tenalg import apply_where, choose
 from .channel.direct_path import decide_direct_path
 from .channel.least_squares import least_squares
@@ -17,10 +23,18 @@ from .channel.problem import ROUNDING, OneWayFit, OneWayModel, OneWayProblem
 from .priors.angular import ENOUGH_SPARE
 from .priors.choice import improve
 from .terms.alignment import Alignment
-from .terms.definitions import PHASE, scaling
+from .terms.definitions import GAIN, PHASE, scaling
 from .terms.errors import misfit_left
 from .terms.search import Found, find_terms
 from .verdict.held_out import fit_no_surface
+from .verdict.in_time import (
+    HeldOutBlocks,
+    History,
+    Timeline,
+    find_change,
+    find_short_state,
+    follow_bench,
+)
 from .verdict.noise import Noise, noise_of
 from .verdict.rule import Suspicions, status_of
 from .verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, slip_out_of_step
@@ -35,8 +49,9 @@ class OneWaySolution(NamedTuple):
     problem: OneWayProblem  # Without the blocks that were left out.
     alignment: Alignment
     fit: OneWayFit
-    noise: Noise
-    status: Array
+    free: OneWayFit  # That of least squares.
+    noise: Noise  # To judge the residual by.
+    known_noise: Noise  # All that shows it.
     slip_block: Array
     seen_by: PatternBasis  # The design that says which patterns can be predicted.
 
@@ -73,6 +88,14 @@ def _find_slip(model: OneWayModel, problem: OneWayProblem, found: Found) -> Arra
     return apply_where(is_poor, look_harder, problem, fit, free_scale, otherwise=late).block
 
 
+def _has_changed(timeline: Timeline, problem: OneWayProblem, fit: Alignment) -> Array:
+    errors = problem.design.held_out_residual(fit.residual)
+    held_out = HeldOutBlocks(
+        errors, fit.aligned - errors, problem.design.freedom, ops.zeros_like(fit.n_iter)
+    )
+    return find_change(timeline, timeline.in_order(held_out)).block >= 0
+
+
 def _without_corrupt_blocks(
     model: OneWayModel, problem: OneWayProblem, found: Found
 ) -> tuple[OneWayProblem, Found]:
@@ -84,6 +107,8 @@ def _without_corrupt_blocks(
         corrupt = _corrupt(problem, found.fit)
         if not bool(corrupt.any()):
             break
+        # The last few blocks of a bench that has changed are the only right ones.
+        corrupt = corrupt & ~_has_changed(model.timeline, problem, found.fit)[:, None]
         problem, found = apply_where(
             corrupt.any(-1),
             refit,
@@ -94,9 +119,37 @@ def _without_corrupt_blocks(
     return problem, found
 
 
-def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -> OneWaySolution:
-    """Fit and judge (B, K, J) samples at unit power, of which (B, K) blocks are used."""
-    problem = _problem(model, samples, used)
+def _late_or_early_change(
+    model: OneWayModel, design: PatternBasis, alignment: Alignment, used: Array
+) -> Array:
+    """Return where a few blocks at one end had another state, even if they passed for corrupt."""
+    K = used.shape[1]
+    last_fitted = ops.amax(ops.arange(K, used) * design.used)
+    n_later = (used & (ops.arange(K, used) > last_fitted[:, None])).sum(-1)
+    block = ops.full((len(used),), -1, last_fitted)
+    if not model.timeline.holds_patterns and K > 1:
+        with ops.quiet():
+            block = find_short_state(design, alignment.aligned, alignment.residual)
+    return tl.where((block < 0) & (n_later > 1), last_fitted + 1, block)
+
+
+def _held_out_blocks(
+    alignment: Alignment, fit: OneWayFit, status: Array, change_block: Array
+) -> HeldOutBlocks:
+    """Terms that hide the surface may only have followed a drift, which can then replace them."""
+    is_replaceable = has_status(status, Status.INSEPARABLE_TERMS)[:, None]
+    exponents = alignment.values[:, GAIN] + 1j * alignment.values[:, PHASE]
+    predictions, factors = alignment.aligned - fit.held_out, tl.exp(exponents * is_replaceable)
+    return HeldOutBlocks(
+        fit.held_out, predictions, fit.held_out_weights, status, factors, change_block
+    )
+
+
+def _solve_still(
+    model: OneWayModel, data: tuple[Array, Noise], used: Array, drift: Array
+) -> tuple[OneWaySolution, HeldOutBlocks]:
+    samples, given_noise = data
+    problem = _problem(model, samples / drift[..., None], used)
     found = find_terms(model, problem)
     slip_block = _find_slip(model, problem, found)
     problem, found = _without_corrupt_blocks(model, problem, found)
@@ -106,7 +159,7 @@ def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -
     alignment, free = found.fit, least_squares(model, problem, found)
     fit = improve(model, problem, alignment.aligned, free)
 
-    noise = noise_of(model, problem, alignment, given_noise)
+    noise = known_noise = noise_of(model, problem, alignment, given_noise)
     if model.surface_shape is not None:
         # With no spare block, the level includes what the prior cannot predict.
         noise = noise._replace(n_samples=noise.n_samples * (problem.design.n_spare >= ENOUGH_SPARE))
@@ -120,4 +173,15 @@ def solve(model: OneWayModel, samples: Array, used: Array, given_noise: Noise) -
     status = status_of(model, problem, alignment, fit, noise, suspicions)
 
     seen_by = problem.design if model.direct is False else with_direct
-    return OneWaySolution(problem, alignment, fit, noise, status, slip_block, seen_by)
+    solution = OneWaySolution(
+        problem, alignment, fit, free, noise, known_noise, slip_block, seen_by
+    )
+    change_block = _late_or_early_change(model, problem.design, alignment, used)
+    return solution, _held_out_blocks(alignment, fit, status, change_block)
+
+
+def solve(
+    model: OneWayModel, samples: Array, used: Array, given_noise: Noise
+) -> tuple[OneWaySolution, History]:
+    """Fit and judge (B, K, J) samples at unit power, of which (B, K) blocks are used."""
+    return follow_bench(model.timeline, partial(_solve_still, model), (samples, given_noise), used)

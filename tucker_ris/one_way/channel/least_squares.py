@@ -92,6 +92,8 @@ def least_squares(model: OneWayModel, problem: OneWayProblem, found: Found) -> O
         level=tl.where(redundant > 0, level, float("nan")),
         n_independent=ops.at_least(independent, 1.0),
         block_levels=design.block_levels(alignment.residual),
+        held_out=design.held_out_residual(alignment.residual),
+        held_out_weights=design.freedom,
         comparison=found.comparison,
         status=gravest(findings),
         n_iter=alignment.n_iter,

@@ -77,9 +77,13 @@ class PatternBasis(NamedTuple):
         rows = tl.concatenate([patterns - self.centre[:, None], ones], axis=2)
         return rows * self.used[..., None]
 
+    def held_out_residual(self, residual: Array) -> Array:
+        """Return the error with which least squares on the other blocks predicts each block."""
+        return residual * (1 / tl.where(self.tested, self.freedom, 1.0))[..., None]
+
     def held_out_predictions(self, samples: Array, residual: Array) -> Array:
         """Return what least squares on the other blocks predicts for each block."""
-        return samples - residual * (1 / tl.where(self.tested, self.freedom, 1.0))[..., None]
+        return samples - self.held_out_residual(residual)
 
     def block_levels(self, residual: Array) -> Array:
         """Return the (B, K) powers of noise that would leave each block's residual."""

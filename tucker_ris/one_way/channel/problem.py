@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..._status import Status
 from ...backend import Array, ops
 from ..terms.definitions import SampleGrid
+from ..verdict.in_time import Timeline
 from .pattern_basis import PatternBasis
 from .repeats import Repeats
 
@@ -17,6 +18,7 @@ class OneWayModel(NamedTuple):
 
     patterns: Array  # (K, N) in double precision, real if they are
     repeats: Repeats
+    timeline: Timeline
     grid: SampleGrid
     direct: bool | None  # None leaves it to the data.
     terms: tuple[bool | None, ...]  # The same for each of TERMS.
@@ -98,6 +100,8 @@ class OneWayFit(NamedTuple):
     level: Array  # (B,) the residual's power for each sample; NaN if no sample is redundant
     n_independent: Array  # (B,) the independent samples from which that level is known
     block_levels: Array  # (B, K) the same power in each block
+    held_out: Array  # (B, K, J) the error with which the other blocks predict each aligned one
+    held_out_weights: Array  # (B, K) inversely as its variance; zero where they do not
     comparison: HeldOutComparison
     status: Array  # What the stages have found wrong so far.
     n_iter: Array

@@ -9,7 +9,7 @@ from ...inference import gravest, predicts_better
 from ...tenalg import adjoint, apply_where, choose, expand, squared_norm
 from ..channel.components import leading_directions
 from ..channel.least_squares import n_draws, n_switched
-from ..channel.pattern_basis import PatternBasis, no_surface
+from ..channel.pattern_basis import PatternBasis, never_switched, no_surface
 from ..channel.problem import (
     ROUNDING,
     ChannelColumns,
@@ -19,6 +19,7 @@ from ..channel.problem import (
     OneWayProblem,
 )
 from ..channel.products import Products
+from ..verdict.coverage import are_aliased, are_alike, group_span
 from .angular_grid import Angles
 from .angular_spectrum import (
     Folds,
@@ -34,9 +35,6 @@ from .delay_profile import DelayPrior
 ENOUGH_SPARE = 8  # With so many spare blocks, least squares knows the noise better than the folds.
 # A curved front is put to the folds only if it makes the matched filter's peak this much higher.
 _SHARPER = 1.15
-# Random patterns see each direction with a gain whose relative variance is about 2 / K at most.
-# Patterns for which it is this many times 1 / K are blind to some directions, and alias others.
-_UNEVEN = 4.0
 # A fit from too few blocks for least squares must explain this share of the variation. With less,
 # its setting has under half of the best one's power.
 _USEFUL = 0.5
@@ -147,13 +145,6 @@ class AngularPrior:
         errors[:, :, :-1] = errors[:, :, :-1] + unseen + cut
         return ChannelColumns(columns, errors)
 
-    def _aliases(self, design: PatternBasis) -> Array:
-        front = self._angles.front(ops.zeros((len(design.used),), design.leverage))
-        # The span counts, and not how often a pattern was repeated.
-        gains = ops.energy(self._angles.analyze(front, design.directions))
-        unevenness = (gains**2).mean(-1) / (gains.mean(-1) ** 2 + ops.tiny(gains)) - 1
-        return unevenness * design.rank > _UNEVEN
-
     def improve(self, problem: OneWayProblem, aligned: Array, fit: OneWayFit) -> OneWayFit:
         """Return the fit under this prior. ``fit`` is that of least squares."""
         design, J = problem.design, self._model.grid.size
@@ -193,12 +184,18 @@ class AngularPrior:
             fit.active.any(-1) | (fit.determined & is_closer), by_leverage, by_folds
         )
         too_few = design.rank < n_switched(self._model, problem)
+        patterns = self._model.patterns
+        # The prior would answer for each element of a group, so all of them must show.
+        alone = ops.eye(patterns.shape[1], patterns)
+        span = group_span(alone, design, never_switched(patterns, design.used))
+        aliased = are_aliased(self._angles.shape, design, span) & ~are_alike(patterns, design)
         status = {
-            Status.ALIASED_PATTERNS: too_few & self._aliases(design),
+            Status.ALIASED_PATTERNS: aliased,
             Status.TOO_FEW_BLOCKS: too_few
             & ~(comparison.is_clear & (comparison.ratio < 1 - _USEFUL)),
         }
         yes = ops.ones_like(too_few)
+        held_out = (samples - spectrum.predictions) * expand(power**0.5, 2)
         return fit._replace(
             estimate=estimate,
             rank_one=yes & (min(self._model.grid[:2]) > 1),
@@ -206,6 +203,8 @@ class AngularPrior:
             level=tl.where(has_spare, fit.level, spectrum.noise * power),
             n_independent=tl.where(has_spare, fit.n_independent, design.n_used),
             block_levels=tl.where(has_spare[:, None], fit.block_levels, errors / J),
+            held_out=held_out,
+            held_out_weights=ops.cast(design.used, power.dtype),
             comparison=comparison,
             status=gravest(status, fit.status),
             is_shrunk=yes,

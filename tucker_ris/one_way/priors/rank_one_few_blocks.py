@@ -261,20 +261,19 @@ def _is_turned(problem: OneWayProblem, fit: Candidate) -> Array:
 
 
 def _held_out_errors(products: Products, problem: OneWayProblem, fit: Candidate) -> Array:
-    """Return the (B, K) energies of the errors with which refits predict each fold."""
+    """Return the (B, K, J) errors with which refits predict each fold."""
     B, K = problem.design.used.shape
     held_out = fold_masks(problem.design.used)
     whole, start = repeated((regression_of(problem.samples, fit.rows), fit.point.columns), N_FOLDS)
     kept = ~held_out.reshape(-1, K, 1)
     refit = products.fit(regression_of(whole.samples * kept, whole.rows * kept), start)
-    errors = ops.energy(products.at(whole, refit.columns, refit).residual)
-    return (errors.reshape(B, N_FOLDS, K) * held_out).sum(1)
+    errors = products.at(whole, refit.columns, refit).residual
+    return (errors.reshape(B, N_FOLDS, K, -1) * held_out[..., None]).sum(1)
 
 
 def _compare(
-    model: OneWayModel, phases: bool, problem: OneWayProblem, fit: Candidate, active: Array
+    model: OneWayModel, problem: OneWayProblem, errors: Array, active: Array
 ) -> HeldOutComparison:
-    errors = _held_out_errors(Products(model.grid, phases), problem, fit)
     static, without_surface = fit_no_surface(model, problem, active)
     yardstick, used = static.design.held_out_errors(without_surface.residual), problem.design.used
     count = problem.design.n_used * model.grid.size
@@ -288,9 +287,10 @@ def _as_fit(
     active, values = ops.zeros_like(free.active), ops.zeros_like(free.values)
     active[:, PHASE], values[:, PHASE] = best.has_phases, ops.angle(best.point.turn)
     estimate = ChannelColumns(best.point.columns, best.unit_errors * expand(best.level**0.5, 3))
+    held_out = _held_out_errors(Products(model.grid, phases), problem, best)
     # Both ways overstate the error: leverage is that of free matrices, and a fold has fewer blocks.
     by_folds, by_leverage = (
-        _compare(model, phases, problem, best, active),
+        _compare(model, problem, ops.energy(held_out), active),
         free.improved(estimate).comparison,
     )
     comparable = free.determined & free.comparison.is_clear & (free.active == active).all(-1)
@@ -312,6 +312,8 @@ def _as_fit(
             per_subcarrier * independent_samples(spectra, per_subcarrier), 1.0
         ),
         block_levels=ops.energy(best.point.residual) / ops.at_least(share, 0.5)[:, None],
+        held_out=held_out * (best.point.turn * tl.exp(-1j * free.values[:, PHASE]))[..., None],
+        held_out_weights=ops.cast(problem.design.used, best.level.dtype),
         comparison=comparison,
         status=best.status,
         n_iter=free.n_iter + best.point.n_iter,

@@ -170,7 +170,7 @@ class Gain(Term):
 
 # In the order in which a block is matched: its phase means nothing until its delay is known.
 TERMS = (Delay(), Phase(), Gain())
-DELAY, PHASE = 0, 1  # The places of the two that need a search, and so have starts of their own.
+DELAY, PHASE, GAIN = range(3)  # The first two need a search, and so have starts of their own.
 
 
 def scaling(active: Array) -> Array:

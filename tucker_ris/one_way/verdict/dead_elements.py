@@ -130,13 +130,17 @@ def dead_flags(fit: Any) -> NDArray[Any]:
     status, N = to_numpy(fit.status).reshape(-1, 1), fit.cascade.shape[-1]
     if fit.held_out_power is None:  # A file of format 3 does not hold what the test needs.
         return np.zeros((len(status), N), bool)
+    # A fit that uses the surface's shape fills in a dead element from its neighbours.
+    is_smoothed = getattr(fit, "free_cascade", None) is not None
     if hasattr(fit, "element_errors"):
-        errors = to_numpy(fit.element_errors).reshape(-1, N)
+        errors = fit.free_element_errors if is_smoothed else fit.element_errors
+        errors = to_numpy(errors).reshape(-1, N)
     else:
         errors = _errors_from_powers(fit)
     is_tested = np.isin(status, (Status.CONVERGED, Status.INCOMPLETE_PATTERNS))
     is_tested = is_tested & (to_numpy(fit.groups) >= 0) & np.isfinite(errors)
-    cascade = np.nan_to_num(to_numpy(fit.cascade).astype(complex)).reshape(len(status), -1, N)
+    cascade = to_numpy(fit.free_cascade if is_smoothed else fit.cascade)
+    cascade = np.nan_to_num(cascade.astype(complex)).reshape(len(status), -1, N)
     return find_dead(cascade, errors, is_tested, fit.surface_shape)
 
 

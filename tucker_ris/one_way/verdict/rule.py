@@ -22,6 +22,7 @@ from ..terms.definitions import PHASE, TERMS, scaling
 from ..terms.errors import misfit_left
 from ..terms.evidence import missing_terms
 from ..terms.search import can_fit
+from .coverage import are_alike
 from .noise import Noise
 
 # The error bar is widened until an error of this many times the bar (6 dB) has this chance.
@@ -37,6 +38,7 @@ _FLAT = 0.02  # A band is flat if its amplitudes vary by less, in power, than th
 _REAL_CHANNEL_ERROR = 0.1
 _BETTER_AS_ANGLES = 1.2  # Read as angles, patterns must lower the residual so much, beyond chance.
 _USEFUL_ERROR = 0.1  # With this NMSE a setting loses under half a decibel.
+_FOR_WANT_OF_PATTERNS = (Status.TOO_FEW_BLOCKS, Status.WEAK_SIGNAL, Status.POOR_FIT)
 
 
 class Suspicions(NamedTuple):
@@ -181,4 +183,10 @@ def status_of(
     moot = has_status(fit.status, Status.INSEPARABLE_TERMS) & ~fit.comparison.is_clear
     status = gravest(findings, tl.where(moot, int(Status.CONVERGED), fit.status))
     causes = _why_unbelieved(model, problem, alignment, fit, nonlinear)
-    return gravest(causes, status) if causes else status
+    status = gravest(causes, status) if causes else status
+    # Least squares does well with alike patterns at a high SNR, so they only explain a failure.
+    falls_short = has_status(status, *_FOR_WANT_OF_PATTERNS)
+    if not bool(falls_short.any()):
+        return status
+    are_cause = falls_short & are_alike(model.patterns, problem.design)
+    return tl.where(are_cause, int(Status.ALIKE_PATTERNS), status)

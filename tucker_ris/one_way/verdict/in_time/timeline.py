@@ -1,0 +1,158 @@
+"""A capture's blocks in the order of time, and the windows of them that tests compare."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorly as tl
+from numpy.typing import NDArray
+
+from ....backend import Array, from_host, ops, to_numpy
+from ...channel.alike import first_alike
+from ...channel.repeats import Repeats
+
+# Patterns follow the time if one element's states explain this share of a steady drift, or if
+# neighbours in time are this much correlated. Hadamard rows have 0.75 of the first, DFT rows 0.3.
+_SLOW_ELEMENT, _ALIKE_NEIGHBOURS = 0.2, 0.25
+_BY_CHANCE = 1e-3  # How often random patterns may pass for such.
+_COMPARED = 64  # Patterns, to count the dimensions in which they differ.
+_SHORTEST_SPAN = 4  # Fewer bad blocks in a row are corrupt ones, and no disturbance.
+_SPAN_GROWTH = 1.4  # From one length of window to the next. Their starts are a quarter apart.
+
+
+class HeldOutBlocks(NamedTuple):
+    """How a fit predicts each block without having seen it. The arrays may be real."""
+
+    errors: Array  # (B, K, J) the samples less the predictions
+    predictions: Array  # (B, K, J)
+    weights: Array  # (B, K) inversely as the errors' variances, and zero if there is no prediction
+    status: Array  # (B,) of the fit
+    factors: Array | None = None  # (B, K) taken out of the samples, for a drift to replace
+    change_block: Array | None = None  # (B,) one that the fit's own test has found, or -1
+
+
+class Series(NamedTuple):
+    """The tested blocks of each link in their order, and then zeros."""
+
+    errors: Array  # (B, K, J) scaled to one variance
+    predictions: Array  # (B, K, J)
+    weights: Array  # (B, K)
+    factors: Array  # (B, K)
+    blocks: Array  # (B, K) the index of each in the capture
+    is_tested: Array  # (B, K)
+
+    @property
+    def count(self) -> Array:
+        return ops.cast(self.is_tested.sum(-1), self.weights.dtype)
+
+    def centred(self, x: Array) -> Array:
+        """Take the tested blocks' mean out of (B, K, n) values."""
+        x = x * self.is_tested[..., None]
+        mean = x.sum(1) / ops.at_least(self.count, 1.0)[:, None]
+        return (x - mean[:, None]) * self.is_tested[..., None]
+
+
+class Windows(NamedTuple):
+    """Stretches of a series. The first K - 1 run to its end, and the others lie anywhere."""
+
+    starts: Array
+    stops: Array
+
+    def sums(self, x: Array) -> Array:
+        """Add up (B, K, ...) values in each window."""
+        running = tl.concatenate([ops.zeros_like(x[:, :1]), tl.cumsum(x, 1)], axis=1)
+        return running[:, self.stops] - running[:, self.starts]
+
+
+def _windows(K: int, like: Array) -> Windows:
+    starts, stops, length = [np.arange(1, K)], [np.full(K - 1, K)], _SHORTEST_SPAN
+    while length <= K // 2:
+        starts.append(np.arange(1, K - length, length // 4))
+        stops.append(starts[-1] + length)
+        length = round(_SPAN_GROWTH * length)
+    return Windows(*(from_host(np.concatenate(x), like) for x in (starts, stops)))
+
+
+def _unit_rows(x: NDArray[Any]) -> NDArray[Any]:
+    size = np.linalg.norm(x, axis=1, keepdims=True)
+    return np.asarray(x / np.where(size > 0, size, 1))
+
+
+def _follow_time(centred: NDArray[Any]) -> bool:
+    """Whether (K, N) patterns, less their mean, change slowly."""
+    K, N = centred.shape
+    nats = math.log(N / _BY_CHANCE)
+    ramp = _unit_rows(np.linspace(-1, 1, K)[None])[0]
+    slowest = (abs(_unit_rows(centred.T) @ ramp) ** 2).max()
+    rows = _unit_rows(centred)
+    likeness = np.vdot(rows[1:], rows[:-1]).real / K
+    # A correlation of r among K random values has a chance of about (1 - r^2)^(K / 2).
+    by_chance = -math.expm1(-2 * nats / K)
+    return bool(
+        slowest > max(_SLOW_ELEMENT, by_chance)
+        or likeness > max(_ALIKE_NEIGHBOURS, math.sqrt(by_chance))
+    )
+
+
+def _dimensions(rows: NDArray[Any]) -> float:
+    """Return in how many dimensions different unit rows lie, from their mean squared cosine."""
+    pairs = len(rows) * (len(rows) - 1)
+    overlap = (abs(rows @ rows.conj().T) ** 2).sum() - (abs(rows) ** 2).sum()
+    return float(np.clip(pairs / max(overlap, 1e-300), 1, rows.shape[1]))
+
+
+class Timeline:
+    """What all links share: (K, N) patterns, and optionally the (K,) times of their blocks.
+
+    A pattern that was held for several blocks counts once, since they share their misfit.
+
+    Attributes
+    ----------
+    hides_drift : bool
+        Whether the patterns change so slowly that the elements take up a drift. Their misfit
+        then changes slowly too and would pass for one, so nothing is tested.
+    """
+
+    def __init__(self, patterns: Array, times: Array | None = None) -> None:
+        S = to_numpy(patterns)
+        K, first = len(S), first_alike(S)
+        begins_run = np.r_[True, first[1:] != first[:-1]]
+        centred = S - S.mean(0)
+        self.hides_drift = _follow_time(centred[begins_run])
+        rows = _unit_rows(centred)
+        self.directions = from_host(rows, patterns)
+        self.n_dimensions = _dimensions(rows[first == np.arange(K)][:_COMPARED])
+        self.times = from_host(np.arange(float(K)), patterns) if times is None else times
+        self.windows = _windows(K, patterns)
+        runs = from_host(np.cumsum(begins_run)[:, None], patterns)
+        self._runs = None if begins_run.all() else Repeats(runs)
+
+    @property
+    def holds_patterns(self) -> bool:
+        """Whether a pattern was held for several blocks."""
+        return self._runs is not None
+
+    def in_order(self, held_out: HeldOutBlocks) -> Series:
+        errors, predictions, weights = held_out[:3]
+        factors = ops.ones_like(weights) if held_out.factors is None else held_out.factors
+        errors, predictions = (
+            tl.where(weights[..., None] > 0, x, 0.0) for x in (errors, predictions)
+        )
+        if self._runs is not None:
+            total = self._runs.sums(weights)
+            share = weights / (total + ops.tiny(total))
+            errors, predictions = (
+                self._runs.sums(x * share[..., None]) for x in (errors, predictions)
+            )
+            weights = self._runs.sums(weights * share) * self._runs.is_first
+        (B, K), is_tested = weights.shape, weights > 0
+        blocks = tl.argsort(ops.to_index(~is_tested) * K + ops.arange(K, weights), -1)
+        at = ops.arange(B, weights)[:, None], blocks
+        errors = errors * weights[..., None] ** 0.5
+        return Series(errors[at], predictions[at], weights[at], factors[at], blocks, is_tested[at])
+
+
+def real_dimensions(values: Array) -> Array:
+    """Return for (B, K) values 2 if they fill the complex plane, down to 1 if they are real."""
+    flatness = abs((values * values).sum(-1)) / (ops.energy(values) + ops.tiny(values))
+    return 2 / (1 + flatness**2)
