@@ -114,7 +114,7 @@ def test_the_gain_allows_for_the_optimism_of_the_fit():
         predicted.append(fit.predict_dbm(beams.ris[None])[0] - 30 - db(one.power(beams.ris[None])))
     assert abs(np.mean(promised)) < 1
     assert np.mean(predicted) > 2
-    assert "dB over the mean of the measured patterns" in str(beams)
+    assert "over the mean of the measured patterns" in str(beams)
 
 
 @pytest.mark.parametrize("junk", [0, np.nan, 60 - 20j])

@@ -39,7 +39,7 @@ class Change(NamedTuple):
 
 def _larger_errors(series: Series, windows: Windows, least: Array) -> Array:
     """Return the (B, windows) evidence that the errors inside have another size than outside."""
-    energy, count = ops.energy(series.errors), series.count[:, None]
+    energy, count = ops.energy(series.errors), series.n_tested[:, None]
     # Neighbours give the order whatever the level does: this has the mean 1 / (2 order + 1).
     contrast = (energy[:, 1:] - energy[:, :-1]) / (
         energy[:, 1:] + energy[:, :-1] + least[:, None] * 1e-9
@@ -73,7 +73,7 @@ def _leaning(
     The scores are at most of unit size, so no outlier counts. They are ``n`` independent numbers,
     each with so many real ``dimensions``.
     """
-    scores, count = series.centred(scores), series.count[:, None]
+    scores, count = series.centred(scores), series.n_tested[:, None]
     n_in = windows.sums(ops.cast(series.is_tested, count.dtype))
     size = n_in * (count - n_in) / ops.at_least(count - 1, 1.0)
     by_chance = size * (ops.energy(scores).sum(-1)[:, None] / ops.at_least(count, 1.0))
@@ -102,7 +102,7 @@ def _strongest_part(errors: Array) -> Array:
 def _evidence(timeline: Timeline, series: Series) -> Array:
     """Return each window's (B, windows) evidence, less what the search for it has cost."""
     windows, K = timeline.windows, series.blocks.shape[1]
-    surface, count = series.centred(series.predictions), ops.at_least(series.count, 1.0)
+    surface, count = series.centred(series.predictions), ops.at_least(series.n_tested, 1.0)
     samples = (
         series.predictions + series.errors / (series.weights[..., None] + ops.tiny(count)) ** 0.5
     )

@@ -47,7 +47,7 @@ def _best_step(timeline: Timeline, inner: Array, energy: Array) -> Array:
 
 def find_drift(timeline: Timeline, series: Series) -> Drift:
     """Fit the polynomial of the degree that the data support."""
-    links, count = ops.arange(len(series.blocks), series.blocks), series.count
+    links, count = ops.arange(len(series.blocks), series.blocks), series.n_tested
     last = series.blocks[links, ops.at_least(series.is_tested.sum(-1) - 1, 0)]
     energy = series.weights * ops.energy(series.predictions)
     overlap = ops.vecdot(series.predictions, series.errors) * series.weights**0.5

@@ -42,13 +42,13 @@ class Series(NamedTuple):
     is_tested: Array  # (B, K)
 
     @property
-    def count(self) -> Array:
+    def n_tested(self) -> Array:
         return ops.cast(self.is_tested.sum(-1), self.weights.dtype)
 
     def centred(self, x: Array) -> Array:
         """Take the tested blocks' mean out of (B, K, n) values."""
         x = x * self.is_tested[..., None]
-        mean = x.sum(1) / ops.at_least(self.count, 1.0)[:, None]
+        mean = x.sum(1) / ops.at_least(self.n_tested, 1.0)[:, None]
         return (x - mean[:, None]) * self.is_tested[..., None]
 
 
