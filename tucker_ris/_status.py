@@ -163,7 +163,9 @@ _REASONS = {
     Status.CORRUPT_BLOCKS: _Reason(
         "a few blocks are corrupt, and the others fit",
         radio="a few blocks are corrupt, and the others fit; mark them in valid_blocks",
-        power="a few readings are corrupt, and the others fit; set them to NaN",
+        one_way="some blocks are corrupt or disturbed, and the others fit; mark them in "
+        "valid_blocks",
+        power="some readings are corrupt or disturbed, and the others fit; set them to NaN",
     ),
     Status.FIXED_FACTOR_MISFIT: _Reason(
         "the factors that were given as known do not fit these data",
@@ -260,7 +262,8 @@ _REASONS = {
         "the new blocks do not follow from the last estimate, so a full training is due"
     ),
     Status.CHANGED_BENCH: _Reason(
-        "the link changed during the capture, and too few blocks show its latest state"
+        "the link changed during the capture, and too few blocks show its latest state; measure "
+        "more of them"
     ),
     Status.ALIKE_PATTERNS: _Reason(
         "the patterns are too much alike, as those of a greedy search are, to show what each "

@@ -6,6 +6,7 @@ For a batch, a figure is the median of its problems.
 import string
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,11 @@ Line = tuple[str, str]  # A label, which is empty where a line goes on, and its 
 
 
 def listing(indices: Iterable[int]) -> str:
-    words = [str(index) for index in indices]
+    """List rising indices, with four or more in a row as a span that includes both ends."""
+    words: list[str] = []
+    for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0]):
+        numbers = [str(index) for _, index in run]
+        words += [f"{numbers[0]}-{numbers[-1]}"] if len(numbers) > 3 else numbers
     return ", ".join(words[:_LISTED]) + ", ..." * (len(words) > _LISTED) + " (counted from 0)"
 
 
