@@ -31,6 +31,7 @@ from .closed_loop import (
     cramer_rao_bound,
     estimate,
 )
+from .directions import Paths, find_paths
 from .experiments import (
     Study,
     WorkerError,
@@ -111,6 +112,7 @@ __all__ = [
     "OneWayBeams",
     "OneWayCapture",
     "OneWayEstimate",
+    "Paths",
     "PowerCapture",
     "PowerEstimate",
     "Protocol",
@@ -140,6 +142,7 @@ __all__ = [
     "estimate_from_power",
     "estimate_one_way",
     "expected_nmse",
+    "find_paths",
     "frequency_response",
     "geometric_channels",
     "get_config",
