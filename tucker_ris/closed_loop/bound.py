@@ -70,6 +70,23 @@ def check_bound(protocol: Protocol, terms: Terms, known_H: bool = False) -> None
     check_memory(what, model.problem_bytes(), remedy)
 
 
+def errors_of_changes(
+    receiver: Receiver, model: Model, theta: Array, errors: Array, alignments: Sequence[str]
+) -> Errors:
+    """Return the summed relative errors that (B, n, size) small changes of ``theta`` make."""
+    truth = tree_map(lambda x: x[:, None], receiver.to_pairs(model, theta))
+    changes = split_batch(
+        receiver.to_pairs(model, errors.reshape(-1, model.size)), errors.shape[:2]
+    )
+    return tuple(
+        (
+            align(truth[0], changes[0], model.sides[0].rank),
+            align(truth[1], changes[1], model.sides[0].rank),
+        )
+        for align in (getattr(_error_energy, name) for name in alignments)
+    )
+
+
 def _errors_at(
     receiver: Receiver,
     model: Model,
@@ -89,17 +106,7 @@ def _errors_at(
             ConvergenceWarning,
             stacklevel=2,
         )
-    truth = tree_map(lambda x: x[:, None], receiver.to_pairs(model, theta))
-    changes = split_batch(
-        receiver.to_pairs(model, errors.reshape(-1, model.size)), errors.shape[:2]
-    )
-    found = tuple(
-        (
-            align(truth[0], changes[0], model.sides[0].rank),
-            align(truth[1], changes[1], model.sides[0].rank),
-        )
-        for align in (getattr(_error_energy, name) for name in alignments)
-    )
+    found = errors_of_changes(receiver, model, theta, errors, alignments)
     return tree_map(lambda x: x * expand(noisy, x.ndim - 1), found)
 
 
@@ -187,7 +194,7 @@ def bounds(
     noise_variance: Variances,
     alignments: Sequence[str],
     block_phase: bool = False,
-    valid_blocks: Array | None = None,
+    valid_blocks: ArrayLike | None = None,
     known_H: bool = False,
 ) -> list[dict[str, Array]]:
     """Return the bound under each alignment, from one Fisher matrix."""
@@ -195,15 +202,17 @@ def bounds(
     signals_of(protocol, down.H)
     links, F = channels.link_shape, math.prod(batch[len(channels.link_shape) :])
     variances = admit_variances(noise_variance, links, down.H)
+    valid, K = None, protocol.n_blocks
     if valid_blocks is not None:
-        K = protocol.n_blocks
-        valid_blocks = check_mask("valid_blocks", valid_blocks, (*links, K), down.H).reshape(-1, K)
-    variances, valid_blocks = repeated((variances, valid_blocks), F)
+        valid = check_mask("valid_blocks", valid_blocks, (*links, K), down.H).reshape(-1, K)
+    variances, valid = repeated((variances, valid), F)
     never = variances[0] < 0
-    direct = never if down.D is None else (peak(down.D, 2) > 0) | (peak(up.D, 2) > 0)
+    direct = (
+        never if down.D is None or up.D is None else (peak(down.D, 2) > 0) | (peak(up.D, 2) > 0)
+    )
     terms = Terms(bool(direct.any()), check_flag("block_phase", block_phase))
     check_bound(protocol, terms, check_flag("known_H", known_H))
-    cases = Cases((down, up), variances, valid_blocks, direct, never | block_phase)
+    cases = Cases((down, up), variances, valid, direct, never | block_phase)
     found = split_batch(bound_cases(protocol, cases, known_H, alignments, math.inf), batch)
     named = [by_quantity(*errors, channels) for errors in found]
     return named if channels.frequencies is None else [over_band(channels, x) for x in named]

@@ -28,6 +28,21 @@ class LinkErrors(NamedTuple):
     by_antenna: Array  # (B, L), of the cascade
 
 
+def as_carried(errors: tuple[LinkErrors, LinkErrors]) -> Array:
+    """Return both directions' errors as an estimate carries them, (B, 2, 4 + L)."""
+    rows = [tl.concatenate([tl.stack(x[:4], axis=-1), x.by_antenna], axis=-1) for x in errors]
+    return tl.stack(rows, axis=1)
+
+
+def from_carried(carried: Array) -> tuple[LinkErrors, LinkErrors]:
+    """Undo :func:`as_carried`."""
+    down, up = (
+        LinkErrors(x[:, 0], x[:, 1], x[:, 2], x[:, 3], by_antenna=x[:, 4:])
+        for x in (carried[:, 0], carried[:, 1])
+    )
+    return down, up
+
+
 def _relative(error: Array, truth: Array) -> Array:
     return squared_norm(error, error.ndim - 1) / squared_norm(truth, truth.ndim - 1)
 

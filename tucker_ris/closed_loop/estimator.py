@@ -27,8 +27,10 @@ from ..link import (
     Variances,
     admit_frequencies,
     admit_signal,
+    admit_times,
     admit_variances,
     channels_from,
+    host_times,
     pilot_power,
 )
 from ..one_way import admit_surface_shape
@@ -39,6 +41,7 @@ from .request import (
     KnownH,
     admit_guess,
     admit_known_H,
+    admit_motion,
     admit_options,
     admit_request,
     admit_short,
@@ -47,7 +50,7 @@ from .request import (
     refuse_invalid,
 )
 from .result import Estimate
-from .routes import SHORT_TRAINING, choose_route
+from .routes import MAXIMUM_LIKELIHOOD, SHORT_TRAINING, choose_route
 from .short_training import short_halves
 
 
@@ -60,7 +63,10 @@ def as_estimate(
     frequencies: Array | None,
 ) -> Estimate:
     found = solved._asdict()
-    links = found.pop("links")
+    links, movement = found.pop("links"), found.pop("movement")
+    if movement is not None and bool(movement.has_motion.any()):
+        names = ("has_motion", "doppler", "path_amplitudes", "band_errors")
+        found |= dict(zip(names, movement, strict=True))
     if not bool(solved.has_direct.any()):
         links = [link._replace(D=None) for link in links]
     used = ~solved.corrupt_blocks
@@ -100,6 +106,8 @@ def estimate(
     progress: bool = False,
     frequencies: ArrayLike | None = None,
     surface_shape: tuple[int, int] | None = None,
+    times: ArrayLike | None = None,
+    motion: bool | str = "auto",
 ) -> Estimate:
     r"""Estimate the channels of both directions from the closed-loop signal.
 
@@ -118,8 +126,8 @@ def estimate(
     ----------
     received : array of shape (..., M, T, K, P), or Capture
         Leading axes are independent problems, solved in chunks that fit the memory budget.
-        A :class:`Capture` also supplies the protocol, the noise variances, the lost blocks and the
-        frequencies, unless you give them.
+        A :class:`Capture` also supplies the protocol, the noise variances, the lost blocks, the
+        frequencies and the times, unless you give them.
     protocol : Protocol
     method : {"ml", "tals"}
         ``"ml"`` is maximum likelihood for the model above. ``"tals"`` is the paper's
@@ -162,6 +170,14 @@ def estimate(
         under an angular spectrum that is learned from the data. That does not go with
         ``frequencies``, ``method="tals"``, ``known_H`` or ``init``. With other patterns the shape
         changes nothing.
+    times : array, shape (K,), optional
+        Of each block, in seconds. By default the blocks are evenly spaced, in the order given.
+    motion : "auto", True or False
+        Whether G and D may change during the capture. With ``"auto"`` they do only if the data
+        ask for it. Either way the channels and their error bar are those of the last block, and
+        :meth:`Estimate.at_time` gives them at other times. Motion that is not fitted is flagged:
+        with ``False``, and with ``method="tals"``, ``frequencies`` or short training, which cannot
+        fit it. See :doc:`/motion`.
 
     Returns
     -------
@@ -174,8 +190,8 @@ def estimate(
     MemoryBudgetError
         If one problem does not fit the memory budget.
     ValueError
-        For wrong shapes, or if a single problem is all zero or not finite. In a batch such a
-        problem is flagged, and the others are solved.
+        For wrong shapes or times, or if a single problem is all zero or not finite. In a batch
+        such a problem is flagged, and the others are solved.
 
     See Also
     --------
@@ -197,6 +213,7 @@ def estimate(
         noise_variance = capture.noise_variance if noise_variance is None else noise_variance
         valid_blocks = capture.valid_blocks if valid_blocks is None else valid_blocks
         frequencies = capture.frequencies if frequencies is None else frequencies
+        times = capture.times if times is None else times
     if isinstance(received, OneWayCapture):
         raise ValueError("This capture is one-way, so it is for estimate_one_way.")
     if protocol is None:
@@ -205,6 +222,8 @@ def estimate(
     rule, required, optional = admit_options(
         method, init, n_iter_max, n_restarts, tol, stopping, direct, block_phase
     )
+    seconds = None if times is None else host_times(times, protocol.n_blocks)
+    moves = admit_motion(motion, seconds, protocol.n_blocks)
     batch, band = tuple(received.shape[:-4]), None
     if frequencies is not None:
         frequencies = admit_frequencies(frequencies, batch, received)
@@ -220,6 +239,7 @@ def estimate(
         is_band=band is not None,
         has_known_H=has_known_H,
         loses_blocks=valid is not None,
+        motion=moves,
     )
     known = admit_known_H(known_H, protocol, received)
     guess, guess_terms = admit_guess(init, protocol, method, received)
@@ -251,8 +271,9 @@ def estimate(
             seed=int(generator(random_state, "start").integers(2**63)),
             n_iter_max=rule.n_iter_max,
             n_restarts=n_restarts,
+            motion=moves if route is MAXIMUM_LIKELIHOOD else False,
         )
-        request = Request(protocol, receiver, search, rule, guess_terms, shape, band)
+        request = Request(protocol, receiver, search, rule, guess_terms, shape, band, seconds)
         with progress_bar(math.prod(batch), check_flag("progress", progress)) as count:
 
             def solve(chunk: Problems) -> Solved:
@@ -268,5 +289,7 @@ def estimate(
         tree_map(ops.released, solved), protocol, method, valid, has_known_H, frequencies
     )
     result = result if shape is None else replace(result, surface_shape=shape)
+    if seconds is not None:
+        result = replace(result, times=admit_times(seconds, protocol.n_blocks, received))
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.CLOSED_LOOP)
     return result

@@ -5,7 +5,9 @@ from functools import partial
 
 from ..backend import Array, ops
 from ..likelihood import Data, Guess, Model, Solution, maximize_likelihood
+from ..link import Protocol
 from ..tenalg import either, tree_map
+from .motion import clock_of, movement_of, standing_still, times_or_indices
 from .paper_search import search_by_tals
 from .problems import (
     Problems,
@@ -42,6 +44,9 @@ def _solve(fitter: Fitter, request: Request, problems: Problems, magnitude: Arra
         data = data._replace(weights=ops.cast(problems.valid_blocks, data.stated.dtype))
     if problems.known_H is not None:
         data = data._replace(known=receiver.fixed_factors(*problems.known_H))
+    K, count = request.protocol.n_blocks, len(received)
+    if (clock := clock_of(request.times, K, data.stated)) is not None:
+        data = data._replace(clock=ops.broadcast_to(clock, (count, K)))
     guess = None
     if problems.guess is not None:
         model = search.model.with_terms(request.guess_terms)
@@ -61,6 +66,11 @@ def _solve(fitter: Fitter, request: Request, problems: Problems, magnitude: Arra
         lambda x: ops.to_precision(x, single=ops.is_single(received)),
         (found.links, found.snr_db, found.gain_error_db),
     )
+    movement = standing_still(request.protocol, received)
+    if fit.motion is not None:
+        times = times_or_indices(request.times, K)
+        span = float(times[-1] - times[0])
+        movement = movement_of(receiver, model, fit.theta, fit.motion, found, span)
     return Solved(
         links=links,
         status=fit.verdict.status,
@@ -77,7 +87,12 @@ def _solve(fitter: Fitter, request: Request, problems: Problems, magnitude: Arra
         error_bar=fit.verdict.error_bar,
         echo_power=found.echo_power,
         block_misfit=over_mean_block(fit.verdict.by_block),
+        movement=movement,
     )
+
+
+def _invalid(protocol: Protocol, received: Array) -> Solved:
+    return invalid(protocol, received)._replace(movement=standing_still(protocol, received))
 
 
 def _solve_chunk(fitter: Fitter, request: Request, problems: Problems) -> Solved:
@@ -88,7 +103,7 @@ def _solve_chunk(fitter: Fitter, request: Request, problems: Problems) -> Solved
     return either(
         ops.isfinite(magnitude) & ops.isfinite(1 / magnitude),
         lambda part: _solve(fitter, request, *part),
-        lambda part: invalid(request.protocol, part[0].received),
+        lambda part: _invalid(request.protocol, part[0].received),
         (problems, magnitude),
     )
 

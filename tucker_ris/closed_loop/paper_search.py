@@ -14,7 +14,17 @@ from ..decomposition import (
     StoppingRule,
     random_starts,
 )
-from ..likelihood import Data, Guess, Search, Solution, Terms, assess, maximize_likelihood, starts
+from ..likelihood import (
+    Data,
+    Guess,
+    Search,
+    Solution,
+    Terms,
+    assess,
+    maximize_likelihood,
+    shows_motion,
+    starts,
+)
 from ..link import Protocol
 from ..tenalg import apply_where, choose, flatten, normalize
 from .bound import distance_over_bound
@@ -48,7 +58,7 @@ def _audit(protocol: Protocol, search: Search, data: Data, fit: Solution) -> Arr
     ideal = search._replace(
         optional=Terms(), random=False, n_iter_max=_AUDIT_STEPS, n_restarts=None
     )
-    _, reference = maximize_likelihood(ideal, data, Guess(fit.theta, Terms()))
+    _, reference = maximize_likelihood(ideal, data._replace(clock=None), Guess(fit.theta, Terms()))
     far = ~(distance_over_bound(protocol, fit.theta, reference) < _FAR)
     return tl.where(far, int(Status.INEFFICIENT), reference.verdict.status)
 
@@ -100,4 +110,5 @@ def search_by_tals(
     doubtful = verdict.has(Status.CONVERGED) & ~verdict.exact & ~is_clear
     audit = partial(_audit, protocol, search)
     status = apply_where(doubtful, audit, problem.data, fit, otherwise=verdict.status)
-    return fit._replace(verdict=verdict._replace(status=status))
+    moves = shows_motion(search._replace(n_iter_max=_AUDIT_STEPS), problem.data, fit)
+    return fit._replace(verdict=verdict._replace(status=status).flagged({Status.MOTION: moves}))

@@ -1,9 +1,10 @@
 """What every route is given and returns, for one chunk of problems."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorly as tl
+from numpy.typing import NDArray
 
 from .._status import Status
 from ..backend import Array, ops
@@ -12,6 +13,7 @@ from ..inference import Band
 from ..likelihood import Search, Terms
 from ..link import Link, Protocol, Variances
 from ..tenalg import peak, squared_norm, update
+from .motion import Movement
 from .receiver import Receiver
 
 
@@ -25,6 +27,7 @@ class Request(NamedTuple):
     guess_terms: Terms
     surface_shape: tuple[int, int] | None = None
     band: Band | None = None
+    times: NDArray[Any] | None = None  # (K,) seconds, on the host
 
 
 class Problems(NamedTuple):
@@ -54,6 +57,7 @@ class Solved(NamedTuple):
     error_bar: Array
     block_misfit: Array
     band_errors: Array | None = None
+    movement: Movement | None = None  # From the routes that can fit it.
 
 
 def invalid(protocol: Protocol, received: Array) -> Solved:

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._checks import IdentifiabilityError, check_choice, check_count
+from .._checks import IdentifiabilityError, check_choice, check_count, check_option
 from .._results import listing
 from ..backend import (
     Array,
@@ -31,6 +32,7 @@ from ..link import (
 )
 from ..tenalg import merge_batch, tree_map
 from .identifiability import METHODS, require_identifiable
+from .motion import times_or_indices
 from .paper import check_tals_memory
 from .problems import without_lost_blocks
 from .receiver import Receiver, receiver_for
@@ -99,6 +101,7 @@ def admit_options(
     stopping: str = "relative",
     direct: bool | str = "auto",
     block_phase: bool | str = "auto",
+    motion: bool | str = "auto",
 ) -> tuple[StoppingRule, Terms, Terms]:
     """Check the options that do not depend on the data; also return required and optional terms."""
     check_choice("method", method, METHODS)
@@ -108,10 +111,19 @@ def admit_options(
         check_count("n_restarts", n_restarts, 0)
     if method == "ml" and (tol is not None or stopping != "relative"):
         raise ValueError("tol and stopping are for method='tals'; 'ml' stops at the noise level.")
+    check_option("motion", motion)
     required, optional = admit_terms(direct=direct, block_phase=block_phase)
     limit = {"ml": 100, "tals": 200}[method] if n_iter_max is None else n_iter_max
     rule = StoppingRule(limit, _TOLERANCE[stopping == "absolute"] if tol is None else tol, stopping)
     return rule, required, optional
+
+
+def admit_motion(motion: bool | str, times: NDArray[Any] | None, n_blocks: int) -> bool | None:
+    """Return whether motion is required, or ``None`` to leave that to the data."""
+    required = check_option("motion", motion)
+    if required and not np.ptp(times_or_indices(times, n_blocks)):
+        raise ValueError("motion=True needs time to pass, but all blocks have the same time.")
+    return required
 
 
 def admit_valid_blocks(valid_blocks: Any, shape: tuple[int, ...], like: Array) -> Array | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tensorly as tl
 
+from .._checks import warn_caller
 from .._results import (
     Line,
     decibels,
@@ -30,11 +31,12 @@ from ..backend import (
     ops,
     to_numpy,
 )
-from ..link import Batched, Channels, Protocol, admit_channels, links_of, signals_of
-from ..tenalg import flatten, split_batch, take, tree_map
+from ..link import Batched, Channels, Protocol, admit_channels, admit_time, links_of, signals_of
+from ..tenalg import flatten, put, split_batch, take, tree_map
 from .between_subcarriers import estimate_at, estimated_profiles
 from .bound import Cases, expected_errors
-from .error_energy import LinkErrors
+from .error_energy import LinkErrors, from_carried
+from .motion import moved, times_or_indices, warn_of_guess
 from .tracking.state import TrackState
 
 if TYPE_CHECKING:
@@ -119,8 +121,8 @@ class Estimate(Batched):
     block_misfit : array, shape (..., K)
         Each block's residual, over that of the mean block.
     band_errors : array of shape (..., 2, 4 + L), or None
-        The error bars of a fit with a prior, across a band or across the surface, which
-        :func:`expected_nmse` names.
+        The error bars of a fit with a prior, across a band, the surface or time, which
+        :func:`expected_nmse` names. Zeros for a problem that stands still while others move.
     surface_shape : (rows, columns) or None
         As it was given to :func:`estimate`.
     protocol : Protocol or None
@@ -129,6 +131,13 @@ class Estimate(Batched):
         Of each block, in seconds, if they were given.
     tracking : optional
         The state from which :func:`track` goes on; ``None`` after a full training.
+    has_motion : bool array
+        Whether G and D move in the model. ``channels`` and the error bars are then those of the
+        last block, and :meth:`at_time` gives the channels at other times.
+    doppler, path_amplitudes : arrays of shapes (..., J) and (..., 2, J, L, N + M), or None
+        The spectral lines that :meth:`at_time` sums: their shifts in Hz, or without ``times`` in
+        cycles for each block, and their shares of ``[G, D.T]`` at the last block, downlink first.
+        They are a fixed grid, and no physical paths.
     """
 
     channels: Channels
@@ -158,11 +167,19 @@ class Estimate(Batched):
     protocol: Protocol | None = None
     times: ResultArray = None
     tracking: TrackState | None = None
+    has_motion: ResultArray = None
+    doppler: ResultArray = None
+    path_amplitudes: ResultArray = None
 
     _shared = ("capture_shape", "surface_shape", "protocol", "times")
 
     def __post_init__(self) -> None:
-        for name, flag in (("has_direct", self.channels.has_direct), ("has_block_phase", False)):
+        defaults = {
+            "has_direct": self.channels.has_direct,
+            "has_block_phase": False,
+            "has_motion": False,
+        }
+        for name, flag in defaults.items():
             if getattr(self, name) is None:
                 flags = ops.zeros(self.channels.link_shape, self.channels.H_d, "bool") | flag
                 object.__setattr__(self, name, flags)
@@ -174,9 +191,9 @@ class Estimate(Batched):
 
     @property
     def _used_shape(self) -> bool:
-        """Whether this is from short training, the only narrowband fit that carries its errors."""
+        """Whether this is from short training."""
         carries_errors = self.band_errors is not None and self.surface_shape is not None
-        return carries_errors and self.channels.frequencies is None
+        return carries_errors and self.channels.frequencies is None and self.doppler is None
 
     @property
     def reason(self) -> Any:
@@ -247,6 +264,29 @@ class Estimate(Batched):
         return estimate_at(self.channels, frequencies, self._is_sounded)
 
     @on_input_device
+    def at_time(self, time: float) -> Channels:
+        """Return the channels at a time within the capture, or shortly after it.
+
+        The time is on the scale of ``times``. Without those, block ``k`` is at time ``k``. The
+        ``block_phase`` is no part of the channels. There is a warning where the answer is a guess:
+        further from the blocks than a quarter of the capture, less for fast motion, or if the
+        motion could not be followed.
+        """
+        time = admit_time(time)
+        if bool((self.status == int(Status.MOTION)).any()):
+            warn_caller("These channels are a guess, since the fit did not follow their motion.")
+        if self.times is None and self.capture_shape is None:  # An old file, so it stands still.
+            return self.channels
+        if self.times is None:
+            times, unit = times_or_indices(None, (self.capture_shape or ())[2]), "blocks"
+        else:
+            times, unit = to_numpy(self.times), "s"
+        warn_of_guess(time, times, self.doppler, unit)
+        if self.doppler is None:
+            return self.channels
+        return moved(self.channels, self.doppler, self.path_amplitudes, time - float(times[-1]))
+
+    @on_input_device
     def delay_profiles(self) -> dict[str, ResultArray]:
         """Return a wideband estimate's :meth:`Channels.delay_profiles`.
 
@@ -279,19 +319,28 @@ def link_errors(
     With ``problems``, indices into the flattened batch, only those are returned.
     """
     chosen = slice(None) if problems is None else problems
-    if result.band_errors is not None:
-        carried = result.band_errors.reshape(-1, *result.band_errors.shape[-2:])[chosen]
-        down, up = (
-            LinkErrors(x[:, 0], x[:, 1], x[:, 2], x[:, 3], by_antenna=x[:, 4:])
-            for x in (carried[:, 0], carried[:, 1])
-        )
-    else:
-        protocol = result.protocol if protocol is None else protocol
+    protocol = result.protocol if protocol is None else protocol
+
+    def bound(where: Array | slice) -> tuple[LinkErrors, LinkErrors]:
         if protocol is None or result.channels.frequencies is not None:
             raise ValueError("expected_nmse needs the protocol, which this estimate does not hold.")
-        cases = take(_cases(result, protocol), chosen)
-        down, up = expected_errors(protocol, cases, result.has_known_H)
-    return split_batch((down, up), result.batch_shape) if problems is None else (down, up)
+        cases = take(take(_cases(result, protocol), chosen), where)
+        return expected_errors(protocol, cases, result.has_known_H)
+
+    if result.band_errors is None:
+        errors = bound(slice(None))
+    else:
+        carried = result.band_errors.reshape(-1, *result.band_errors.shape[-2:])[chosen]
+        errors, still = from_carried(carried), ~result.has_motion.reshape(-1)[chosen]
+        if _is_mixed(result) and bool(still.any()):
+            errors = put(errors, still, bound(still))
+    return split_batch(errors, result.batch_shape) if problems is None else errors
+
+
+def _is_mixed(result: Estimate) -> bool:
+    """Whether only the problems that move carry their errors, and some do not move."""
+    fits_motion = result.doppler is not None and result.tracking is None
+    return fits_motion and not bool(result.has_motion.all())
 
 
 def _cases(result: Estimate, protocol: Protocol) -> Cases:
@@ -328,7 +377,8 @@ def _expected_error(result: Estimate) -> Iterator[Line]:
     if not len(converged):
         yield label, "unknown, since no fit converged"
         return
-    stride = 1 if result.band_errors is not None else -(-len(converged) // _MOST_PRINTED)
+    is_carried = result.band_errors is not None and not _is_mixed(result)
+    stride = 1 if is_carried else -(-len(converged) // _MOST_PRINTED)
     shown = converged[::stride]
     try:
         with failures_muted():
@@ -339,10 +389,12 @@ def _expected_error(result: Estimate) -> Iterator[Line]:
     text = f"downlink {decibels(typical(down.cascade))}, uplink {decibels(typical(up.cascade))}"
     if len(shown) > 1:
         text += " (median)" if stride == 1 else f" (median of {len(shown)} problems)"
+    if result.doppler is not None:
+        text += ", at the last block"
     if result.method != "ml":
         text += f"; this is the bound, which {result.method} does not reach"
     yield label, text
-    worse = np.maximum(down.by_antenna, up.by_antenna)
+    worse = np.maximum(to_numpy(down.by_antenna), to_numpy(up.by_antenna))
     for antenna in np.flatnonzero((worse > _BARELY_ESTIMATED).any(0)):
         errors = worse[:, antenna]
         where = f" in {(errors > _BARELY_ESTIMATED).sum()} problems" if len(shown) > 1 else ""
@@ -368,6 +420,8 @@ def summary(result: Estimate, _: object = None) -> str:
     given = ["a known H"] if result.has_known_H else []
     if result.tracking is not None:
         given = ["G tracked from frame to frame"]
+    elif (moving := to_numpy(result.has_motion)).any():
+        given.append("a terminal that moves" + f" (in {moving.sum()})" * (not moving.all()))
     if result._used_shape and result.surface_shape is not None:
         given.append("the angular spectrum of {} x {} elements".format(*result.surface_shape))
     check = "judged by held-out blocks" if result._used_shape else _misfit(result) + median

@@ -36,7 +36,7 @@ TALS = Route(
 )
 MAXIMUM_LIKELIHOOD = Route(
     solve_by_likelihood,
-    accepts=(*_REAL_LINK, "known_H", "init='random'", "init with channels"),
+    accepts=(*_REAL_LINK, "motion=True", "known_H", "init='random'", "init with channels"),
     refusal="{option} does not go with method='ml'.",
 )
 
@@ -50,6 +50,7 @@ def choose_route(
     is_band: bool = False,
     has_known_H: bool = False,
     loses_blocks: bool = False,
+    motion: bool | None = None,
 ) -> Route:
     """Return the first route of the table that applies, or refuse an option that it lacks.
 
@@ -61,6 +62,7 @@ def choose_route(
         "method='tals'": method == "tals",
         "direct": required.offset,
         "block_phase": required.phases,
+        "motion=True": motion is True,
         "valid_blocks": loses_blocks,
         "known_H": has_known_H,
         "init='random'": isinstance(init, str) and init == "random",

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, Derived, ops
 from ..likelihood import Model, Pair, Verdict
 from ..link import Link, Variances
 from ..tenalg import expand, flatten
@@ -34,6 +34,7 @@ class Calibrated(NamedTuple):
     snr_db: tuple[Array, Array]
     gain_error_db: Array
     echo_power: Array
+    gains: tuple[Array, Array]  # (B, L, 1) by which the rows of each direction were multiplied
 
 
 def _pooled(x: Array, F: int) -> Array:
@@ -44,7 +45,7 @@ def _pooled(x: Array, F: int) -> Array:
     return ops.broadcast_to(by_link.mean(1)[:, None], by_link.shape).reshape(x.shape)
 
 
-def _row_energy(H: Array, G: Array) -> Array:
+def _row_energy(H: Array, G: Array) -> Derived:
     return (ops.abs2(G) * ops.abs2(H).sum(1)[:, None]).sum(-1) + math.sqrt(_GUARD)
 
 
@@ -118,4 +119,5 @@ def choose_scales(
         ),
         error_db,
         (heard + nu * gain2) * receiver.code_gains[:, 0] ** 2 / receiver.n_codes,
+        (gain, expand(scale, 2) / gain),
     )

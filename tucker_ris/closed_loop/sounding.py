@@ -23,6 +23,7 @@ from ..tenalg import (
     squared_norm,
     tree_map,
 )
+from .motion import with_gains
 from .result import Estimate
 
 # A gain's standard error over its modulus. Beyond this its phase is hardly better than a guess.
@@ -166,7 +167,8 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
     result : Estimate
     sounding : Sounding
         Taken while the channels were still the same. For a band it has every subcarrier, and
-        each gets its own gains.
+        each gets its own gains. If the terminal moves, take it right after the last block: the
+        gains are then resolved for that moment, and drift away from it.
 
     Returns
     -------
@@ -221,6 +223,9 @@ def calibrate(result: Estimate, sounding: Sounding) -> Estimate:
         noise_variance=(noise, result.noise_variance[1]),
         gain_error_db=error_db,
         calibrated=True,
+        path_amplitudes=None
+        if result.path_amplitudes is None
+        else with_gains(result.path_amplitudes, split_batch(gains, batch)),
         echo_power=None
         if result.echo_power is None
         else result.echo_power / split_batch(ops.abs2(gains), batch),

@@ -122,9 +122,12 @@ class MovingModel(Model):
 
     @cached_property
     def free(self) -> Array | None:
+        """As in the still model, but an offset's ones in G are held: its copies share them."""
         if self.still.free is None:
             return None
-        return self._joined(tl.stack([self.still.free] * self.n_functions, axis=1))
+        pairs = zip(self.still.unpack(self.still.free), self.sides, strict=True)
+        free = self.still.pack(*(Pair(H, G * side.is_tied) for (H, G), side in pairs))
+        return self._joined(tl.stack([free] * self.n_functions, axis=1))
 
     def tie(self, x: Array) -> Array:
         pairs = zip(self.unpack(x), self.sides, strict=True)
@@ -161,6 +164,10 @@ class MovingModel(Model):
     def at_end(self, theta: Array) -> Array:
         """Return the still model's parameters at the last block. This map is linear."""
         return (self._coefficients(theta) * self.functions[-1][:, None]).sum(1)
+
+    def mean(self, theta: Array) -> Array:
+        """Return the still model's parameters in the mean over the blocks."""
+        return self._coefficients(theta)[:, 0]
 
     def to_path(self, theta: Array) -> Array:
         return self._amplitudes @ self._coefficients(theta)

@@ -189,18 +189,40 @@ def _confirmed(
     return fit._replace(judged=fit.judged._replace(verdict=verdict))
 
 
+def _beats_standing_still(
+    candidates: MovingCandidates, data: Data, optimum: MovingOptimum
+) -> Array:
+    """Whether a fit needs its motion. It may only have escaped the still fit's local optimum."""
+
+    def in_model(model: MovingModel, data: Data, moving: MovingOptimum) -> Array:
+        data, theta = candidates.data_of(model, data, moving)
+        data, mean = data._replace(prior=None), model.mean(theta)
+        return (
+            candidates.still.climb(model.still, data, mean, moving.cost, near=True).cost
+            > moving.cost
+        )
+
+    return candidates.each(optimum, in_model, data, optimum)
+
+
 def _search(
     search: Search, candidates: MovingCandidates, data: Data, still: Fit
 ) -> tuple[MovingFit, Array]:
     first = _from_still(candidates, data, still.optimum)
-    to_beat = still.optimum.cost + (math.inf if search.motion else 0)
+    insists = ops.full(first.cost.shape, search.motion is True, first.cost, "bool")
+    # Dropping the optional terms can regain their price at most.
+    regained = candidates.still.price(candidates.still.fullest, data)
+    promising = insists | (first.cost - regained < still.optimum.cost)
     refine = partial(_refined, search, candidates)
-    optimum = apply_where(first.cost < to_beat, refine, data, first, otherwise=first)
+    optimum = apply_where(promising, refine, data, first, otherwise=first)
+    moves = ops.at_most(first.cost, optimum.cost) < still.optimum.cost
+    beats_still = partial(_beats_standing_still, candidates)
+    moves = apply_where(moves & ~insists, beats_still, data, optimum, otherwise=moves)
     judged = candidates.judged(data, optimum)
     fit = MovingFit(optimum, judged, Votes.of_one_start(optimum.cost), ops.ones_like(optimum.rung))
     # Any freedom takes up some of a misfit. It is motion if it has a trend, or if none is left.
     is_motion = (still.verdict.drift > t.DRIFT_HINT) | ~judged.verdict.misfits
-    moves = (ops.at_most(first.cost, optimum.cost) < to_beat) & (is_motion | bool(search.motion))
+    moves = insists | (moves & is_motion)
     if search.motion is False:
         return fit, moves
     confirm = partial(_confirmed, search, candidates)

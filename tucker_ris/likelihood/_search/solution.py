@@ -134,6 +134,8 @@ def shows_motion(search: Search, data: Data, fit: Solution) -> Array:
         ideal = search._replace(optional=Terms(), random=False, n_restarts=0, motion=False)
         return maximize_likelihood(ideal, data)[1].verdict.has(Status.MOTION)
 
+    if data.clock is None:
+        return ops.zeros_like(fit.verdict.exact)
     # Its own error can hide a drift, so a misfit is looked into whatever its trend.
     doubtful = (fit.verdict.drift > t.DRIFT_HINT) | fit.verdict.misfits
     return apply_where(doubtful, by_likelihood, data, otherwise=ops.zeros_like(doubtful))
