@@ -95,6 +95,12 @@ def _add_log(parser: ArgumentParser) -> None:
         metavar="SIZE",
         help="how many there are; this restores leading zeros that the patterns have lost",
     )
+    log.add_argument(
+        "--first-index",
+        type=int,
+        metavar="N",
+        help="the number that the log, or the names of its files, give to the first of --patterns",
+    )
     states = log.add_mutually_exclusive_group()
     states.add_argument(
         "--bits", type=int, metavar="N", help="the patterns number 2^N evenly spaced phases"
@@ -112,7 +118,7 @@ def _add_flags(parser: ArgumentParser) -> None:
         "capture",
         type=as_path,
         metavar="CAPTURE",
-        help="a log in CSV or TSV, a folder of Touchstone files, or an .npz or .mat file",
+        help="a log in CSV or TSV, a folder of sweeps, or an .npz or .mat file",
     )
     add_output(parser, "an .npz or .mat file")
     add_files(parser, "received=trial.Y or power=RSSI", "received=MTKPB")
@@ -192,6 +198,14 @@ def _without(args: Namespace, option: str, valid: Array | None, count: int) -> A
     return kept if valid is None else valid & kept
 
 
+def _reading(args: Namespace) -> dict[str, Any]:
+    """Return the arguments that every loader takes."""
+    names = dict(args.var)
+    if "ignore" in names:  # This one may be given again and again.
+        names["ignore"] = ",".join(value for role, value in args.var if role == "ignore")
+    return {"names": names, "axes": dict(args.axes), "max_bytes": args.max_bytes}
+
+
 def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | PowerCapture:
     """Read a one-way measurement, and say what was taken for what before the fit begins."""
     states, size = args.states, args.elements or args.surface_shape
@@ -199,7 +213,8 @@ def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | Po
         args.capture,
         patterns=args.patterns,
         frequencies=args.frequencies,
-        n_ris=size and math.prod(size),
+        n_ris=size[0] if size and len(size) == 1 else size,
+        first_index=args.first_index,
         bits=args.bits,
         states=load_states(states, args.max_bytes) if isinstance(states, Path) else states,
         **reading,
@@ -249,7 +264,9 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
             f"{args.capture} holds a one-way capture. Add --one-way, as in: tucker-ris estimate "
             f"{args.capture} --one-way --out {args.out}"
         )
-    unused = dict.fromkeys(("frequencies", "elements", "bits", "states", "lost_subcarriers"))
+    unused = dict.fromkeys(
+        ("frequencies", "elements", "bits", "states", "lost_subcarriers", "first_index")
+    )
     refuse_options(args, "a closed-loop capture", **unused, **dict.fromkeys(_ONE_WAY_TERMS, "auto"))
     capture, known_H = load_capture(args.capture, **reading), None
     if args.known_H is not None:
@@ -278,7 +295,7 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
 def _run(args: Namespace) -> int:
     inputs = {name: getattr(args, name) for name in ("capture", "known_H", "patterns", "states")}
     check_output(args, is_estimate, **inputs)
-    reading = {"names": dict(args.var), "axes": dict(args.axes), "max_bytes": args.max_bytes}
+    reading = _reading(args)
     with config_context(**settings(args)), failures_muted():  # The summary has them.
         is_one_way = args.one_way or args.patterns is not None
         is_one_way = is_one_way or holds_one_way(args.capture, dict(args.var), args.max_bytes)

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._startup import INTERRUPTED, started
 from ..experiments import WorkerError
+from ..io import Doubt
 from ._advice import in_flags
 from ._arguments import parse
 from ._streams import surviving_closed_pipes
@@ -40,7 +41,9 @@ def _run(args: Namespace) -> int:
         return INTERRUPTED
     except (ValueError, ImportError, OSError, MemoryError, WorkerError) as error:
         message = str(error) or type(error).__name__
-        if args.command not in _STUDIES:  # An experiment's file uses the arguments' own names.
+        if isinstance(error, Doubt):
+            message = error.for_the_command()
+        elif args.command not in _STUDIES:  # An experiment's file uses the arguments' own names.
             message = in_flags(message)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."

@@ -6,6 +6,7 @@ This is what the layer offers to those above it. Users import from ``tucker_ris`
 from .containers.container import check_suffix, variable_names
 from .containers.variable import DEFAULT_MAX_BYTES, FileFormatError
 from .logs.columns import HERTZ
+from .logs.doubts import Doubt
 from .logs.pattern_files import (
     PATTERN_FORMATS,
     TEXT_SUFFIXES,
@@ -28,6 +29,7 @@ __all__ = [
     "HERTZ",
     "PATTERN_FORMATS",
     "TEXT_SUFFIXES",
+    "Doubt",
     "FileFormatError",
     "Span",
     "check_suffix",

@@ -16,7 +16,8 @@ class Spelling:
     names : tuple of str
         The pattern's columns in the file's order: one for all elements, or one for each.
     template : str
-        The one column's cell, with ``#`` for each symbol, as in ``0x####`` or ``[#, #, #]``. It is
+        The one column's cell, with ``#`` for each symbol, as in ``0x####`` or ``[#, #, #]``. A line
+        break parts the cells of a pattern in several columns. It is
         empty if each element has a column.
     digits : str
         If the symbols pack the bits of the states' numbers, the digits: ``01``, or the sixteen
@@ -30,6 +31,8 @@ class Spelling:
         The value that each of those states has in the patterns.
     delimiter : str
     has_header : bool
+    angle : str
+        ``"deg"`` or ``"rad"``, if the symbols are phases in that unit.
     """
 
     names: tuple[str, ...] = ("pattern",)
@@ -40,3 +43,4 @@ class Spelling:
     values: Array | None = None
     delimiter: str = ","
     has_header: bool = True
+    angle: str = ""

@@ -7,6 +7,7 @@ import pytest
 from helpers import OUTSIDE, assert_close, cn, host
 from hypothesis import given
 from hypothesis import strategies as st
+from log_questions import table
 
 import tucker_ris as tr
 from tucker_ris.io import Span, load_states
@@ -22,11 +23,6 @@ BITS = ["".join(map(str, row)) for row in S]
 HEX = [f"{int(row, 2):05x}" for row in BITS]
 DBM = [f"{x:.3f}" for x in POWER]
 FREQUENCIES = [5.17e9, 5.18e9, 5.19e9]
-
-
-def table(columns, separator=","):
-    rows = [columns, *zip(*columns.values(), strict=True)]
-    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
 
 
 def by_element(name="e{}", code=str, base=0):
@@ -181,7 +177,9 @@ def test_a_cut_exponent_is_not_read(load):
         assert [len(load(log[:-cut]).patterns) for cut in range(1, 9)] == [K] + [K - 1] * 7
 
 
-@pytest.mark.parametrize("word", ["", "NaN", "n/a", "#N/A", "-inf", "-999", "9.91E37"])
+@pytest.mark.parametrize(
+    "word", ["", "NaN", "n/a", "#N/A", "#NUM!", "#VALUE!", "#DIV/0!", "-inf", "-999", "9.91E37"]
+)
 @pytest.mark.parametrize("row", [0, 5])
 def test_a_lost_reading_keeps_its_row(load, capsys, word, row):
     capture = load(PLAIN.replace(DBM[row], word), verbose=True)
@@ -200,7 +198,6 @@ def changed(cells, row, cell):
 STRIPPED = [x.lstrip("0") for x in BITS]
 BAD = [
     (PLAIN.replace(DBM[3], "timeout"), r"row 5, column 3 \('Power'\): 'timeout' is not a number"),
-    (PLAIN.replace(DBM[0], "#VALUE!"), r"row 2, column 3 .* is not a number"),
     (PLAIN.replace(DBM[3], "3 mW"), "row 5, column 3 .* is not a number in dBm"),
     (PLAIN.replace(DBM[3], "-45,5"), "row 5, column 3 .* mixes decimal points and commas"),
     (PLAIN.replace(";" + DBM[3], ""), "row 5 ends before column 3"),
@@ -227,8 +224,8 @@ BAD = [
         "row 3, column 8 .* without its state",
     ),
     (table(by_element() | {"power": DBM}).replace("e7,", "x,"), "between column 7 .* and column 9"),
-    (table({"pattern": HEX, "rssi_a": DBM, "rssi_b": DBM}), "any of .*--var power=rssi_a"),
-    (table({"cfg_a": HEX, "cfg_b": HEX, "power": DBM}), "could be in .*--var pattern=cfg_a"),
+    (table({"pattern": HEX, "rssi_a": DBM, "rssi_b": DBM[::-1]}), "any of .*--var power=rssi_a"),
+    (table({"cfg_a": HEX, "cfg_b": HEX[::-1], "power": DBM}), "could be in .*--var pattern=cfg_a"),
     (table({"pattern": HEX, "value": DBM}), "no column of readings.*'value'.*--var power="),
     (table({"power": DBM}), "found no patterns.*--patterns"),
     (table({"pattern": HEX, "db": DBM, "phase": np.angle(Y[:, 0])}), "degrees or in radians"),
@@ -283,13 +280,13 @@ def test_elements_that_do_not_fill_the_last_digit(load, tmp_path, shift):
 
 def test_a_text_over_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "log.csv").open("wb") as stream:
-        stream.truncate(2**28 + 1)
-    with pytest.raises(tr.FileFormatError, match=r"limit of 256 MiB.*--max-bytes"):
+        stream.truncate(2**29 + 1)
+    with pytest.raises(tr.FileFormatError, match=r"limit of 2 GiB.*--max-bytes"):
         tr.load_one_way_capture(tmp_path / "log.csv")
 
 
 def test_too_many_cells_are_refused(load):
-    with pytest.raises(tr.FileFormatError, match="273 cells, but the limit is 128"):
+    with pytest.raises(tr.FileFormatError, match=r"could take .* over the size limit of 8 KiB"):
         load(table(by_element() | {"power": DBM}), max_bytes="8k")
 
 
@@ -392,8 +389,9 @@ def test_a_row_for_each_pattern_and_frequency(load):
     assert_samples(load(text))
     header, *rows = text.splitlines()
     assert_samples(load("\n".join([header, *rows[::3], *rows[1::3], *rows[2::3], ""])))
-    with pytest.raises(tr.FileFormatError, match=r"row \d, column 1 .* changes within a sweep"):
-        load("\n".join([header, *rows[:4], *rows[5:], ""]))
+    short = load("\n".join([header, *rows[:4], *rows[5:], ""]))
+    assert np.flatnonzero(~short.valid_blocks).tolist() == [1]
+    assert_close(short.received[:, 0, 0, 2:], Y[2:].T)
     summed = load(table(columns | {"dBm": POLAR[0].ravel()})).power_dbm
     assert_close(summed, 10 * np.log10((abs(Y) ** 2).sum(1)))
 
@@ -453,8 +451,11 @@ def test_states_by_number_or_by_phase(load, code):
     assert_close(
         load(text, states=[1, 0.5j, -1, -1j]).patterns, np.array([1, 0.5j, -1, -1j])[states]
     )
-    with pytest.raises(tr.FileFormatError, match="--bits or --states"):
-        load(text)
+    if float(code(3)) > 4:  # Phases that fill the circle need no option.
+        np.testing.assert_allclose(load(text).patterns, 1j**states, atol=1e-3)
+    else:
+        with pytest.raises(tr.FileFormatError, match="--bits or --states"):
+            load(text)
 
 
 def test_powers_and_numbered_states_in_arrays():

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 from helpers import assert_close, cn
+from log_questions import answers
 
 import tucker_ris as tr
 
@@ -60,7 +61,7 @@ def test_segments_may_meet_or_overlap(tmp_path, capsys, frequencies, kept):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda x: x.unlink(), "10 Touchstone files, but .* has 11 patterns"),
+        (lambda x: x.unlink(), "10 sweeps, and .* has 11 patterns, but .* gap"),
         (lambda x: x.write_bytes(x.read_bytes()[:-60]), r"state_3\.s2p is cut off"),
         (lambda x: x.write_bytes(x.read_bytes().replace(b"GHz", b"MHz")), "not the 6 of state_0"),
         (lambda x: x.write_bytes(b""), r"state_3\.s2p"),
@@ -83,3 +84,87 @@ def test_a_missing_package_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
     with pytest.raises(ImportError, match=r"tucker-ris\[touchstone\]"):
         tr.load_one_way_capture(write(tmp_path))
+
+
+S11, S21, S12, S22 = "0.1 0", "0.2 0.5", "0.3 -0.5", "0.4 0"
+VERSION_2 = "[Version] 2.0\n# Hz S RI\n[Number of Ports] 2\n[Number of Frequencies] 2\n"
+Z = np.array([[2, 0.5], [0.7 + 1j, 3]])  # Divided by the reference.
+
+
+def rows(*numbers):
+    return "".join(f"{f} {' '.join(numbers)}\n" for f in (1, 2))
+
+
+def two_port(matrix):
+    return rows(*(f"{x.real} {x.imag}" for x in matrix.T.ravel()))
+
+
+def read_two(folder, text, suffix="s2p", **options):
+    for k in (1, 2):
+        (folder / f"{k}.{suffix}").write_text(text)
+    return tr.load_one_way_capture(folder, patterns=PATTERNS[:2], **options)
+
+
+FORMS = {
+    "a comment about impedance": "! Port Impedance is 50 ohm\n! Gamma ok\n# Hz S RI R 50\n"
+    + rows(S11, S21, S12, S22),
+    "options in another order": "# RI R 75 S Hz\n# GHz MA\n" + rows(S11, S21, S12, S22, "! ok"),
+    "a comment after the order": VERSION_2
+    + "[Two-Port Data Order] 12_21 ! not 21_12\n[Network Data]\n"
+    + rows(S11, S12, S21, S22),
+    **{
+        f"{half} {order}": VERSION_2
+        + f"[Two-Port Data Order] {order}\n[Matrix Format] {half}\n[Network Data]\n"
+        + rows(S11, S21, S22)
+        for half in ("Upper", "Lower")
+        for order in ("21_12", "12_21")
+    },
+    "all of version 2": VERSION_2
+    + "[Two-Port Data Order] 21_12\n[Reference]\n50\n75\n[Begin Information]\n1 2\n"
+    + "[End Information]\n[Network Data]\n"
+    + rows(S11, S21, "\n", S12, S22)
+    + "[Noise Data]\n1 2 3 4 5\n[End]\n",
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_form_that_the_specification_allows(tmp_path, name):
+    capture = read_two(tmp_path, FORMS[name])
+    assert_close(capture.received, np.full((2, 1, 1, 2), 0.2 + 0.5j))
+    assert capture.frequencies.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(("kind", "matrix"), [("Z", Z), ("Y", np.linalg.inv(Z))])
+def test_impedances_and_admittances_become_s_parameters(tmp_path, kind, matrix):
+    capture = read_two(tmp_path, f"# Hz {kind} RI R 50\n" + two_port(matrix))
+    expected = (Z - np.eye(2)) @ np.linalg.inv(Z + np.eye(2))
+    assert_close(capture.received[0, 0, 0, 0], expected[1, 0])
+
+
+def test_three_ports_run_row_by_row(tmp_path):
+    text = "# Hz RI\n" + rows("11 0 12 0 13 0\n21 0 22 0 23 0\n31 0 32 0 33 0")
+    assert read_two(tmp_path, text, "s3p", names={"received": "S31"}).received.flat[0] == 31
+
+
+@pytest.mark.parametrize(("suffix", "doubt"), [("s2p", "three columns"), ("s1p", "so no S21")])
+def test_one_parameter_keeps_all_its_frequencies(tmp_path, suffix, doubt):
+    tr.save_patterns(tmp_path / "patterns.csv", PATTERNS[:2])
+    for k in (1, 2):
+        (tmp_path / f"{k}.{suffix}").write_text(
+            "# RI\n" + "".join(f"{f} {k} 0\n" for f in range(6))
+        )
+    (capture,) = answers(f"'{tmp_path}'", doubt).values()
+    assert_close(capture.received[:, 0, 0], np.tile([1, 2], (6, 1)))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("# RI\n" + 9 * rows(S11, S21), "line 3 does not fit rows of 9"),
+        ("# RI volts\n" + rows(S11, S21, S12, S22), "option line has 'volts'"),
+        (VERSION_2 + f"[Network Data]\n1 {S11} {S21} {S12} {S22}\n", "states 2 rows"),
+    ],
+)
+def test_rows_that_do_not_fit_are_refused(tmp_path, text, cause):
+    with pytest.raises(tr.FileFormatError, match=cause):
+        read_two(tmp_path, text)

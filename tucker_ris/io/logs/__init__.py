@@ -1,1 +1,23 @@
-"""What a bench writes and reads: logs, sweeps and patterns as text."""
+"""The reader of a bench's log.
+
+The rule: every column, row and file is used, or shown to be harmless, or asked about. Each stage
+lists the meanings that the file allows, and takes one only if it alone stands. Names count first,
+and then the data (``evidence``). If several meanings stand, the stage raises a ``Doubt`` with an
+option for each (``doubts``). Whatever is left out goes to the user with its reason.
+
+``reader`` runs the stages in this order:
+
+1. ``table`` finds the header and the rows of data. ``cells`` reads their numbers, and ``columns``
+   knows what names say.
+2. ``pattern_columns`` chooses the patterns' columns, and ``pattern_text`` decodes them. If the
+   patterns are in a file of their own, ``pairing`` gives each row its pattern.
+3. ``row_axes`` finds the columns that step through frequencies or receivers.
+4. ``readings`` chooses the readings' columns, and ``units`` converts them. ``column_axes`` says
+   whether several of them are subcarriers, receivers or repeats.
+5. ``leftovers`` shows that each other column is harmless.
+6. ``reader`` puts each reading in its place, by receiver, frequency and block.
+
+A ``folder`` has a sweep for each pattern, as ``touchstone`` files or as tables, and
+``file_numbers`` orders their names. ``pattern_files`` writes patterns, and ``states`` reads an
+element's responses.
+"""

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 # What loggers and spreadsheets write where there is no reading.
-LOST = frozenset(("", "-", "--", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"))
+_LOST = frozenset(("", "-", "--", "---", "nan", "-nan", "na", "n/a", "null", "none", "inf", "-inf"))
+SPREADSHEET_ERROR = r"#(?:N/[AD]|NV|¡?[A-Z/0]+ ?[!?])"  # As #NUM!, in any language.
+NO_READING = 9.8e37  # SCPI instruments send 9.9E+37 for an overload, and 9.91E+37 for no value.
 SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1}
 
 _UNSIGNED = r"(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?"
@@ -16,7 +18,7 @@ NUMBER = rf"[-+]?{_UNSIGNED}"
 COMPLEX = re.compile(
     rf"\(?\s*(?:{NUMBER}\s*(?:\+\s*-|[-+])\s*|[-+])?{_UNSIGNED}\s*[ij]\s*\)?", re.I
 )
-_WITH_UNIT = re.compile(rf"({NUMBER})\s*([a-z°]*)", re.I)
+WITH_UNIT = re.compile(rf"({NUMBER})\s*([a-zμ°%]*)", re.I)
 _VALUE = re.compile(r"""[\[("'=+\-.!\s]*(\d|[0-9a-f][0-9a-f\s:_]*$)""", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -28,19 +30,25 @@ class BadCell(Exception):
         self.index, self.reason = int(index), reason
 
 
+def is_lost(cell: str) -> bool:
+    return cell.lower() in _LOST or (
+        cell[0] == "#" and bool(re.fullmatch(SPREADSHEET_ERROR, cell, re.I))
+    )
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell looks like data, and not like a name. It may still fail to be read."""
     word = cell.strip().lower()
-    return bool(word) and (word in LOST or word in SWITCH_WORDS or bool(_VALUE.match(word)))
+    return bool(word) and (is_lost(word) or word in SWITCH_WORDS or bool(_VALUE.match(word)))
 
 
 def _check_decimal_marks(cells: Sequence[str], may_be_large: bool) -> None:
-    commas = [at for at, cell in enumerate(cells) if "," in cell]
-    if not commas:
+    whole = "".join(cells)
+    if "," not in whole:
         return
-    points = [at for at, cell in enumerate(cells) if "." in cell]
-    if points:
-        rarer = min(commas, points, key=len)
+    commas = [at for at, cell in enumerate(cells) if "," in cell]
+    if "." in whole:
+        rarer = min(commas, [at for at, cell in enumerate(cells) if "." in cell], key=len)
         raise BadCell(rarer[0], "mixes decimal points and commas with the rest of its column")
     if (
         may_be_large
@@ -54,23 +62,22 @@ def real_numbers(cells: Sequence[str], units: Sequence[str] = ()) -> NDArray[Any
     """Read a column, with NaN for a lost reading. A cell may end in one of the ``units``."""
     # Quantities with a unit are decibels, angles or frequencies, whose commas mark decimals.
     _check_decimal_marks(cells, may_be_large=not units)
-    plain = [cell.replace(",", ".") for cell in cells]
     try:
-        if "_" in "".join(plain):  # Python would read 1_0 as ten.
+        if "_" in "".join(cells):  # Python would read 1_0 as ten.
             raise ValueError
-        values = np.array(plain, dtype=float)
+        values = np.fromiter((float(cell.replace(",", ".")) for cell in cells), float, len(cells))
     except ValueError:
         values = np.full(len(cells), np.nan)
-        for at, cell in enumerate(plain):
-            if (found := _WITH_UNIT.fullmatch(cell)) and found[2].lower() in (
+        for at, cell in enumerate(x.replace(",", ".") for x in cells):
+            if (found := WITH_UNIT.fullmatch(cell)) and found[2].lower() in (
                 "",
                 *map(str.lower, units),
             ):
                 values[at] = float(found[1])
-            elif cell.lower() not in LOST:
+            elif not is_lost(cell):
                 unit = f" in {units[0]}" if found and units else ""
                 raise BadCell(at, f"is not a number{unit}") from None
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(abs(values) < NO_READING, values, np.nan)
 
 
 def complex_numbers(cells: Sequence[str]) -> NDArray[Any]:
@@ -78,7 +85,7 @@ def complex_numbers(cells: Sequence[str]) -> NDArray[Any]:
     _check_decimal_marks(cells, may_be_large=False)
     values = np.full(len(cells), np.nan, complex)
     for at, cell in enumerate(cells):
-        if (word := cell.lower()) in LOST:
+        if is_lost(word := cell.lower()):
             continue
         word = re.sub(r"\s*([-+])\s*", r"\1", word) if " " in word else word
         word = word.replace(",", ".").replace("+-", "-").replace("i", "j").replace("jnf", "inf")
@@ -88,4 +95,4 @@ def complex_numbers(cells: Sequence[str]) -> NDArray[Any]:
             values[at] = complex(word.replace(" j", "j"))
         except ValueError:
             raise BadCell(at, "is not a complex number such as 1+2j") from None
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(abs(values) < NO_READING, values, np.nan)

@@ -15,7 +15,9 @@ from ...link import MOST_BITS, SYMBOL, Spelling, phase_states
 from ..containers.container import variable_names, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES, FileFormatError
 from .columns import name_counter
-from .pattern_text import BINARY, HEXADECIMAL, Coding, element_order, find_patterns, read_patterns
+from .pattern_columns import choose_patterns
+from .pattern_text import BINARY, HEXADECIMAL, NEXT_COLUMN, Coding, element_order, read_patterns
+from .symbols import TURNS
 from .table import read_table
 
 PATTERN_FORMATS = ("hex", "bits", "columns")
@@ -34,10 +36,12 @@ def is_patterns(path: PathLike, most: float = np.inf) -> bool:
         names = variable_names(path, DEFAULT_MAX_BYTES)
         return names == {"patterns", "tucker_ris_format_version", "tucker_ris_version"}
     table = read_table(path, DEFAULT_MAX_BYTES, name_counter(()))
-    if len(table.names) > 1:
-        return len(find_patterns(table)) == len(table.names) and len(table) <= most
+    coding, everything = Coding(None, None, DEFAULT_MAX_BYTES), range(len(table.names))
     try:
-        return len(read_patterns(table, [0], Coding(None, None, DEFAULT_MAX_BYTES)).values) <= most
+        if len(everything) == 1:
+            return len(read_patterns(table, [0], coding).ids) <= most
+        columns, _ = choose_patterns(table, everything, coding, lambda: None)
+        return len(columns) == len(everything) and len(table) <= most
     except FileFormatError:
         return False
 
@@ -46,7 +50,8 @@ def load_pattern_table(path: PathLike, bits: int) -> NDArray[Any]:
     """Return the numbers of the states in a table that holds nothing but patterns."""
     table = read_table(path, DEFAULT_MAX_BYTES, name_counter(()))
     coding = Coding(None, np.arange(2**bits), DEFAULT_MAX_BYTES)
-    return read_patterns(table, list(range(len(table.names))), coding).values
+    found = read_patterns(table, list(range(len(table.names))), coding)
+    return np.asarray(found.values[found.ids])
 
 
 def _states_of(patterns: NDArray[Any], values: NDArray[Any]) -> NDArray[Any] | None:
@@ -68,6 +73,11 @@ def _by_element(n_ris: int) -> Spelling:
 
 def _symbols(patterns: NDArray[Any], spelling: Spelling) -> list[list[str]] | None:
     """Return each pattern's symbols, or ``None`` if this spelling has none for some value."""
+    if spelling.values is None and spelling.angle:
+        if not np.allclose(abs(patterns), 1, atol=_SAME_STATE):
+            return None
+        angles = np.angle(patterns) * TURNS[spelling.angle] / TURNS["rad"]
+        return [[f"{x:.6g}" for x in row] for row in angles.tolist()]
     if spelling.values is None:
         return [[_number(x) for x in row] for row in patterns.tolist()]
     values = to_numpy(spelling.values)
@@ -87,10 +97,12 @@ def spell(patterns: Array, spelling: Spelling | None) -> tuple[list[list[str]], 
     """Return the cells of (K, N) patterns, and their spelling: plain numbers, if no other fits."""
     host = to_numpy(patterns)
     if spelling is None or (rows := _symbols(host, spelling)) is None:
+        if spelling is not None and spelling.angle and spelling.values is not None:
+            return spell(host, replace(spelling, codes=(), values=None))
         return spell(host, _by_element(host.shape[1]))
     if spelling.template:
         form = spelling.template.replace("%", "%%").replace(SYMBOL, "%s")
-        return [[form % tuple(row)] for row in rows], spelling
+        return [(form % tuple(row)).split(NEXT_COLUMN) for row in rows], spelling
     places = np.argsort(element_order(spelling.names))
     return [[row[at] for at in places] for row in rows], spelling
 

@@ -1,4 +1,4 @@
-"""Patterns as text: finding them in a table, reading them, and noting how they were spelled."""
+"""Patterns as text: reading their columns, and noting how they were spelled."""
 
 import re
 from collections import Counter
@@ -9,25 +9,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...link import SYMBOL, Spelling
-from ..containers.container import option
+from ...link import MOST_BITS, SYMBOL, Spelling
 from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
 from . import columns as words
-from .cells import SWITCH_WORDS, BadCell, complex_numbers
-from .columns import families, natural, numbering
-from .readings import is_counter
-from .table import Table
+from .cells import NUMBER, BadCell
+from .columns import natural, numberings, refer
+from .doubts import Doubt, Meaning
+from .symbols import UnknownStates, decode_symbols
+from .table import Table, number_distinct
 
 BINARY, HEXADECIMAL = "01", "0123456789abcdef"
 _SPREADSHEET_DIGITS = 15  # A spreadsheet keeps so many digits of a number, and writes zeros after.
-_MOST_STATES = 8  # Columns that take more values are not an element's, unless their name says so.
-_ANGLE_TOLERANCE = 0.01  # Of a state's number, where a log gives its phase with few digits.
+_MOST_STATES = 1024  # Larger whole numbers are hardly the numbers of states.
+_BYTES_FOR_A_STATE = 32  # While the patterns are decoded.
+NEXT_COLUMN = "\n"  # In the template of a pattern whose parts stand in several columns.
 
-_UNMISTAKABLE = re.compile(r"!?0x\w+|0b[01]+|[01]{8,}", re.I)  # Fewer bits could be any number.
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e[-+]\d+|\d[.,]\d+e\d+", re.I)
-_PUNCTUATION = r"\s_:,;\[\](){}!"
-_PATTERN_LIKE = re.compile(rf"""[0-9a-fx.+\-='"{_PUNCTUATION}]{{2,}}""", re.I)
-_LIST_ITEM = re.compile(rf"[^{_PUNCTUATION}]+")
+PUNCTUATION = r"\s_:,;\[\](){}!"
+_LIST_ITEM = re.compile(rf"[^{PUNCTUATION}]+")
 _ONE_STATE = re.compile(r"[-+]?\d|[-+]?\d+\.\d*|true|false|on|off", re.I)
 _AS_TEXT = "Keep the column as text, or write each pattern with 0x or 0b before it"
 
@@ -38,128 +37,70 @@ class Coding(NamedTuple):
     n_ris: int | None
     states: NDArray[Any] | None
     max_bytes: int
+    shape: tuple[int, ...] | None = None  # The surface's rows and columns.
+    layout: str = ""  # Of an array: KN or NK.
+    angle: str = ""  # The unit, if they are phases.
 
 
 class Patterns(NamedTuple):
-    values: NDArray[Any]  # (K, N)
-    spelling: Spelling
+    values: NDArray[Any]  # The distinct patterns, or all of them, each in a row of N.
+    ids: NDArray[Any]  # For each row of the table, its pattern's place in values.
+    spelling: Spelling | None
     description: str
 
 
-def _element_families(table: Table, free: Sequence[int]) -> list[list[int]]:
-    """Return the families of numbered columns that could be the elements."""
-
-    def n_levels(columns: list[int]) -> int:
-        return len({cell for c in columns for cell in table.sample(c)})
-
-    if not any(table.names):
-        switches = [
-            c
-            for c in free
-            if 0 < n_levels([c]) <= 2 and not table.mostly(c, _UNMISTAKABLE.fullmatch)
-        ]
-        return [switches] if len(switches) > 1 else []
-    found = []
-    for stem, columns in families({c: table.names[c] for c in free}).items():
-        name = table.names[columns[0]]
-        is_reading = any(x.search(name) for x in (words.REAL, words.IMAGINARY, words.POWER))
-        is_few = n_levels(columns) <= min(_MOST_STATES, max(2, len(table) // 2))
-        if "#" in stem and len(columns) > 1 and not is_reading:
-            found += [columns] if words.ELEMENT.search(name) or is_few else []
-    return found
+class _Decoded(NamedTuple):
+    values: NDArray[Any]
+    spelling: Spelling
+    form: str
 
 
-def find_patterns(table: Table, taken: Sequence[int] = ()) -> list[int]:
-    """Return the columns that best look like patterns: of several, those that spell the most."""
-
-    free = sorted(set(range(len(table.names))) - set(taken))
-    candidates = [(len(x), False, x) for x in _element_families(table, free)]
-    in_families = {c for *_, columns in candidates for c in columns}
-    for c in (c for c in free if c not in in_families):
-        name, cells = table.names[c], table.sample(c)
-        is_named = words.PATTERN.search(name) and table.mostly(c, _PATTERN_LIKE.fullmatch)
-        is_exact = name.lower() in ("pattern", "patterns")
-        if is_exact or (
-            (is_named or table.mostly(c, _UNMISTAKABLE.fullmatch)) and len(set(cells)) > 1
-        ):
-            candidates.append((max(map(len, cells), default=0), is_exact, [c]))
-    best = [x[2] for x in candidates if x[:2] == max(candidates)[:2]]
-    if len(best) > 1:
-        raise table.error(
-            f"the patterns could be in {' or in '.join(map(table.labels, best))}.",
-            f"Choose with {option('names', 'pattern', table.names[best[0][0]] or 'NUMBER')}.",
-        )
-    return best[0] if best else []
+def _ask_for_states(table: Table, columns: list[int], error: Exception, levels: Any) -> Doubt:
+    meanings = []
+    if (levels == levels.round()).all() and levels[0] >= 0 and levels[-1] < _MOST_STATES:
+        count = int(levels[-1]) + int(levels[0] != 1)
+        bits = (count - 1).bit_length()
+        meanings = [Meaning(f"For {count} evenly spaced phases", counts={"states": count})]
+        if bits <= MOST_BITS:
+            meanings = meanings[: count != 2**bits]
+            meanings.append(Meaning(f"For phases of {bits} bits", counts={"bits": bits}))
+    these = refer(table, columns)
+    if np.ptp(levels) > 4 * np.pi or not meanings:
+        meanings.append(Meaning("For degrees", {"pattern_deg": these}))
+    if (levels != levels.round()).any():
+        meanings.append(Meaning("For radians", {"pattern_rad": these}))
+    remedy = "If the elements have more than two, say what they are with --bits or --states."
+    return Doubt(f"{error} {remedy}", meanings)
 
 
-def all_but_counters(table: Table) -> list[int]:
-    """Return the columns of a file that holds nothing but patterns, and perhaps their numbers."""
-    return [c for c in range(len(table.names)) if table.sample(c) and not is_counter(table, c)]
+def _unit(name: str, coding: Coding) -> str:
+    named = "deg" if words.DEGREES.search(name) else "rad" if words.RADIANS.search(name) else ""
+    return coding.angle or named
 
 
-def _state_numbers(levels: NDArray[Any], n_states: int) -> tuple[NDArray[Any], float, int]:
-    """Return each level's state, or -1, with the step and the first value of that numbering.
-
-    A log may count states from 0 or from 1, or give their phases in degrees or in radians.
-    """
-    readings = []
-    for step, first in ((1, 0), (1, 1), (360 / n_states, 0), (2 * np.pi / n_states, 0)):
-        exact = (levels - first) / step
-        numbers = exact.real.round() if step == 1 else exact.real.round() % n_states
-        is_state = abs(exact - exact.real.round()) < _ANGLE_TOLERANCE
-        is_state &= (numbers >= 0) & (numbers < n_states)
-        readings.append((np.where(is_state, numbers, -1).astype(int), step, first))
-    return max(readings, key=lambda x: (x[0] >= 0).sum())
-
-
-def decode_symbols(symbols: NDArray[Any], states: NDArray[Any] | None) -> tuple[Any, Spelling]:
-    """Return the values of (K, N) symbols, and their codes. Errors count row by row."""
-    codes, first, inverse, counts = np.unique(symbols.ravel(), True, True, True)
-    texts = [str(x) for x in codes]
-    try:
-        levels = complex_numbers([str(SWITCH_WORDS.get(x.lower(), x)) for x in texts])
-    except BadCell as bad:
-        raise BadCell(first[bad.index], "is not an element's state") from None
-    if np.isnan(levels).any():
-        raise BadCell(first[np.isnan(levels)].min(), "leaves an element without its state")
-    if states is not None:
-        numbers, step, base = _state_numbers(levels, len(states))
-        if (numbers < 0).any():
-            raise BadCell(first[numbers < 0].min(), f"is none of the {len(states)} states")
-        spelled = {n: f"{base + n * step:.6g}" for n in range(len(states))}
-        spelled |= dict(zip(numbers.tolist(), texts, strict=True))
-        spelling = Spelling(codes=tuple(spelled.values()), values=states)
-        return states[numbers][inverse].reshape(symbols.shape), spelling
-    if not levels.imag.any():
-        levels = levels.real.astype(int) if (levels == levels.round()).all() else levels.real
-        if len(distinct := np.unique(levels)) > 2:
-            rarest = min(distinct, key=lambda x: counts[levels == x].sum())
-            raise BadCell(
-                first[levels == rarest].min(),
-                f"is one of {len(distinct)} different states. If the elements have more than two, "
-                "say what they are with --bits or --states (in Python, bits or states)",
-            )
-    commonest = np.argsort(-counts, kind="stable")  # A state may be spelled in several ways.
-    spelling = Spelling(codes=tuple(texts[n] for n in commonest), values=levels[commonest])
-    is_few = len(texts) <= symbols.size // 4 or len(texts) <= 2
-    return levels[inverse].reshape(symbols.shape), spelling if is_few else Spelling()
-
-
-def _from_columns(table: Table, columns: list[int], coding: Coding) -> Patterns:
+def _from_columns(table: Table, columns: list[int], coding: Coding) -> _Decoded:
     names = tuple(table.names[c] for c in columns)
     ordered = [columns[at] for at in element_order(names)]
-    numbered = numbering([table.names[c] for c in ordered])
-    if numbered is not None and (steps := np.flatnonzero(np.diff(numbered[0]) != 1)).size:
-        pair = " and ".join(table.label(c) for c in ordered[steps[0] : steps[0] + 2])
-        raise table.error(f"the elements' numbers do not run on between {pair}.")
+    _check_numbers(table, ordered)
+    symbols = np.array([table.columns[c] for c in ordered]).T
     try:
-        values, spelling = decode_symbols(
-            np.array([table.columns[c] for c in ordered]).T, coding.states
-        )
+        values, spelling = decode_symbols(symbols, coding.states, _unit(names[0], coding))
     except BadCell as bad:
         row, element = divmod(bad.index, len(columns))
-        raise table.cell_error(row, ordered[element], bad.reason) from None
-    return Patterns(values, replace(spelling, names=names), "a column for each element")
+        error = table.cell_error(row, ordered[element], bad.reason)
+        if isinstance(bad, UnknownStates):
+            raise _ask_for_states(table, columns, error, bad.levels) from None
+        raise error from None
+    return _Decoded(values, replace(spelling, names=names), "a column for each element")
+
+
+def _check_numbers(table: Table, ordered: list[int]) -> None:
+    """Refuse a family of columns of which one is missing."""
+    names = [table.names[c] for c in ordered]
+    found = numberings(names) if len({words.stem(name) for name in names}) == 1 else []
+    if len(found) == 1 and (steps := np.flatnonzero(np.diff(found[0].values) != 1)).size:
+        pair = " and ".join(table.label(c) for c in ordered[steps[0] : steps[0] + 2])
+        raise table.error(f"the elements' numbers do not run on between {pair}.")
 
 
 def element_order(names: Sequence[str]) -> list[int]:
@@ -178,18 +119,19 @@ def _equal_lengths(cells: Sequence[Any], unit: str, remedy: str = "") -> None:
             raise BadCell(at, f"has {len(cell)} {unit}, but other patterns have {usual}{remedy}")
 
 
-def _from_lists(cells: list[str], coding: Coding) -> Patterns:
+def _from_lists(cells: list[str], coding: Coding) -> _Decoded:
     """Read cells such as ``[1, -1, 1]``, or strings with a digit for each element."""
     item = _LIST_ITEM if len(_LIST_ITEM.findall(cells[0])) > 1 else re.compile(r"\w")
     items = [item.findall(cell) for cell in cells]
     _equal_lengths(items, "elements")
     try:
-        values, spelling = decode_symbols(np.array(items), coding.states)
+        values, spelling = decode_symbols(np.array(items), coding.states, coding.angle)
     except BadCell as bad:
         row, element = divmod(bad.index, len(items[0]))
-        raise BadCell(row, f"has {items[row][element]!r}, which {bad.reason}") from None
+        bad.index, bad.reason = row, f"has {items[row][element]!r}, which {bad.reason}"
+        raise
     template = item.sub(SYMBOL, cells[0])
-    return Patterns(values, replace(spelling, template=template), "a list of the elements' states")
+    return _Decoded(values, replace(spelling, template=template), "a list of the elements' states")
 
 
 def _refuse_rounded(cells: list[str]) -> None:
@@ -221,15 +163,15 @@ def _unpack(rows: list[str], digits: str, coding: Coding, bits: int) -> tuple[ND
     return stream.reshape(len(rows), N, bits) @ (1 << np.arange(bits)[::-1]), padded_left
 
 
-def _from_digits(cells: list[str], name: str, coding: Coding) -> Patterns:
+def _from_digits(cells: list[str], name: str, coding: Coding) -> _Decoded:
     """Read strings of bits or of hexadecimal digits, which may have a prefix and separators."""
 
     def most(pattern: str, texts: list[str]) -> bool:
         return 2 * sum(bool(re.fullmatch(pattern, x, re.I)) for x in texts) > len(texts)
 
-    has_0b = most(rf"\W*0b[01{_PUNCTUATION}]+", cells)
+    has_0b = most(rf"\W*0b[01{PUNCTUATION}]+", cells)
     prefix = re.compile(r"(?<![0-9a-f])0b" if has_0b else r"(?<![0-9a-f])0x", re.I)
-    rows = [re.sub(f"[{_PUNCTUATION}]", "", prefix.sub("", cell)).lower() for cell in cells]
+    rows = [re.sub(f"[{PUNCTUATION}]", "", prefix.sub("", cell)).lower() for cell in cells]
     is_stated = most(r".*0x.*", cells) or "hex" in name.lower()
     digits = BINARY if has_0b or (most("[01]+", rows) and not is_stated) else HEXADECIMAL
     for at, row in enumerate(rows):
@@ -262,7 +204,7 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> Patterns:
         "elements with --elements (in Python, n_ris)"
     )
     _equal_lengths(rows, "digits", "" if keeps_zeros else remedy)
-    if (size := 16 * len(rows) * len(rows[0]) * width // bits) > coding.max_bytes:
+    if (size := _BYTES_FOR_A_STATE * len(rows) * len(rows[0]) * width // bits) > coding.max_bytes:
         raise BadCell(
             0, f"begins patterns of {over_limit(size, coding.max_bytes)}. {LIMIT_HINT[:-1]}"
         )
@@ -278,13 +220,13 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> Patterns:
         (), template, digits.upper() if is_upper else digits, padded_left, (), values
     )
     form = "strings of bits" if digits == BINARY else "hexadecimal"
-    return Patterns(values[numbers], spelling, form + note)
+    return _Decoded(values[numbers], spelling, form + note)
 
 
-def _from_one_column(table: Table, column: int, coding: Coding) -> Patterns:
+def _checked_cells(table: Table, column: int) -> list[str]:
     with table.reading(column) as raw:
         # A spreadsheet is told that digits are text by '0011 or by ="0011".
-        cells = [cell.strip("='\"") for cell in raw]
+        cells = [cell.strip("='\"").replace(NEXT_COLUMN, " ") for cell in raw]
         for at, cell in enumerate(cells):
             if not _LIST_ITEM.search(cell.lower().removeprefix("0x")):
                 raise BadCell(at, "holds no pattern")
@@ -294,22 +236,71 @@ def _from_one_column(table: Table, column: int, coding: Coding) -> Patterns:
                     "is a pattern that a spreadsheet or a script has turned into a number, so its "
                     f"digits are lost. Go back to the original log. {_AS_TEXT}",
                 )
-        items = _LIST_ITEM.findall(cells[0])
-        is_list = len(items) > 1 and all(map(_ONE_STATE.fullmatch, items))
-        name = table.names[column]
-        found = _from_lists(cells, coding) if is_list else _from_digits(cells, name, coding)
-    return found._replace(spelling=replace(found.spelling, names=(name,)))
+    return cells
+
+
+def _are_lists(cells: list[str], name: str) -> bool:
+    """Whether cells list the elements' states or phases, and are no groups of digits."""
+    if len(items := _LIST_ITEM.findall(cells[0])) < 2:
+        return False
+    if all(map(_ONE_STATE.fullmatch, items)):
+        return True
+    items = [item for cell in cells for item in _LIST_ITEM.findall(cell)]
+    is_numbers = all(re.fullmatch(NUMBER, item) for item in items) and "hex" not in name.lower()
+    return is_numbers and bool(set("".join(items)) - set("01"))
+
+
+def are_packed(table: Table, columns: Sequence[int]) -> bool:
+    """Whether each of several columns holds a part of the pattern, such as a row of the surface."""
+    cells = [cell.strip("='\"") for c in columns for cell in table.sample(c)]
+    if all(re.fullmatch(r"!?0x[0-9a-f]+|0b[01]+", cell, re.I) for cell in cells):
+        return bool(cells)
+    is_digits = all(re.fullmatch(r"[0-9a-f]{2,}", cell, re.I) for cell in cells)
+    is_even = all(len(set(map(len, table.sample(c)))) == 1 for c in columns)
+    whole = "".join(cells)
+    is_bits = not set(whole) - set("01") and len(cells[0]) > 2
+    return is_digits and is_even and (is_bits or not whole.isdecimal())
+
+
+def _from_cells(table: Table, columns: list[int], coding: Coding) -> _Decoded:
+    """Read a column of whole patterns, or several that hold their parts."""
+    columns = [columns[at] for at in element_order([table.names[c] for c in columns])]
+    _check_numbers(table, columns)
+    names, parts = (
+        tuple(table.names[c] for c in columns),
+        [_checked_cells(table, c) for c in columns],
+    )
+    for column, part in zip(columns, parts, strict=True):
+        with table.reading(column):
+            _equal_lengths(part if len(columns) > 1 else [""], "characters")
+    cells = [NEXT_COLUMN.join(row) for row in zip(*parts, strict=True)]
+    try:
+        if _are_lists(cells, names[0]):
+            found = _from_lists(cells, coding._replace(angle=_unit(names[0], coding)))
+        else:
+            found = _from_digits(cells, names[0], coding)
+    except BadCell as bad:
+        error = table.cell_error(bad.index, columns[0], bad.reason)
+        if isinstance(bad, UnknownStates):
+            raise _ask_for_states(table, columns, error, bad.levels) from None
+        raise error from None
+    return found._replace(spelling=replace(found.spelling, names=names))
 
 
 def read_patterns(table: Table, columns: list[int], coding: Coding) -> Patterns:
-    if len(columns) > 1:
-        values, spelling, form = _from_columns(table, columns, coding)
-    else:
-        values, spelling, form = _from_one_column(table, columns[0], coding)
+    """Decode each distinct pattern once, since a long log repeats it at every frequency."""
+    cells = [table.columns[c] for c in columns]
+    ids = number_distinct(cells[0] if len(cells) == 1 else zip(*cells, strict=True))
+    distinct = table.only(np.unique(ids, return_index=True)[1].tolist(), columns)
+    is_by_element = len(columns) > 1 and not are_packed(table, columns)
+    values, spelling, form = (_from_columns if is_by_element else _from_cells)(
+        distinct, columns, coding
+    )
     if coding.n_ris not in (None, values.shape[1]):
         raise FileFormatError(
             f"{table.path}: {table.labels(columns)} hold {values.shape[1]} elements, but "
             f"{coding.n_ris} were stated."
         )
+    form += {"deg": ", in degrees", "rad": ", in radians"}.get(spelling.angle, "")
     spelling = replace(spelling, delimiter=table.delimiter, has_header=any(table.names))
-    return Patterns(values, spelling, f"{form}, from {table.labels(columns)}")
+    return Patterns(values, ids, spelling, f"{form}, from {table.labels(columns)}")

@@ -1,239 +1,242 @@
 """A bench's log: a table with a row for each pattern, or a folder with a file for each."""
 
-import re
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._files import PathLike, as_path
-from ...backend import to_numpy
+from ..._files import as_path
 from ...link import Spelling
-from ..containers.container import open_container, option
-from ..containers.variable import FileFormatError
+from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
 from . import columns as words
-from .cells import BadCell
-from .columns import HERTZ, Chosen, admit_names, chosen_columns, name_counter
-from .pattern_text import Coding, all_but_counters, decode_symbols, find_patterns, read_patterns
-from .readings import Readings, read_readings, subcarrier_numbers
-from .table import Table, read_table
-from .touchstone import read_touchstone, touchstone_files
+from .column_axes import Axis, ColumnAxes, column_axes, count_repeats
+from .columns import AXIS_ROLES, PATTERN_ROLES, Chosen, admit_names, chosen_columns, name_counter
+from .doubts import Doubt, Meaning
+from .evidence import Predictor
+from .folder import file_names, pair_files, read_sweeps, without
+from .kinds import sweep_files, visible_files
+from .leftovers import Audit, listed
+from .pairing import NEEDS_PATTERNS, PatternFile, pair_rows, read_pattern_file, stated_patterns
+from .pattern_columns import are_same, choose_patterns
+from .pattern_text import Coding, Patterns, read_patterns
+from .readings import Reasons, choose_reading, possible_readings, rough_level
+from .row_axes import RowAxes, joined, row_axes
+from .table import Table, number_distinct, read_table, spans
+from .units import Columns, read_values
 
-_ARRAY_FILES = (b"PK", b"MATLAB", b"\x93NUMPY", b"# Created by Octave", b"\x89HDF")
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
-_NEEDS_PATTERNS = "Give the file that holds them with --patterns (in Python, patterns)."
+_READING_ROLES = ("received", *words.FIRST_ROLES, *words.SECOND_ROLES)
+_COPIES_OF_THE_READINGS = 4  # While they are laid out, checked and made a capture.
+
+
+class Request(NamedTuple):
+    """What a user says of a log."""
+
+    names: Mapping[str, str | None] | None
+    apart: Any  # The patterns, if the log itself does not hold them.
+    coding: Coding
+    first_index: int | None
+    has_frequencies: bool
 
 
 class Log(NamedTuple):
-    readings: Readings
+    values: NDArray[Any]  # (receivers, F, K): complex samples, or powers in dBm. NaN is lost.
+    receivers: tuple[str, ...]
+    band: Axis
     patterns: NDArray[Any]
     spelling: Spelling | None
     pattern_source: str
+    reading_source: str
+    left_out: list[str]
+    renumbering: dict[str, str]  # The names with which the log's frequencies count as mere numbers.
+
+
+class _Played(NamedTuple):
+    """Each row's pattern, the columns that give it, and what was left out in finding it."""
+
+    patterns: Patterns
+    columns: list[int]
+    reasons: Reasons
     left_out: list[str]
 
 
-class PatternFile(NamedTuple):
-    """Patterns that are kept apart from the readings, with their numbers if the file has any."""
-
-    name: str
-    values: NDArray[Any]
-    spelling: Spelling | None
-    description: str
-    numbers: NDArray[Any] | None = None
+def _unplayed(file: PatternFile, rows: NDArray[Any]) -> list[str]:
+    if not len(unused := np.setdiff1d(np.arange(file.size), rows)):
+        return []
+    return [f"pattern {spans(unused)} (counted from 0) of {file.name}: no reading"]
 
 
-def is_log(source: Any) -> bool:
-    """Whether a source is a table of text or a folder of Touchstone files, and holds no arrays."""
-    if isinstance(source, Mapping):
-        return False
-    if (path := as_path(source)).is_dir():
-        return bool(touchstone_files(path))
-    if path.suffix.lower() in _WORKBOOKS:
-        raise FileFormatError(f"{source} is a workbook. Save its sheet as CSV, and give that.")
-    if re.fullmatch(r"\.s\d+p", path.suffix, re.I):
-        raise FileFormatError(f"{source} is one pattern's sweep. Give the folder that holds all.")
-    with path.open("rb") as stream:
-        head = stream.read(128)
-    is_arrays = head.startswith(_ARRAY_FILES) or head[124:] in (b"\0\1IM", b"\1\0MI")
-    return path.suffix.lower() in (".csv", ".tsv") or not (
-        is_arrays or path.suffix.lower() in (".mat", ".npz")
-    )
-
-
-def decode_array(patterns: NDArray[Any], coding: Coding) -> tuple[NDArray[Any], Spelling | None]:
-    """Return an array's patterns: as they are, or the responses of the states that they number."""
-    if patterns.ndim != 2 or coding.n_ris not in (None, patterns.shape[1]):
-        raise ValueError(
-            f"patterns must have shape (K, {coding.n_ris or 'N'}), got {patterns.shape}."
-        )
-    if coding.states is None or patterns.dtype.kind == "c":
-        return patterns, None
+def _own_patterns(table: Table, free: list[int], apart: Patterns, coding: Coding) -> list[int]:
+    """Return the columns in which a log repeats the given patterns. Ask if they differ."""
     try:
-        levels, inverse = np.unique(patterns.ravel(), return_inverse=True)
-        texts = np.array([[f"{x:.6g}" for x in levels.tolist()]])
-        values, spelling = decode_symbols(texts, coding.states)
-    except BadCell as bad:
-        raise ValueError(f"patterns holds {texts[0, bad.index]}, which {bad.reason}.") from None
-    names = tuple(f"e{n}" for n in range(patterns.shape[1]))
-    spelling = Spelling(names, codes=spelling.codes, values=spelling.values)
-    return values[0][inverse].reshape(patterns.shape), spelling
+        columns, _ = choose_patterns(table, free, coding, lambda: None)
+        own = read_patterns(table, columns, coding) if columns else None
+    except FileFormatError:  # Then they are no patterns, and are judged as any other columns.
+        return []
+    if own is None or own.values.shape[1] != apart.values.shape[1]:
+        return []
+    if not are_same(own, apart):
+        raise Doubt(
+            f"{table.path} has other patterns in {table.labels(columns)} than those given. To use "
+            "its own, give none.",
+            [Meaning("To use those given", {"ignore": words.refer(table, columns)})],
+        )
+    return columns
 
 
-def _whole_numbers(table: Table, column: int) -> NDArray[Any] | None:
-    cells = table.columns[column]
-    if not all(re.fullmatch(r"\d{1,9}([.,]0+)?", cell) for cell in cells):
-        return None
-    return table.numbers(column, ("",)).astype(int)
+def _played(
+    table: Table, chosen: Chosen, free: list[int], file: PatternFile | None, request: Request
+) -> _Played:
+    @cache
+    def level() -> NDArray[Any] | None:
+        stated = [c for role in _READING_ROLES for c in chosen.get(role, ())]
+        found = possible_readings(table, stated or free)
+        numeric = [c for c in stated or free if words.is_numeric(table, c)]
+        found = found or [Columns("power", [c]) for c in numeric[-1:]]
+        return rough_level(table, found[0]) if found else None
 
-
-def _index_columns(table: Table, taken: list[int]) -> list[int]:
-    """Return the columns whose names say that they number patterns, the clearest first."""
-    free = [c for c in range(len(table.names)) if c not in taken]
-    named = [c for c in free if words.PATTERN.search(table.names[c])]
-    counters = [c for c in free if words.COUNTER.fullmatch(table.names[c])]
-    found = [c for c in named + counters if _whole_numbers(table, c) is not None]
-    return [c for c in found if len(set(table.columns[c])) > 2]  # Fewer make a flag, or a state.
-
-
-def read_pattern_file(source: Any, name: str, coding: Coding) -> PatternFile:
-    """Read patterns from a table, an array file or an array. ``name`` is the user's for them."""
-    if not isinstance(source, str | Path) and not hasattr(source, "__fspath__"):
-        return PatternFile("patterns", *decode_array(to_numpy(source), coding), "as given")
-    if not is_log(source):
-        with open_container(source, coding.max_bytes) as file:
-            found = file.locate("patterns", ["patterns"], (), {"patterns": name} if name else None)
-            patterns = file.read(found)["patterns"]
-        return PatternFile(str(source), *decode_array(patterns, coding), f"from {source}")
-    table = read_table(source, coding.max_bytes, name_counter([name]))
-    if name:
-        columns = chosen_columns(table, {"pattern": name})["pattern"]
-    else:
-        columns = (find_patterns(table) if any(table.names) else []) or all_but_counters(table)
+    coding = request.coding._replace(max_bytes=table.spare_bytes)
+    if file is not None:
+        way = pair_rows(table, chosen, free, file, request.first_index, level)
+        description = f"{file.patterns.description}; {way.how}"
+        patterns = file.patterns._replace(ids=file.patterns.ids[way.rows], description=description)
+        left_out = file.left_out(way.key) + _unplayed(file, way.rows)
+        index = [] if way.column is None else [way.column]
+        again = _own_patterns(table, [c for c in free if c not in index], patterns, coding)
+        return _Played(patterns, index, dict.fromkeys(again, "the same patterns again"), left_out)
+    (columns, coding), reasons = stated_patterns(chosen, coding), Reasons()
     if not columns:
-        raise table.error("found no patterns.")
-    values, spelling, description = read_patterns(table, columns, coding)
-    numbers = next((_whole_numbers(table, c) for c in _index_columns(table, columns)), None)
-    return PatternFile(str(source), values, spelling, f"{description} of {source}", numbers)
+        columns, reasons = choose_patterns(table, free, coding, level)
+    if not columns:
+        remedy = "Name their column with --var pattern=NAME (in Python, names)."
+        raise table.error("found no patterns.", f"{remedy} Or: {NEEDS_PATTERNS}")
+    return _Played(read_patterns(table, columns, coding), columns, reasons, [])
 
 
-def _rows_by_number(table: Table, column: int, file: PatternFile) -> tuple[NDArray[Any], str]:
-    """Return the rows of a file of patterns that a column numbers."""
-    given = table.numbers(column, ("",))
-    own, how = file.numbers, "its own numbers"
-    if own is None or len(set(own.tolist())) < len(own):
-        first = 0 if (given == 0).any() else 1
-        own, how = first + np.arange(len(file.values)), f"its rows from {first}"
-        if given.min() > 1 and given.max() < len(own):
-            raise table.error(
-                f"{table.label(column)} does not show whether it counts the rows of {file.name} "
-                "from 0 or from 1.",
-                "Give that file a column 'index' with the same numbers.",
-            )
-    if not (known := np.isin(given, own)).all():
-        problem = f"is not among the {len(own)} patterns of {file.name}, by {how}"
-        raise table.cell_error(known.argmin(), column, problem)
-    order = np.argsort(own)
-    return order[own[order].searchsorted(given)], f"; {table.label(column)} gives {how}"
+def _lay_out(
+    table: Table, values: NDArray[Any], patterns: Patterns, by_row: RowAxes, by_column: ColumnAxes
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Return (receivers, F, K) readings, with NaN where the log has none, and (K, N) patterns."""
+    if by_row.band.size > 1 and by_column.band.size > 1:
+        raise table.error("it has frequencies both in its rows and in its columns.")
+    # A block is one playing of a pattern: its n-th row at each receiver and frequency.
+    turns = count_repeats(joined([patterns.ids, by_row.series]))
+    blocks = number_distinct(joined([patterns.ids, turns]).tolist())
+    pairs = [
+        (by_row.receivers, by_column.receivers),
+        (by_row.band, by_column.band),
+        (Axis(blocks), by_column.repeats),
+    ]
+    shape = [rows.size * columns.size for rows, columns in pairs]
+    size = shape[2] * patterns.values[0].nbytes
+    size += 16 * _COPIES_OF_THE_READINGS * (shape[0] * shape[1] * shape[2] - values.size)
+    if size > table.spare_bytes:
+        excess = over_limit(size, table.spare_bytes)
+        raise FileFormatError(f"Beside its text, {table.path} takes {excess}. {LIMIT_HINT}")
+    laid_out = np.full(shape, np.nan, values.dtype)
+    for at, column in enumerate(values.T):
+        laid_out[tuple(x.places * y.size + y.places[at] for x, y in pairs)] = column
+    first_rows = np.unique(blocks, return_index=True)[1]
+    return laid_out, patterns.values[np.repeat(patterns.ids[first_rows], by_column.repeats.size)]
 
 
-def _sweeps(table: Table, chosen: Chosen) -> tuple[NDArray[Any], int] | None:
-    """If a log has a row for each pattern and frequency, return the (K, F) rows, and the column."""
-    named = [c for c, name in enumerate(table.names) if words.FREQUENCY.search(name)]
-    named = [c for c in named if "#" not in words.stem(table.names[c])]
-    for column in chosen.get("frequency", named):
-        _, inverse, counts = np.unique(table.columns[column], False, True, True)
-        F = len(counts)
-        if not 1 < F <= len(table) / 2:
-            continue
-        if np.ptp(counts) <= 1:  # The last sweep may be unfinished.
-            rows = [np.flatnonzero(inverse == at)[: counts.min()] for at in range(F)]
-            return np.stack(rows, axis=1), column
-        if len(set(inverse[:F])) == F or "frequency" in chosen:
-            row = (inverse != np.resize(inverse[:F], len(table))).argmax()
-            raise table.cell_error(row, column, "breaks the order of the sweep's frequencies")
-    return None
-
-
-def _swept(table: Table, readings: Readings, rows: NDArray[Any], column: int) -> Readings:
-    unit = re.search(r"[kmgt]?hz", table.names[column] + table.columns[column][0], re.I)
-    unit_name = unit[0].lower() if unit else ""
-    numbers = table.numbers(column, (unit_name,))[rows[0]] * HERTZ[unit_name]
-    numbers, in_hertz = subcarrier_numbers(numbers, bool(unit))
-    order = np.argsort(numbers)
-    description = f"{readings.description}, in a row for each value of {table.label(column)}"
-    return Readings(readings.values[rows[:, order], 0], numbers[order], in_hertz, description)
-
-
-def _in_order(file: PatternFile, count: int, what: str, may_end_early: bool) -> NDArray[Any]:
-    if count == len(file.values) or (may_end_early and count < len(file.values)):
-        return file.values[:count]
-    raise FileFormatError(
-        f"{what}, but {file.name} has {len(file.values)} patterns, so they cannot be paired in "
-        "order. Nothing shows which are missing."
-    )
-
-
-def _patterns_by_row(
-    table: Table, chosen: Chosen, file: PatternFile | None, coding: Coding
-) -> tuple[PatternFile, list[int]]:
-    """Return each row's pattern, and the columns that give it. Without any, return the file's."""
-    named = [c for columns in chosen.values() for c in columns]
-    if file is None:
-        if not (taken := chosen.get("pattern") or find_patterns(table, named)):
-            remedy = f"Name their column with {option('names', 'pattern', 'NAME')}."
-            raise table.error("found no patterns.", f"{remedy} Or: {_NEEDS_PATTERNS}")
-        return PatternFile(str(table.path), *read_patterns(table, taken, coding)), taken
-    if not (taken := chosen.get("index", _index_columns(table, named))[:1]):
-        return file._replace(description=f"{file.description}, in the same order"), []
-    rows, how = _rows_by_number(table, taken[0], file)
-    return file._replace(values=file.values[rows], description=file.description + how), taken
-
-
-def _read_table(path: PathLike, names: dict[str, str], apart: Any, coding: Coding) -> Log:
-    table, file = read_table(path, coding.max_bytes, name_counter(names.values())), None
-    if apart is not None:
+def _read_table(path: Path, names: dict[str, str], request: Request) -> Log:
+    table, file = read_table(path, request.coding.max_bytes, name_counter(names.values())), None
+    if request.apart is not None:
         # The user's name for the patterns is that of the log's column of numbers, if it has one.
         if names.get("pattern", "").lower() in [name.lower() for name in table.names if name]:
             names["index"] = names.pop("pattern")
-        file = read_pattern_file(apart, names.pop("pattern", ""), coding)
-    chosen, left_out = chosen_columns(table, names), list(table.notes)
-    found, taken = _patterns_by_row(table, chosen, file, coding)
-    readings, patterns = read_readings(table, chosen, taken), found.values
-    if readings.values.shape[1] == 1 and (sweeps := _sweeps(table, chosen)) is not None:
-        rows, column = sweeps
-        readings = _swept(table, readings, rows, column)
-        left_out += ["the last sweep, which is unfinished"] * (rows.size < len(table))
-        if taken and (differs := (patterns[rows] != patterns[rows[:, :1]]).any(-1)).any():
-            raise table.cell_error(
-                rows[differs].min(),
-                taken[0],
-                f"changes within a sweep of {table.label(column)}. If that column is no sweep, "
-                f"ignore it with {option('names', 'frequency', '')}",
-            )
-        patterns = patterns[rows[:, 0]] if taken else patterns
-    if not taken:
-        count = len(readings.values)
-        patterns = _in_order(found, count, f"{path} has {count} readings", table.is_cut_off)
-    return Log(readings, patterns, found.spelling, found.description, left_out)
-
-
-def _read_folder(folder: Path, names: dict[str, str], apart: Any, coding: Coding) -> Log:
-    if apart is None and not (apart := folder / "patterns.csv").is_file():
-        raise FileFormatError(f"The Touchstone files in {folder} lack patterns. {_NEEDS_PATTERNS}")
-    file, files = (
-        read_pattern_file(apart, names.get("pattern", ""), coding),
-        touchstone_files(folder),
+        file = read_pattern_file(request.apart, names, request.coding, [len(table)])
+        names = {role: name for role, name in names.items() if role not in PATTERN_ROLES}
+    chosen, everything = chosen_columns(table, names), range(len(table.names))
+    named = {c for role, columns in chosen.items() if role not in AXIS_ROLES for c in columns}
+    free = [c for c in everything if c not in named]
+    played = _played(table, chosen, free, file, request)
+    free = [c for c in free if c not in played.columns and c not in played.reasons]
+    patterns, on_axes = played.patterns, {c for role in AXIS_ROLES for c in chosen.get(role, ())}
+    # An axis's role names either a column that steps, or the several columns of a reading.
+    wide = (
+        {c for x in possible_readings(table, free) if len(x.first) > 1 for c in x.all}
+        if on_axes
+        else set()
     )
-    patterns = _in_order(file, len(files), f"{folder} has {len(files)} Touchstone files", False)
-    readings, left_out = read_touchstone(files, names.get("received") or "S21", coding.max_bytes)
-    return Log(readings, patterns, file.spelling, file.description, left_out)
+    by_row = row_axes(table, chosen, [c for c in free if c not in wide], patterns.ids)
+    free = [c for c in free if c not in by_row.columns]
+    series = by_row.series
+    predictor = Predictor(patterns.values, patterns.ids, np.flatnonzero(series == series[0]))
+    found, reasons = choose_reading(table, chosen, free, predictor)
+    values, form = read_values(table, found)
+    if np.isnan(values).all():
+        raise table.error(f"{table.labels(found.first)} holds no reading.")
+    by_column = column_axes(table, found, chosen, values, request.has_frequencies)
+    used = {*played.columns, *by_row.columns, *found.all}
+    reasons |= played.reasons
+    reasons |= {c: "as you asked" for c in everything if c in named | on_axes and c not in used}
+    spare = [c for c in everything if c not in used and c not in reasons]
+    reasons |= Audit(table, found, values, by_row, predictor).reasons(spare, chosen)
+    values, played_patterns = _lay_out(table, values, patterns, by_row, by_column)
+    receivers = tuple(
+        ", ".join(filter(None, (x, y)))
+        for x in by_row.receivers.labels or [""]
+        for y in by_column.receivers.labels or [""]
+    )
+    is_long = by_row.band.size > 1
+    swept = (by_row.columns[:1] or [len(table.names)]) if is_long else found.first
+    return Log(
+        values,
+        receivers,
+        by_row.band if is_long else by_column.band,
+        played_patterns,
+        patterns.spelling,
+        patterns.description,
+        f"{form}, from {found.label(table)}{by_row.description}",
+        table.notes + listed(table, reasons) + played.left_out,
+        {"subcarrier": words.refer(table, swept)},
+    )
 
 
-def read_log(
-    source: Any, names: Mapping[str, str | None] | None, apart: Any, coding: Coding
-) -> Log:
-    """Read a log. ``apart`` holds its patterns, if the log itself does not."""
-    path, own = as_path(source), admit_names(names)
-    return (_read_folder if path.is_dir() else _read_table)(path, own, apart, coding)
+def _read_folder(folder: Path, names: dict[str, str], request: Request) -> Log:
+    everything, apart = visible_files(folder), request.apart
+    if apart is None and not (apart := folder / "patterns.csv").is_file():
+        raise FileFormatError(f"The sweeps in {folder} lack patterns. {NEEDS_PATTERNS}")
+    if isinstance(apart, str) or hasattr(apart, "__fspath__"):
+        everything = [x for x in everything if x.resolve() != as_path(apart).resolve()]
+    wanted = without(everything, names.get("ignore", ""))
+    if not (sweeps := sweep_files(wanted)):
+        raise FileFormatError(f"{folder} holds no sweep.")
+    file = read_pattern_file(apart, names, request.coding, [len(sweeps)])
+    files = pair_files(folder, sweeps, file, names.get("index") == "", request.first_index)
+    of_files = ("index", "ignore", *PATTERN_ROLES)
+    own = {role: name for role, name in names.items() if role not in of_files}
+    sweep = read_sweeps(files.paths, own, request.coding.max_bytes)
+    left_out = sweep.left_out + file.left_out(files.key) + _unplayed(file, files.rows)
+    for whole, kept, reason in (
+        (everything, wanted, "as you asked"),
+        (wanted, sweeps, "no sweep"),
+        (sweeps, files.paths, f"not named in {file.name}"),
+    ):
+        if spare := sorted(set(whole) - set(kept)):
+            left_out.append(f"file {file_names(spare)}: {reason}")
+    band = Axis(np.arange(len(sweep.frequencies)), (), sweep.frequencies, sweep.in_hertz)
+    patterns = file.patterns
+    return Log(
+        sweep.values.T[None],
+        (),
+        band,
+        patterns.values[patterns.ids[files.rows]],
+        patterns.spelling,
+        f"{patterns.description}; {files.how}",
+        sweep.description,
+        left_out,
+        {"subcarrier": ""},
+    )
+
+
+def read_log(source: Any, request: Request) -> Log:
+    path, names = as_path(source), admit_names(request.names)
+    try:
+        return (_read_folder if path.is_dir() else _read_table)(path, dict(names), request)
+    except Doubt as doubt:
+        raise doubt.after(names) from None

@@ -1,50 +1,27 @@
-"""The readings of a log: which columns hold them, in which form, and their values."""
+"""The readings of a log: every set of columns that could hold them, and the choice of one."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..containers.container import option
+from ..containers.variable import FileFormatError
 from . import columns as words
-from .cells import COMPLEX, NUMBER, complex_numbers
-from .columns import Chosen, families, natural, numbering, stem
+from .cells import COMPLEX
+from .columns import Chosen, is_constant, is_counter, is_numeric, natural, refer, says, stem
+from .doubts import Doubt, Meaning
+from .evidence import Predictor, only_one
 from .table import Table
+from .units import Columns, level_db, read_values
 
-# No receiver reads so many dB either way. Loggers write -999, and SCPI 9.91e37, for "no reading".
-_IMPLAUSIBLE_DB = 300
-_LEAST_HERTZ = 1e5  # Smaller numbers without a unit are taken to count the subcarriers.
-_WATTS_IN_DBM = {"w": 30, "watt": 30, "watts": 30, "mw": 0, "uw": -30, "μw": -30, "nw": -60}
-_S_PARAMETER = re.compile(r"(?<![a-z])s(\d+)", re.I)
-_FORMS = {
-    "power": "powers in dBm",
-    "complex": "complex samples",
-    "real": "real and imaginary parts",
-    "magnitude_db": "dB and phases",
-    "magnitude": "linear magnitudes and phases",
-}
+Reasons = dict[int, str]  # Why each of some columns was left out.
 
-
-class Columns(NamedTuple):
-    """One of the forms, with a column for each subcarrier, or a pair of them."""
-
-    form: str
-    first: list[int]
-    second: Sequence[int] = ()
-
-
-class Readings(NamedTuple):
-    values: NDArray[Any]  # (rows, F): complex samples, or real powers in dBm.
-    numbers: NDArray[Any] | None  # (F,): what the names give for the subcarriers.
-    in_hertz: bool
-    description: str
-
-
-def subcarrier_numbers(numbers: Any, has_unit: bool) -> tuple[NDArray[Any], bool]:
-    """Return the numbers as an array, and whether they are frequencies in Hz."""
-    return np.asarray(numbers), bool(has_unit or np.abs(numbers).max() >= _LEAST_HERTZ)
+_SAME_LEVEL = 0.2  # Of a level's spread. Whole dB differ from exact ones by less than this.
+_MOST_OFFERED = 6
+_LOWEST_DBM = -200
 
 
 def _without(name: str, *roles: re.Pattern[str]) -> str:
@@ -54,50 +31,42 @@ def _without(name: str, *roles: re.Pattern[str]) -> str:
     return " ".join(re.findall(r"[^\W\d_]+|-?\d[\d.,]*", name.lower()))
 
 
-def _one_family(table: Table, keys: dict[int, str], role: str) -> list[int]:
-    """Return the one family of columns among the candidates. Of S-parameters, that is S21."""
-    words_only = {c: key.lower().replace(" ", "") for c, key in keys.items()}
-    ports = {x for key in keys.values() for x in _S_PARAMETER.findall(key.replace("s ", "s"))}
-    is_single = len(ports) < 2 or not all(re.fullmatch("[1-4]{2}", x) for x in ports)
-    if not is_single and "21" in ports:
-        keys, is_single = {c: key for c, key in keys.items() if "s21" in words_only[c]}, True
-    found = list(families({c: table.names[c] if key else "" for c, key in keys.items()}).values())
-    if len(found) > 1 or not is_single:
-        raise _ambiguous(table, [x[0] for x in found] if is_single else list(keys), role)
-    return found[0]
+def _ports(table: Table) -> dict[int, str]:
+    """Return the ports of the columns that are S-parameters, and not subcarriers s0, s1, ..."""
+    found = {c: x[1] for c, name in enumerate(table.names) if (x := words.S_PARAMETER.search(name))}
+    return found if all(re.fullmatch("[1-4]{2}", x) for x in found.values()) else {}
 
 
-def _ambiguous(table: Table, columns: list[int], role: str) -> Exception:
-    name = table.names[columns[0]] or str(columns[0] + 1)
-    return table.error(
-        f"the reading could be in any of {table.labels(columns)}.",
-        f"Choose with {option('names', role, name)}; a * in the name takes several columns.",
-    )
+def _families(table: Table, columns: Sequence[int]) -> list[list[int]]:
+    """Gather columns whose names differ only in numbers other than an S-parameter's."""
+    ports, found = _ports(table), dict[tuple[str, str], list[int]]()
+    for c in columns:
+        found.setdefault((stem(table.names[c]) or str(c), ports.get(c, "")), []).append(c)
+    return list(found.values())
 
 
 def _pairs(
     table: Table, first: dict[int, str], second: dict[int, str], form: str
-) -> Columns | None:
-    """Match the columns of two roles by the rest of their names."""
-    partner = {key: c for c, key in second.items()}
-    matched = {c: key for c, key in first.items() if key in partner}
-    if not matched:
-        return None
-    family = _one_family(table, matched, "received")
-    keys = [first[c] for c in family]
-    for side in (first, second):
-        for c, key in side.items():
-            is_kin = stem(key) == stem(keys[0]) and not _S_PARAMETER.match(key.replace(" ", ""))
-            if (is_kin and key not in keys) or (key in keys and [*side.values()].count(key) > 1):
-                raise table.error(f"{table.label(c)} does not pair with exactly one other column.")
-    return Columns(form, family, [partner[key] for key in keys])
+) -> Iterator[Columns]:
+    """Match the columns of two roles by the rest of their names, and equal names in order."""
+    waiting: dict[str, list[int]] = {}
+    for c, key in second.items():
+        waiting.setdefault(key, []).append(c)
+    partner = {c: waiting[key].pop(0) for c, key in first.items() if waiting.get(key)}
+    paired = {*partner, *partner.values()}
+    for family in _families(table, [*first]) + _families(table, [*second]):
+        if paired & set(family) and (single := set(family) - paired):
+            raise table.error(f"{table.label(min(single))} does not pair with another column.")
+    for family in _families(table, [*partner]):
+        yield Columns(form, family, [partner[c] for c in family])
 
 
-def _varies(table: Table, column: int) -> bool:
-    return len(set(table.columns[column])) > 1 or len(table) == 1
+def _is_level(name: str) -> bool:
+    is_named = words.POWER.search(name) or words.MAGNITUDE.search(name)
+    return bool(is_named) and not says(words.NOT_RECEIVED, name)
 
 
-def _polar(table: Table, names: dict[int, str]) -> Columns | None:
+def _polar(table: Table, names: dict[int, str]) -> Iterator[Columns]:
     roles = words.MAGNITUDE, words.POWER, words.PHASE
     phases = {c: x for c, x in names.items() if words.PHASE.search(x)}
     levels = {c: x for c, x in names.items() if c not in phases and _is_level(x)}
@@ -105,184 +74,218 @@ def _polar(table: Table, names: dict[int, str]) -> Columns | None:
         levels = magnitudes
     else:  # Beside a power, an angle is more likely the turntable's.
         phases = {c: x for c, x in phases.items() if "angle" not in x.lower()}
-    if len(phases) == 1 and not _varies(table, *phases):  # A constant is a setting, not a reading.
-        return None
+    if len(phases) == 1 and is_constant(table, *phases):  # A setting, and no reading.
+        return
     first, second = ({c: _without(x, *roles) for c, x in side.items()} for side in (levels, phases))
-    found = _pairs(table, first, second, "magnitude")
-    if found is None and len(levels) == len(phases) == 1 and "phase" in str(phases).lower():
-        found = Columns("magnitude", [*levels], [*phases])
-    if found is None:
-        return None
-    name = table.names[found.first[0]]
-    is_db = bool(words.DECIBELS.search(name) or words.POWER.search(name))
-    is_db = is_db or any(x[0] == "-" for c in found.first for x in table.sample(c))
-    return found._replace(form="magnitude_db") if is_db else found
+    pairs = list(_pairs(table, first, second, "magnitude"))
+    if not pairs and len(levels) == len(phases) == 1 and "phase" in str(phases).lower():
+        pairs = [Columns("magnitude", [*levels], [*phases])]
+    for found in pairs:
+        name = table.names[found.first[0]]
+        is_db = bool(words.DECIBELS.search(name) or words.POWER.search(name))
+        is_db = is_db or any(x[0] == "-" for c in found.first for x in table.sample(c))
+        yield found._replace(form="magnitude_db") if is_db else found
 
 
-def _is_level(name: str) -> bool:
-    is_named = words.POWER.search(name) or words.MAGNITUDE.search(name)
-    return bool(is_named) and not words.NOT_RECEIVED.search(name)
+def _cartesian(table: Table, names: dict[int, str]) -> Iterator[Columns]:
+    """Pair re with im, and I with Q, so that a counter or a current ``i`` is no real part."""
+    for is_iq in (False, True):
+        real, imaginary = (
+            {
+                c: _without(name, role)
+                for c, name in names.items()
+                if (word := role.search(name))
+                and is_iq == bool(re.match("i$|q|in", word[0], re.I))
+                and not (name.lower() == "i" and is_counter(table, c))
+            }
+            for role in (words.REAL, words.IMAGINARY)
+        )
+        yield from _pairs(table, real, imaginary, "real")
 
 
-def _is_numeric(table: Table, column: int) -> bool:
-    return table.mostly(column, re.compile(NUMBER).match)
-
-
-def is_counter(table: Table, column: int) -> bool:
-    """Whether a column merely numbers the rows."""
-    cells = table.columns[column]
-    if len(cells) < 3 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
-        return False
-    return bool((np.diff(np.array(cells, dtype=int)) > 0).all())
-
-
-def _power(table: Table, names: dict[int, str]) -> Columns | None:
-    levels = [c for c, name in names.items() if _is_level(name)]
+def possible_readings(table: Table, free: Sequence[int]) -> list[Columns]:
+    """Return every reading that the cells or the names of some columns show."""
+    written = {c for c in free if table.mostly(c, COMPLEX.fullmatch)}
+    # A null subcarrier may be written as a real zero, so the whole family counts.
+    found = [Columns("complex", x) for x in _families(table, free) if written & set(x)]
+    for finder in (_cartesian, _polar):
+        taken = {c for x in found for c in x.all}
+        found += finder(table, {c: table.names[c] for c in free if c not in taken})
+    taken, ports = {c for x in found for c in x.all}, _ports(table)
+    names = {c: table.names[c] for c in free if c not in taken}
+    levels = [c for c, x in names.items() if _is_level(x) or (c in ports and stem(x) == "s#")]
     levels = levels or [c for c, name in names.items() if stem(name) == "#"]
-    if not any(table.names):
-        levels = [c for c in names if _is_numeric(table, c) and not is_counter(table, c)]
-    for is_likelier in (
-        lambda c: _is_numeric(table, c),
-        lambda c: _varies(table, c),  # A constant one is a setting, such as the power sent.
-        lambda c: words.POWER.search(names[c]),
-        lambda c: words.PLAIN_POWER.fullmatch(names[c]),
-    ):
-        levels = [c for c in levels if is_likelier(c)] or levels
-    numbered = numbering([names[c] for c in levels])
-    is_band = numbered is not None and subcarrier_numbers(*numbered)[1]
-    if len(levels) > 1 and not (is_band and len(families({c: names[c] for c in levels})) == 1):
-        raise _ambiguous(table, levels, "power")
-    return Columns("power", levels) if levels else None
+    return found + [Columns("power", family) for family in _families(table, levels)]
 
 
 def _stated(table: Table, chosen: Chosen) -> Columns | None:
     """Return the columns for which the user gave the form."""
-    firsts = [role for role in ("power", "real", "magnitude_db", "magnitude") if chosen.get(role)]
-    seconds = [role for role in ("imag", "phase_deg", "phase_rad") if chosen.get(role)]
+    firsts = [role for role in words.FIRST_ROLES if chosen.get(role)]
+    seconds = [role for role in words.SECOND_ROLES if chosen.get(role)]
     if not firsts and not seconds:
         return None
-    if firsts == ["power"] and not seconds:
-        return Columns("power", chosen["power"])
+    if len(firsts) == 1 and not seconds and firsts != ["real"]:
+        form = {"magnitude_db": "power", "magnitude": "amplitude"}.get(firsts[0], firsts[0])
+        return Columns(form, chosen[firsts[0]], is_stated=True)
     if (
         (len(firsts), len(seconds)) != (1, 1)
+        or firsts == ["power_mw"]
         or (firsts == ["real"]) != (seconds == ["imag"])
         or len(chosen[firsts[0]]) != len(chosen[seconds[0]])
     ):
         raise table.error(
             "the columns that were named do not make one reading.",
-            "Name power alone, real with imag, or magnitude_db or magnitude with phase_deg or "
-            "phase_rad; a pair needs equally many columns.",
+            "Name power, power_mw or magnitude alone, real with imag, or magnitude_db or magnitude "
+            "with phase_deg or phase_rad; a pair needs equally many columns.",
         )
-    first, second = (
-        sorted(chosen[role], key=lambda c: natural(table.names[c])) for role in firsts + seconds
+    first, second = (chosen[role] for role in firsts + seconds)
+    if all(len(_families(table, x)) == 1 for x in (first, second)):
+        first, second = (sorted(x, key=lambda c: natural(table.names[c])) for x in (first, second))
+    form = "magnitude_db" if firsts == ["power"] else firsts[0]
+    return Columns(form, first, second, seconds[0].partition("_")[2], True)
+
+
+def _only_rises(table: Table, column: int) -> bool:
+    """Whether a column is a counter or a clock. So many readings would not rise by chance."""
+    x = table.quantities(column) if len(table) > 2 * _MOST_OFFERED else None
+    return is_counter(table, column) or (x is not None and bool((np.diff(x) >= 0).all()))
+
+
+def _could_be_dbm(table: Table, column: int) -> bool:
+    if (x := table.quantities(column)) is None or np.isnan(x).all() or is_constant(table, column):
+        return False
+    low, high = np.nanquantile(x, [0.1, 0.9])
+    return bool(low > _LOWEST_DBM and high < 0)
+
+
+def _unnamed(table: Table, free: Sequence[int]) -> Columns:
+    """Return the one column of numbers in a log without a header, or ask which is the reading."""
+    numeric = [c for c in free if is_numeric(table, c) and not is_counter(table, c)]
+    numeric = [c for c in numeric if not is_constant(table, c)] or numeric
+    numeric = [c for c in numeric if not _only_rises(table, c)] or numeric
+    if len(numeric) == 1 and not any(table.names):
+        return Columns("power", numeric)
+    values = {c: x for c in numeric if (x := table.quantities(c)) is not None}
+    ends = {c: np.nanquantile(x, [0.1, 0.9]) for c, x in values.items() if (x == x).any()}
+    levels = [c for c in ends if _could_be_dbm(table, c)]
+    signed = [c for c, (low, high) in ends.items() if low < 0 < high]
+    ways = [("dBm", Columns("power", [c])) for c in levels]
+    for c in ends:
+        if c in levels and c + 1 in signed:
+            unit = "deg" if np.ptp(ends[c + 1]) > 2 * np.pi else "rad"
+            ways.append(("dB and phases", Columns("magnitude_db", [c], [c + 1], unit)))
+        elif c + 1 in ends and (not levels or max(abs(ends[c])) < 1):
+            ways.append(("real and imaginary parts", Columns("real", [c], [c + 1])))
+    if not levels:
+        ways += [("linear powers", Columns("power_mw", [c])) for c in ends if ends[c][0] >= 0]
+        ways += [("dB", Columns("power", [c])) for c in ends]
+    raise Doubt(
+        str(table.error("no column of readings shows by its name.")),
+        [Meaning(f"For {y} in {x.label(table)}", x.names(table)) for y, x in ways[:_MOST_OFFERED]],
     )
-    return Columns("magnitude_db" if firsts == ["power"] else firsts[0], first, second)
 
 
-def _find(table: Table, chosen: Chosen, taken: Sequence[int]) -> Columns:
+def rough_level(table: Table, found: Columns) -> NDArray[Any]:
+    """Return a reading's power in each row, or NaN if it cannot be read without an answer."""
+    with suppress(FileFormatError):
+        return level_db(read_values(table, found._replace(angle="rad", is_stated=True))[0])
+    return np.full(len(table), np.nan)
+
+
+def _agree(first: NDArray[Any], second: NDArray[Any]) -> bool:
+    """Whether two levels are one, but for a constant and for rounding."""
+    both = np.isfinite(first - second)
+    return bool(both.any() and (first - second)[both].std() <= _SAME_LEVEL * first[both].std())
+
+
+def _narrow(table: Table, found: list[Columns], reasons: Reasons) -> list[Columns]:
+    """Set aside the readings that another one outranks by its name or its cells."""
+    ports = _ports(table)
+
+    def named(name: re.Pattern[str]) -> Callable[[Columns], bool]:
+        return lambda x: says(name, table.names[x.first[0]])
+
+    has_s21 = any(ports.get(x.first[0]) == "21" for x in found)
+    tests: dict[str, Callable[[Columns], bool]] = {
+        "a note": lambda x: not any(is_numeric(table, c) for c in x.first),
+        "constant": lambda x: all(is_constant(table, c) for c in x.all),
+        "a counter": lambda x: all(is_counter(table, c) for c in x.all),
+        "not what was received": named(words.NOT_RECEIVED),
+        "a summary of readings": named(words.SUMMARY),
+        "not S21": lambda x: has_s21 and ports.get(x.first[0], "21") != "21",
+        "a power beside complex samples": lambda x: not x.is_complex,
+    }
+    for reason, is_outranked in tests.items():
+        if kept := [x for x in found if not is_outranked(x)]:
+            reasons |= {c: reason for x in found if x not in kept for c in x.all}
+            found = kept
+    return sorted(found, key=lambda x: not words.PLAIN_POWER.fullmatch(table.names[x.first[0]]))
+
+
+def _as_receivers(table: Table, found: list[Columns]) -> list[Meaning]:
+    if len({x.form for x in found}) > 1 or any(len(x.first) > 1 for x in found):
+        return []
+    joined = found[0]._replace(
+        first=[x.first[0] for x in found], second=[c for x in found for c in x.second]
+    )
+    names = joined.names(table) | {"receiver": refer(table, joined.first)}
+    return [Meaning("For a receiver in each", names)]
+
+
+def _is_one_form_twice(table: Table, first: Columns, second: Columns) -> bool:
+    """Whether two readings could be one. Complex ones of one form may differ in their phases."""
+    is_alike = first.is_complex and first.form == second.form
+    return not is_alike and _agree(rough_level(table, first), rough_level(table, second))
+
+
+def choose_reading(
+    table: Table, chosen: Chosen, free: Sequence[int], predictor: Predictor | None
+) -> tuple[Columns, Reasons]:
+    """Return the one reading that stands among the ``free`` columns, and why others do not."""
     if (stated := _stated(table, chosen)) is not None:
-        return stated
-    free = chosen.get("received") or sorted(set(range(len(table.names))) - set(taken))
-    names = {c: table.names[c] for c in free}
-    if written := {c: names[c] for c in free if table.mostly(c, COMPLEX.fullmatch)}:
-        family = [*written] if chosen.get("received") else _one_family(table, written, "received")
-        kin = stem(names[family[0]])  # A null subcarrier may be written as a real zero.
-        if "#" in kin and not _S_PARAMETER.search(names[family[0]]):
-            family = [c for c in free if c in family or stem(names[c]) == kin]
-        return Columns("complex", family)
-    real, imaginary = (
-        {c: _without(x, role) for c, x in names.items() if role.search(x)}
-        for role in (words.REAL, words.IMAGINARY)
-    )
-    found = _pairs(table, real, imaginary, "real") or _polar(table, names) or _power(table, names)
-    if found is None:
-        raise table.error(
-            "found no column of readings.",
-            f"Name it with {option('names', 'power', 'NAME')}. For complex samples name received, "
-            "or real and imag, or magnitude_db and phase_deg.",
-        )
-    return found
-
-
-def _decibels(table: Table, column: int) -> NDArray[Any]:
-    """Read a level in dB. A name may state another unit of power."""
-    name = table.names[column].lower()
-    unit = next((x for x in re.findall(r"[^\W\d_]+", name) if x in _WATTS_IN_DBM), None)
-    if unit is not None and "db" not in name:
-        watts = table.numbers(column, (unit,))
-        if (watts < 0).any():
-            raise table.cell_error((watts < 0).argmax(), column, f"cannot be a power in {unit}")
-        return np.asarray(10 * np.log10(np.where(watts > 0, watts, np.nan)) + _WATTS_IN_DBM[unit])
-    level = table.numbers(column, ("dBW",) if "dbw" in name else ("dBm", "dB"))
-    return np.where(abs(level) < _IMPLAUSIBLE_DB, level + 30 * ("dbw" in name), np.nan)
-
-
-def _radians(table: Table, columns: Sequence[int], chosen: Chosen) -> tuple[NDArray[Any], str]:
-    name = table.names[columns[0]]
-    in_radians = bool(chosen.get("phase_rad") or words.RADIANS.search(name))
-    in_radians = in_radians and not chosen.get("phase_deg")
-    units = ("rad",) if in_radians else ("deg", "°")
-    angles = np.stack([table.numbers(c, units) for c in columns], axis=1)
-    if in_radians:
-        return angles, "radians"
-    is_stated = chosen.get("phase_deg") or words.DEGREES.search(name + table.columns[columns[0]][0])
-    if not is_stated and not (abs(angles) > 2 * np.pi + 0.01).any():
-        raise table.error(
-            f"{table.label(columns[0])} could be in degrees or in radians.",
-            "Add the unit to its name. Or name the columns with --var, as magnitude_db and "
-            "phase_deg or phase_rad; if it is not the signal's phase, name power alone.",
-        )
-    return np.radians(angles), "degrees"
-
-
-def _values(table: Table, found: Columns, chosen: Chosen) -> tuple[NDArray[Any], str]:
-    def each(read: Any, columns: Sequence[int]) -> NDArray[Any]:
-        return np.stack([read(table, c) for c in columns], axis=1)
-
-    def written(table: Table, column: int) -> NDArray[Any]:
-        with table.reading(column) as cells:
-            return complex_numbers(cells)
-
-    form = _FORMS[found.form]
-    if found.form == "complex":
-        return each(written, found.first), form
-    if found.form == "real":
-        return each(Table.numbers, found.first) + 1j * each(Table.numbers, found.second), form
-    if found.form == "power":
-        name, power = table.names[found.first[0]], each(_decibels, found.first)
-        is_linear = not words.POWER.search(name) and not words.DECIBELS.search(name)
-        if is_linear and not chosen.get("power") and not (power < 0).any():
-            raise table.error(
-                f"{table.label(found.first[0])} has no unit, and no negative value.",
-                f"If it is in dB, say so with {option('names', 'power', name or 'NUMBER')}.",
-            )
-        return power, form
-    angles, unit = _radians(table, found.second, chosen)
-    if found.form == "magnitude_db":
-        magnitude = 10 ** (each(_decibels, found.first) / 20)
+        return stated, {}
+    if given := chosen.get("received"):
+        found = possible_readings(table, given) or [_unnamed(table, given)]
+        if len({x.form for x in found}) == 1 and found[0].is_complex:
+            first, second = ([c for x in found for c in x[side]] for side in (1, 2))
+            found = [Columns(found[0].form, first, second)]
     else:
-        magnitude = each(Table.numbers, found.first)
-    return magnitude * np.exp(1j * angles), f"{form} in {unit}"
-
-
-def read_readings(table: Table, chosen: Chosen, taken: Sequence[int]) -> Readings:
-    """Read the readings from the columns that are not ``taken``, in the subcarriers' order."""
-    found = _find(table, chosen, taken)
-    values, form = _values(table, found, chosen)
-    if np.isnan(values).all():
-        raise table.error(f"{table.labels(found.first)} holds no reading.")
-    source = " with ".join(table.labels(x) for x in (found.first, found.second) if x)
-    description, names = f"{form}, from {source}", [table.names[c] for c in found.first]
-    numbered = numbering(names)
-    if numbered is None:
-        is_family = len({stem(name) for name in names}) == 1 and len(set(names)) > 1
-        if is_family and found.form != "power":
-            raise table.error(
-                f"the names of {table.labels(found.first)} differ in more than one number.",
-                "A log holds one pair of antennas. Choose its columns, as in "
-                f"{option('names', 'received', '*rx0*')}.",
-            )
-        return Readings(values, None, False, description)
-    numbers, in_hertz = subcarrier_numbers(*numbered)
-    order = np.argsort(numbers, kind="stable")
-    return Readings(values[:, order], numbers[order], in_hertz, description)
+        found = possible_readings(table, free) or [_unnamed(table, free)]
+    reasons: Reasons = {}
+    best, *others = _narrow(table, found, reasons)
+    for other in [x for x in others if _is_one_form_twice(table, best, x)]:
+        reasons |= dict.fromkeys(other.all, "the same reading in another form")
+        others.remove(other)
+    if not others:
+        return best, reasons
+    found, hint, unnamed = [best, *others], "", []
+    if predictor is not None:
+        levels = [rough_level(table, x) for x in found]
+        shares = [predictor.share(x) for x in levels]
+        at = only_one(shares)
+        is_read = all(np.isfinite(x).any() for x in levels)
+        # Where the plainest name and the data disagree, the user should know.
+        is_overruled = at != 0 and words.PLAIN_POWER.fullmatch(table.names[best.first[0]])
+        is_clear = is_read and not is_overruled
+        if at is not None and is_clear and not predictor.counts_elements(10 ** (levels[at] / 10)):
+            best = found.pop(at)
+            reason = f"the patterns do not predict it, but they do predict {best.label(table)}"
+            return best, reasons | {c: reason for x in found for c in x.all}
+        taken = {*reasons, *(c for x in found for c in x.all)}
+        unnamed = [
+            Columns("power", [c])
+            for c in free
+            if c not in taken and _could_be_dbm(table, c) and not best.is_complex
+        ]
+        if any(shares):
+            percents = ", ".join(f"{share:.0%}" for share in shares[:_MOST_OFFERED])
+            hint = f" Of their variances, the patterns predict {percents}."
+    raise Doubt(
+        f"{table.path}: the reading could be in any of "
+        f"{table.labels([x.first[0] for x in found])}.{hint}",
+        [
+            Meaning(f"For {x.label(table)}", x.names(table))
+            for x in (found + unnamed)[:_MOST_OFFERED]
+        ]
+        + _as_receivers(table, found),
+    )

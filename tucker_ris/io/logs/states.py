@@ -36,7 +36,7 @@ def load_states(path: PathLike, max_bytes: float | str = DEFAULT_MAX_BYTES) -> N
         forms = ", or ".join(" and ".join(form) for form in _FORMS)
         raise table.error(f"it needs a line that names its columns: {forms}.")
     if table.is_cut_off:  # A log can spare a row, but a table of states cannot.
-        raise table.error(f"check {table.notes[-1]}. If it is whole, end it with a line break.")
+        raise table.error("its last row is cut off. If it is whole, end it with a line break.")
     first, second = (table.numbers(names.index(name), _UNITS.get(name, ())) for name in form)
     for name, values in zip(form, (first, second), strict=True):
         if np.isnan(values).any():

@@ -1,38 +1,43 @@
 """Finding the table in a text file: its separator, its header and its rows of data.
 
 The ``csv`` module splits the cells. Titles, comments, units, totals and a last row that was cut
-off are recognised here. Any other row that does not fit is an error, so none is lost unseen.
+off are recognised here, and noted. Any other row that does not fit is an error.
 """
 
 import csv
-import io
+import itertools
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from array import array
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, SupportsIndex
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..._checks import check_size
 from ..._files import PathLike, as_path, read_text
 from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
-from .cells import COMPLEX, NUMBER, BadCell, is_value, real_numbers
+from .cells import COMPLEX, NUMBER, SPREADSHEET_ERROR, WITH_UNIT, BadCell, is_value, real_numbers
 
-# Split into cells, a text takes about so many times its size. With the default limit a file may
-# have 256 MiB, four times a log of 10,000 patterns on 242 subcarriers.
-_GROWTH = 8
-_BYTES_FOR_A_CELL = 64  # A table of single digits has so many cells that they count instead.
+# What reading takes at its peak, with its arrays: see benchmarks/log_memory.py.
+_BYTES_FOR_A_BYTE, _BYTES_FOR_A_CELL, _BYTES_FOR_A_ROW = 4, 72, 128
+_HEAD = 1000  # Rows in which the header is sought. Later ones go straight to their columns.
+_TAIL = 50  # Rows that are held back, since they may be totals or cut off.
+_MOST_SHARED = 4096  # Cells of a column that are stored once, however often they come.
 _SAMPLE = 40  # Rows from which the separator and the columns of data are judged.
 _LISTED = 10
 _SPACES = " "  # As a delimiter: any run of blanks.
 
-_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))\s*")  # But not a spreadsheet's #VALUE!.
+_COMMENT = re.compile(rf"\s*(%|//|!(?!0[xX])|(?!{SPREADSHEET_ERROR})#)\s*")
+_NOTE = re.compile("note|comment|remark|label|name|tag|desc|info", re.I)
+_QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]|"")*+"(?![^\s,;|])')
 _ONE_VALUE = re.compile(rf"{NUMBER}\s*[a-z°]*|!?(0x)?[0-9a-f]+|{COMPLEX.pattern}", re.I)
 _UNIT = re.compile(
-    r"[\[(]?(|-+|db[mw]?|[mun]?[wvs]|deg(rees?)?|°c?|rad(ians?)?|[kmg]?hz|hex|bits?|lin(ear)?)[\])]?",
+    r"[\[(]?(|-+|db[mw]?|[afpnuμmk]?[wvs]|deg(rees?)?|°c?|rad(ians?)?|[kmg]?hz|hex|bits?|lin(ear)?)[\])]?",
     re.I,
 )
 _SUMMARY = re.compile(r"(totals?|sum|mean|average|median|min(imum)?|max(imum)?|std):?", re.I)
@@ -41,7 +46,15 @@ _SUMMARY = re.compile(r"(totals?|sum|mean|average|median|min(imum)?|max(imum)?|s
 class _Row(NamedTuple):
     number: int  # As an editor or a spreadsheet counts, from 1.
     cells: list[str]
-    is_comment: bool
+    marked: str = ""  # If the row begins with a comment's mark, its first cell with that mark.
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.marked)
+
+    def unmarked(self) -> "_Row":
+        """Return the row as data, whose first cell merely begins like a comment."""
+        return _Row(self.number, [self.marked, *self.cells[1:]]) if self.marked else self
 
 
 @dataclass(frozen=True)
@@ -51,10 +64,12 @@ class Table:
     path: PathLike
     names: list[str]
     columns: list[list[str]]
-    row_numbers: list[int]
+    row_numbers: Sequence[int]
     delimiter: str
     notes: list[str]
     is_cut_off: bool
+    spare_bytes: int  # What is left of the limit on memory.
+    _levels: dict[int, NDArray[Any]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -97,6 +112,32 @@ class Table:
         with self.reading(column) as cells:
             return real_numbers(cells, units)
 
+    def quantities(self, column: int) -> NDArray[Any] | None:
+        """Return a column's numbers, whatever their one unit, or ``None`` if it has other cells."""
+        units = {found[2] for x in self.sample(column) if (found := WITH_UNIT.fullmatch(x))}
+        try:
+            return real_numbers(self.columns[column], [max(units)]) if units else None
+        except BadCell:
+            return None
+
+    def levels(self, column: int) -> NDArray[Any]:
+        """Number a column's values from 0: numbers in ascending order, and texts as they come."""
+        if column not in self._levels:
+            values = self.quantities(column)
+            self._levels[column] = (
+                number_distinct(self.columns[column])
+                if values is None
+                else np.unique(values, return_inverse=True)[1].astype(np.int32)
+            )
+        return self._levels[column]
+
+    def only(self, rows: Sequence[int], columns: Sequence[int]) -> "Table":
+        """Return the table with only these rows, and with cells in only these columns."""
+        cells: list[list[str]] = [[] for _ in self.columns]
+        for c in columns:
+            cells[c] = [self.columns[c][row] for row in rows]
+        return replace(self, columns=cells, row_numbers=[self.row_numbers[row] for row in rows])
+
     def sample(self, column: int) -> list[str]:
         """Return some of a column's cells that are not empty, from all its length."""
         cells = self.columns[column]
@@ -104,6 +145,19 @@ class Table:
 
     def mostly(self, column: int, test: Callable[[str], object]) -> bool:
         return _most([bool(test(cell)) for cell in self.sample(column)])
+
+
+def number_distinct(items: Iterable[Any]) -> NDArray[Any]:
+    """Give equal items one number, from 0 in the order in which they first come."""
+    seen: dict[Any, int] = {}
+    return np.fromiter((seen.setdefault(item, len(seen)) for item in items), np.int32)
+
+
+def spans(numbers: Sequence[int]) -> str:
+    """List ascending numbers briefly, as in ``1 to 3, 7``."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_LISTED]]
+    return ", ".join(words) + f", ... ({len(numbers)} in all)" * (len(runs) > _LISTED)
 
 
 def _most(flags: Sequence[bool]) -> bool:
@@ -115,13 +169,19 @@ def _later(items: list[Any]) -> list[Any]:
     return items[len(items) // 2 :][:_SAMPLE]
 
 
-def _text(path: PathLike, max_bytes: float | str) -> str:
-    size, limit = as_path(path).stat().st_size, check_size("max_bytes", max_bytes) // _GROWTH
-    if size > limit:
+def _check_memory(path: PathLike, needed: int, limit: int) -> None:
+    if needed > limit:
         raise FileFormatError(
-            f"{path} has {over_limit(size, limit)} for text, which is an eighth of that for "
-            f"arrays. {LIMIT_HINT}"
+            f"Reading {path} could take {over_limit(needed, limit)}. {LIMIT_HINT}"
         )
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Yield the lines with their ends, without a second copy of the whole text."""
+    return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
+def _text(path: PathLike) -> str:
     # Excel on Windows saves in its code page, and a crash can leave zeros at a file's end.
     text = read_text(path, fallback="cp1252").rstrip("\0\x1a")
     if "\0\0" in text.partition("\n")[0]:
@@ -133,7 +193,9 @@ def _text(path: PathLike, max_bytes: float | str) -> str:
 
 def _delimiter(text: str) -> str:
     """Return the first separator that splits most lines into cells, with a value among them."""
-    lines = [x for x in text.split("\n") if re.search(r"\w", x) and not _COMMENT.match(x)]
+    head = "".join(itertools.islice(_lines(text), _HEAD))
+    head = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), head)
+    lines = [x for x in head.split("\n") if re.search(r"\w", x) and not _COMMENT.match(x)]
     sample = _later(lines)
     is_one_column = _most([bool(re.fullmatch(r"-\d+,\d+\s*(dbm)?", x, re.I)) for x in sample])
     if is_one_column and not any("," in x and x[0].isalpha() for x in lines[:_SAMPLE]):
@@ -155,26 +217,33 @@ def _delimiter(text: str) -> str:
 def _rows(path: PathLike, text: str, delimiter: str) -> Iterator[_Row]:
     """Yield the rows that are not empty. A comment may be the header, so it loses its mark."""
     if delimiter == _SPACES:
-        for number, line in enumerate(text.split("\n"), 1):
+        for number, line in enumerate(_lines(text), 1):
             mark = _COMMENT.match(line)
             if cells := re.findall(r"\S+(?: [(\[]\w+[)\]])?", line[mark.end() if mark else 0 :]):
-                yield _Row(number, cells, bool(mark))
+                yield _Row(number, cells, mark[1] if mark else "")
         return
+    lines = _lines(text)
     if delimiter != ";":
-        text = text.replace(";\n", "\n").removesuffix(";")
-    reader, number = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
+        lines = (x[:-2] + "\n" if x.endswith(";\n") else x.removesuffix(";") for x in lines)
+    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     for raw in reader:
-        if reader.line_num > number and any(
-            line.count(delimiter) >= max(len(raw) - 2, 1)
-            for cell in raw
-            for line in cell.split("\n")[1:]
-        ):
+        if reader.line_num > number and _swallows_a_row(raw, delimiter):
             raise FileFormatError(f"{path}: row {number} opens a quotation that it does not close.")
         if any(cells := [cell.strip() for cell in raw]):
-            if mark := _COMMENT.match(cells[0]):
-                cells[0] = cells[0][mark.end() :] or mark[1]
-            yield _Row(number, cells, bool(mark))
+            first = cells[0]
+            if mark := _COMMENT.match(first):
+                cells[0] = first[mark.end() :] or mark[1]
+            yield _Row(number, cells, first if mark else "")
         number = reader.line_num + 1
+
+
+def _swallows_a_row(cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted cell's later lines hold a row of data, and not just more of a note."""
+    lines = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
+    return any(
+        len(parts) > max(len(cells) - 2, 1) and sum(is_value(x) for x in parts) > 1
+        for parts in lines
+    )
 
 
 class _Shape:
@@ -186,6 +255,7 @@ class _Shape:
         counts = Counter(c for row in sample for c, x in enumerate(row.cells) if is_value(x))
         self.columns = sorted(c for c, count in counts.items() if 2 * count >= len(sample))
         self.width = max(self.columns, default=-1) + 1
+        self.begins_empty = _most([not row.cells[0] for row in sample])
 
     def cells(self, row: _Row) -> list[str]:
         return [row.cells[c] for c in self.columns if c < len(row.cells) and row.cells[c]]
@@ -253,7 +323,8 @@ def _stops_short(cell: str, others: list[str]) -> bool:
     return False
 
 
-def _is_cut_off(rows: list[_Row], shape: _Shape, has_line_end: bool) -> bool:
+def _is_cut_off(rows: list[_Row], earlier: list[str], shape: _Shape, has_line_end: bool) -> bool:
+    """Judge the last of some rows. ``earlier`` has more cells of the last column of values."""
     *others, last = rows
     if not others:
         return False
@@ -262,7 +333,7 @@ def _is_cut_off(rows: list[_Row], shape: _Shape, has_line_end: bool) -> bool:
     if has_line_end or len(last.cells) > shape.width:
         return False
     column = [row.cells[shape.width - 1] for row in others if len(row.cells) >= shape.width]
-    return _stops_short(last.cells[-1], column)
+    return _stops_short(last.cells[-1], earlier + column)
 
 
 def _check_width(path: PathLike, row: _Row, least: int, most: int, delimiter: str) -> None:
@@ -280,47 +351,108 @@ def _check_width(path: PathLike, row: _Row, least: int, most: int, delimiter: st
             )
 
 
+def _is_marked_data(row: _Row, shape: _Shape, names: list[str]) -> bool:
+    """Whether a row that begins like a comment is data, with a note in its first column."""
+    has_notes = bool(names and _NOTE.search(names[0])) or shape.begins_empty
+    return has_notes and 0 not in shape.columns and shape.is_data(row.unmarked())
+
+
+class _Gatherer:
+    """Puts rows of data into columns, and notes every other row with the reason."""
+
+    def __init__(self, path: PathLike, delimiter: str, names: list[str], shape: _Shape) -> None:
+        self.path, self.delimiter, self.shape = path, delimiter, shape
+        # Where the separator can also stand inside a value, a nameless column is a split value.
+        self.width = len(names) if names and delimiter in ", " else max(len(names), shape.width)
+        self.columns: list[list[str]] = [[] for _ in range(self.width)]
+        self.shared: list[dict[str, str]] = [{} for _ in range(self.width)]
+        self.numbers = array("q")
+        self.skipped: dict[str, list[int]] = {}
+
+    def skip(self, row: _Row, reason: str) -> None:
+        self.skipped.setdefault(reason, []).append(row.number)
+
+    def add(self, row: _Row) -> None:
+        if len(cells := row.cells) != self.width:
+            _check_width(self.path, row, self.shape.width, self.width, self.delimiter)
+            if any(cells[self.width :]):
+                self.skip(row, "only a note beyond the last column")
+            cells = (cells + [""] * self.width)[: self.width]
+        for column, cell in zip(self.columns, cells, strict=True):
+            column.append(cell)
+        self.numbers.append(row.number)
+        if len(self.numbers) > _HEAD:  # A long log repeats its patterns and its frequencies.
+            for column, shared, cell in zip(self.columns, self.shared, cells, strict=True):
+                if len(shared) * self.width >= _MOST_SHARED:
+                    shared.clear()
+                column[-1] = shared.setdefault(cell, cell)
+
+    def notes(self) -> list[str]:
+        return [
+            f"row{'s' * (len(x) > 1)} {spans(sorted(x))}: {why}" for why, x in self.skipped.items()
+        ]
+
+
+def _is_footer(row: _Row) -> bool:
+    return bool(_SUMMARY.fullmatch(row.cells[0])) or not any(map(is_value, row.cells))
+
+
+def _gather(
+    path: PathLike, text: str, delimiter: str, count_names: Callable[[list[str]], int], spare: int
+) -> Table:
+    rest = _rows(path, text, delimiter)
+    head = list(itertools.islice(rest, _HEAD))
+    shape = _Shape(head, count_names)
+    if (at := _header(head, shape)) is None:
+        names: list[str] = []
+        start = next((n for n, x in enumerate(head) if 2 * shape.n_values(x) >= shape.width), 0)
+    else:
+        names, start = _names(head, at)
+    header = [] if at is None else [row.cells for row in head[at:start]]
+    table, tail = _Gatherer(path, delimiter, names, shape), deque[_Row]()
+    for row in head[: start if at is None else at]:
+        if not any(name.startswith(f"{x} ") for x in row.cells if x for name in names):
+            table.skip(row, "above the table")
+    for row in itertools.chain(head[start:], rest):
+        if row.cells in header:
+            table.skip(row, "the header again")
+        elif row.is_comment and not _is_marked_data(row, shape, names):
+            table.skip(row, "a comment")
+        else:
+            tail.append(row.unmarked())
+        if len(tail) > _TAIL:
+            table.add(tail.popleft())
+    count = len(tail)
+    while tail and _is_footer(tail[-1]):
+        table.skip(tail.pop(), "no measurement")
+    if not tail:
+        held = "a header, but no rows of numbers under it" if head else "nothing"
+        raise FileFormatError(f"{path} holds {held}.")
+    has_line_end = text[-_HEAD:].rstrip(" ").endswith("\n")
+    earlier = (
+        table.columns[shape.width - 1][-_MOST_SHARED:] if 0 < shape.width <= table.width else []
+    )
+    if is_cut_off := len(tail) == count and _is_cut_off(list(tail), earlier, shape, has_line_end):
+        table.skip(tail.pop(), "cut off")
+    for row in tail:
+        table.add(row)
+    names += [""] * (table.width - len(names))
+    notes = table.notes()
+    return Table(path, names, table.columns, table.numbers, delimiter, notes, is_cut_off, spare)
+
+
 def read_table(
     path: PathLike, max_bytes: float | str, count_names: Callable[[list[str]], int]
 ) -> Table:
     """Read a table. ``count_names`` says how many of some cells are names that the caller knows."""
-    text = _text(path, max_bytes)
+    limit = check_size("max_bytes", max_bytes)
+    _check_memory(path, needed := _BYTES_FOR_A_BYTE * as_path(path).stat().st_size, limit)
+    text = _text(path)
     try:
         stated = re.match(r'"?sep=(.)"?\s*\n', text, re.I)  # Excel's own first line.
-        delimiter = stated[1] if stated else _delimiter(text)
-        most = check_size("max_bytes", max_bytes) // _BYTES_FOR_A_CELL
-        if (count := text.count(delimiter) + text.count("\n")) > most:
-            raise FileFormatError(
-                f"{path} has {count} cells, but the limit is {most}. {LIMIT_HINT}"
-            )
-        rows = list(_rows(path, text, delimiter))
+        delimiter, n_rows = stated[1] if stated else _delimiter(text), text.count("\n")
+        needed += _BYTES_FOR_A_CELL * (text.count(delimiter) + n_rows) + _BYTES_FOR_A_ROW * n_rows
+        _check_memory(path, needed, limit)
+        return _gather(path, text, delimiter, count_names, limit - needed)
     except csv.Error as error:
         raise FileFormatError(f"{path} is not a table of text ({error}).") from None
-    shape = _Shape(rows, count_names)
-    at = _header(rows, shape)
-    if at is None:
-        names: list[str] = []
-        start = next((n for n, x in enumerate(rows) if 2 * shape.n_values(x) >= shape.width), 0)
-    else:
-        names, start = _names(rows, at)
-    repeated = [] if at is None else [row.cells for row in rows[at:start]]
-    data = [row for row in rows[start:] if not row.is_comment and row.cells not in repeated]
-    notes: list[str] = []
-    while data and (
-        _SUMMARY.fullmatch(data[-1].cells[0]) or not any(map(is_value, data[-1].cells))
-    ):
-        notes.insert(0, f"row {data.pop().number}, which is no measurement")
-    if not data:
-        held = "a header, but no rows of numbers under it" if rows else "nothing"
-        raise FileFormatError(f"{path} holds {held}.")
-    is_cut_off = not notes and _is_cut_off(data, shape, text.rstrip(" ").endswith("\n"))
-    if is_cut_off:
-        notes.append(f"row {data.pop().number}, which is cut off")
-    # Where the separator can also stand inside a value, a column without a name is a split value.
-    width = len(names) if names and delimiter in ", " else max(len(names), shape.width)
-    for row in data:
-        _check_width(path, row, shape.width, width, delimiter)
-    padded = ((row.cells + [""] * width)[:width] for row in data)
-    columns = [list(column) for column in zip(*padded, strict=True)]
-    names += [""] * (width - len(names))
-    return Table(path, names, columns, [row.number for row in data], delimiter, notes, is_cut_off)

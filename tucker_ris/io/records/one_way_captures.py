@@ -1,12 +1,14 @@
 """Loading a one-way measurement, from arrays or from a bench's log."""
 
+import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import check_count, check_size
+from ..._checks import check_count, check_pair, check_size
 from ..._files import PathLike
 from ..._results import Line, layout, listing
 from ...backend import Array, ArrayLike, from_host, to_backend, to_numpy
@@ -14,10 +16,15 @@ from ...link import UNKNOWN, OneWayCapture, PowerCapture, Spelling, host_frequen
 from ..containers.container import Container, Source, open_container, option
 from ..containers.layout import arrange, check_axes
 from ..containers.variable import DEFAULT_MAX_BYTES
+from ..logs.columns import PATTERN_ROLES, are_hertz
+from ..logs.doubts import Doubt, Meaning
+from ..logs.kinds import is_log
+from ..logs.pairing import read_pattern_file
+from ..logs.pattern_arrays import decode_array
 from ..logs.pattern_text import Coding
-from ..logs.reader import decode_array, is_log, read_log, read_pattern_file
+from ..logs.reader import Log, Request, read_log
 from .captures import valid_blocks_of
-from .common import Axes, Names, band_of, in_double, shaped
+from .common import Axes, Names, band_of, in_double, shaped, times_of
 from .fields import read_part
 
 _LAYOUTS = {
@@ -28,7 +35,16 @@ _LAYOUTS = {
     "valid_blocks": "BK",
     "valid_subcarriers": "BF",
 }
-_OPTIONAL = ("pilots", "frequencies", "valid_blocks", "valid_subcarriers", "noise_variance")
+_OPTIONAL = (
+    "pilots",
+    "frequencies",
+    "valid_blocks",
+    "valid_subcarriers",
+    "noise_variance",
+    "times",
+)
+_SAME_PLACE = 0.05  # Of a step between subcarriers: what rounding may move a frequency by.
+_LISTED = 12
 
 
 class Span(NamedTuple):
@@ -60,43 +76,70 @@ def _band_line(frequencies: Any, count: int) -> Line:
     return "Subcarriers", f"{count}, from {first:.9g} to {last:.9g} MHz"
 
 
-def _from_log(
-    path: Source, names: Names, patterns: Any, frequencies: Any, coding: Coding
-) -> Measurement:
-    log = read_log(path, names, patterns, coding)
-    (K, N), values = log.patterns.shape, log.readings.values
-    is_lost = np.isnan(values)
-    n_read = (~is_lost).sum(0)
-    is_empty = 2 * n_read < n_read.max()  # Such a subcarrier must not take its rows with it.
-    lost = is_lost[:, ~is_empty].any(1)
-    lines = [("Patterns", f"{K} of {N} elements: {log.pattern_source}")]
-    lines += [("Readings", log.readings.description)]
-    left_out = list(log.left_out)
-    left_out += [f"the lost readings of block {listing(np.flatnonzero(lost))}"] * bool(lost.any())
-    left_out += [f"the empty subcarrier {listing(np.flatnonzero(is_empty))}"] * bool(is_empty.any())
-    S, F = from_host(log.patterns), values.shape[1]
+def _check_relabelling(path: Any, own: NDArray[Any], given: NDArray[Any], names: Any) -> None:
+    """Ask before a file's own frequencies give way to others than them, shifted or more exact."""
+    step = np.ptp(given) / max(len(given) - 1, 1)
+    if np.ptp(given - own) > 2 * _SAME_PLACE * step:
+        first, last, given_first, given_last = (x[at] / 1e6 for x in (own, given) for at in (0, -1))
+        raise Doubt(
+            f"{path} states its own frequencies, from {first:.9g} to {last:.9g} MHz, which are not "
+            f"those given, from {given_first:.9g} to {given_last:.9g} MHz. To use its own, give "
+            "none.",
+            [Meaning("To use those given", names)],
+        )
+
+
+def _log_frequencies(path: Source, log: Log, given: Any) -> Any:
+    own, count = log.band.numbers, log.values.shape[1]
+    if given is None:
+        return own if log.band.in_hertz else UNKNOWN
+    frequencies = _frequencies(given, count, own)
+    if own is not None and log.band.in_hertz:
+        _check_relabelling(path, own, frequencies, log.renumbering)
+    return frequencies
+
+
+def _lost_lines(lost: NDArray[Any], is_empty: NDArray[Any]) -> list[str]:
+    lines = []
+    for what, flags in (("lost readings of block", lost), ("empty subcarrier", is_empty)):
+        whose = f", at receiver {listing(np.flatnonzero(flags.any(1)))}" * (len(flags) > 1)
+        lines += [f"the {what} {listing(np.flatnonzero(flags.any(0)))}{whose}"] * bool(flags.any())
+    return lines
+
+
+def _from_log(path: Source, request: Request, frequencies: Any) -> Measurement:
+    log = read_log(path, request)
+    (B, F, K), values, is_lost = log.values.shape, log.values, np.isnan(log.values)
+    n_read = (~is_lost).sum(-1)
+    # A subcarrier that is mostly empty must not take its rows with it.
+    is_empty = 2 * n_read < n_read.max(1, keepdims=True)
+    lost = (is_lost & ~is_empty[..., None]).any(1)
+    lines = [("Patterns", f"{K} of {log.patterns.shape[1]} elements: {log.pattern_source}")]
+    lines += [("Readings", log.reading_source)]
+    links: Any = slice(None) if B > 1 else 0
+    S = from_host(log.patterns)
     capture: OneWayCapture | PowerCapture
     if values.dtype.kind != "c":
         if frequencies is not None:
             raise ValueError(f"{path} holds powers, for which frequencies are of no use.")
         power = values[:, 0]
         if F > 1:
-            power = 10 * np.log10((10 ** (values[:, ~is_empty] / 10)).sum(1))
+            power = 10 * np.log10(np.where(is_empty[..., None], 0, 10 ** (values / 10)).sum(1))
             lines += [("", f"their {F} powers are summed")]
-        capture = PowerCapture(to_backend(power), S, log.spelling)
+        capture = PowerCapture(to_backend(power[links]), S, log.spelling)
     else:
-        if frequencies is not None:
-            frequencies = _frequencies(frequencies, F, log.readings.numbers)
-        elif log.readings.in_hertz:
-            frequencies = log.readings.numbers
-        received = values.T[:, None, None]
-        fields: dict[str, Any] = {"valid_blocks": ~lost if lost.any() else None}
+        frequencies = _log_frequencies(path, log, frequencies)
+        fields: dict[str, Any] = {"valid_blocks": ~lost[links] if lost.any() else None}
         if F > 1:
-            fields["frequencies"] = UNKNOWN if frequencies is None else frequencies
-            fields["valid_subcarriers"] = ~is_empty if is_empty.any() else None
-            lines += [_band_line(fields["frequencies"], F)]
-        samples = to_backend(received if F > 1 else received[0])
-        capture = OneWayCapture(samples, S, spelling=log.spelling, **fields)
+            fields["frequencies"] = frequencies
+            fields["valid_subcarriers"] = ~is_empty[links] if is_empty.any() else None
+            lines += [_band_line(frequencies, F)]
+        received = (values if F > 1 else values[:, 0])[links][..., None, None, :]
+        capture = OneWayCapture(to_backend(received), S, spelling=log.spelling, **fields)
+    if B > 1:
+        each = "; ".join(f"{at} is {x}" for at, x in enumerate(log.receivers[:_LISTED]))
+        lines += [("Receivers", f"{B}, as a batch: {each}" + "; ..." * (B > _LISTED))]
+    left_out = log.left_out + _lost_lines(lost, is_empty)
     return Measurement(capture, lines + [("Left out", text) for text in left_out])
 
 
@@ -139,7 +182,11 @@ def _samples(
 ) -> tuple[dict[str, Any], str]:
     """Return the fields of a capture of complex samples, but for its patterns, and its layout."""
     frequencies: Any = band_of(file, arrays)
-    if given is not None:
+    if given is not None and isinstance(frequencies, np.ndarray):
+        own, frequencies = frequencies, _frequencies(given, len(frequencies), frequencies)
+        if are_hertz(own):
+            _check_relabelling(file.path, own, frequencies, {"frequencies": ""})
+    elif given is not None:
         frequencies = None if isinstance(given, Span) else host_frequencies(given)
     count = None if frequencies is None else len(frequencies)
     word = words.get("received") or _layout_of(file, arrays["received"], K, count)
@@ -212,29 +259,37 @@ def _from_arrays(
     path: Source, names: Names, axes: Axes, patterns: Any, frequencies: Any, coding: Coding
 ) -> Measurement:
     words, names = check_axes(axes, _LAYOUTS, single="RTS"), dict(names or {})
-    apart = None
-    if patterns is not None:
-        apart = read_pattern_file(patterns, names.pop("patterns", None) or "", coding)
+    role = next((x for x in PATTERN_ROLES if x in names), "pattern")
+    if role in names:
+        names["patterns"] = names.pop(role)
+    own = {role: names.pop("patterns", None) or ""} if patterns is not None else {}
     with open_container(path, coding.max_bytes) as file:
         reading = "power_dbm" if _holds_powers(file, names) else "received"
         hint = "A closed-loop capture needs no --one-way." * bool(file.matches("ris_uplink", ()))
-        required = [reading] + ["patterns"] * (apart is None)
+        required = [reading] + ["patterns"] * (patterns is None)
         optional = ("valid_blocks",) if reading == "power_dbm" else _OPTIONAL
         found = file.locate("one-way capture", required, optional, names, hint)
         arrays = file.read(found)
-        if apart is None:
-            S = arrange(file, "patterns", arrays["patterns"], words.get("patterns", "KN"), "KN")
-            S, spelling = decode_array(S, coding)
-            spelling = spelling or read_part(file, "spelling", Spelling)
-            source = f"the variable {found['patterns']!r}"
+        counts = arrays[reading].shape
+        if patterns is None:
+            S = arrays["patterns"]
+            if S.ndim != 3:
+                S = arrange(file, "patterns", S, words.get("patterns", "KN"), "KN")
+                coding = coding._replace(layout="")
+            read = decode_array(S, "patterns", coding._replace(angle=PATTERN_ROLES[role]), counts)
+            spelling = read.spelling or read_part(file, "spelling", Spelling)
+            source = f"{read.description}the variable {found['patterns']!r}"
         else:
-            S, spelling, source = apart.values, apart.spelling, apart.description
+            read = read_pattern_file(patterns, own, coding, counts).patterns
+            spelling, source = read.spelling, read.description
+        S = read.values[read.ids]
         if reading == "power_dbm":
             kind: Any = PowerCapture
             fields = {"power_dbm": _powers(file, arrays, words, len(S))}
             form = "powers in dBm"
         else:
             kind, (fields, word) = OneWayCapture, _samples(file, arrays, words, len(S), frequencies)
+            fields["times"] = times_of(file, arrays, len(S), stated="times" in names)
             form = f"complex samples with the axes {word}"
     try:
         capture = kind(patterns=from_host(S), spelling=spelling, **fields)
@@ -269,18 +324,25 @@ def read_measurement(
     max_bytes: float | str = DEFAULT_MAX_BYTES,
     patterns: Any = None,
     frequencies: Any = None,
-    n_ris: int | None = None,
+    n_ris: int | Sequence[int] | None = None,
     bits: int | None = None,
     states: Any = None,
+    first_index: int | None = None,
 ) -> Measurement:
     """Do what :func:`load_one_way_capture` does, and say what was taken for what."""
-    count = None if n_ris is None else check_count("n_ris", n_ris)
-    coding = Coding(count, _responses(bits, states), check_size("max_bytes", max_bytes))
+    shape = tuple(check_pair("n_ris", n_ris)) if isinstance(n_ris, Sequence) else None
+    sizes = [check_count("n_ris", n) for n in shape or [n_ris] if n is not None]
+    responses, limit = _responses(bits, states), check_size("max_bytes", max_bytes)
+    order = check_axes(axes, _LAYOUTS, single="RTS").get("patterns", "")
+    coding = Coding(math.prod(sizes) if sizes else None, responses, limit, shape, order)
+    if first_index is not None:
+        first_index = check_count("first_index", first_index, 0)
     if not is_log(path):
         return _from_arrays(path, names, axes, patterns, frequencies, coding)
-    if axes:
+    if set(axes or ()) - ({"patterns"} if patterns is not None else set()):
         raise ValueError(f"axes (--axes) are for arrays, but {path} has a row for each pattern.")
-    return _from_log(path, names, patterns, frequencies, coding)
+    request = Request(names, patterns, coding, first_index, frequencies is not None)
+    return _from_log(path, request, frequencies)
 
 
 def load_one_way_capture(
@@ -291,28 +353,32 @@ def load_one_way_capture(
     max_bytes: float | str = DEFAULT_MAX_BYTES,
     patterns: PathLike | ArrayLike | None = None,
     frequencies: ArrayLike | None = None,
-    n_ris: int | None = None,
+    n_ris: int | Sequence[int] | None = None,
     bits: int | None = None,
     states: ArrayLike | int | None = None,
     verbose: bool = False,
+    first_index: int | None = None,
 ) -> OneWayCapture | PowerCapture:
-    """Read a one-way measurement: a log in CSV or TSV, Touchstone files, or arrays.
+    """Read a one-way measurement: a log in CSV or TSV, a folder of sweeps, or arrays.
 
-    A log has a row for each pattern, and a folder of Touchstone files a file for each. An ``.npz``
+    A log has a row for each pattern, and a folder a sweep for each: see :doc:`/logs`. An ``.npz``
     file or a MAT-file holds ``patterns``, and ``received`` or ``power_dbm``. Beside ``received`` it
-    may hold ``pilots``, ``frequencies``, ``valid_blocks``, ``valid_subcarriers`` and
-    ``noise_variance``. Without ``valid_blocks``, blocks that are wholly NaN count as lost. The
-    patterns keep their type.
+    may hold ``pilots``, ``frequencies``, ``valid_blocks``, ``valid_subcarriers``,
+    ``noise_variance`` and ``times``. Without ``valid_blocks``, blocks that are wholly NaN count as
+    lost. The patterns keep their type, and may be grids of rows and columns.
 
     Parameters
     ----------
     path, max_bytes
-        As in :func:`load_capture`. A text may have an eighth of ``max_bytes``.
+        As in :func:`load_capture`.
     names : dict, optional
-        For arrays, as in :func:`load_capture`. For a log, it maps ``"pattern"``, ``"index"``,
-        ``"frequency"``, ``"power"``, ``"received"``, ``"real"``, ``"imag"``, ``"magnitude_db"``,
-        ``"magnitude"``, ``"phase_deg"`` or ``"phase_rad"`` to a column's name, which may have a
-        ``*``. For Touchstone files, ``{"received": "S12"}`` reads that in place of S21.
+        For arrays, as in :func:`load_capture`. For a log, it maps roles to columns. The patterns
+        are ``"pattern"``, ``"pattern_deg"`` or ``"pattern_rad"``, and ``"index"`` chooses among
+        those of another file. A reading is ``"power"``, ``"power_mw"``, ``"received"``, ``"real"``
+        with ``"imag"``, or ``"magnitude_db"`` or ``"magnitude"``, alone or with ``"phase_deg"`` or
+        ``"phase_rad"``. The axes are ``"frequency"``, ``"subcarrier"``, ``"receiver"`` and
+        ``"repeat"``. ``"ignore"`` leaves out columns, or files of a folder. For Touchstone files,
+        ``{"received": "S12"}`` reads that in place of S21.
     axes : dict, optional
         The order of an array's axes. By default ``received`` is ``"BFRTK"`` or the end of that:
         realisations, subcarriers, receiving antennas, slots and blocks. A layout may leave out axes
@@ -321,23 +387,27 @@ def load_one_way_capture(
         If they are kept apart from the readings.
     frequencies : array, shape (F,), optional
         In Hz, if the file lacks them.
-    n_ris : int, optional
+    n_ris : int or (rows, columns), optional
         The number of elements. Only with it are dropped leading zeros restored.
     bits, states : optional
         For patterns that give the numbers of more than two states. ``bits`` means ``2**bits``
         evenly spaced phases; ``states`` is their count, or each state's complex response.
     verbose : bool
         Print what was taken for what, and what was left out.
+    first_index : int, optional
+        The number that the log, or the names of its files, give to the first of ``patterns``.
 
     Returns
     -------
     OneWayCapture or PowerCapture
         The second if the readings are powers. Subcarriers without frequencies have ``"unknown"``.
+        Several receivers or positions of a log are a batch.
 
     Raises
     ------
     FileFormatError
-        For a bad cell, it names the row and the column.
+        For a bad cell, it names the row and the column. If the file allows several meanings, it
+        gives the arguments for each.
 
     See Also
     --------
@@ -365,6 +435,7 @@ def load_one_way_capture(
         n_ris=n_ris,
         bits=bits,
         states=states,
+        first_index=first_index,
     )
     if verbose:
         print(layout(lines))

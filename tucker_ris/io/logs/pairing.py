@@ -1,0 +1,291 @@
+"""Patterns that are kept in a file of their own, and which of them goes with each row of a log."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...backend import to_numpy
+from ..containers.container import open_container
+from ..containers.variable import FileFormatError
+from . import columns as words
+from .column_axes import count_repeats
+from .columns import PATTERN_ROLES, Chosen, chosen_columns, name_counter, refer, says
+from .doubts import Doubt, Meaning
+from .evidence import Predictor, only_one
+from .kinds import is_log
+from .leftovers import listed, plain_reason
+from .pattern_arrays import decode_array, from_grids
+from .pattern_columns import all_but_labels, choose_patterns
+from .pattern_text import Coding, Patterns, read_patterns
+from .row_axes import has_few_values, joined, names_frequency
+from .table import Table, read_table
+
+NEEDS_PATTERNS = "Give the file that holds them with --patterns (in Python, patterns)."
+
+
+class PatternFile(NamedTuple):
+    """``patterns`` has a row for each of the file's. Other columns of a table may be ``keys``."""
+
+    name: str
+    patterns: Patterns
+    table: Table | None = None
+    keys: Sequence[int] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.patterns.ids)
+
+    def left_out(self, used: int | None = None) -> list[str]:
+        if (table := self.table) is None:
+            return []
+        reasons = {c: plain_reason(table, c) or "a label" for c in self.keys if c != used}
+        return [f"in {self.name}, {x}" for x in table.notes + listed(table, reasons)]
+
+
+class Pairing(NamedTuple):
+    """The row of the file of patterns for each row or file of a log."""
+
+    rows: NDArray[Any]
+    how: str
+    column: int | None = None  # The log's.
+    key: int | None = None  # The file's.
+    first_index: int | None = None
+
+
+def stated_patterns(chosen: Chosen, coding: Coding) -> tuple[list[int], Coding]:
+    """Return the columns that the user named for the patterns, and the coding with their unit."""
+    role = next((role for role in reversed(PATTERN_ROLES) if chosen.get(role)), "pattern")
+    return chosen.get(role, []), coding._replace(angle=PATTERN_ROLES[role])
+
+
+def _lines_of_grids(table: Table, counts: Sequence[int]) -> int:
+    """Return how many rows make a pattern, if empty lines part the table into so many blocks."""
+    starts = np.flatnonzero(np.diff(table.row_numbers, prepend=-1) > 1)
+    sizes = np.diff(starts, append=len(table))
+    is_blocks = len(starts) in counts and len(table) not in counts and not np.ptp(sizes)
+    return int(sizes[0]) if is_blocks else 1
+
+
+def _read_pattern_table(
+    source: Any, names: Mapping[str, str], coding: Coding, counts: Sequence[int]
+) -> PatternFile:
+    table = read_table(source, coding.max_bytes, name_counter(names.values()))
+    everything = range(len(table.names))
+    columns, coding = stated_patterns(chosen_columns(table, names), coding)
+    if not columns and any(table.names):
+        columns, _ = choose_patterns(table, everything, coding, lambda: None)
+    if not (columns := columns or all_but_labels(table)):
+        raise table.error("found no patterns.")
+    lines = _lines_of_grids(table, counts)
+    if coding.shape and len(columns) == coding.shape[1] and not len(table) % coding.shape[0]:
+        lines = coding.shape[0]
+    if lines == 1:
+        found = read_patterns(table, columns, coding)
+        found = found._replace(description=f"{found.description} of {source}")
+        return PatternFile(str(source), found, table, [c for c in everything if c not in columns])
+    found = from_grids(read_patterns(table, columns, coding._replace(n_ris=None)), lines, coding)
+    return PatternFile(str(source), found._replace(description=f"{found.description} of {source}"))
+
+
+def read_pattern_file(
+    source: Any, names: Mapping[str, str], coding: Coding, counts: Sequence[int]
+) -> PatternFile:
+    """Read a table, an array file or an array. ``counts`` are the likely numbers of patterns."""
+    names = {role: name for role, name in names.items() if role in PATTERN_ROLES and name}
+    is_path = isinstance(source, str | Path) or hasattr(source, "__fspath__")
+    if is_path and is_log(source):
+        return _read_pattern_table(source, names, coding, counts)
+    role, name = [("pattern", ""), *sorted(names.items())][-1]
+    if is_path:
+        with open_container(source, coding.max_bytes) as file:
+            found = file.locate("patterns", ["patterns"], (), {"patterns": name} if name else None)
+            array = file.read(found)["patterns"]
+    else:
+        array = to_numpy(source)
+    coding = coding._replace(angle=PATTERN_ROLES[role])
+    patterns = decode_array(array, name or "patterns", coding, counts)
+    where = f"from {source}" if is_path else "as given"
+    patterns = patterns._replace(description=patterns.description + where)
+    return PatternFile(str(source) if is_path else "patterns", patterns)
+
+
+def match(given: Sequence[Any], own: Sequence[Any]) -> NDArray[Any] | None:
+    """Return where each given value stands among a key's own, or -1. A key has no value twice."""
+    rows = {value: row for row, value in enumerate(own)}
+    return np.array([rows.get(x, -1) for x in given]) if len(rows) == len(own) else None
+
+
+def key_values(table: Table, column: int) -> list[Any]:
+    numbers = table.quantities(column)
+    return [x.lower() for x in table.columns[column]] if numbers is None else numbers.tolist()
+
+
+def _whole_numbers(table: Table, column: int) -> NDArray[Any] | None:
+    if not all(re.fullmatch(r"\d{1,9}([.,]0+)?", cell) for cell in table.columns[column]):
+        return None
+    return table.numbers(column, ("",)).astype(int)
+
+
+def _rank(name: str) -> int:
+    """Return how clearly a name says that its column numbers patterns, with 0 for the clearest."""
+    if says(words.PATTERN, name) or says(words.BEAM, name):
+        return 0
+    return 1 if words.COUNTER.fullmatch(name) else 2
+
+
+def _by_key(table: Table, column: int, file: PatternFile, is_stated: bool) -> Pairing | None:
+    """Pair by a column of the file that has the same name or labels, or that also numbers them."""
+    if (other := file.table) is None:
+        return None
+    name, given = table.names[column], key_values(table, column)
+    # Patterns that stand in one column can label themselves.
+    spelled = [c for c in range(len(other.names)) if c not in file.keys]
+    keys = [*file.keys, *(spelled if len(spelled) == 1 and isinstance(given[0], str) else ())]
+    for key in sorted(keys, key=lambda key: other.names[key].lower() != name.lower()):
+        own_name = other.names[key]
+        is_kin = isinstance(given[0], str) or (name and name.lower() == own_name.lower())
+        is_kin = is_kin or ((is_stated or _rank(name) < 2) and _rank(own_name) < 2)
+        rows = match(given, key_values(other, key)) if is_kin else None
+        if rows is not None and 2 * (rows >= 0).sum() > len(rows):
+            if rows.min() < 0:
+                problem = f"is not among the {file.size} patterns of {file.name}"
+                raise table.cell_error(rows.argmin(), column, f"{problem}, by {other.label(key)}")
+            return Pairing(rows, f"{table.label(column)} gives its {other.label(key)}", column, key)
+    return None
+
+
+def _by_column(
+    table: Table, column: int, file: PatternFile, first_index: int | None, is_stated: bool
+) -> list[Pairing]:
+    """Return the ways in which a column could choose among the file's patterns."""
+    if not is_stated and table.levels(column).max() < 2:  # A flag, or a state.
+        return []
+    if first_index is None and (found := _by_key(table, column, file, is_stated)) is not None:
+        return [found]
+    if (given := _whole_numbers(table, column)) is None:
+        return []
+    rank = 0 if is_stated else _rank(table.names[column])
+    if rank == 2 and (
+        2 * len(np.unique(given)) <= file.size or plain_reason(table, column) == "a time"
+    ):
+        return []
+    firsts = (0, 1) if first_index is None else (first_index,)
+    ways = [
+        Pairing(
+            given - first, f"{table.label(column)} gives its rows from {first}", column, None, first
+        )
+        for first in firsts
+        if first <= given.min() and given.max() < first + file.size
+    ]
+    if ways or rank == 2 or (rank and (np.diff(given) == 1).all()):
+        return ways
+    first = min(firsts) if given.min() == 0 else max(firsts)
+    row = ((given < first) | (given >= first + file.size)).argmax()
+    problem = f"is not among the {file.size} patterns of {file.name}, by its rows from {first}"
+    error = table.cell_error(row, column, problem)
+    if len(table) != file.size:
+        raise error
+    raise Doubt(str(error), [Meaning("To pair the rows in order", {"index": ""})])
+
+
+def _in_order(table: Table, chosen: Chosen, free: Sequence[int], file: PatternFile) -> Pairing:
+    """Pair the rows in order: all of them, or those of each frequency, receiver or repeat."""
+    rows = np.arange(len(table))
+    if len(table) > file.size:
+        stated = [c for role in words.AXIS_ROLES for c in chosen.get(role, ())]
+        few = [c for c in free if has_few_values(table.levels(c))]
+        counts = {c: np.bincount(table.levels(c)) for c in few}
+        steps = [
+            table.levels(c)
+            for c, n in counts.items()
+            if np.ptp(n) <= 1 and (n.min() >= file.size or c in stated or names_frequency(table, c))
+        ]
+        rows = count_repeats(joined(steps)) if steps else rows
+    counts_of_rows, count = np.bincount(rows), int(rows.max()) + 1
+    is_whole = count == file.size and not np.ptp(counts_of_rows)
+    if not is_whole and not (table.is_cut_off and count <= file.size):
+        raise FileFormatError(
+            f"{table.path} has {count if count != file.size else len(table)} readings, but "
+            f"{file.name} has {file.size} patterns, so they cannot be paired in order. Nothing "
+            "shows which are missing."
+        )
+    return Pairing(rows, "in the same order")
+
+
+def _ask(table: Table, file: PatternFile, ways: list[Pairing], shares: Sequence[float]) -> Doubt:
+    meanings = [
+        Meaning(
+            f"If {x.how}" if x.column is not None else "To pair the rows in order",
+            {"index": "" if x.column is None else refer(table, [x.column])},
+            counts={} if x.first_index is None else {"first_index": x.first_index},
+        )
+        for x in ways
+    ]
+    problem = f"its rows can be paired with the patterns of {file.name} in {len(ways)} ways."
+    if len({x.column for x in ways}) == 1 and ways[0].column is not None:
+        problem = (
+            f"{table.label(ways[0].column)} does not show whether it counts the {file.size} rows "
+            f"of {file.name} from 0 or from 1."
+        )
+    if any(shares):
+        percents = ", ".join(f"{share:.0%}" for share in shares)
+        problem += f" Of the readings' variance, the patterns then predict {percents}."
+    return Doubt(f"{table.path}: {problem}", meanings)
+
+
+def pair_rows(
+    table: Table,
+    chosen: Chosen,
+    free: Sequence[int],
+    file: PatternFile,
+    first_index: int | None,
+    level: Callable[[], NDArray[Any] | None],
+) -> Pairing:
+    """Return the one way of pairing that stands. ``level`` gives the readings."""
+    is_stated = "index" in chosen
+    columns = chosen["index"][:1] if is_stated else free
+    ways = [x for c in columns for x in _by_column(table, c, file, first_index, is_stated)]
+    if is_stated and columns and not ways:
+        raise table.error(f"{table.label(columns[0])} neither numbers nor labels {file.name}.")
+
+    def rank(way: Pairing) -> int:
+        """A column that merely counts the rows says least."""
+        if (column := way.column) is None or is_stated:
+            return 0
+        own = (
+            0
+            if way.key is not None and table.quantities(column) is None
+            else _rank(table.names[column])
+        )
+        return (
+            3
+            if own and words.is_counter(table, column) and way.key is None
+            else min(own, 1 if way.key is not None else 2)
+        )
+
+    if len(table) == file.size and all(rank(x) >= 2 for x in ways):
+        shuffled = [x for x in ways if rank(x) == 2]
+        ways = (
+            [Pairing(np.arange(len(table)), "in the same order"), *shuffled] if shuffled else ways
+        )
+    else:
+        ways = [x for x in ways if rank(x) == min(map(rank, ways))]
+    ways = list({x.rows.tobytes(): x for x in reversed(ways)}.values())[::-1]
+    if len(ways) < 2:
+        return ways[0] if ways else _in_order(table, chosen, free, file)
+    values, ids, readings = file.patterns.values, file.patterns.ids, level()
+    shares = [
+        0.0
+        if readings is None
+        else Predictor(values, ids[x.rows], np.arange(len(table))).share(readings)
+        for x in ways
+    ]
+    at = only_one(shares)
+    # Counted from 0, the log has lost its first row, and its user should know that.
+    if at is None or (ways[at].first_index == 0 and ways[at].rows.min() > 0):
+        raise _ask(table, file, ways, shares)
+    return ways[at]._replace(how=f"{ways[at].how}, since only so do they predict the readings")
