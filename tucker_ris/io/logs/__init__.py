@@ -7,10 +7,11 @@ option for each (``doubts``). Whatever is left out goes to the user with its rea
 
 ``reader`` runs the stages in this order:
 
-1. ``table`` finds the header and the rows of data. ``cells`` reads their numbers, and ``columns``
-   knows what names say.
-2. ``pattern_columns`` chooses the patterns' columns, and ``pattern_text`` decodes them. If the
-   patterns are in a file of their own, ``pairing`` gives each row its pattern.
+1. ``table_reader`` makes a ``table`` of the text, through ``text_rows`` and ``header``. ``cells``
+   reads its numbers, and ``columns`` knows what its names say.
+2. ``pattern_columns`` chooses the patterns' columns, ``pattern_text`` splits them into
+   ``symbols``, and ``pattern_arrays`` takes arrays and grids. If the patterns
+   are in a file of their own, ``pairing`` gives each row its pattern.
 3. ``row_axes`` finds the columns that step through frequencies or receivers.
 4. ``readings`` chooses the readings' columns, and ``units`` converts them. ``column_axes`` says
    whether several of them are subcarriers, receivers or repeats.

@@ -19,7 +19,7 @@ from .leftovers import listed, plain_reason
 from .pairing import PatternFile, key_values, match
 from .readings import choose_reading
 from .row_axes import frequencies_of, names_frequency
-from .table import read_table
+from .table_reader import read_table
 from .touchstone import read_touchstone
 from .units import read_values
 

@@ -22,7 +22,8 @@ from .pattern_arrays import decode_array, from_grids
 from .pattern_columns import all_but_labels, choose_patterns
 from .pattern_text import Coding, Patterns, read_patterns
 from .row_axes import has_few_values, joined, names_frequency
-from .table import Table, read_table
+from .table import Table
+from .table_reader import read_table
 
 NEEDS_PATTERNS = "Give the file that holds them with --patterns (in Python, patterns)."
 

@@ -126,6 +126,7 @@ def choose_patterns(
     read: list[Patterns] = []
     with suppress(FileFormatError):  # Whichever is chosen will show its own fault.
         read = [read_patterns(table, x.columns, coding._replace(n_ris=None)) for x in found]
+    at: int | None
     if read and all(are_same(read[0], x) for x in read[1:]):
         at, reason = 0, "the same patterns again"
     else:

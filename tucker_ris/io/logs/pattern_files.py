@@ -18,7 +18,7 @@ from .columns import name_counter
 from .pattern_columns import choose_patterns
 from .pattern_text import BINARY, HEXADECIMAL, NEXT_COLUMN, Coding, element_order, read_patterns
 from .symbols import TURNS
-from .table import read_table
+from .table_reader import read_table
 
 PATTERN_FORMATS = ("hex", "bits", "columns")
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -24,7 +24,8 @@ from .pattern_columns import are_same, choose_patterns
 from .pattern_text import Coding, Patterns, read_patterns
 from .readings import Reasons, choose_reading, possible_readings, rough_level
 from .row_axes import RowAxes, joined, row_axes
-from .table import Table, number_distinct, read_table, spans
+from .table import Table, number_distinct, spans
+from .table_reader import read_table
 from .units import Columns, read_values
 
 _READING_ROLES = ("received", *words.FIRST_ROLES, *words.SECOND_ROLES)
@@ -65,7 +66,7 @@ class _Played(NamedTuple):
 def _unplayed(file: PatternFile, rows: NDArray[Any]) -> list[str]:
     if not len(unused := np.setdiff1d(np.arange(file.size), rows)):
         return []
-    return [f"pattern {spans(unused)} (counted from 0) of {file.name}: no reading"]
+    return [f"pattern {spans(unused.tolist())} (counted from 0) of {file.name}: no reading"]
 
 
 def _own_patterns(table: Table, free: list[int], apart: Patterns, coding: Coding) -> list[int]:

@@ -247,8 +247,8 @@ def choose_reading(
     if given := chosen.get("received"):
         found = possible_readings(table, given) or [_unnamed(table, given)]
         if len({x.form for x in found}) == 1 and found[0].is_complex:
-            first, second = ([c for x in found for c in x[side]] for side in (1, 2))
-            found = [Columns(found[0].form, first, second)]
+            first = [c for x in found for c in x.first]
+            found = [Columns(found[0].form, first, [c for x in found for c in x.second])]
     else:
         found = possible_readings(table, free) or [_unnamed(table, free)]
     reasons: Reasons = {}

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._files import PathLike, as_path
 from ..containers.container import open_container
 from ..containers.variable import DEFAULT_MAX_BYTES
-from .table import read_table
+from .table_reader import read_table
 
 _FORMS = (("magnitude_db", "phase_deg"), ("magnitude", "phase_deg"), ("real", "imag"))
 _UNITS = {"magnitude_db": ("dB",), "phase_deg": ("deg", "°")}

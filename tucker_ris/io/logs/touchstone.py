@@ -75,7 +75,8 @@ def _is_noise(parts: _Parts, start: int, last_record: str) -> bool:
 
 def _records(path: Path, parts: _Parts, size: int, ports: int) -> list[str]:
     """Return a line for each frequency, with ``size`` numbers. Each must begin on a new line."""
-    is_version_1, records = "version" not in parts.keywords, []
+    is_version_1 = "version" not in parts.keywords
+    records: list[str] = []
     record: list[str] = []
     for at, (number, numbers) in enumerate(parts.lines):
         if is_version_1 and ports == 2 and records and _is_noise(parts, at, records[-1]):

@@ -238,7 +238,8 @@ def _powers(
     if flags.size:
         valid: Any = valid_blocks_of(file, flags, words.get("valid_blocks"), x, x.shape[:-1])
         x = np.where(valid, x, np.nan)
-    return to_backend(x)
+    powers: Array = to_backend(x)
+    return powers
 
 
 def _holds_powers(file: Container, names: Names) -> bool:
@@ -285,7 +286,7 @@ def _from_arrays(
         S = read.values[read.ids]
         if reading == "power_dbm":
             kind: Any = PowerCapture
-            fields = {"power_dbm": _powers(file, arrays, words, len(S))}
+            fields: dict[str, Any] = {"power_dbm": _powers(file, arrays, words, len(S))}
             form = "powers in dBm"
         else:
             kind, (fields, word) = OneWayCapture, _samples(file, arrays, words, len(S), frequencies)
