@@ -9,6 +9,7 @@ from helpers import assert_close, cn, device, host, kr, quietly
 
 from tucker_ris.decomposition import (
     KhatriRaoCore,
+    SparseCore,
     constrained_tucker,
     cp_core,
     khatri_rao_factorization,
@@ -63,6 +64,38 @@ def test_a_known_core(torch, real, kind):
         return constrained_tucker(tensor, *model, **options, **more)
 
     check(torch, fit, [tensor, core, factors[2]] if kind == "fixed factor" else [tensor])
+
+
+@REAL
+@pytest.mark.parametrize("kind", ["sparse core", "weights", "known rows", "free core entries"])
+def test_sparse_cores_and_what_is_known(torch, real, kind):
+    rng, places = np.random.default_rng(0), ([0, 1, 2], [0, 1, 2], [0, 0, 1])
+    factors = [draw(rng, real, *shape) for shape in [(6, 3), (5, 3), (4, 2)]]
+    values = 2 + draw(rng, real, 3) / 4
+    clean = host(SparseCore(places, (3, 3, 2), values).to_tensor([device(U) for U in factors]))
+    tensor, rows = clean + 0.1 * draw(rng, real, *clean.shape), np.arange(4)[:, None] < 3
+
+    def fit(tensor, values, C, *roots, **options):
+        options |= {"init": [device(U) for U in factors], "n_restarts": 5, "random_state": 0}
+        if kind == "weights":
+            options["weights"] = (roots[0].conj() * roots[0]).real
+        if kind in ("known rows", "free core entries"):
+            options["known"] = {2: rows} if kind == "known rows" else {"core": [True, True, False]}
+        return constrained_tucker(tensor, SparseCore(places, (3, 3, 2), values), {2: C}, **options)
+
+    roots = [2 + draw(rng, real, *clean.shape) / 2] * (kind == "weights")
+    check(torch, fit, [tensor, values, factors[2], *roots])
+
+
+def test_vandermonde_modes(torch):
+    rng = np.random.default_rng(0)
+    A, B = (np.exp(1j * np.outer(range(n), turns)) for n, turns in [(6, [0.5, 2]), (5, [-1, 1])])
+    tensor = np.einsum("ir,jr,kr->ijk", A, B, cn(rng, 4, 2)) + 0.1 * cn(rng, 6, 5, 4)
+
+    def fit(tensor, **options):
+        return constrained_tucker(tensor, 2, vandermonde=[0, 1], random_state=0, **options)
+
+    check(torch, fit, [tensor])
 
 
 def test_entries_that_are_held_at_zero_stay_there(torch):

@@ -209,6 +209,55 @@ def test_classes_keep_their_arguments_as_attributes():
     )
 
 
+def test_scikit_learn_clones_the_classes():
+    clone, S = pytest.importorskip("sklearn.base").clone, np.eye(6, 4)
+    for model in [
+        dec.ConstrainedTucker(dec.SparseCore([[0, 1]] * 3, (2, 2, 2)), {2: S[:, :2]}, tol=1e-3),
+        dec.TALS(S, KhatriRaoCore(2, 2), tol=1e-3),
+        dec.KhatriRaoFactorization((2, 3), tol=1e-3),
+        dec.KroneckerFactorization([(2, 2), (3, 2)], tol=1e-3),
+        dec.KhatriRaoTucker((S, S)),
+    ]:
+        twin = clone(model)
+        assert (type(twin), repr(twin)) == (type(model), repr(model))
+        assert twin.set_params(n_iter_max=7).get_params()["n_iter_max"] == 7 != model.n_iter_max
+    with pytest.raises(ValueError, match="Did you mean 'n_iter_max'"):
+        twin.set_params(n_iter=3)
+
+
+def test_results_print_a_short_summary(backend):
+    rng = np.random.default_rng(0)
+    tensor = tl.cp_to_tensor((None, [device(rng.normal(size=(n, 2))) for n in (5, 6, 7)]))
+    lines = str(constrained_tucker(tensor, 2, random_state=0)).splitlines()
+    assert lines[:3] == [
+        "TuckerDecomposition",
+        "Factors:        5x2, 6x2, 7x2",
+        "Converged:      yes",
+    ]
+    assert len(lines) < 10
+    noise, known = device(cn(rng, 2, 3, 4, 9, 2)), (device(cn(rng, 9, 1)),) * 2
+    for fit in [
+        quietly(constrained_tucker, noise, 1, order=4, n_iter_max=1, n_restarts=0),
+        quietly(khatri_rao_factorization, noise.reshape(2, 24, 9), (2, 3, 4), n_iter_max=1),
+        quietly(dec.kronecker_factorization, noise.reshape(2, 27, 8), [(3, 2)] * 3, n_iter_max=1),
+        quietly(dec.khatri_rao_tucker, noise, known, n_iter_max=1, n_restarts=0),
+    ]:
+        assert repr(fit).startswith(f"{type(fit).__name__}, a batch of shape (2,)")
+        assert "0 of 2" in str(fit)
+        assert len(str(fit)) < 600
+
+
+def test_free_factors_have_balanced_scales(precision):
+    rng, core = np.random.default_rng(0), dec.block_term_core([(2, 2, 1), (1, 1, 1)])
+    factors = [device(cn(rng, n, r)) for n, r in zip((7, 8, 6), core.shape, strict=True)]
+    tensor = 1e-15 * tl.tucker_to_tensor((core + 0j, factors))
+    fit = constrained_tucker(tensor, core, random_state=0)
+    A, B, C = (np.sum(abs(host(U).astype(complex)) ** 2, 0) for U in fit.factors)
+    assert_close(np.array([A[:2].mean(), A[2]]), C, 1e-4)
+    assert_close(np.array([B[:2].mean(), B[2]]), C, 1e-4)
+    assert_close(1e15 * fit.to_tensor(), 1e15 * tensor, 1e-3)
+
+
 @pytest.mark.torch
 @REAL
 @pytest.mark.parametrize("kind", ["krf", "exact krf", "masked krf", "tucker", "masked", "tals"])

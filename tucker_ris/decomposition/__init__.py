@@ -20,6 +20,7 @@ from ._result import (
     StructuredDecomposition,
     TuckerDecomposition,
 )
+from ._sparse_core import SparseCore
 from ._tals import tals
 
 # What follows is offered to the package's later layers. Only the names in __all__ are public.
@@ -41,6 +42,7 @@ __all__ = [
     "KhatriRaoTucker",
     "KroneckerDecomposition",
     "KroneckerFactorization",
+    "SparseCore",
     "StructuredDecomposition",
     "TuckerDecomposition",
     "block_term_core",

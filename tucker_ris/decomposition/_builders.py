@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from .._checks import check_count
 from ..backend import ArrayLike, ResultArray, check_memory, to_backend, to_numpy
 
+_AS_NON_ZEROS = "Give constrained_tucker the CP rank itself or a SparseCore"
+
 
 def _diagonal(ranks: Sequence[int]) -> NDArray[Any]:
     shape = [check_count("Each rank", rank) for rank in ranks]
@@ -18,7 +20,7 @@ def _diagonal(ranks: Sequence[int]) -> NDArray[Any]:
             f"The ranks {tuple(shape)} do not fix a term's core, as those like (2, 2, 1) do. Give "
             "that core as an array."
         )
-    check_memory(f"A core of shape {tuple(shape)}", 8 * math.prod(shape), "Use a lower rank")
+    check_memory(f"A dense core of shape {tuple(shape)}", 8 * math.prod(shape), _AS_NON_ZEROS)
     block = np.zeros(shape)
     block[tuple(np.arange(max(shape)) % n for n in shape)] = 1
     return block
@@ -26,6 +28,8 @@ def _diagonal(ranks: Sequence[int]) -> NDArray[Any]:
 
 def cp_core(rank: int, order: int = 3) -> ResultArray:
     """Return the identity core, with which a Tucker model is a CP model.
+
+    It is a dense array. :func:`constrained_tucker` also takes the rank itself, at any size.
 
     Parameters
     ----------
@@ -84,7 +88,7 @@ def block_term_core(terms: Sequence[Sequence[int] | ArrayLike]) -> ResultArray:
     if len({x.ndim for x in blocks}) != 1:
         raise ValueError("terms must be one or more, all with the same number of modes.")
     ends = np.cumsum([x.shape for x in blocks], axis=0)
-    check_memory("The core of these terms", 16 * math.prod(ends[-1].tolist()), "Use lower ranks")
+    check_memory("The dense core of these terms", 16 * math.prod(ends[-1].tolist()), _AS_NON_ZEROS)
     core = np.zeros(ends[-1], np.result_type(float, *blocks))
     for block, end in zip(blocks, ends, strict=True):
         core[tuple(map(slice, end - block.shape, end))] = block

@@ -9,7 +9,7 @@ _FALSE_ALARM = 1e-3
 
 
 def beyond_chance(
-    explained: Array, residual: Array, count: Array, unknowns: Sequence[int], is_complex: bool
+    explained: Array, residual: Array, count: Array, unknowns: Sequence[float], is_complex: bool
 ) -> Array:
     """Compare the energy that factors with so many ``unknowns`` explain with what they leave.
 

@@ -17,6 +17,7 @@ from ._result import (
     StructuredDecomposition,
     TuckerDecomposition,
 )
+from ._sparse_core import SparseCore
 from ._tals import tals
 
 Result = TypeVar("Result")
@@ -50,17 +51,24 @@ class _Decomposer(Generic[Result]):
         check_keys(f"the options of {type(self).__name__}", options, self._defaults)
         vars(self).update(self._defaults | model | options)
 
-    def _arguments(self) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments by name, as scikit-learn's ``clone`` asks for them."""
         return {name: getattr(self, name) for name in self._defaults}
 
+    def set_params(self, **arguments: Any) -> Self:
+        """Change arguments by name, and return this object."""
+        check_keys(f"the options of {type(self).__name__}", arguments, self._defaults)
+        vars(self).update(arguments)
+        return self
+
     def __repr__(self) -> str:
-        shown = {name: _brief(value) for name, value in self._arguments().items()}
+        shown = {name: _brief(value) for name, value in self.get_params().items()}
         changed = [f"{k}={text}" for k, text in shown.items() if text != repr(self._defaults[k])]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def fit_transform(self, tensor: ArrayLike) -> Result:
         """Decompose ``tensor``, keep the result as ``decomposition_``, and return it."""
-        self.decomposition_ = self._function(tensor, **self._arguments())
+        self.decomposition_ = self._function(tensor, **self.get_params())
         return self.decomposition_
 
     def fit(self, tensor: ArrayLike) -> Self:
@@ -82,7 +90,7 @@ class ConstrainedTucker(_Decomposer[TuckerDecomposition]):
 
     def __init__(
         self,
-        core: ArrayLike | KhatriRaoCore,
+        core: int | ArrayLike | SparseCore | KhatriRaoCore,
         fixed_factors: Mapping[int, ArrayLike] | None = None,
         **options: Any,
     ) -> None:

@@ -1,9 +1,13 @@
 """The front door for a Tucker model with a known core."""
 
 import math
-import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import tensorly as tl
+from numpy.typing import NDArray
 
 from .._checks import check_count
 from .._status import Wording, warn_unconverged
@@ -11,35 +15,40 @@ from ..backend import (
     Array,
     ArrayLike,
     RandomState,
+    from_host,
     generator,
+    is_differentiated,
     on_input_device,
     ops,
+    random_like,
     threads_for,
 )
-from ..tenalg import merge_batch, multi_mode_dot, split_batch
+from ..tenalg import expand, merge_batch, peak, split_batch
 from ._alternating import random_starts
-from ._arguments import (
-    Init,
-    admit,
-    admit_data,
-    admit_init,
-    admit_matrix,
-    factors_of,
-    is_named,
-    promote,
-)
+from ._arguments import Init, admit_init, is_named, promote
 from ._audience import Audience, Callback
 from ._core import KhatriRaoCore
 from ._result import TuckerDecomposition
+from ._sparse_core import SparseCore
 from ._stopping import StoppingRule
-from .known_core.model import Factors
+from .known_core.arguments import (
+    StoredCore,
+    admit_core,
+    admit_known,
+    admit_modes,
+    admit_weighted,
+    check_combination,
+    store_core,
+)
+from .known_core.layouts import SparseLayout
+from .known_core.model import Factors, KnownEntries, TuckerModel
 from .known_core.solver import KnownCore, KnownCorePlan, KnownCoreProblem
 
 
 @on_input_device
 def constrained_tucker(
     tensor: ArrayLike,
-    core: ArrayLike | KhatriRaoCore,
+    core: int | ArrayLike | SparseCore | KhatriRaoCore,
     fixed_factors: Mapping[int, ArrayLike] | None = None,
     *,
     init: Init = "random",
@@ -53,6 +62,12 @@ def constrained_tucker(
     order: int | None = None,
     non_negative: bool | Sequence[int] = False,
     verbose: bool | int = False,
+    weights: ArrayLike | None = None,
+    known: Mapping[int, ArrayLike]
+    | Mapping[str, ArrayLike]
+    | Mapping[int | str, ArrayLike]
+    | None = None,
+    vandermonde: bool | Sequence[int] = False,
 ) -> TuckerDecomposition:
     r"""Fit the free factors of a Tucker model whose core is known.
 
@@ -67,22 +82,26 @@ def constrained_tucker(
     :class:`~tucker_ris.ConvergenceWarning`.
 
     With ``tol=0``, the absolute stopping rule or a :class:`KhatriRaoCore`, the first start is
-    random and only sweeps refine it. A sweep updates the free factors in the order of their modes.
-    Under torch the result is differentiable in the tensor, the core and the fixed factors.
+    random, only sweeps refine it, and the factors keep the scales that these leave. A sweep updates
+    the free factors in the order of their modes. Otherwise each component has the same norm in all
+    free factors. Under torch the result is differentiable in the tensor, the weights, the core and
+    the fixed factors.
 
     Parameters
     ----------
     tensor : array, shape (..., I1, ..., ID)
         Axes before the core's ``D`` are independent problems.
-    core : array of shape (..., R1, ..., RD), or KhatriRaoCore
-        Batch axes need ``order``. A :class:`KhatriRaoCore` is made dense; :func:`tals` avoids that.
+    core : int, SparseCore, array of shape (..., R1, ..., RD), or KhatriRaoCore
+        An integer is the rank of a CP model. An array that is mostly zero is fitted through its
+        non-zeros, like a :class:`SparseCore`; its batch axes need ``order``. A
+        :class:`KhatriRaoCore` is made dense, which :func:`tals` avoids.
     fixed_factors : dict, optional
         Maps a mode, counted from 0 or back from -1, to its known factor of shape (..., In, Rn).
     init : "random", "svd", list, an earlier result or a TuckerTensor
-        The first start. ``"random"`` finds one on a compressed copy of the data, and ``"svd"``
-        takes the leading singular vectors of each unfolding. A list has one entry for each mode: a
-        starting factor, or ``None`` for a random one. Entries of fixed modes are ignored. All
-        problems share their random numbers.
+        The first start. ``"random"`` leaves it to the search, which begins with a closed form if
+        there is one, and ``"svd"`` takes the leading singular vectors of each unfolding. A list
+        has one entry for each mode: a starting factor, or ``None`` for a random one. Entries of
+        fixed modes are ignored. All problems share their random numbers.
     n_iter_max : int
         For each start.
     tol : float
@@ -101,12 +120,24 @@ def constrained_tucker(
         By default 23, or 7 where sweeps do all the work; and none if ``init`` gives factors or only
         one factor is free.
     order : int, optional
-        ``D``. By default the number of factors in ``init``, or else of axes in ``core``.
+        ``D``. By default the number of factors in ``init``, or else of axes in ``core``, or for
+        a CP rank in ``tensor``.
     non_negative : bool or sequence of int
         Whether all free factors, or those of these modes, have no negative entry. The data must
         be real.
     verbose : bool or int
         Whether to print the error after each iteration.
+    weights : array, optional
+        For each entry of ``tensor``, one over its noise variance, up to a common scale. Zero is an
+        entry that was not seen. ``errors`` and ``explained`` are then weighted too.
+    known : dict, optional
+        Maps a mode to a bool array (In, Rn), which is True where the entry of its matrix in
+        ``fixed_factors`` is known. The others are fitted, and may be NaN. The key ``"core"`` does
+        the same for the core, with a mask of its shape or one flag for each entry of a
+        :class:`SparseCore`. Its free entries start from their values. All problems share the masks.
+    vandermonde : bool or sequence of int
+        The free modes whose columns are ``exp(1j * omega * row)`` times a scale, as the responses
+        of a uniform array are. The fit is then complex. Such a mode can have no ``known`` entries.
 
     Returns
     -------
@@ -114,7 +145,7 @@ def constrained_tucker(
 
     See Also
     --------
-    cp_core, block_term_core, tals
+    SparseCore, cp_core, block_term_core, tals
 
     Examples
     --------
@@ -128,115 +159,140 @@ def constrained_tucker(
     >>> bool(fit.converged), np.allclose(tl.tucker_to_tensor(fit), tensor)
     (True, True)
     """
-    rule = StoppingRule(n_iter_max, tol, stopping)
-    tensor, mask = admit_data("tensor", tensor, 2, mask)
-    if is_implicit := isinstance(core, KhatriRaoCore):
-        core = core.to_dense(tensor)
-    core = admit("core", core, 2, tensor)
-    order = _admit_order(order, init, core, tensor)
+    rule, is_implicit = StoppingRule(n_iter_max, tol, stopping), isinstance(core, KhatriRaoCore)
+    tensor, real_weights = admit_weighted(tensor, mask, weights)
+    core, order = admit_core(core, order, init, tensor)
     batch = tuple(tensor.shape[:-order])
     shapes = {m: (tensor.shape[m - order], core.shape[m - order]) for m in range(order)}
-    fixed = _admit_fixed(fixed_factors, shapes, tensor)
-    free = {mode: shape for mode, shape in shapes.items() if mode not in fixed}
+    facts = admit_known(fixed_factors, known, shapes, tensor)
+    stored = store_core(core, order, facts.core_mask, tensor)
+    free = {mode: shape for mode, shape in shapes.items() if mode not in facts.fixed}
+    if not free and stored.known is None:
+        raise ValueError("fixed_factors lists every mode, so there is nothing to fit.")
     given = admit_init(init, free, order, tensor)
-    if n_restarts is None and (given or len(free) == 1):
-        n_restarts = 0
-    if n_restarts is not None:
-        check_count("n_restarts", n_restarts, 0)
+    model = TuckerModel(
+        stored.layout,
+        list(free),
+        non_negative=admit_modes("non_negative", non_negative, list(free), order),
+        vandermonde=admit_modes("vandermonde", vandermonde, list(free), order),
+        held=facts.held,
+    )
+    tensor = promote(
+        tensor, stored.values, *facts.fixed.values(), *facts.pins.values(), *given.values()
+    )
+    check_combination(model, facts, shapes, tensor)
+    data = ops.to_complex(tensor) if model.vandermonde else tensor
 
-    tensor = promote(tensor, core, *fixed.values(), *given.values())
-    core = ops.cast(core, tensor.dtype)
-    fixed = {mode: ops.cast(factor, tensor.dtype) for mode, factor in fixed.items()}
+    def merged(name: str, x: Array, n_axes: int) -> Array:
+        return merge_batch(name, ops.cast(x, data.dtype), batch, n_axes)
+
+    problem = KnownCoreProblem(
+        data=merged("tensor", data, order),
+        weights=None
+        if real_weights is None
+        else merge_batch("weights", real_weights, batch, order),
+        core=merged("core", stored.values, 1 if stored.layout.is_sparse else order),
+        fixed=tuple(merged("fixed_factors", U, 2) for U in facts.fixed.values()),
+        pins=tuple(merged("fixed_factors", U, 2) for U in facts.pins.values()),
+        dense_core=None,
+    )
+    rng = generator(random_state, "start")
+    first = _with_known_entries(
+        model, next(random_starts(given, free, batch, data, rng)), problem, given
+    )
+    if stored.known is not None:
+        model, problem, first = _with_core_as_factor(model, problem, first, stored.known, rng)
+    elif not isinstance(core, SparseCore) and is_differentiated(core):
+        problem = problem._replace(dense_core=merged("core", core, order))
+    if n_restarts is None and (given or model.is_convex):
+        n_restarts = 0
     plan = KnownCorePlan(
         rule,
         first="given" if given else "svd" if is_named(init, "svd") else "random",
-        n_restarts=n_restarts,
-        non_negative=_admit_non_negative(non_negative, list(free), order, tensor),
+        n_restarts=None if n_restarts is None else check_count("n_restarts", n_restarts, 0),
         sweeps_only=rule.fixes_iterations or stopping == "absolute" or is_implicit,
     )
-    problem = KnownCoreProblem(
-        data=merge_batch("tensor", tensor, batch, order),
-        seen=None if mask is None else merge_batch("mask", mask, batch, order),
-        core=merge_batch("core", core, batch, order),
-        fixed={mode: merge_batch("fixed_factors", U, batch, 2) for mode, U in fixed.items()},
-        folded=merge_batch("core", multi_mode_dot(core, fixed, order), batch, order),
-    )
+    fixed = {mode: ops.cast(U, data.dtype) for mode, U in facts.fixed.items()}
 
     def arrange(factors: Factors) -> list[Array]:
-        by_mode = fixed | dict(zip(free, factors, strict=True))
+        by_mode = fixed | model.by_mode(factors)
         return [by_mode[mode] for mode in range(order)]
 
-    audience, rng = Audience(callback, verbose, batch, arrange), generator(random_state, "start")
-    first = next(random_starts(given, free, batch, tensor, rng))
-    with threads_for(math.prod(tensor.shape)):
-        solution = KnownCore(problem, plan, first).solve(rng, audience)
+    audience = Audience(callback, verbose, batch, arrange)
+    with threads_for(math.prod(data.shape)):
+        solution = KnownCore(model, problem, plan, first).solve(rng, audience)
     (fit, votes, n_starts), errors, verdict = split_batch(solution, batch)
     with audience.expecting(rule):
         warn_unconverged(verdict.status, describe=Wording.DECOMPOSITION)
+    has_holes = mask is not None or (real_weights is not None and bool((real_weights == 0).any()))
     return TuckerDecomposition(
         arrange(fit.factors),
         verdict.status == 0,
         fit.n_iter,
         errors,
-        core,
+        _fitted_core(core, stored, fit.factors[-1], data),
         verdict.status,
         n_starts=n_starts,
         n_agreeing=votes.in_favour,
         free_core_explained=verdict.free_core_explained,
         suits_data=verdict.suits_data,
-        completion_error=verdict.completion_error,
+        completion_error=verdict.completion_error if has_holes else None,
         degenerate=verdict.degenerate,
         _at_noise_level=verdict.at_noise_level,
+        prediction_error=verdict.prediction_error if has_holes else None,
     )
 
 
-def _admit_non_negative(modes: object, free: list[int], order: int, like: Array) -> list[int]:
-    if isinstance(modes, bool):
-        modes = free * modes
-    listed: list[Any] = list(modes) if isinstance(modes, Iterable) else [modes]
-    if not all(
-        isinstance(m, numbers.Integral)
-        and not isinstance(m, bool)
-        and -order <= int(m) < order
-        and int(m) % order in free
-        for m in listed
-    ):
-        raise ValueError(
-            f"non_negative must be True, False or some of the free modes {free}, got {modes!r}."
-        )
-    if listed and ops.is_complex(like):
-        raise ValueError("non_negative needs real data, and a real core and factors.")
-    return sorted({int(m) % order for m in listed})
+def _in_size_of(draw: Array, values: Array) -> Array:
+    """Scale random entries to the largest of the values beside them, unless those are zero."""
+    size = peak(ops.detach(values), 2)
+    return draw * expand(size + (size == 0), 2)
 
 
-def _admit_order(order: int | None, init: Init, core: Array, tensor: Array) -> int:
-    if order is None:
-        n_given = len(factors_of(init) or ())
-        same_batch = core.shape[:-n_given] == tensor.shape[:-n_given]
-        order = n_given if 2 <= n_given <= core.ndim and same_batch else core.ndim
-    if check_count("order", order, 2) > core.ndim:
-        raise ValueError(f"order is {order}, but the core has only {core.ndim} axes.")
-    if tensor.ndim < order:
-        raise ValueError(f"The core has {order} axes, but the tensor only {tensor.ndim}.")
-    return order
+def _with_known_entries(
+    model: TuckerModel, first: Factors, problem: KnownCoreProblem, given: Mapping[int, Array]
+) -> Factors:
+    U = model.by_mode(first)
+    for mode, pins in zip(model.held, problem.pins, strict=True):
+        U[mode] = U[mode] if mode in given else _in_size_of(U[mode], pins)
+    return model.with_pins(tuple(U.values()), problem.pins)
 
 
-def _admit_fixed(
-    fixed_factors: Mapping[int, ArrayLike] | None, shapes: dict[int, tuple[int, int]], like: Array
-) -> dict[int, Array]:
-    factors, order = {} if fixed_factors is None else fixed_factors, len(shapes)
-    if not isinstance(factors, Mapping) or not set(factors) <= set(range(-order, order)):
-        raise ValueError(
-            f"fixed_factors must be a dict from modes, 0 to {order - 1} or {-order} to -1, to "
-            "matrices."
-        )
-    fixed = {}
-    for key, factor in factors.items():
-        name, mode = f"fixed_factors[{key}]", key % order
-        if mode in fixed:
-            raise ValueError(f"fixed_factors names mode {mode} twice, also as {mode - order}.")
-        fixed[mode] = admit_matrix(name, factor, shapes[mode], like)
-        merge_batch(name, fixed[mode][..., :1, :1], tuple(like.shape[:-order]), 2)
-    if len(fixed) == order:
-        raise ValueError("fixed_factors lists every mode, so there is nothing to fit.")
-    return fixed
+def _with_core_as_factor(
+    model: TuckerModel,
+    problem: KnownCoreProblem,
+    first: Factors,
+    known: NDArray[Any],
+    rng: np.random.Generator,
+) -> tuple[TuckerModel, KnownCoreProblem, Factors]:
+    """Make a core's values the one row of one more factor, in which some entries are known.
+
+    That factor has a column for each value, and the data get a last axis of length one.
+    """
+    layout, values, data = model.layout, problem.core[:, None], problem.data
+    mask, mode, count = from_host(known[None], data), model.order, layout.count
+    model = replace(
+        model,
+        layout=SparseLayout((*layout.shape, count), (*layout.places, np.arange(count)), data),
+        free=[*model.free, mode],
+        held={**model.held, mode: KnownEntries(mask, int(known.sum()), is_core=True)},
+    )
+    problem = problem._replace(
+        data=data[..., None],
+        weights=None if problem.weights is None else problem.weights[..., None],
+        core=ops.ones_like(problem.core),
+        pins=(*problem.pins, values),
+    )
+    # A start of zeros could not move.
+    drawn = _in_size_of(random_like(rng, (1, 1, count), data), values)
+    return model, problem, (*first, tl.where(mask | (values != 0), values, drawn))
+
+
+def _fitted_core(
+    core: Array | SparseCore, stored: StoredCore, last_factor: Array, like: Array
+) -> Array | SparseCore:
+    """Return the caller's core in its own form, with the values of any free entries."""
+    if stored.known is not None:
+        fitted = SparseCore(stored.layout.places, stored.layout.shape, last_factor[..., 0, :])
+        return fitted if isinstance(core, SparseCore) else fitted.to_dense()
+    return core if isinstance(core, SparseCore) else ops.cast(core, like.dtype)

@@ -1,19 +1,39 @@
 """What the decompositions return."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import tensorly as tl
 
+from .._results import Line, failures, layout, typical
 from .._status import DEGENERATE, Status, Wording, in_words
 from ..backend import Array, ResultArray, on_input_device, ops, to_numpy
 from ..likelihood import Pair
 from ..tenalg import flatten, khatri_rao, kron, multi_mode_dot
 from ._core import KhatriRaoCore
+from ._sparse_core import SparseCore
+
+
+def _how_many(flags: Array) -> str:
+    host = to_numpy(flags)
+    return f"{host.sum()} of {host.size}" if host.ndim else "yes" if host else "no"
+
+
+def _summary(result: Any, lines: Iterable[Line]) -> str:
+    """Lay out a result's factors and status, and further lines. A batch shows its medians."""
+    shapes = ", ".join("x".join(map(str, U.shape[-2:])) for U in result.factors)
+    head = [("Factors", shapes), ("Converged", _how_many(result.converged))]
+    if result.status is not None and result.converged.ndim:
+        head += failures(result)
+    elif result.status is not None:
+        head.append(("", result.reason))
+    batch = tuple(result.converged.shape)
+    title = type(result).__name__ + f", a batch of shape {batch}" * bool(batch)
+    return f"{title}\n{layout([*head, *lines])}"
 
 
 class Unpackable:
@@ -45,7 +65,7 @@ class _Judged:
         return in_words(self.status, Wording.DECOMPOSITION)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Decomposition(_Judged):
     """The outcome of a decomposition, for each problem of a batch.
 
@@ -83,8 +103,15 @@ class Decomposition(_Judged):
     def _batch(self) -> tuple[int, ...]:
         return tuple(self.errors.shape[:-1])
 
+    def _lines(self) -> Iterator[Line]:
+        explained, error = typical(self.explained), typical(self.errors[..., -1])
+        yield "Explained", f"{explained:.2%} of the energy, at a relative error of {error:.3g}"
 
-@dataclass(frozen=True, eq=False)
+    def __repr__(self) -> str:
+        return _summary(self, self._lines())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class TuckerDecomposition(Decomposition, Unpackable):
     """A :class:`Decomposition` that unpacks as ``core, factors``, like a ``TuckerTensor``.
 
@@ -92,19 +119,25 @@ class TuckerDecomposition(Decomposition, Unpackable):
 
     Attributes
     ----------
-    core : array or KhatriRaoCore
-        Unpacking makes a :class:`KhatriRaoCore` dense.
+    core : array, SparseCore or KhatriRaoCore
+        With the fitted values of any free entries. Unpacking makes it dense.
     n_starts, n_agreeing : int arrays, shape (...)
         The starts that were tried, and how many of them ended at this fit.
     free_core_explained : array, shape (...)
         The share of the data's energy that a Tucker model of the same ranks explains, with its
-        core and all its factors free. Compare it with :attr:`explained`.
+        core and all its factors free. Compare it with :attr:`explained`. It is one where such a
+        model is as large as the data, and then says nothing.
     suits_data : bool array, shape (...)
         False if that free core, or one more component, explains clearly more than this fit: more
-        than chance allows, and also half of the residual's energy or 1 % of the data's.
-    completion_error : array of shape (...), or None without a mask
-        The error to expect in the missing entries, over the size of those that were seen. It counts
-        the residual as noise, and is NaN where the factors are too large to compute it.
+        than chance allows, and also half of the residual's energy or 1 % of the data's. Where a
+        free core says nothing, it is also false if setting the fixed factors free gains as much,
+        or if random factors in their place fit about as well.
+    prediction_error : array of shape (...), or None if no entry is missing
+        The error to expect between the fit and a measurement of the missing entries, over the size
+        of those that were seen. It is NaN where the factors are too large to compute it.
+    completion_error : array of shape (...), or None if no entry is missing
+        The part of that error which comes from uncertain factors. It leaves out the residual, so
+        it is the error against noise-free data only if the model is exact.
     degenerate : bool array, shape (...)
         True if two components, or all, have ten times the energy of their sum. The fitted tensor
         may still be the best there is, but do not interpret the factors. A component is one entry
@@ -113,10 +146,10 @@ class TuckerDecomposition(Decomposition, Unpackable):
 
     Notes
     -----
-    :func:`tals` leaves the last four ``None``.
+    :func:`tals` leaves the last five ``None``.
     """
 
-    core: ResultArray | KhatriRaoCore
+    core: ResultArray | SparseCore | KhatriRaoCore
     status: ResultArray | None = None
     n_starts: ResultArray | None = None
     n_agreeing: ResultArray | None = None
@@ -124,7 +157,23 @@ class TuckerDecomposition(Decomposition, Unpackable):
     suits_data: ResultArray | None = None
     completion_error: ResultArray | None = None
     degenerate: ResultArray | None = None
-    _at_noise_level: ResultArray | None = field(default=None, repr=False)
+    _at_noise_level: ResultArray | None = None
+    prediction_error: ResultArray | None = None
+
+    def _lines(self) -> Iterator[Line]:
+        yield from super()._lines()
+        if self.prediction_error is not None and self.completion_error is not None:
+            whole, own = typical(self.prediction_error), typical(self.completion_error)
+            words = f"expect an error of {whole:.2g}, of which {own:.2g} from uncertain factors"
+            yield (
+                "Missing",
+                "too large a model to estimate their error" if np.isnan(whole) else words,
+            )
+        if self.suits_data is not None and self.degenerate is not None:
+            yield "Suits the data", _how_many(self.suits_data)
+            yield "Degenerate", _how_many(self.degenerate)
+        if self.n_starts is not None and self.n_agreeing is not None:
+            yield "Starts", f"{typical(self.n_agreeing):g} of {typical(self.n_starts):g} agree"
 
     @property
     def reason(self) -> Any:
@@ -144,19 +193,19 @@ class TuckerDecomposition(Decomposition, Unpackable):
         return (*self._batch, *(U.shape[-2] for U in self.factors))
 
     def _pair(self) -> tuple[Array, list[Array]]:
-        if isinstance(self.core, KhatriRaoCore):
+        if isinstance(self.core, SparseCore | KhatriRaoCore):
             return self.core.to_dense(self.factors[0]), self.factors
         return self.core, self.factors
 
     @on_input_device
     def to_tensor(self) -> ResultArray:
         """Return the fitted tensor, in the shape of the data."""
-        if isinstance(self.core, KhatriRaoCore):
+        if isinstance(self.core, SparseCore | KhatriRaoCore):
             return self.core.to_tensor(self.factors)
         return multi_mode_dot(self.core, dict(enumerate(self.factors)), len(self.factors))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class KhatriRaoDecomposition(Decomposition, Unpackable):
     """A :class:`Decomposition` that unpacks as ``weights, factors``, like a ``CPTensor``.
 
@@ -187,7 +236,7 @@ class KhatriRaoDecomposition(Decomposition, Unpackable):
         return khatri_rao(self.factors)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class KroneckerDecomposition(Decomposition):
     """A :class:`Decomposition` that unpacks as its factors, for ``tensorly.tenalg.kronecker``."""
 
@@ -213,7 +262,7 @@ class KroneckerDecomposition(Decomposition):
         return reduce(kron, self.factors)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class StructuredDecomposition(Unpackable):
     """The outcome of :func:`khatri_rao_tucker`, for each problem of a batch.
 
@@ -251,6 +300,11 @@ class StructuredDecomposition(Unpackable):
     fixed_factors: tuple[ResultArray, ResultArray] | None = None
     offsets: tuple[ResultArray, ResultArray] | None = None
     phases: ResultArray | None = None
+
+    def __repr__(self) -> str:
+        return _summary(
+            self, [("Misfit", f"{typical(self.misfit):.3g}, where noise alone gives 1")]
+        )
 
     @property
     def reason(self) -> Any:

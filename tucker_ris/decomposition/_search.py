@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import tensorly as tl
 
-from ..backend import Array, Derived, ops
+from ..backend import Array, ops
 from ..inference import Best, best_of_starts
 from ..tenalg import blank, choose, put, take
 from ._alternating import Outcome, Solver, Watcher, alternate, padded
@@ -32,9 +32,10 @@ class StartOutcome(NamedTuple):
     start: Array  # Its number.
 
     @property
-    def cost(self) -> Derived:
+    def cost(self) -> Array:
         """The error's logarithm, in which a tie is a share of the error."""
-        return tl.log(self.error + ops.tiny(self.error))
+        logarithm: Array = tl.log(self.error + ops.tiny(self.error))
+        return logarithm
 
     @property
     def is_exact(self) -> Array:

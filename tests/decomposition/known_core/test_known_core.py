@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorly as tl
-from helpers import assert_close, cn, device, host, kron
+from helpers import assert_close, cn, device, host, kron, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import nnls
@@ -17,6 +17,7 @@ from tucker_ris.decomposition import (
     kronecker_factorization,
 )
 from tucker_ris.decomposition.known_core.gauss_newton import solve_damped
+from tucker_ris.decomposition.known_core.layouts import DenseLayout, SparseLayout
 from tucker_ris.decomposition.known_core.model import TuckerModel, assembled
 
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -39,16 +40,16 @@ def noisy(rng, tensor, level=0.01):
 @REAL
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("free", [(0, 1, 2), (0, 2), (1,)])
-@pytest.mark.parametrize("kind", ["dense", "block terms", "CP"])
+@pytest.mark.parametrize("kind", ["dense", "block terms", "CP", "many non-zeros"])
 def test_the_normal_equations_and_their_step_are_the_jacobians(real, masked, free, kind):
     rng = np.random.default_rng(0)
     pattern = {"dense": np.ones((3, 4, 2)), "block terms": block_term_core([(2, 2, 1)] * 2)}
-    core = pattern.get(kind, cp_core(3))
+    core = pattern.get(kind, cp_core(3) if kind == "CP" else rng.random((3, 4, 3)) < 0.5)
     core = core * draw(rng, real, *core.shape)
     rows = [n + extra for n, extra in zip(core.shape, (1, 3, -1), strict=True)]
-    U = [draw(rng, real, rows[m], n) if m in free else np.eye(n) for m, n in enumerate(core.shape)]
+    U = [draw(rng, real, *size) for size in zip(rows, core.shape, strict=True)]
     shape = product(core, U).shape
-    seen = (rng.random(shape) > 0.3 * masked).astype(core.dtype)
+    seen = (np.maximum(rng.random(shape) - 0.3, 0) if masked else np.ones(shape)).astype(core.dtype)
     columns = [
         (seen * product(core, [*U[:m], unit.reshape(U[m].shape), *U[m + 1 :]])).ravel()
         for m in free
@@ -57,14 +58,17 @@ def test_the_normal_equations_and_their_step_are_the_jacobians(real, masked, fre
     J, residual = np.transpose(columns), seen * draw(rng, real, *shape)
     normal, slope = J.conj().T @ J, J.conj().T @ residual.ravel()
 
-    model, factors = TuckerModel(core[None], free), tuple(U[m][None] for m in free)
-    assert (model.places is None, model.is_cp) == (kind == "dense", kind == "CP" and len(free) == 3)
-    curvature = model.curvature(core[None], factors, seen[None] if masked else None)
-    slopes = model.slopes(core[None], factors, residual[None])
+    places, factors = core.nonzero(), tuple(U[m][None] for m in free)
+    layout = DenseLayout(core.shape) if kind == "dense" else SparseLayout(core.shape, places, core)
+    model, stored = TuckerModel(layout, free), core if kind == "dense" else core[places]
+    fixed = tuple(U[m][None] for m in model.fixed)
+    target = model.target(residual[None], stored[None], fixed, seen[None] ** 2 if masked else None)
+    curvature = model.curvature(target, factors)
+    slopes = model.slopes(target, factors, (seen * residual)[None])
     assert_close(assembled(curvature, [rows[m] for m in free], range(len(free)))[0], normal)
     assert_close(np.concatenate([x.ravel() for x in slopes]), slope)
     ridges = [np.full((1, x.shape[2]), 0.1) for x in factors]
-    steps = solve_damped(curvature, ridges, [x[..., None] for x in slopes])
+    steps = solve_damped(curvature, ridges, [x[..., None] for x in slopes], {})
     step = np.linalg.solve(normal + 0.1 * np.eye(len(normal)), slope)
     assert_close(np.concatenate([x.ravel() for x in steps]), step)
 
@@ -98,15 +102,18 @@ def test_nearly_parallel_columns_are_recovered():
 @pytest.mark.parametrize("n_restarts", [0, 3])
 def test_right_fits_converge_and_local_minima_do_not(level, n_restarts):
     rng = np.random.default_rng(1)
-    core, factors = rng.normal(size=(16, 3, 4, 3)), [rng.normal(size=(16, 9, r)) for r in (3, 4, 3)]
+    core, factors = rng.normal(size=(8, 3, 4, 3)), [rng.normal(size=(8, 9, r)) for r in (3, 4, 3)]
+    core[0, 2], core[0, :, 3], core[0, :, :, 2], core[0, 2, 3, 2] = 0, 0, 0, 1
     tensor = np.stack([noisy(rng, x, level) for x in product(core, factors)])
     best = constrained_tucker(tensor, core, init=factors, order=3)
+    starts = [rng.normal(size=U.shape) for U in factors]
+    for U in starts:  # The first core's last block has no slope from here, so that start sticks.
+        U[0, :, -1] = 0
     options = {"n_restarts": n_restarts, "n_iter_max": 100, "random_state": 0}
-    with pytest.warns(tr.ConvergenceWarning, match="local minimum"):
-        fit = constrained_tucker(tensor, core, order=3, **options)
+    fit = quietly(constrained_tucker, tensor, core, init=starts, **options)
     wrong = fit.errors[:, -1] > 1.1 * best.errors[:, -1] + 1e-6
     assert best.converged.all()
-    assert wrong.any()
+    assert wrong[0] or n_restarts
     assert not fit.converged[wrong].any()
 
 

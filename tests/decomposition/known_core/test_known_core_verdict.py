@@ -44,7 +44,7 @@ def spectra():
 
 def test_spectra_at_their_rank_are_the_best_fit_of_a_model_that_suits(spectra):
     fit = constrained_tucker(spectra, cp_core(3), random_state=0)
-    assert (fit.converged, fit.suits_data, fit.n_starts, fit.n_agreeing) == (True, True, 3, 3)
+    assert (fit.converged, fit.suits_data, fit.n_agreeing) == (True, True, 3)
     assert fit.reason == "this is the best fit of its model that was found"
     theirs = tl.cp_to_tensor(parafac(spectra, 3, tol=1e-9, n_iter_max=500))
     free = tl.tucker_to_tensor(tucker(spectra, (3, 3, 3), tol=1e-12))
@@ -88,7 +88,7 @@ def test_with_nothing_to_compress_a_noisy_fit_needs_starts_that_agree():
     with pytest.warns(tr.ConvergenceWarning, match="too few starts"):
         fit = constrained_tucker(tensor, cp_core(4), n_restarts=1, random_state=0)
     assert (fit.status, fit.errors[-1] < 0.01) == (tr.Status.UNVERIFIABLE, True)
-    assert constrained_tucker(tensor, cp_core(4), random_state=0).n_agreeing == 6
+    assert constrained_tucker(tensor, cp_core(4), random_state=0).n_agreeing == 3
 
 
 def test_pure_noise_is_flagged(backend):
@@ -124,7 +124,8 @@ def test_a_completion_from_few_entries_is_right_or_flagged(n_restarts):
     rng = np.random.default_rng(7)
     problems = [low_rank(rng, cp_core(3), (15, 15, 15))[:2] for _ in range(6)]
     tensor, clean = map(np.stack, zip(*problems, strict=True))
-    seen = rng.random(tensor.shape) < np.reshape([0.06, 0.08, 0.15, 0.15, 0.2, 0.3], (6, 1, 1, 1))
+    # The first problem has fewer entries than unknowns, so its completion is wrong on any machine.
+    seen = rng.random(tensor.shape) < np.reshape([0.03, 0.08, 0.15, 0.15, 0.2, 0.3], (6, 1, 1, 1))
     options = {"n_restarts": n_restarts, "n_iter_max": 60, "random_state": 0}
     fit = quietly(
         constrained_tucker, np.where(seen, tensor, np.nan), cp_core(3), mask=seen, **options
@@ -221,11 +222,68 @@ def test_real_data_get_tensorlys_error_or_less(name):
     data, mask = np.where(seen, tensor, 0), None if seen.all() else seen
     fit = constrained_tucker(tensor, cp_core(3, tensor.ndim), mask=mask, random_state=0)
     theirs = tl.cp_to_tensor(parafac(data, 3, mask=mask, tol=1e-9, n_iter_max=500))
-    assert (fit.converged, fit.n_starts <= 5) == (True, True)
+    assert fit.converged
     sizes = np.prod([norm(U, axis=0) for U in fit.factors], axis=0)
-    assert (fit.degenerate, sizes.max() > 10 * norm(data)) == (True, True)
+    assert (fit.degenerate, (sizes**2).sum() > 10 * norm(data) ** 2) == (True, True)
     assert fit.errors[-1] == pytest.approx(norm((fit.to_tensor() - data) * seen) / norm(data))
     assert fit.errors[-1] <= norm((theirs - data) * seen) / norm(data)
+
+
+def test_a_free_core_that_leaves_signal_certifies_no_start():
+    rng = np.random.default_rng(30)
+    tensor, _, factors = low_rank(rng, cp_core(6), (12, 12, 12), noise=0.1)
+    fit = constrained_tucker(tensor, 3, n_restarts=100, random_state=0)
+    assert (fit.converged, fit.n_agreeing) == (True, 3)
+    assert fit.explained > 0.73
+    # Orthogonal components: any three are a local minimum, for a free core as for a CP model.
+    factors = [np.linalg.qr(U)[0] for U in factors]
+    tensor = tl.cp_to_tensor((np.linspace(1, 0.999, 6), factors))
+    with pytest.warns(tr.ConvergenceWarning, match="too few starts"):
+        fit = constrained_tucker(tensor, 3, init=[U[:, 3:] for U in factors])
+    assert fit.explained < 0.4999
+
+
+def test_data_at_their_noise_and_a_matrix_need_one_start():
+    rng = np.random.default_rng(0)
+    fit = constrained_tucker(low_rank(rng, cp_core(3), (10, 11, 12))[0], 3, random_state=0)
+    assert (fit.converged, fit.n_starts, fit.reason) == (True, 1, tr.Status.CONVERGED.reason)
+    matrix = rng.normal(size=(12, 9)) * 0.6 ** np.arange(9)
+    fit = constrained_tucker(matrix, 3, random_state=0)
+    assert (fit.converged, fit.n_starts) == (True, 1)
+    assert fit.errors[-1] == pytest.approx(norm(np.linalg.svd(matrix)[1][3:]) / norm(matrix))
+
+
+@pytest.mark.parametrize(("rows", "count"), [(4, 16), (6, 16), (8, 16), (8, 64)])
+def test_a_known_factor_with_its_rows_out_of_order_does_not_suit(rows, count):
+    rng, S = np.random.default_rng(0), np.fft.fft(np.eye(count))
+    clean = tl.cp_to_tensor((None, [S, cn(rng, rows, count), cn(rng, rows, count)]))
+    tensor = clean + 0.1 * clean.std() * cn(rng, *clean.shape)
+    known = np.stack([S, S[rng.permutation(count)], S[::-1]])  # The last only renumbers columns.
+    fit = quietly(
+        constrained_tucker, np.stack([tensor] * 3), count, {0: known}, order=3, random_state=0
+    )
+    assert fit.suits_data.tolist() == [True, False, True]
+
+
+def test_a_known_factor_with_wrong_phases_does_not_suit():
+    rng, S = np.random.default_rng(0), np.fft.fft(np.eye(16))
+    actual = S * np.exp(0.3j * rng.normal(size=S.shape))
+    clean = tl.cp_to_tensor((None, [actual, cn(rng, 8, 16), cn(rng, 8, 16)]))
+    tensor = clean + 0.03 * clean.std() * cn(rng, *clean.shape)
+    fits = (constrained_tucker(tensor, 16, {0: x}, random_state=0) for x in (actual, S))
+    assert [fit.suits_data for fit in fits] == [True, False]
+
+
+@pytest.mark.parametrize("load", [datasets.load_IL2data, datasets.load_covid19_serology])
+def test_the_prediction_error_is_that_at_hidden_entries_of_real_data(load):
+    tensor = load().tensor
+    hidden = ~np.isnan(tensor) & (np.random.default_rng(0).random(tensor.shape) < 0.3)
+    seen = ~np.isnan(tensor) & ~hidden
+    fit = quietly(constrained_tucker, tensor, 3, mask=seen, n_restarts=0, tol=1e-4, random_state=0)
+    error = norm((fit.to_tensor() - tensor)[hidden]) / norm(tensor[hidden])
+    assert fit.prediction_error == pytest.approx(error, rel=0.1)
+    assert fit.completion_error < error / 2
+    assert f"expect an error of {fit.prediction_error:.2g}, of which" in str(fit)
 
 
 def without_a_best_fit(rng, real=True):

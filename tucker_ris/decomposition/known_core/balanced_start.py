@@ -22,11 +22,12 @@ from ...tenalg import (
     merge_batch,
     multi_mode_dot,
     pinv,
-    squared_norm,
     unfold,
 )
-from .gauss_newton import Target, cheapest_of, descend_from, evaluate, rounding_floor
-from .model import Factors, TuckerModel, design_of
+from .contractions import expanded
+from .gauss_newton import cheapest_of, descend_from
+from .layouts import DenseLayout
+from .model import Factors, TuckerModel
 
 _BALANCING_ROUNDS = 20  # Enough for the maps between the two copies to be nearly unitary.
 _CANDIDATES = 8  # Random variants behind each start. They are cheap, and run as one batch.
@@ -60,7 +61,8 @@ def _procrustes(data: Array, core: Array, Q: dict[int, Array]) -> dict[int, Arra
     """Improve unitary factors that turn the core into the data, one mode at a time."""
     order, Q = data.ndim - 1, dict(Q)
     for _, mode in itertools.product(range(_PROCRUSTES_ROUNDS), list(Q)):
-        overlap = unfold(data, mode, order) @ adjoint(design_of(core, Q, mode))
+        design = expanded(core, {m: x for m, x in Q.items() if m != mode})
+        overlap = unfold(data, mode, order) @ adjoint(unfold(design, mode, order))
         left, _, right = ops.svd(overlap)
         Q[mode] = left @ right
     return Q
@@ -94,12 +96,13 @@ def _align(draws: dict[int, Array], free: list[int], both: Factors) -> Factors:
             multi_mode_dot(data, weights, order), multi_mode_dot(core, weights, order), free
         )
     Q = _procrustes(data, core, Q)
-    model, factors = TuckerModel(core, free), tuple(Q[mode] for mode in free)
-    target = Target(data, core, None, rounding_floor(squared_norm(data, order)))
+    model, factors = TuckerModel(DenseLayout(core.shape[1:]), free), tuple(Q[m] for m in free)
+    identities = tuple(ops.eye(core.shape[1 + mode], core)[None] for mode in model.fixed)
+    target = model.target(data, core, model.for_each_problem(identities, len(data)))
     if sum(math.prod(x.shape[1:]) for x in factors) <= _NEWTON_UNKNOWNS:
         end = descend_from(model, target, factors, _NEWTON_TOL, _NEWTON_STEPS).state.point
     else:
-        end = evaluate(model, target, factors)
+        end = model.evaluate(target, factors)
     return cheapest_of(end.factors, end.cost, _CANDIDATES)
 
 

@@ -1,15 +1,15 @@
 """What the entries that were seen say of those that were not."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorly as tl
 
-from ...backend import Array, generator, ops, random_like
+from ...backend import Array, Derived, generator, ops, random_like
 from ...inference import N_FOLDS, fold_masks
 from ...tenalg import expand, flatten, unfold
-from .gauss_newton import Target, solve_damped
-from .model import Factors, TuckerModel
+from .gauss_newton import constrained_steps
+from .model import Factors, Target, TuckerModel
 
 _PROBES = 8  # Random ones, for a trace. Its square root is then within a third, nine times in ten.
 _RIDGE_STEP = 16  # Between the two ridges. An undetermined direction grows by as much.
@@ -29,22 +29,25 @@ def is_connected(seen: Array) -> Array:
         for mode, rows in enumerate(linked):
             touched = touched | expand(rows.reshape(len(rows), *(1,) * mode, -1), order - mode - 1)
         grown = [unfold(seen & touched, mode, order).any(-1) for mode in range(order)]
-        if all(bool((new == old).all()) for new, old in zip(grown, linked, strict=True)):
+        if bool((tl.concatenate(grown, axis=1) == tl.concatenate(linked, axis=1)).all()):
             break
         linked = grown
     return tl.concatenate(linked, axis=1).all(-1)
 
 
-def could_determine(seen: Array, ranks: Mapping[int, int]) -> Array:
-    """Whether a mask passes the tests that need no fit, for free modes with these ``ranks``.
+def could_determine(model: TuckerModel, seen: Array) -> Array:
+    """Whether a mask passes the tests that need no fit.
 
     Each row of a free factor must be seen as often as it has unknowns, and all must be linked.
+    Known entries and Vandermonde columns can stand in for either.
     """
-    order = seen.ndim - 1
-    enough = [(unfold(seen, mode, order).sum(-1) >= rank).all(-1) for mode, rank in ranks.items()]
-    if len(ranks) > 1:
-        for mode in reversed(range(order)):
-            seen = seen if mode in ranks else seen.any(1 + mode)
+    order, plain = model.order, [mode for mode in model.free if mode not in model.structured]
+    enough = [flatten(seen, order).any(-1)]
+    for mode in plain:
+        enough.append((unfold(seen, mode, order).sum(-1) >= model.layout.shape[mode]).all(-1))
+    if len(plain) > 1 and not model.structured:
+        for mode in reversed(model.fixed):
+            seen = seen.any(1 + mode)
         enough.append(is_connected(seen))
     return tl.stack(enough).all(0)
 
@@ -52,27 +55,32 @@ def could_determine(seen: Array, ranks: Mapping[int, int]) -> Array:
 class Sensitivity(NamedTuple):
     """How a fit's missing entries follow the data, to first order."""
 
-    noise_gain: Array  # (B,) their error's energy, for noise of unit variance on the others
+    noise_gain: Array  # (B,) their error's energy, for noise of one over the weight on the others
     undetermined: Array  # (B,) whether some can move without changing any entry that was seen
 
 
-def sensitivity(model: TuckerModel, target: Target, factors: Factors) -> Sensitivity:
+def sensitivity(
+    model: TuckerModel, target: Target, factors: Factors, missing: Array
+) -> Sensitivity:
     """Estimate ``trace(H_seen^-1 H_missing)``, for the curvatures ``H = J^H J`` of both parts.
 
     That is the sum of the missing entries' leverages. A tiny ridge makes ``H_seen`` regular, since
     the factors trade scales. Those trades move no entry, so they do not count; but a direction that
     moves only missing entries counts as one over the ridge, which a second ridge reveals.
     """
-    data, core, weights = target.data, target.core, target.weights
-    rng, missing = generator(0, "probes"), 1 - (1 if weights is None else weights)
+    data, rng = target.data, generator(0, "probes")
     probes = (missing * random_like(rng, data.shape[1:], data) for _ in range(_PROBES))
-    by_probe = [model.slopes(core, factors, probe) for probe in probes]
+    by_probe = [model.slopes(target, factors, probe) for probe in probes]
     slopes = [tl.stack(list(x), axis=-1) for x in zip(*by_probe, strict=True)]
-    curvature = model.curvature(core, factors, weights)
-    diagonals = [ops.diagonal(gram).real + ops.tiny(gram) for gram in model.grams(core, factors)]
+    curvature, grams = (
+        model.curvature(target, factors),
+        model.grams(target.core, target.fixed_gram, factors),
+    )
+    diagonals = [ops.diagonal(gram).real + ops.tiny(gram) for gram in grams]
 
-    def trace(ridge: float) -> Array:
-        steps = solve_damped(curvature, [ridge * x for x in diagonals], slopes)
+    def trace(ridge: float) -> Derived:
+        ridges = [ridge * x for x in diagonals]
+        steps = constrained_steps(model, factors, curvature, ridges, slopes, {})
         pairs = zip(steps, slopes, strict=True)
         return sum(ops.vecdot(flatten(x, 3), flatten(y, 3)).real for x, y in pairs) / _PROBES
 

@@ -1,24 +1,40 @@
 """The best Tucker fit with a free core. It compresses a problem, and is a yardstick for its fits.
 
 No known core can fit better than a free one of the same ranks. So a fit is the best of its model
-if its residual exceeds the free core's by no more than its fewer unknowns explain.
+if its residual exceeds the free core's by no more than its fewer unknowns explain. That holds only
+for a free core at its own optimum, which its iterations can miss. The singular values of the
+unfoldings tell: they have no local minima, and their tails are a lower bound on any residual.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ...backend import Array, ops
 from ...inference import f_limit
-from ...tenalg import conjugate_gradients, flatten, gram, squared_norm, unfold
-from .model import expanded, project
-from .sweep import sweep
+from ...tenalg import (
+    adjoint,
+    conjugate_gradients,
+    flatten,
+    gram,
+    squared_norm,
+    unfold,
+)
+from .contractions import expanded, project
+from .layouts import DenseLayout
+from .model import Target, TuckerModel
+from .sweep import evened, sweep
 
-_SWEEPS = 2  # Of orthogonal iteration. The truncated SVDs are already near the optimum.
 _CORE_STEPS = 8  # Of conjugate gradients. Orthonormal bases leave only the mask's conditioning.
 _CORE_REDUCTION = 1e-4  # Of the squared slope, at which those steps end early.
 _STORED_IN_SINGLE = 1e-13  # Such data keep this share of their energy as uneven rounding error.
 _WEAKEST_TEST = 10  # A ratio of mean squares above this is no proof of a fit, however few samples.
+# The largest singular value of an a x b matrix of unit noise is near sqrt(a) + sqrt(b). It is
+# this much larger in under one case in a thousand.
+_EDGE_MARGIN = 1.5
+# A direction with this many times the residual's energy is in the span of every better fit.
+_CLEAR_GAP = 4
+_AT_THE_BOUND = 1e-4  # The share by which a residual may exceed its lower bound, and be the least.
 
 
 class Leeway(NamedTuple):
@@ -33,92 +49,169 @@ FOR_THE_VERDICT = Leeway(false_alarm=1e-5, excess=0.01)  # Uneven noise can caus
 TO_END_A_SEARCH = Leeway(false_alarm=1e-2, excess=0.0)
 
 
-class FreeFit(NamedTuple):
-    """For data of moderate size, with one batch axis."""
+class Yardstick(NamedTuple):
+    """What a free core leaves, for each problem."""
 
-    bases: tuple[Array, ...]  # Orthonormal, for each mode.
-    core: Array
     residual: Array  # Its energy, over the data's.
     redundant: Array  # The samples beyond its unknowns
     overfit: Array  # The noise, in variances, that directions near the noise add to its unknowns.
+    is_white: Array  # Whether every unfolding shows that only white noise is left.
+    is_optimal: Array  # Whether that, or another sign, shows that no free core fits better.
+    bound: Array  # A share of the energy that no fit of these ranks can leave less than.
+
+    @classmethod
+    def of_no_use(cls, like: Array) -> "Yardstick":
+        """Return that of a free core with as many unknowns as the data have entries."""
+        zeros, never = ops.zeros_like(like), ops.zeros(like.shape, like, "bool")
+        return cls(zeros, zeros, zeros, never, never, zeros)
+
+
+class FreeFit(NamedTuple):
+    """For data of moderate size, with one batch axis."""
+
+    bases: tuple[Array | None, ...]  # Orthonormal, for each mode that is compressed.
+    core: Array
+    yardstick: Yardstick
 
     def tensor(self) -> Array:
-        return expanded(self.core, dict(enumerate(self.bases)))
+        return expanded(self.core, {m: Q for m, Q in enumerate(self.bases) if Q is not None})
 
 
 class FreeCoreComparison(NamedTuple):
-    """A fit beside the free core's. Neither flag is set where too few samples are spare to tell."""
+    """A fit beside the free core's. No flag is set where too few samples are spare to tell."""
 
     as_good: Array
     worse: Array
+    is_best: Array  # Whether this shows that the fit is the best of its model.
 
 
-def ranks_of(core: Array, rows: Mapping[int, int]) -> list[int]:
-    """Return the multilinear rank that (B, ...) cores can give, with so many rows in each mode."""
-    order, ranks = core.ndim - 1, []
-    for mode in range(order):
-        values = ops.svd(unfold(core, mode, order))[1]
-        rank = int((values > 10 * ops.eps(core) * values[:, :1]).sum(-1).max())
-        ranks.append(max(min(rank, rows[mode]), 1))
-    return [min(rank, math.prod(ranks) // rank) for rank in ranks]
+class _Spectrum(NamedTuple):
+    """The squared singular values of an unfolding, either side of a basis."""
+
+    weakest_kept: Array | None  # None for the span of a known factor, which is not searched for.
+    tail: Array  # (B, n) descending
+    sides: tuple[int, int]  # Those of the matrix of noise that would give such a tail.
+
+
+def spare_samples(shape: Sequence[int], ranks: Sequence[int], free: Sequence[int]) -> int:
+    """Return the entries of a tensor, less the unknowns of a free core and of ``free`` bases."""
+    bases = sum(ranks[mode] * (shape[mode] - ranks[mode]) for mode in free)
+    return math.prod(shape) - math.prod(ranks) - bases
+
+
+def _principal(matrix: Array, rank: int) -> tuple[Array, Array]:
+    """Return so many leading left singular vectors, and all squared values in descending order."""
+    if matrix.shape[1] > matrix.shape[2]:
+        vectors, values, _ = ops.svd(matrix)
+        return vectors[..., :rank], values**2
+    values, vectors = ops.eigh(-gram(matrix))  # Far cheaper for a wide matrix.
+    return vectors[..., :rank], -values
 
 
 def principal_vectors(matrix: Array, rank: int) -> Array:
     """Return up to so many leading left singular vectors, to about half the digits."""
-    if matrix.shape[1] > matrix.shape[2]:
-        return ops.svd(matrix)[0][..., :rank]
-    vectors = ops.eigh(gram(matrix))[1]  # Far cheaper for a wide matrix.
-    return vectors[..., len(vectors[0]) - 1 - ops.arange(min(rank, len(vectors[0])), vectors)]
+    return _principal(matrix, rank)[0]
 
 
-def truncated_svd(
-    tensor: Array, ranks: list[int], fixed: Mapping[int, Array]
-) -> tuple[dict[int, Array], Array]:
-    """Return the bases and the core of a truncated higher-order SVD."""
-    order, bases, core = tensor.ndim - 1, dict(fixed), project(tensor, fixed)
-    for mode in range(order):
-        if mode not in fixed:
-            bases[mode] = principal_vectors(unfold(core, mode, order), ranks[mode])
-            core = project(core, {mode: bases[mode]})
-    return bases, core
+def truncated_svd(tensor: Array, ranks: Mapping[int, int]) -> tuple[dict[int, Array], Array]:
+    """Return the bases and the core of a higher-order SVD, truncated in some modes."""
+    bases = {}
+    for mode, rank in ranks.items():
+        bases[mode] = principal_vectors(unfold(tensor, mode, tensor.ndim - 1), rank)
+        tensor = project(tensor, {mode: bases[mode]})
+    return bases, tensor
 
 
-def fit_free_core(tensor: Array, ranks: list[int], fixed: Mapping[int, Array]) -> FreeFit:
-    """Fit a free core, and the bases of the modes that are not ``fixed`` to given ones."""
-    order = tensor.ndim - 1
-    free = [mode for mode in range(order) if mode not in fixed]
-    bases, _ = truncated_svd(tensor, ranks, fixed)
-    for mode in free * _SWEEPS:
-        along = project(tensor, bases, mode)
-        bases[mode] = ops.svd(unfold(along, mode, order))[0][..., : ranks[mode]]
-    return _measured(tensor, None, project(along, {mode: bases[mode]}), bases, free)
+def fit_free_core(tensor: Array, ranks: Sequence[int], spans: Mapping[int, Array]) -> FreeFit:
+    """Fit a free core and its bases, but for those that are given in ``spans``.
+
+    A higher-order SVD is near the optimum already, so one sweep of orthogonal iteration follows.
+    """
+    order, shape, bases, spectra = tensor.ndim - 1, tensor.shape[1:], dict(spans), []
+    free = [mode for mode in range(order) if mode not in spans and ranks[mode] < shape[mode]]
+    for mode in (*free, *spans):
+        matrix, rank = unfold(tensor, mode, order), ranks[mode]
+        rows, columns = matrix.shape[1:]
+        if mode in spans:
+            outside = matrix - spans[mode] @ (adjoint(spans[mode]) @ matrix)
+            values = -ops.eigvalsh(-gram(outside if rows < columns else adjoint(outside)))
+            spectra.append(_Spectrum(None, values, (rows - rank, columns)))
+        else:
+            bases[mode], values = _principal(matrix, rank)
+            sides = rows - rank, columns - rank
+            spectra.append(_Spectrum(values[:, rank - 1], values[:, rank:], sides))
+    core = tensor if free else project(tensor, bases)
+    for mode in free:
+        core = project(tensor, bases, mode)
+        bases[mode] = principal_vectors(unfold(core, mode, order), ranks[mode])
+    core = project(core, {free[-1]: bases[free[-1]]}) if free else core
+    residual = squared_norm(tensor - expanded(core, bases), order)
+    energy = squared_norm(tensor, order) + ops.tiny(residual)
+    yardstick = _measured(shape, count_seen(tensor, None), core, free, residual, energy)
+    yardstick = _with_spectra(yardstick, spectra, energy, max(shape))
+    return FreeFit(tuple(bases.get(mode) for mode in range(order)), core, yardstick)
+
+
+def _with_spectra(
+    yardstick: Yardstick, spectra: Sequence[_Spectrum], energy: Array, size: int
+) -> Yardstick:
+    """Judge from the unfoldings whether a free core is at its optimum.
+
+    It is if it leaves white noise, or if the directions that it keeps stand clear of all that it
+    leaves.
+    """
+    residual, rounding = yardstick.residual * energy, size**0.5 * ops.eps(energy) * energy
+    noise = residual / ops.at_least(yardstick.redundant, 1.0)
+    is_white = is_clear = yardstick.redundant >= 1
+    bound = yardstick.bound
+    for weakest_kept, tail, (rows, columns) in spectra:
+        if weakest_kept is not None:
+            is_clear = is_clear & (weakest_kept >= _CLEAR_GAP * residual)
+        if tail.shape[1]:
+            edge = (rows**0.5 + columns**0.5 + _EDGE_MARGIN) ** 2
+            is_white = is_white & (tail[:, 0] <= edge * noise + rounding)
+            bound = ops.at_least(bound, tail.sum(-1) / energy)
+    # A wrong known factor leaves signal outside its span, which would pass for noise.
+    is_clear = is_clear & all(spectrum.weakest_kept is not None for spectrum in spectra)
+    return yardstick._replace(is_white=is_white, is_optimal=is_white | is_clear, bound=bound)
 
 
 def complete_free_core(
-    data: Array, weights: Array, guess: Array, ranks: list[int], shrinks: list[float]
+    target: Target, weights: Array, guess: Array, ranks: Sequence[int], shrinks: Sequence[float]
 ) -> FreeFit:
-    """Fit a free core to the entries that were seen, from a ``guess`` of the whole tensor.
+    """Fit a free core to weighted entries, from a ``guess`` of the whole tensor.
 
     Each round improves the core and then sweeps over the factors, with one of ``shrinks``.
     """
-    order, modes = data.ndim - 1, list(range(data.ndim - 1))
-    bases, core = truncated_svd(guess, ranks, {})
+    data, modes = target.data, list(range(len(ranks)))
+    bases, core = truncated_svd(guess, dict(enumerate(ranks)))
+    model = TuckerModel(DenseLayout(core.shape[1:]), modes)
+    working = evened(weights) if any(shrinks) else weights
+    free, weighted = model.target(data, core, (), working), working * data
     for shrink in shrinks:
-        core = _improved_core(data, weights + shrink * (1 - weights), core, bases)
-        factors, _ = sweep(modes, (), data, (core, weights), tuple(bases.values()), shrink)
+        core = _improved_core(weighted, working + shrink * (1 - working), core, bases)
+        free = free._replace(core=core, fixed_gram=core)
+        factors = sweep(model, free, tuple(bases.values()), shrink=shrink)
         parts = [ops.svd(ops.where_finite(U)) for U in factors]
         bases = {mode: left for mode, (left, _, _) in enumerate(parts)}
         core = expanded(core, {mode: s[..., None] * V for mode, (_, s, V) in enumerate(parts)})
-    return _measured(data, weights, core, bases, list(range(order)))
+    free = free._replace(core=core, weights=weights)
+    residual, shape = model.evaluate(free, tuple(bases.values())).cost, data.shape[1:]
+    strength = (flatten(weights.real, len(shape)).mean(-1) ** 0.5).reshape(-1, *(1,) * len(shape))
+    count = count_seen(data, weights)
+    yardstick = _measured(shape, count, core * strength, modes, residual, target.energy)
+    return FreeFit(tuple(bases.values()), core, yardstick)
 
 
-def _improved_core(data: Array, weights: Array, core: Array, bases: Mapping[int, Array]) -> Array:
-    order = data.ndim - 1
+def _improved_core(
+    weighted: Array, weights: Array, core: Array, bases: Mapping[int, Array]
+) -> Array:
+    order = weighted.ndim - 1
 
     def normal(x: Array) -> Array:
         return flatten(project(weights * expanded(x.reshape(core.shape), bases), bases), order)
 
-    slope = flatten(project(data - weights * expanded(core, bases), bases), order)
+    slope = flatten(project(weighted - weights * expanded(core, bases), bases), order)
     step, _ = conjugate_gradients(
         normal, lambda x: x, slope, reduction=_CORE_REDUCTION, n_iter_max=_CORE_STEPS
     )
@@ -126,29 +219,27 @@ def _improved_core(data: Array, weights: Array, core: Array, bases: Mapping[int,
 
 
 def count_seen(data: Array, weights: Array | None) -> Array:
-    """Return how many entries of each problem were seen, as real numbers."""
+    """Return how many entries of each problem have any weight, as real numbers."""
     if weights is None:
         return ops.full((len(data),), math.prod(data.shape[1:]), data.real)
-    return flatten(weights.real, data.ndim - 1).sum(-1)
+    return ops.cast(flatten(weights.real > 0, data.ndim - 1).sum(-1), data.real.dtype)
 
 
 def _measured(
-    data: Array, weights: Array | None, core: Array, bases: Mapping[int, Array], free: list[int]
-) -> FreeFit:
-    order, fitted, count = data.ndim - 1, expanded(core, bases), count_seen(data, weights)
-    residual = squared_norm(data - (fitted if weights is None else fitted * weights), order)
-    entries, share_seen = math.prod(core.shape[1:]), count / math.prod(data.shape[1:])
-    spare = {mode: data.shape[1 + mode] - core.shape[1 + mode] for mode in free}
-    redundant = count - entries - sum(n * core.shape[1 + mode] for mode, n in spare.items())
+    shape: Sequence[int], count: Array, core: Array, free: list[int], residual: Array, energy: Array
+) -> Yardstick:
+    """Count a free core's unknowns. ``core`` is in the scale of the weighted data."""
+    ranks = core.shape[1:]
+    redundant = count - (math.prod(shape) - spare_samples(shape, ranks, free))
     noise, overfit = residual / ops.at_least(redundant, 1.0), ops.zeros_like(count)
-    for mode, rows in spare.items():
+    for mode in free:
         # Noise lifts a singular value by rows x columns over its own strength, up to its own edge.
-        area = rows * entries / core.shape[1 + mode]
-        strength = share_seen[:, None] * ops.eigvalsh(gram(unfold(core, mode, order)))
+        area = (shape[mode] - ranks[mode]) * math.prod(ranks) / ranks[mode]
+        strength = ops.eigvalsh(gram(unfold(core, mode, len(shape))))
         lift = 2 * area * noise[:, None] / ops.at_least(strength, ops.tiny(noise))
         overfit = overfit + ops.at_most(lift, 2 * area**0.5).sum(-1)
-    share = residual / (squared_norm(data, order) + ops.tiny(noise))
-    return FreeFit(tuple(bases[m] for m in range(order)), core, share, redundant, overfit)
+    unknown = ops.zeros(count.shape, count, "bool")
+    return Yardstick(residual / energy, redundant, overfit, unknown, unknown, ops.zeros_like(count))
 
 
 def rounding_share(like: Array) -> float:
@@ -156,13 +247,16 @@ def rounding_share(like: Array) -> float:
     return float(max(_STORED_IN_SINGLE, ops.eps(like) ** 1.2))
 
 
-def compare(free: FreeFit, residual: Array, lacking: Array, leeway: Leeway) -> FreeCoreComparison:
-    """Make an F test of a fit that leaves this share of the energy, with so many unknowns less."""
-    parts = 1 if ops.is_complex(free.core) else 0.5  # In complex samples.
-    extra = ops.at_least(lacking, 1.0) + free.overfit
+def compare(
+    free: Yardstick, residual: Array, spare: Array, is_complex: bool, leeway: Leeway
+) -> FreeCoreComparison:
+    """Make an F test of a fit that leaves this share of the energy, and so many samples spare."""
+    parts = 1 if is_complex else 0.5  # In complex samples.
+    extra = ops.at_least(spare - free.redundant, 1.0) + free.overfit
     limit = f_limit(parts * extra, parts * free.redundant, leeway.false_alarm)
     excess = residual - (1 + leeway.excess) * free.residual - rounding_share(residual)
     ratio = excess * free.redundant / (extra * free.residual + ops.tiny(residual) ** 2)
     testable = free.redundant >= 1
     as_good = (excess <= 0) | (testable & (ratio < ops.at_most(limit, _WEAKEST_TEST)))
-    return FreeCoreComparison(as_good, testable & ~(ratio < limit))
+    is_best = (as_good & free.is_optimal) | (residual <= (1 + _AT_THE_BOUND) * free.bound)
+    return FreeCoreComparison(as_good, testable & ~(ratio < limit), is_best)

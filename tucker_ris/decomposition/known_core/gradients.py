@@ -6,7 +6,6 @@ slope is zero at the optimum for any data, so the factors follow the data as a N
 derivatives, and a second step has the right second derivatives too.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import tensorly as tl
 from ...backend import Array, is_differentiated, linearised_slope, ops, response_to, slope_of
 from ...tenalg import adjoint, choose, conjugate_gradients, expand, flatten, normalize, squared_norm
 from .model import Factors
+from .vandermonde import positions
 
 _ORDERS = 2  # Of the derivatives that are right.
 _RIDGE = 1e-8  # Against a curvature of one. A flatter direction counts as a scale that is traded.
@@ -36,10 +36,22 @@ class LeastSquares(NamedTuple):
     """A problem with one batch axis. Its functions take the ``known`` arrays and the factors."""
 
     data: Array  # Zero where it was not seen.
-    seen: Array | None
+    weights: Array | None  # Real and about one, or a mask.
     known: tuple[Array, ...]
     tensor: Callable[[tuple[Array, ...], Factors], Array]  # Linear in each factor.
-    grams: Callable[[tuple[Array, ...], Factors], Sequence[Array]]  # As in Model.grams.
+    grams: Callable[[tuple[Array, ...], Factors], Sequence[Array]]  # As in TuckerModel.grams.
+
+
+class Freedom(NamedTuple):
+    """How a factor may follow the data."""
+
+    movable: Array | None = None  # Its entries that are neither known nor held at zero.
+    is_vandermonde: bool = False
+
+
+def _weighted_energy(x: Array, weights: Array | None) -> Array:
+    squares = ops.abs2(x)
+    return flatten(squares if weights is None else squares * weights, x.ndim - 1).sum(-1)
 
 
 def _inverse_root(gram: Array) -> Array:
@@ -48,13 +60,36 @@ def _inverse_root(gram: Array) -> Array:
     return (vectors / values[:, None] ** 0.5) @ adjoint(vectors)
 
 
+class _Chart(NamedTuple):
+    """Coordinates for the changes of one factor."""
+
+    size: int
+    change: Callable[[Array], Array]
+
+
+def _chart(U: Array, gram: Array, freedom: Freedom) -> _Chart:
+    """Return coordinates in which the factor alone has a curvature of about one."""
+    (_, rows, rank), power = U.shape, ops.diagonal(gram).real[:, None]
+    if freedom.is_vandermonde:  # A column's complex scale, and its real frequency.
+        unit, at = (power * ops.abs2(U).sum(1)[:, None] + ops.tiny(U)) ** -0.5, positions(U) / rows
+
+        def turned(z: Array) -> Array:
+            return U * tl.exp(unit * (z[:, None, :rank] + 1j * at * z[:, None, rank:].real)) - U
+
+        return _Chart(2 * rank, turned)
+    if freedom.movable is not None:  # Some entries stay, so columns must not be mixed.
+        steps = freedom.movable * (power + ops.tiny(gram)) ** -0.5
+        return _Chart(rows * rank, lambda z: z.reshape(U.shape) * steps)
+    mixing = _inverse_root(gram).swapaxes(1, 2)
+    return _Chart(rows * rank, lambda z: z.reshape(U.shape) @ mixing)
+
+
 class _Neighbourhood:
-    """Coordinates around a fit, in which each factor alone has a curvature of about one.
+    """Coordinates around a fit. They are real, in double precision, and in units of the data."""
 
-    They are real, in double precision, and in units of the data's norm.
-    """
-
-    def __init__(self, problem: LeastSquares, factors: Factors, bounded: Sequence[bool]) -> None:
+    def __init__(
+        self, problem: LeastSquares, factors: Factors, freedoms: Sequence[Freedom]
+    ) -> None:
         self.problem, self.order = problem, problem.data.ndim - 1
         self.data, self.known = (
             ops.to_double(problem.data),
@@ -65,26 +100,17 @@ class _Neighbourhood:
         self.norm = scale * (squared_norm(unit, self.order) + ops.tiny(unit)) ** 0.5
         grams = problem.grams(tuple(map(ops.detach, self.known)), self.centre)
         grams = [gram / expand(self.norm, 2) ** 2 for gram in grams]
-        self.maps = []
-        for U, gram, is_bounded in zip(self.centre, grams, bounded, strict=True):
-            if is_bounded:  # An entry at zero stays there, so columns must not be mixed.
-                root = (ops.diagonal(gram).real + ops.tiny(gram)) ** -0.5
-                self.maps.append(((U > 0) * root[:, None], None))
-            else:
-                self.maps.append((None, _inverse_root(gram).swapaxes(1, 2)))
+        self.charts = list(map(_chart, self.centre, grams, freedoms))
         parts = 2 if ops.is_complex(unit) else 1
-        self.origin = ops.zeros(
-            (len(unit), parts * sum(math.prod(U.shape[1:]) for U in factors)), scale
-        )
+        self.origin = ops.zeros((len(unit), parts * sum(x.size for x in self.charts)), scale)
 
     def changes(self, z: Array) -> Factors:
         if ops.is_complex(self.data):
             z = z[:, ::2] + 1j * z[:, 1::2]
         changes = []
-        for U, (weights, mixing) in zip(self.centre, self.maps, strict=True):
-            size = math.prod(U.shape[1:])
-            own, z = z[:, :size].reshape(U.shape), z[:, size:]
-            changes.append(own * weights if mixing is None else own @ mixing)
+        for size, change in self.charts:
+            changes.append(change(z[:, :size]))
+            z = z[:, size:]
         return tuple(changes)
 
     def factors(self, z: Array) -> Factors:
@@ -94,9 +120,9 @@ class _Neighbourhood:
         """Return half the relative squared error."""
         data, *known = (x if tracked else ops.detach(x) for x in (self.data, *self.known))
         residual = data - self.problem.tensor(tuple(known), self.factors(z))
-        if self.problem.seen is not None:
-            residual = residual * self.problem.seen
-        return ops.abs2(flatten(residual, self.order) / self.norm[:, None]).sum(-1) / 2
+        weights = self.problem.weights
+        weights = weights if tracked or weights is None else ops.detach(weights)
+        return _weighted_energy(residual / expand(self.norm, self.order), weights) / 2
 
     def linearised(self, z: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Return the slope at ``z``, and what multiplies by the Hessian."""
@@ -117,7 +143,9 @@ class _Neighbourhood:
         return tl.where(found[:, None], z, 0.0), found
 
 
-def _solve(hessian: Callable[[Array], Array], ridge: Array, v: Array, reduction: float) -> Array:
+def _solve(
+    hessian: Callable[[Array], Array], ridge: Array | float, v: Array, reduction: float
+) -> Array:
     v, scale = normalize(v, 1)
     limit = 10 * v.shape[1] + 100  # Without rounding, as many steps as unknowns would do.
     x, _ = conjugate_gradients(
@@ -126,9 +154,9 @@ def _solve(hessian: Callable[[Array], Array], ridge: Array, v: Array, reduction:
     return x * scale[:, None]
 
 
-def _following(problem: LeastSquares, factors: Factors, bounded: Sequence[bool]) -> Factors:
+def _following(problem: LeastSquares, factors: Factors, freedoms: Sequence[Freedom]) -> Factors:
     """Return the same factors, with the derivatives of the optimum."""
-    near = _Neighbourhood(problem, factors, bounded)
+    near = _Neighbourhood(problem, factors, freedoms)
     optimum, found = near.polished()
     at_the_optimum = cache(lambda: near.linearised(optimum)[1])
 
@@ -145,15 +173,17 @@ def _following(problem: LeastSquares, factors: Factors, bounded: Sequence[bool])
     z = optimum
     for _ in range(_ORDERS):
         z = z - response_to(slope_of(near.cost, z), pseudo_inverse)
-    changes = zip(factors, near.changes(z - optimum), strict=True)
-    return tuple(ops.detach(U) + ops.cast(change, U.dtype) for U, change in changes)
+    changes = zip(factors, near.changes(z), strict=True)
+    return tuple(ops.detach(U) + ops.cast(x - ops.detach(x), U.dtype) for U, x in changes)
 
 
 def _relative_error(problem: LeastSquares, factors: Factors) -> Array:
     order, fitted = problem.data.ndim - 1, problem.tensor(problem.known, factors)
-    residual = problem.data - (fitted if problem.seen is None else fitted * problem.seen)
     scale = expand(normalize(ops.detach(problem.data), order)[1], order)
-    left, whole = (squared_norm(x / scale, order) + ops.tiny(x) for x in (residual, problem.data))
+    left, whole = (
+        _weighted_energy(x / scale, problem.weights) + ops.tiny(x)
+        for x in (problem.data - fitted, problem.data)
+    )
     return (left / whole) ** 0.5
 
 
@@ -162,16 +192,16 @@ def at_optimum(
     factors: Factors,
     errors: Array,
     wanted: Array,
-    bounded: Sequence[bool] | None = None,
+    freedoms: Sequence[Freedom] | None = None,
 ) -> tuple[Factors, Array]:
     """Give factors, and their history of errors, the derivatives of the optimum and of its error.
 
     No value changes, and problems that are not ``wanted`` keep the derivatives that they have.
-    ``bounded`` marks the factors that are not negative.
     """
-    if not any(map(is_differentiated, (problem.data, *problem.known))) or not bool(wanted.any()):
+    inputs = (x for x in (problem.data, problem.weights, *problem.known) if x is not None)
+    if not any(map(is_differentiated, inputs)) or not bool(wanted.any()):
         return factors, errors
-    moved = _following(problem, factors, bounded or [False] * len(factors))
+    moved = _following(problem, factors, freedoms or [Freedom()] * len(factors))
     error = _relative_error(problem, moved)
     history = ops.detach(errors) + (error - ops.detach(error))[:, None]
     return choose(wanted, (moved, history), (factors, errors))

@@ -1,197 +1,213 @@
 """A Tucker model with a known core: its tensor, and its Gauss-Newton equations.
 
-The unknowns are the free factors, row by row. Every array has one batch axis, and fixed factors
-are already multiplied into the core. No Jacobian is formed.
+The unknowns are the free factors, row by row. Every array has one batch axis, and no Jacobian is
+formed.
 """
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import tensorly as tl
 
-from ...backend import Array, from_host, ops, to_numpy
-from ...tenalg import adjoint, flatten, khatri_rao, multi_mode_dot, unfold
+from ...backend import Array, ops, random_like
+from ...tenalg import adjoint, flatten, merge_batch, squared_norm
+from .layouts import CoreLayout, ForMode
 
 Factors: TypeAlias = tuple[Array, ...]
+
+
+class Target(NamedTuple):
+    """What is fitted, and all that follows from it alone. :meth:`TuckerModel.target` makes one."""
+
+    data: Array  # Zero where its weight is.
+    weights: Array | None  # At most one, in the data's dtype.
+    weighted: Array | None  # Their product.
+    energy: Array  # (B,) the cost of a fit of zeros, and never quite zero
+    core: Array  # In the model's layout.
+    fixed: Factors  # The known factors,
+    fixed_grams: Factors  # their Gram matrices,
+    fixed_gram: Array  # those combined with the core,
+    projected: Array | None  # and the weighted data times the known factors.
+    pins: Factors  # For each factor with known entries, one that has them.
+    floor: Array  # (B,) a gain in energy that is too small to be worth an iteration
+    best_cost: Array | None = None  # (B,) that of an earlier start, if there was one
+
+
+class Evaluation(NamedTuple):
+    factors: Factors
+    residual: Array  # Times the weights.
+    cost: Array  # The residual's weighted energy.
 
 
 class NormalBlocks(NamedTuple):
     """The matrix ``J^H J`` in blocks. Free factors are numbered in the order of their modes."""
 
-    own: list[
-        Array
-    ]  # For each factor (B, rows, R, R); one row stands for all if nothing is masked.
+    own: list[Array]  # For each factor (B, rows, R, R). Without weights, one row stands for all.
     cross: dict[tuple[int, int], Array]  # For factors n < m, (B, unknowns of n, unknowns of m).
 
 
-def project(tensor: Array, factors: Mapping[int, Array], without: int | None = None) -> Array:
-    """Multiply each mode but one by the adjoint of its factor."""
-    maps = {mode: adjoint(U) for mode, U in factors.items() if mode != without}
-    return multi_mode_dot(tensor, maps, tensor.ndim - 1)
+def rounding_floor(energy: Array) -> Array:
+    """Return the residual energy that rounding alone leaves in data of this ``energy``."""
+    return (10 * ops.eps(energy)) ** 2 * energy
 
 
-def design_of(core: Array, factors: Mapping[int, Array], mode: int) -> Array:
-    """Return the matrix ``D`` for which the model's unfolding along ``mode`` is ``U D``."""
-    order = core.ndim - 1
-    others = {m: U for m, U in factors.items() if m != mode}
-    return unfold(multi_mode_dot(core, others, order), mode, order)
+class KnownEntries(NamedTuple):
+    """Which entries of a factor are held. All problems share this."""
+
+    mask: Array  # (rows, R)
+    n_held: int
+    is_core: bool = False  # Whether the factor stands for the core's entries.
 
 
-def expanded(core: Array, factors: Mapping[int, Array]) -> Array:
-    """Return the core times the factors."""
-    return multi_mode_dot(core, factors, core.ndim - 1)
-
-
-def row_products(U: Array) -> Array:
-    """Return ``conj(U[i, a]) U[i, b]`` as (B, rows, R R)."""
-    return flatten(U.conj()[..., :, None] * U[..., None, :], 2)
-
-
-def row_grams(design: Array, weights: Array) -> Array:
-    """Return each row's normal matrix (B, rows, R, R), for the unfolded ``weights`` of a mask."""
-    rank = design.shape[1]
-    products = (design.conj()[:, :, None] * design[:, None]).reshape(len(design), rank * rank, -1)
-    return (weights @ products.swapaxes(1, 2)).reshape(*weights.shape[:2], rank, rank)
-
-
-def by_pair(x: Array, n: int, m: int) -> Array:
-    """Arrange a (B, ...) tensor as (B, mode n, mode m, all other modes)."""
-    others = (axis for axis in range(1, x.ndim) if axis not in (1 + n, 1 + m))
-    moved = tl.transpose(x, [0, 1 + n, 1 + m, *others])
-    return moved.reshape(*moved.shape[:3], -1)
-
-
+@dataclass(frozen=True, eq=False)
 class TuckerModel:
-    """Which modes of (B, ...) cores are free, and where any of the cores is not zero."""
+    """What all problems of a batch share. It serves data of any size, such as a compressed copy."""
 
-    def __init__(self, cores: Array, free: Sequence[int]) -> None:
-        self.free, self.order = list(free), cores.ndim - 1
-        places = to_numpy((cores != 0).sum(0)).nonzero()
-        is_sparse = 0 < len(places[0]) ** 2 <= math.prod(cores.shape[1:])
-        self.places = [from_host(x, cores) for x in places] if is_sparse else None
-        self.is_cp = (
-            is_sparse
-            and len(free) == self.order
-            and all(
-                x.tolist() == list(range(n)) for x, n in zip(places, cores.shape[1:], strict=True)
-            )
+    layout: CoreLayout
+    free: Sequence[int]
+    non_negative: Sequence[int] = ()
+    vandermonde: Sequence[int] = ()
+    held: Mapping[int, KnownEntries] = field(default_factory=dict)
+
+    @property
+    def order(self) -> int:
+        return self.layout.order
+
+    @property
+    def fixed(self) -> list[int]:
+        return [mode for mode in range(self.order) if mode not in self.free]
+
+    @property
+    def structured(self) -> list[int]:
+        """The free modes that have known entries or Vandermonde columns."""
+        return [*self.held, *self.vandermonde]
+
+    @property
+    def is_convex(self) -> bool:
+        return len(self.free) == 1 and not self.vandermonde
+
+    def relaxed(self) -> "TuckerModel":
+        """Return the model without known entries and Vandermonde columns."""
+        return replace(self, vandermonde=(), held={})
+
+    def target(
+        self,
+        data: Array,
+        core: Array,
+        fixed: Factors = (),
+        weights: Array | None = None,
+        pins: Factors = (),
+    ) -> Target:
+        """Prepare a problem. Here, and only here, the data meet the known factors."""
+        weighted = None if weights is None else weights * data
+        seen = data if weighted is None else weighted
+        energy = ops.vecdot(flatten(data, self.order), flatten(seen, self.order)).real
+        grams = tuple(adjoint(U) @ U for U in fixed)
+        return Target(
+            data=data,
+            weights=weights,
+            weighted=weighted,
+            energy=energy + ops.tiny(energy),
+            core=core,
+            fixed=fixed,
+            fixed_grams=grams,
+            fixed_gram=self.layout.fixed_gram(core, dict(zip(self.fixed, grams, strict=True))),
+            projected=self.layout.projected(seen, dict(zip(self.fixed, fixed, strict=True))),
+            pins=pins,
+            floor=rounding_floor(energy),
         )
 
-    def by_mode(self, factors: Factors) -> dict[int, Array]:
-        return dict(zip(self.free, factors, strict=True))
+    def reweighted(self, target: Target, weights: Array) -> Target:
+        return self.target(target.data, target.core, target.fixed, weights, target.pins)
 
-    def shapes(self, core: Array, data: Array) -> list[tuple[int, int]]:
+    def by_mode(self, factors: Factors, fixed: Factors | None = None) -> dict[int, Array]:
+        """Map the free modes to their factors, and the known modes too if theirs are given."""
+        known = {} if fixed is None else dict(zip(self.fixed, fixed, strict=True))
+        return known | dict(zip(self.free, factors, strict=True))
+
+    def shapes(self, data: Array) -> list[tuple[int, int]]:
         """Return the rows and columns of each free factor."""
-        return [(data.shape[1 + mode], core.shape[1 + mode]) for mode in self.free]
+        return [(data.shape[1 + mode], self.layout.shape[mode]) for mode in self.free]
 
-    def without_signs(self, factors: Factors, modes: Collection[int]) -> Factors:
-        """Drop the signs in some modes. That is often near the best fit that has none."""
-        return tuple(abs(U) if mode in modes else U for mode, U in self.by_mode(factors).items())
+    def unknowns(self, data: Array) -> list[float]:
+        """Count each free factor's unknowns. A real frequency is half of a complex unknown."""
+        counts = []
+        for mode, (rows, rank) in zip(self.free, self.shapes(data), strict=True):
+            n_held = self.held[mode].n_held if mode in self.held else 0
+            counts.append(1.5 * rank if mode in self.vandermonde else rows * rank - n_held)
+        return counts
 
-    def tensor(self, core: Array, factors: Factors) -> Array:
-        return expanded(core, self.by_mode(factors))
+    def without_signs(self, factors: Factors) -> Factors:
+        """Drop the signs where none may be. That is often near the best fit that has none."""
+        pairs = zip(self.free, factors, strict=True)
+        return tuple(abs(U) if mode in self.non_negative else U for mode, U in pairs)
 
-    def slopes(self, core: Array, factors: Factors, residual: Array) -> Factors:
-        """Return ``J^H residual``, in the shapes of the factors."""
-        U, order = self.by_mode(factors), self.order
-        return tuple(
-            unfold(project(residual, U, mode), mode, order) @ adjoint(unfold(core, mode, order))
-            for mode in U
-        )
-
-    def grams(self, core: Array, factors: Factors) -> list[Array]:
-        """Return each factor's (B, R, R) normal matrix where every entry is seen."""
-        W = {mode: adjoint(U) @ U for mode, U in self.by_mode(factors).items()}
-        return [
-            unfold(core, mode, self.order).conj() @ design_of(core, W, mode).swapaxes(1, 2)
-            for mode in W
-        ]
-
-    def curvature(self, core: Array, factors: Factors, weights: Array | None) -> NormalBlocks:
-        """Return ``J^H J`` over the entries whose weight is one, or over all."""
+    def with_pins(self, factors: Factors, pins: Factors) -> Factors:
+        """Put the known entries into factors."""
         U = self.by_mode(factors)
-        if weights is None:
-            W = {mode: adjoint(x) @ x for mode, x in U.items()}
-            crossing = self._dense_crossing if self.places is None else self._sparse_crossing
-            own = [gram[:, None] for gram in self.grams(core, factors)]
-            cross = [crossing(core, U, W, n, m) for n, m in itertools.combinations(U, 2)]
-        elif self.is_cp:
-            own, cross = self._masked_cp(core, U, weights)
+        for (mode, known), values in zip(self.held.items(), pins, strict=False):
+            U[mode] = tl.where(known.mask, values, U[mode])
+        return tuple(U.values())
+
+    def draw(self, rng: np.random.Generator, data: Array, count: int = 1) -> Factors:
+        """Draw so many sets of factors, each (count, rows, R)."""
+        return tuple(random_like(rng, (count, *shape), data) for shape in self.shapes(data))
+
+    def for_each_problem(self, draws: Factors, count: int) -> Factors:
+        """Give each of ``count`` problems all the draws, in a row."""
+        return tuple(merge_batch("", x, (count, len(x)), 2) for x in draws)
+
+    def tensor(self, target: Target, factors: Factors) -> Array:
+        return self.layout.tensor(target.core, self.by_mode(factors, target.fixed))
+
+    def evaluate(self, target: Target, factors: Factors) -> Evaluation:
+        # In place: on a large tensor, new memory costs more than the arithmetic.
+        residual = self.tensor(target, (-factors[0], *factors[1:]))
+        residual += target.data
+        if target.weights is None:
+            return Evaluation(factors, residual, squared_norm(residual, self.order))
+        weighted = residual * target.weights
+        cost = ops.vecdot(flatten(residual, self.order), flatten(weighted, self.order)).real
+        return Evaluation(factors, weighted, cost)
+
+    def matches(self, target: Target) -> ForMode:
+        """Return what gives the right-hand sides of a factor's normal equations."""
+        data = target.data if target.weighted is None else target.weighted
+        return self.layout.matches(target.core, data, target.projected, self.free)
+
+    def slopes(self, target: Target, factors: Factors, residual: Array) -> Factors:
+        """Return ``J^H residual``, in the shapes of the factors."""
+        U = self.by_mode(factors, target.fixed)
+        match = self.layout.matches(target.core, residual, None, self.free)
+        return tuple(match(U, mode) for mode in self.free)
+
+    def grams(self, core: Array, fixed_gram: Array, factors: Factors) -> list[Array]:
+        """Return each factor's (B, R, R) normal matrix without weights."""
+        W = {mode: adjoint(U) @ U for mode, U in self.by_mode(factors).items()}
+        return [self.layout.gram(core, fixed_gram, W, mode) for mode in W]
+
+    def curvature(self, target: Target, factors: Factors) -> NormalBlocks:
+        """Return ``J^H J``, with the weights."""
+        U, layout, core = self.by_mode(factors, target.fixed), self.layout, target.core
+        pairs = list(itertools.combinations(self.free, 2))
+        if target.weights is None:
+            W = {mode: adjoint(U[mode]) @ U[mode] for mode in self.free}
+            own = [layout.gram(core, target.fixed_gram, W, mode)[:, None] for mode in W]
+            cross = [layout.crossing(core, target.fixed_gram, U, W, *pair) for pair in pairs]
         else:
-            own, cross = self._masked(core, U, weights)
-        pairs = itertools.combinations(range(len(U)), 2)
+            row_grams = layout.row_grams(core, target.weights)
+            own = [row_grams(U, mode) for mode in self.free]
+            cross = layout.weighted_crossings(core, U, target.weights, pairs) if pairs else []
+        numbers = itertools.combinations(range(len(factors)), 2)
         blocks = {
             (n, m): block.reshape(len(block), math.prod(factors[n].shape[1:]), -1)
-            for (n, m), block in zip(pairs, cross, strict=True)
+            for (n, m), block in zip(numbers, cross, strict=True)
         }
         return NormalBlocks(own, blocks)
-
-    # What couples U_n[i, a] and U_m[j, b] has the axes (B, i, a, j, b) in all that follow.
-
-    def _dense_crossing(
-        self, core: Array, U: Mapping[int, Array], W: Mapping[int, Array], n: int, m: int
-    ) -> Array:
-        (i, a), (j, b) = U[n].shape[1:], U[m].shape[1:]
-        weighted = multi_mode_dot(core, {k: x for k, x in W.items() if k not in (n, m)}, self.order)
-        left, right = (by_pair(x, n, m).reshape(len(x), a * b, -1) for x in (core, weighted))
-        T = U[m].conj()[:, None] @ (left.conj() @ right.swapaxes(1, 2)).reshape(-1, a, b, a * b)
-        block = U[n][:, None] @ T.reshape(len(T), -1, a, b)
-        return tl.transpose(block.reshape(-1, a, j, i, b), [0, 3, 1, 2, 4])
-
-    def _sparse_crossing(
-        self, core: Array, U: Mapping[int, Array], W: Mapping[int, Array], n: int, m: int
-    ) -> Array:
-        """Sum over pairs of the core's entries that are not zero."""
-        places, (i, a), (j, b) = self.places or [], U[n].shape[1:], U[m].shape[1:]
-        values = core[(slice(None), *places)]
-        pairs = values.conj()[..., None] * values[:, None]
-        for k, at in enumerate(places):
-            if k not in (n, m):
-                pairs = pairs * (W[k][:, at[:, None], at] if k in W else at[:, None] == at)
-        if self.is_cp:
-            left = pairs[:, :, None] * adjoint(U[m])[..., None]
-            return U[n][:, :, None, None] * left[:, None]
-        in_n, in_m = (ops.eye(core.shape[1 + k], core)[places[k]] for k in (n, m))
-        left = in_n[..., None] * adjoint(U[m])[:, places[m], None]
-        right = U[n].swapaxes(1, 2)[:, places[n], :, None] * in_m[:, None]
-        block = flatten(left, 2).swapaxes(1, 2) @ pairs @ flatten(right, 2)
-        return tl.transpose(block.reshape(-1, a, j, i, b), [0, 3, 1, 2, 4])
-
-    def _masked_cp(
-        self, core: Array, U: Mapping[int, Array], weights: Array
-    ) -> tuple[list[Array], list[Array]]:
-        """Contract the mask with the row-wise outer products of all factors but two."""
-        B, rank = core.shape[:2]
-        products = {mode: row_products(x) for mode, x in U.items()}
-        core_products = row_products(core[(slice(None), *(self.places or []))][:, None])
-        own, cross = {}, []
-        for n, m in itertools.combinations(U, 2):
-            rest = khatri_rao([core_products, *(x for k, x in products.items() if k not in (n, m))])
-            i, j = U[n].shape[1], U[m].shape[1]
-            Q = (by_pair(weights, n, m).reshape(B, i * j, -1) @ rest).reshape(B, i, j, -1)
-            if n not in own:
-                own[n] = (Q * products[m][:, None]).sum(2)
-            if m not in own:
-                own[m] = (Q * products[n][:, :, None]).sum(1)
-            Q = Q.reshape(B, i, j, rank, rank).swapaxes(2, 3)
-            cross.append(Q * adjoint(U[m])[:, None, :, :, None] * U[n][:, :, None, None])
-        return [own[mode].reshape(B, -1, rank, rank) for mode in U], cross
-
-    def _masked(
-        self, core: Array, U: Mapping[int, Array], weights: Array
-    ) -> tuple[list[Array], list[Array]]:
-        """Sum the products of two modes' designs over the entries that were seen."""
-        order = self.order
-        designs = {n: multi_mode_dot(core, {k: U[k] for k in U if k != n}, order) for n in U}
-        own = [row_grams(unfold(designs[n], n, order), unfold(weights, n, order)) for n in U]
-        cross = []
-        for n, m in itertools.combinations(U, 2):
-            seen = by_pair(weights, n, m)[:, :, None] * by_pair(designs[n], n, m).conj()[:, None]
-            seen = seen.reshape(*seen.shape[:2], -1, seen.shape[-1])
-            cross.append(seen @ by_pair(designs[m], n, m).swapaxes(2, 3))
-        return own, cross
 
 
 def assembled(curvature: NormalBlocks, rows: Sequence[int], factors: Sequence[int]) -> Array:

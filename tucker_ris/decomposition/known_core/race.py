@@ -4,88 +4,80 @@ Such a batch costs little more than one candidate. It also makes agreement among
 evidence: three starts that end at a local minimum then take a dozen candidates that all missed.
 """
 
-from collections.abc import Collection
 from functools import partial
 
 import numpy as np
 
-from ...backend import ops, random_like
-from ...tenalg import adjoint, flatten, map_chunks, merge_batch, repeated, solve_gram, unfold
-from .gauss_newton import Target, cheapest_of, descend_from, step_bytes, step_operations
-from .model import Factors, TuckerModel, design_of
-from .sweep import fading, non_negative_factor, sweep, sweep_operations
+from ...backend import Array, ops, random_like
+from ...tenalg import adjoint, flatten, map_chunks, repeated, solve_gram
+from .gauss_newton import cheapest_of, descend_from, step_cost
+from .model import Factors, Target, TuckerModel
+from .sweep import evened, fading, non_negative_factor, sweep, sweep_cost
 
 _CANDIDATES = 4
 _SMALL = 1e7  # Operations of one candidate's step. Below this, the calls cost as much as the work.
-_FIRST_SWEEPS = 3  # Without a mask. They bring the factors to the data's scale and span.
+_FIRST_SWEEPS = 3  # Without weights. They bring the factors to the data's scale and span.
 _FADING_SWEEPS = 20
 _SIGNED_SWEEPS = 100  # On a compressed copy, where they are cheap.
 _STEPS, _TOL = 30, 1e-4  # The race only has to show which candidate leads.
 
 
 def is_small(model: TuckerModel, target: Target) -> bool:
-    shapes = model.shapes(target.core, target.data)
-    return step_operations(shapes) + sweep_operations(shapes, target.data) <= _SMALL
+    return step_cost(model, target)[0] + sweep_cost(model, target)[0] <= _SMALL
 
 
-def led_in(
-    model: TuckerModel, non_negative: Collection[int], target: Target, start: Factors
-) -> Factors:
+def drawn_start(model: TuckerModel, target: Target, draws: Factors) -> Factors:
+    """Give random factors their known entries. A core's free entries keep their first values."""
+    start = model.by_mode(model.with_pins(draws, target.pins))
+    for (mode, known), values in zip(model.held.items(), target.pins, strict=False):
+        start[mode] = values if known.is_core else start[mode]
+    return tuple(start.values())
+
+
+def led_in(model: TuckerModel, target: Target, start: Factors) -> Factors:
     """Lead a start to the data by sweeps, in which any missing entries fade from zeros."""
-    masked, known = target.weights is not None, (target.core, target.weights)
-    start = model.without_signs(start, non_negative)
-    for shrink in fading(_FADING_SWEEPS) if masked else [0.0] * _FIRST_SWEEPS:
-        start, _ = sweep(model.free, non_negative, target.data, known, start, shrink)
+    start, shrinks = model.without_signs(start), [0.0] * _FIRST_SWEEPS
+    if target.weights is not None:
+        target, shrinks = model.reweighted(target, evened(target.weights)), fading(_FADING_SWEEPS)
+    for shrink in shrinks:
+        start = sweep(model, target, start, shrink=shrink)
     return start
 
 
-def _race(
-    model: TuckerModel, non_negative: Collection[int], draws: Factors, count: int, target: Target
-) -> Factors:
-    start = tuple(merge_batch("", x, (len(target.data), count), 2) for x in draws)
+def _race(model: TuckerModel, draws: Factors, target: Target) -> Factors:
+    start, count = model.for_each_problem(draws, len(target.data)), len(draws[0])
     target = repeated(target, count)
-    start = led_in(model, non_negative, target, start)
-    end = descend_from(model, target, start, _TOL, _STEPS, non_negative=non_negative).state.point
+    start = led_in(model, target, drawn_start(model, target, start))
+    end = descend_from(model, target, start, _TOL, _STEPS).state.point
     return cheapest_of(end.factors, end.cost, count)
 
 
-def race(
-    model: TuckerModel, non_negative: Collection[int], target: Target, rng: np.random.Generator
-) -> Factors:
+def race(model: TuckerModel, target: Target, rng: np.random.Generator) -> Factors:
     """Return the leader of some random candidates, which are the same for each problem."""
-    shapes = model.shapes(target.core, target.data)
     count = _CANDIDATES if is_small(model, target) else 1
-    draws = tuple(random_like(rng, (count, *shape), target.data) for shape in shapes)
-    size = count * step_bytes(shapes, target.data, target.weights is not None)
-    return map_chunks(partial(_race, model, non_negative, draws, count), target, size)
+    draws, size = model.draw(rng, target.data, count), count * step_cost(model, target)[1]
+    return map_chunks(partial(_race, model, draws), target, size)
 
 
 def race_in_bases(
-    model: TuckerModel,
-    non_negative: Collection[int],
-    target: Target,
-    bases: Factors,
-    rng: np.random.Generator,
+    model: TuckerModel, target: Target, bases: Factors, rng: np.random.Generator
 ) -> Factors:
     """Race candidates with a sign constraint, on data that are given in orthonormal ``bases``.
 
     Signs mean nothing in those bases, so the factors keep their full size, and only their products
     with the data are formed on the small copy.
     """
-    count, order = len(target.data), model.order
-    ranks = [rank for _, rank in model.shapes(target.core, target.data)]
-    draws = (
-        random_like(rng, (_CANDIDATES, Q.shape[1], n), Q) for Q, n in zip(bases, ranks, strict=True)
-    )
-    start = tuple(merge_batch("", x, (count, _CANDIDATES), 2) for x in draws)
-    U = model.by_mode(model.without_signs(start, non_negative))
-    data, core, bases = repeated((target.data, target.core, bases), _CANDIDATES)
-    Q = model.by_mode(bases)
-    small, W = ({m: adjoint(left[m]) @ U[m] for m in U} for left in (Q, U))
-    for mode in model.free * _SIGNED_SWEEPS:
-        gram = unfold(core, mode, order) @ adjoint(design_of(core, W, mode))
-        match = Q[mode] @ (unfold(data, mode, order) @ adjoint(design_of(core, small, mode)))
-        if mode in non_negative:
+    shapes = [(Q.shape[1], model.layout.shape[m]) for m, Q in model.by_mode(bases).items()]
+    draws = tuple(random_like(rng, (_CANDIDATES, *shape), target.data) for shape in shapes)
+    U = model.by_mode(model.without_signs(model.for_each_problem(draws, len(target.data))))
+    target, bases = repeated((target, bases), _CANDIDATES)
+    Q, match_of = model.by_mode(bases), model.matches(target)
+    small = model.by_mode(tuple(adjoint(Q[m]) @ U[m] for m in U), target.fixed)
+    W: dict[int, Array] = {m: adjoint(U[m]) @ U[m] for m in U}
+    for mode in list(model.free) * _SIGNED_SWEEPS:
+        gram = model.layout.gram(target.core, target.fixed_gram, W, mode)
+        match = Q[mode] @ match_of(small, mode)
+        if mode in model.non_negative:
             U[mode] = non_negative_factor(U[mode], gram[:, None], match)
         else:
             U[mode] = adjoint(solve_gram(gram, adjoint(match)))

@@ -1,83 +1,121 @@
-"""From a start to its optimum, on the full tensor: sweeps first, and damped steps if they crawl."""
+"""From a start to its optimum: sweeps first, and damped steps if they crawl."""
 
 import math
-from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import tensorly as tl
 
 from ...backend import Array, get_config, ops
-from ...tenalg import FIRST_DAMPING, Descent, put, squared_norm, take
-from .._alternating import Outcome, Solver, Watcher, alternate
+from ...tenalg import FIRST_DAMPING, Descent, iterate, map_chunks, put, take
+from .._alternating import Outcome, Watcher
 from .._stopping import StoppingRule
-from .gauss_newton import DampedIterate, Target, descend_from, step_bytes, step_operations
-from .model import Factors, TuckerModel
-from .sweep import sweep, sweep_operations
+from .gauss_newton import descend_from, step_cost
+from .model import Evaluation, Factors, Target, TuckerModel
+from .sweep import sweep, sweep_cost
 
 _LEAST_SWEEPS = 2  # So many show whether a start is at its optimum already.
-_USUAL_STEPS = 10  # Of a descent. Sweeps go on until they have cost as much as these would.
-_MOST_SWEEPS = 2000  # Where those steps would cost more sweeps than this, none is ever solved for.
-_SWEEP_CALLS = 1e7  # What a sweep's calls cost beside its arithmetic, in operations.
+_USUAL_STEPS = 4  # From near an optimum. Sweeps go on until they have cost as much as these would.
+_MOST_SWEEPS = 800  # Where those steps would cost more sweeps than this, none is ever solved for.
+# What the calls of a sweep and of a step cost beside their arithmetic, in operations.
+_SWEEP_CALLS, _STEP_CALLS = 3e6, 1e7
+
+
+class _Swept(NamedTuple):
+    factors: Factors
+    share: Array  # The cost over the data's energy.
 
 
 class Refiner:
-    """Improves starts for one model, by one stopping rule."""
+    """Improves starts for one model and one size of data, by one stopping rule.
+
+    With ``sweeps_only`` the iterates are those of the textbook, and the rule alone ends them.
+    """
 
     def __init__(
-        self,
-        model: TuckerModel,
-        target: Target,
-        non_negative: list[int],
-        rule: StoppingRule,
-        sweeps_only: bool,
+        self, model: TuckerModel, target: Target, rule: StoppingRule, sweeps_only: bool = False
     ) -> None:
-        self.model, self.non_negative, self.rule = model, non_negative, rule
-        data, masked = target.data, target.weights is not None
-        shapes = model.shapes(target.core, data)
-        ranks = [rank for _, rank in shapes]
-        largest = math.prod(map(max, data.shape[1:], target.core.shape[1:]))
-        self.sweep_bytes = 4 * (max(ranks) if masked else 1) * largest * data.dtype.itemsize
-        self.step_bytes = step_bytes(shapes, data, masked)
-        one_sweep = sweep_operations(shapes, data) + _SWEEP_CALLS
-        n_sweeps = _LEAST_SWEEPS + int(_USUAL_STEPS * step_operations(shapes) / one_sweep)
+        self.model, self.rule, self.sweeps_only = model, rule, sweeps_only
+        one_sweep, self.sweep_bytes = sweep_cost(model, target)
+        one_step, self.step_bytes = step_cost(model, target)
+        if target.weights is None and not (model.non_negative or model.structured):
+            one_step, one_sweep = one_step + _STEP_CALLS, one_sweep + _SWEEP_CALLS
+        else:  # Such a sweep makes about as many calls as a step.
+            one_sweep += _STEP_CALLS
+        n_sweeps = _LEAST_SWEEPS + int(_USUAL_STEPS * one_step / one_sweep)
         # Whether the equations of a step can be solved, in memory and in reasonable time.
         self.can_step = self.step_bytes <= get_config().memory_budget and n_sweeps < _MOST_SWEEPS
         takes_steps = self.can_step and not sweeps_only
         self.n_sweeps = min(n_sweeps, rule.n_iter_max) if takes_steps else rule.n_iter_max
 
-    def __call__(self, target: Target, start: Factors, watch: Watcher | None) -> Outcome:
-        """Refine a start. Both stages count as iterations, and are watched alike."""
-        update = partial(sweep, self.model.free, self.non_negative)
-        solver = Solver(update, replace(self.rule, n_iter_max=self.n_sweeps), self.sweep_bytes)
+    def _sweep(self, part: tuple[Target, Factors]) -> _Swept:
+        target, factors = part
+        factors = sweep(self.model, target, factors, least_norm=self.sweeps_only)
+        return _Swept(factors, self.model.evaluate(target, factors).cost / target.energy)
+
+    def _step(self, data: tuple[Target, Array], old: _Swept) -> tuple[_Swept, Array]:
+        target, norm = data
+        new = map_chunks(self._sweep, (target, old.factors), self.sweep_bytes)
+        is_met = self.rule.is_met(old.share, new.share, norm)
+        if self.sweeps_only:
+            return new, is_met
+        # A share that is not finite ends the start too.
+        return new, is_met | ~((old.share - new.share) * target.energy > target.floor)
+
+    def __call__(
+        self,
+        target: Target,
+        start: Factors,
+        watch: Watcher | None = None,
+        norm: Array | None = None,
+    ) -> Outcome:
+        """Refine a start. Both stages count as iterations, and are watched alike.
+
+        ``norm`` is that of the data in the caller's units, for the absolute stopping rule.
+        """
+        history: list[Array] = []
         interrupted = False
 
-        def watch_sweeps(factors: Factors, error: Array) -> bool:
+        def observe(state: _Swept) -> bool:
             nonlocal interrupted
-            return (interrupted := watch is not None and watch(factors, error))
+            history.append(state.share**0.5)
+            return (interrupted := watch is not None and watch(state.factors, history[-1]))
 
-        known = target.core, target.weights
-        swept = alternate(solver, target.data, known, start, watch and watch_sweeps)
-        crawling = ~swept.stopped & ops.isfinite(swept.errors[:, -1])
-        if interrupted or self.n_sweeps == self.rule.n_iter_max or not bool(crawling.any()):
+        run = iterate(
+            self._step,
+            (target, target.energy if norm is None else norm),
+            _Swept(start, target.energy + math.inf),
+            like=target.energy,
+            n_iter_max=self.n_sweeps,
+            observe=observe,
+        )
+        is_finite = ops.isfinite(run.state.share)
+        errors = tl.stack(history, axis=-1)
+        swept = Outcome(run.state.factors, run.stopped & is_finite, run.n_iter, errors)
+        if interrupted or len(history) < self.n_sweeps or self.n_sweeps == self.rule.n_iter_max:
             return swept
-        return self._with_steps(target, swept, crawling, watch)
+        return self._with_steps(target, swept, ~run.stopped & is_finite, watch)
 
     def _with_steps(
         self, target: Target, swept: Outcome, crawling: Array, watch: Watcher | None
     ) -> Outcome:
         """Continue the ``crawling`` problems by damped steps."""
-        start = swept.factors
-        if not bool(crawling.all()):
-            target, start = take((target, start), crawling)
-        energy = squared_norm(target.data, self.model.order) + ops.tiny(target.data)
+        start, count = swept.factors, int(crawling.sum())
+        if not count:
+            return swept
+        # Indices, since the host would wait each time that flags select problems.
+        index = tl.argsort(~crawling * len(crawling) + ops.arange(len(crawling), crawling), 0)[
+            :count
+        ]
+        if count < len(crawling):
+            target, start = take((target, start), index)
         history = [swept.errors]
 
-        def observe(state: Descent[DampedIterate]) -> bool:
-            error = put(swept.errors[:, -1], crawling, (state.point.cost / energy) ** 0.5)
+        def observe(state: Descent[Evaluation]) -> bool:
+            error = put(swept.errors[:, -1], index, (state.point.cost / target.energy) ** 0.5)
             history.append(error[:, None])
             if watch is None:
                 return False
-            return watch(put(swept.factors, crawling, state.point.factors), error)
+            return watch(put(swept.factors, index, state.point.factors), error)
 
         run = descend_from(
             self.model,
@@ -86,9 +124,8 @@ class Refiner:
             self.rule.tol,
             self.rule.n_iter_max - self.n_sweeps,
             damping=FIRST_DAMPING,
-            non_negative=self.non_negative,
             observe=observe,
         )
         ends = run.state.point.factors, run.state.settled, self.n_sweeps + run.n_iter
-        factors, stopped, n_iter = put((swept.factors, swept.stopped, swept.n_iter), crawling, ends)
+        factors, stopped, n_iter = put((swept.factors, swept.stopped, swept.n_iter), index, ends)
         return Outcome(factors, stopped, n_iter, tl.concatenate(history, axis=1))

@@ -1,43 +1,45 @@
-"""Solving an admitted known-core problem: its starts, their search, and the verdict."""
+"""Solving an admitted known-core problem: its scaling, its search, and the verdict."""
 
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import tensorly as tl
 
-from ...backend import Array, ops, random_like
+from ...backend import Array, is_differentiated, ops
 from ...inference import Best
-from ...tenalg import either, expand, map_chunks, merge_batch, normalize, squared_norm
+from ...tenalg import adjoint, expand, flatten, peak, tree_map
 from .._alternating import Outcome, Watcher, svd_start
 from .._audience import Audience
 from .._search import Start, StartOutcome, from_factors, part_of, search
 from .._stopping import StoppingRule
-from .compressed import MOST_UNKNOWNS, Compressed
-from .gauss_newton import Target, rounding_floor
-from .gradients import LeastSquares, at_optimum
+from .closed_form import has_no_local_minima, separating_mode
+from .components import balanced_scales
+from .compressed import Compressed
+from .gradients import Freedom, LeastSquares, at_optimum
+from .layouts import DenseLayout
 from .model import Factors, TuckerModel
-from .race import is_small, led_in, race
 from .refine import Refiner
+from .starts import Starts
 from .verdict import Judge, KnownCoreVerdict
 
 _RESTARTS = 23
 _DEAR_RESTARTS = 7  # Where sweeps over the full tensor do all the work.
-_NEARLY_WHOLE = 0.9  # With this share of the entries seen, the guesses for the others hardly count.
 
 
 class KnownCoreProblem(NamedTuple):
     """The caller's arrays, with one batch axis."""
 
-    data: Array  # Zero where it was not seen.
-    seen: Array | None
-    core: Array
-    fixed: dict[int, Array]
-    folded: Array  # The core times the fixed factors.
+    data: Array  # Zero where its weight is.
+    weights: Array | None  # Real.
+    core: Array  # In the model's layout.
+    fixed: Factors
+    pins: Factors  # For each factor with known entries, one that has them.
+    # A core that is differentiated, in full. Its zeros have derivatives too.
+    dense_core: Array | None
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,6 @@ class KnownCorePlan:
     rule: StoppingRule
     first: str  # The first start: "given", "svd", or "random" to leave it to the search.
     n_restarts: int | None
-    non_negative: list[int]
     sweeps_only: bool  # Whether the caller counts on the iterates of alternating least squares.
 
 
@@ -57,145 +58,177 @@ class KnownCoreSolution(NamedTuple):
     verdict: KnownCoreVerdict
 
 
-def _constant(factors: Factors) -> Factors:
-    return tuple(map(ops.detach, factors))
+def _size(x: Array) -> Array:
+    """Return each problem's largest entry as a constant, or one if all are zero."""
+    size = peak(ops.detach(x), x.ndim - 1)
+    return size + (size == 0)
+
+
+def _divided(x: Array, size: Array) -> Array:
+    return x * expand(1 / size, x.ndim - 1)
 
 
 class KnownCore:
-    """The search for one batch. It works on data, core and factors whose largest entry is one.
+    """The search for one batch. It works on arrays whose largest entry is one.
 
     ``first`` has the caller's starting factors, and random ones for any that were not given.
     """
 
-    def __init__(self, problem: KnownCoreProblem, plan: KnownCorePlan, first: Factors) -> None:
-        self.problem, self.plan, order = problem, plan, problem.data.ndim - 1
-        data, data_scale = normalize(ops.contiguous(ops.detach(problem.data)), order)
-        folded, core_scale = normalize(ops.detach(problem.folded), order)
-        seen = problem.seen
-        weights = None if seen is None else ops.cast(ops.contiguous(seen), data.dtype)
-        self.target = Target(data, folded, weights, rounding_floor(squared_norm(data, order)))
-        self.model = TuckerModel(
-            folded, [mode for mode in range(order) if mode not in problem.fixed]
-        )
-        self.refine = Refiner(
-            self.model, self.target, plan.non_negative, plan.rule, plan.sweeps_only
-        )
-        fixed = {mode: ops.detach(U) for mode, U in problem.fixed.items()}
-        self.compressed = Compressed(data, weights, ops.detach(problem.core), fixed)
-        self.judge = Judge(self.target, self.refine, self.compressed)
+    def __init__(
+        self, model: TuckerModel, problem: KnownCoreProblem, plan: KnownCorePlan, first: Factors
+    ) -> None:
+        self.model, self.problem, self.plan = model, problem, plan
+        self._leader = min(range(len(first)), key=lambda n: model.free[n] in model.held)
+        # Only sweeps that the caller counts on are traced for gradients.
+        given = problem if plan.sweeps_only else tree_map(ops.detach, problem)
+        arrays = ops.contiguous(given.data), given.core, *given.fixed
+        data_size, *known_sizes = sizes = [_size(x) for x in arrays]
+        data, core, *fixed = map(_divided, arrays, sizes)
+        self._first, self._scales = self._in_units(first, data, data_size, known_sizes)
+        weights, unit = given.weights, data_size
+        if weights is not None:
+            unit = unit * _size(weights) ** 0.5
+            weights = ops.cast(_divided(ops.contiguous(weights), _size(weights)), data.dtype)
+        pins = tuple(model.by_mode(self._first)[mode] for mode in model.held)
+        self._traced = model.target(data, core, tuple(fixed), weights, pins)
+        self.target = tree_map(ops.detach, self._traced)
+        self._norm = unit * self.target.energy**0.5
+        self.refine = Refiner(model, self.target, plan.rule, plan.sweeps_only)
+        self.compressed = Compressed(model, self.target)
         # The least residual so far, which lets a start that is far behind give up.
-        self._best_cost = ops.full((len(data),), math.inf, data.real)
+        self._best_cost = self.target.energy + math.inf
 
-        # The factors keep the sizes that they start with, and the first takes up the data's scale.
-        if plan.first == "svd":
-            first = svd_start(data, self.model.free, first)
-        sizes = [normalize(ops.detach(U), 2)[1] for U in first]
-        scales = data_scale / core_scale / math.prod(sizes[1:]), *sizes[1:]
-        self._scales = tuple(expand(scale, 2) for scale in scales)
-        self._first = tuple(U / expand(size, 2) for U, size in zip(first, sizes, strict=True))
+    def _in_units(
+        self, first: Factors, data: Array, data_size: Array, known_sizes: list[Array]
+    ) -> tuple[Factors, Factors]:
+        """Return the first start for the normalised problem, and what scales its factors back.
+
+        The factors keep the sizes that they start with. The one that a sweep fits first takes up
+        the data's scale.
+        """
+        model = self.model
+        if self.plan.first == "svd":
+            vectors = model.by_mode(svd_start(data, model.free, first))
+            first = tuple(
+                U if m in model.held else vectors[m] for m, U in model.by_mode(first).items()
+            )
+        sizes = [_size(U) for U in first]
+        leader, scales = self._leader, list(sizes)
+        scales[leader] = data_size
+        for size in (*known_sizes, *sizes[:leader], *sizes[leader + 1 :]):
+            scales[leader] = scales[leader] / size
+        divisors = scales if model.free[leader] in model.held else sizes
+        return tuple(map(_divided, first, divisors)), tuple(expand(x, 2) for x in scales)
 
     def _to_caller(self, factors: Factors, index: Array | slice = slice(None)) -> Factors:
         return tuple(U * scale[index] for U, scale in zip(factors, self._scales, strict=True))
 
+    @property
+    def _searches_first(self) -> bool:
+        """Whether the first start is the search's own."""
+        return self.plan.first == "random" and not (self.plan.sweeps_only or self.model.is_convex)
+
     def _starts(self, rng: np.random.Generator) -> Iterator[Start]:
-        """Yield starts without end.
+        starts, first = Starts(self.model, self.target, self.compressed, rng), self._first
+        if self.plan.first == "svd" and self.target.weights is not None:
+            yield lambda index: starts.led_in(self.model, part_of(first, index), index)
+        elif self.plan.first == "given" and not self.plan.sweeps_only:
+            yield from_factors(self._in_best_scale(first))
+        elif not self._searches_first:
+            yield from_factors(first)
+        yield from starts
 
-        Those from the compressed copy solve the hard cores. Random ones take turns with them,
-        because compression can lose the best fit of data that have holes or are not of low rank.
-        """
-        compressed, first = self.compressed, self.plan.first
-        whitened, balanced = compressed.whitened_start, partial(compressed.balanced_start, rng)
-        is_solvable = compressed.n_unknowns <= MOST_UNKNOWNS
+    def _in_best_scale(self, start: Factors) -> Factors:
+        """Scale a given start to the data, so that one at its optimum stays exactly there."""
+        model, target, leader = self.model, self.target, self._leader
+        if model.free[leader] in model.held:
+            return start
+        factors = [ops.detach(U) for U in start]
+        fitted = flatten(model.tensor(target, tuple(factors)), model.order)
+        weighted = (
+            fitted if target.weights is None else fitted * flatten(target.weights, model.order)
+        )
+        along = ops.vecdot(weighted, flatten(target.data, model.order)).real
+        power = ops.vecdot(weighted, fitted).real + ops.tiny(along)
+        factors[leader] = factors[leader] * expand(tl.where(along > 0, along / power, 1.0), 2)
+        return tuple(factors)
 
-        def random() -> Start:
-            return partial(self._random_start, int(rng.integers(2**63)))
-
-        if first == "svd" and self.target.weights is not None:
-            yield partial(self._led_in, self._first)
-        elif first != "random" or self.plan.sweeps_only or self.judge.is_convex:
-            yield from_factors(self._first)
-        elif is_solvable and self.target.weights is None:
-            yield partial(whitened, rng, False)
-        else:
-            yield random()
-        # The first three starts could confirm a fit, so at least one of them is random. A CP model
-        # gets two: its random starts rarely fail, and are the better evidence.
-        yield random() if self.model.is_cp else balanced
-        while True:
-            yield random()
-            if is_solvable:
-                yield partial(whitened, rng, True)
-            yield balanced
-
-    def _led_in(self, start: Factors, index: Array) -> Factors:
-        operands = part_of(self.target, index), part_of(start, index)
-        lead = partial(led_in, self.model, self.plan.non_negative)
-        return map_chunks(lambda part: lead(*part), operands, self.refine.sweep_bytes)
-
-    def _random_start(self, seed: int, index: Array) -> Factors:
-        """Race candidates on small data, or on a copy of large data if that can stand for them."""
-        model, target, non_negative = self.model, self.target, self.plan.non_negative
-        if is_small(model, target):
-            return race(model, non_negative, part_of(target, index), np.random.default_rng(seed))
-
-        def alone(index: Array) -> Factors:
-            rng, shapes = np.random.default_rng(seed), model.shapes(target.core, target.data)
-            drawn = (random_like(rng, shape, target.data) for shape in shapes)
-            start = tuple(merge_batch("", U, (len(target.data),), 2) for U in drawn)
-            return self._led_in(start, index)
-
-        if not self.compressed.has_wide_copy:
-            return alone(index)
-        nearly_whole = self.judge.count[index] >= _NEARLY_WHOLE * self.judge.entries
-        on_copy = partial(self.compressed.random_start, non_negative, np.random.default_rng(seed))
-        return either(nearly_whole, on_copy, alone, index)
+    def _is_solved_at_once(self) -> Array:
+        """Whether the first start cannot miss the best fit."""
+        model, target = self.model, self.target
+        known = separating_mode(model, target.data)
+        is_plain = target.weights is None and not (model.structured or model.non_negative)
+        if known is not None and is_plain and self._searches_first:
+            return has_no_local_minima(model, known, target)
+        return ops.full(target.energy.shape, model.is_convex, target.energy, "bool")
 
     def _refine(self, index: Array, start: Factors, watch: Watcher | None) -> Outcome:
-        start = self.model.without_signs(start, self.plan.non_negative)
-        if self.plan.sweeps_only:
-            # On the caller's own arrays: they carry the gradients, and the absolute rule's units.
-            given = self.target._replace(data=self.problem.data, core=self.problem.folded)
-            outcome = self.refine(part_of(given, index), self._to_caller(start, index), watch)
-            pairs = zip(outcome.factors, self._scales, strict=True)
-            return outcome._replace(factors=tuple(U / scale[index] for U, scale in pairs))
-
         def in_scale(factors: Factors, error: Array) -> bool:
             return watch is not None and watch(self._to_caller(factors, index), error)
 
-        target = part_of(self.target._replace(best_cost=self._best_cost), index)
-        outcome = self.refine(target, _constant(start), watch and in_scale)
-        cost = outcome.errors[:, -1] ** 2 * self.judge.energy[index]
-        self._best_cost[index] = tl.where(cost < target.best_cost, cost, target.best_cost)
+        target = self._traced if self.plan.sweeps_only else self.target
+        start = start if self.plan.sweeps_only else tuple(map(ops.detach, start))
+        target = part_of(target._replace(best_cost=self._best_cost), index)
+        start = self.model.without_signs(start)
+        outcome = self.refine(target, start, watch and in_scale, self._norm[index])
+        cost, best = ops.detach(outcome.errors[:, -1] ** 2 * target.energy), self._best_cost[index]
+        self._best_cost[index] = tl.where(cost < best, cost, best)
         return outcome
 
-    def _with_gradients(self, fit: StartOutcome, errors: Array) -> tuple[Factors, Array]:
-        """Return the factors in the caller's scale, and the errors, as functions of the data."""
+    def _with_gradients(
+        self, fit: StartOutcome, factors: Factors, errors: Array
+    ) -> tuple[Factors, Array]:
+        """Return factors in the caller's scale, and their errors, as functions of the input."""
         model, problem, plan = self.model, self.problem, self.plan
-        least_squares = LeastSquares(
-            problem.data,
-            problem.seen,
-            (problem.folded,),
-            lambda known, factors: model.tensor(known[0], factors),
-            lambda known, factors: model.grams(known[0], factors),
-        )
+        core, weights = problem.core, problem.weights
+        inputs = problem.data, core, *problem.fixed, *problem.pins
+        if not any(is_differentiated(x) for x in (*inputs, weights) if x is not None):
+            return model.with_pins(factors, problem.pins), errors
+        if problem.dense_core is not None:
+            model, core = replace(model, layout=DenseLayout(model.layout.shape)), problem.dense_core
+        layout, n_fixed = model.layout, len(problem.fixed)
+
+        def tensor(known: Factors, factors: Factors) -> Array:
+            factors = model.with_pins(factors, known[1 + n_fixed :])
+            return layout.tensor(known[0], model.by_mode(factors, known[1 : 1 + n_fixed]))
+
+        def grams(known: Factors, factors: Factors) -> list[Array]:
+            W = {mode: adjoint(U) @ U for mode, U in zip(model.fixed, known[1:], strict=False)}
+            return model.grams(known[0], layout.fixed_gram(known[0], W), factors)
+
+        if weights is not None:  # About one where an entry was seen, as in a mask.
+            weights = _divided(weights, _size(weights))
+            flat = flatten(ops.detach(weights), model.order)
+            weights = _divided(weights, (flat.sum(-1) + ops.tiny(flat)) / ((flat > 0).sum(-1) + 1))
+        known = core, *problem.fixed, *problem.pins
+        freedoms = []
+        for mode, U in model.by_mode(factors).items():
+            movable = U > 0 if mode in model.non_negative else None
+            if mode in model.held:
+                free = ~model.held[mode].mask
+                movable = free if movable is None else movable & free
+            freedoms.append(Freedom(movable, mode in model.vandermonde))
         # Sweeps that were cut short have the gradient of those sweeps, if their start is constant.
         unrolled = ~fit.stopped & (fit.start == 0) & (plan.sweeps_only and plan.first != "svd")
-        bounded = [mode in plan.non_negative for mode in model.free]
-        return at_optimum(least_squares, self._to_caller(fit.factors), errors, ~unrolled, bounded)
+        least_squares = LeastSquares(problem.data, weights, known, tensor, grams)
+        factors, errors = at_optimum(least_squares, factors, errors, ~unrolled, freedoms)
+        return model.with_pins(factors, problem.pins), errors
 
     def solve(self, rng: np.random.Generator, audience: Audience) -> KnownCoreSolution:
         """Search for the best fit of each problem, and judge it."""
-        n_restarts, judge = self.plan.n_restarts, self.judge
+        n_restarts, sweeps_only = self.plan.n_restarts, self.plan.sweeps_only
         if n_restarts is None:
-            is_cheap = self.compressed.n_unknowns <= MOST_UNKNOWNS and not self.plan.sweeps_only
+            is_cheap = self.compressed.is_solvable and not sweeps_only
             n_restarts = _RESTARTS if is_cheap else _DEAR_RESTARTS
         starts = itertools.islice(self._starts(rng), 1 + n_restarts)
         with ops.quiet():  # A start that fails has an error that is not finite.
+            judge = Judge(self.target, self.refine, self.compressed, self._is_solved_at_once())
             best, errors = search(
                 self._refine, starts, self.target.data, audience, judge.same_optimum, judge.is_final
             )
             verdict = judge.conclude(best)
-        factors, errors = self._with_gradients(best.fit, errors)
-        return KnownCoreSolution(
-            best._replace(fit=best.fit._replace(factors=factors)), errors, verdict
-        )
+            factors = self._to_caller(best.fit.factors)
+            factors = factors if sweeps_only else balanced_scales(self.model, factors)
+        factors, errors = self._with_gradients(best.fit, factors, errors)
+        fit = best.fit._replace(factors=factors)
+        return KnownCoreSolution(best._replace(fit=fit), errors, verdict)
