@@ -124,7 +124,9 @@ SMALL_MODEL = 800
 
 # The drift, in standard deviations, at which a moving fit is tried: one still fit in a thousand.
 DRIFT_HINT = 3.1
-DRIFT_OF_A_MISFIT = 1.0
+DRIFT_OF_A_MISFIT = 1.0  # With a line of sight, needless terms hide all but 2 to 3 of fast motion.
+# Over the nats that shuffled times gain. Faults of the patterns reach 1.35, and motion 1.9 or more.
+LEAD_OVER_SHUFFLED = 1.6
 # The bases' greatest Doppler shifts, in cycles per capture, about the common one. The evidence is
 # flat within a factor of two. Beyond the last, G at the end is hardly better than a guess.
 DOPPLER_WIDTHS = (0.15, 0.3, 0.6, 1.2)
@@ -133,12 +135,12 @@ FIRST_SHARE = 0.01  # Of the energy that moves: mid-way, in decibels, between un
 LEAST_SHARE, MOST_SHARE = 1e-10, 1.0
 SHARE_ROUNDS = 8  # Of learning the share. Each has one preconditioner and a few steps.
 SHARE_TOLERANCE = 1.3  # A share that is wrong by this factor changes the error by under 0.1 dB.
+SHARE_FALL = 30  # At most, in one round. Steps that were refused must not pass for stillness.
 MOVING = Effort(steps=4, tol=3e-3, inner_max=40, blocks=True)
-MOVING_START_STEPS = 16
+MOVING_START_STEPS = 16  # Under the best fit's prior, before a further start learns its own.
 MOVING_RESTARTS = 5  # Each costs about ten still ones.
 ERROR_SAMPLES = 8  # From the posterior. They give the error bar to about 0.5 dB.
-ERROR_SAMPLE_STEPS = 200
-SHARE_FALL = 30  # At most, in one round. Steps that were refused must not pass for stillness.
+ERROR_SAMPLE_STEPS = 200  # Of conjugate gradients for each. About 15 are usual.
 ERROR_SAMPLE_RESIDUAL = 1e-4  # Squared, of their equations. More exact ones add under 0.1 dB.
 
 # --- A band (see _band/verdict.py) ---

@@ -7,7 +7,8 @@
    evidence allows: the phases then give way to their linear trend.
 4. The fit is judged by the rule of any other, with further starts where that asks for votes.
 
-The moving fit replaces the still one if its evidence is greater by ``MOTION_PRICE``.
+The moving fit replaces the still one if its evidence is greater by ``MOTION_PRICE``. Where the
+drift was not clear, it must also owe that to the order of the blocks.
 """
 
 import math
@@ -17,9 +18,9 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, from_host, generator, ops
 from ...inference import Votes
-from ...tenalg import apply_where, choose, map_chunks, unit_modulus
+from ...tenalg import apply_where, choose, map_chunks, take, unit_modulus
 from .. import _thresholds as t
 from .._model.cost import in_precision_of
 from .._model.model import Data, Model
@@ -174,9 +175,11 @@ def _restart(
 
 
 def _confirmed(
-    search: Search, candidates: MovingCandidates, data: Data, fit: MovingFit
+    search: Search, candidates: MovingCandidates, data: Data, optimum: MovingOptimum
 ) -> MovingFit:
-    """Give further starts to the undecided problems, count the votes, and name the cause."""
+    """Judge a fit, with further starts and their votes where it is undecided."""
+    votes = Votes.of_one_start(optimum.cost)
+    fit = MovingFit(optimum, candidates.judged(data, optimum), votes, votes.in_favour)
     n_restarts = search.n_restarts
     if n_restarts is None:
         n_restarts = t.MOVING_RESTARTS if search.model.size <= t.SMALL_MODEL else t.FEWEST_RESTARTS
@@ -205,34 +208,51 @@ def _beats_standing_still(
     return candidates.each(optimum, in_model, data, optimum)
 
 
-def _search(
+def _needs_order_of_time(
+    candidates: MovingCandidates, seed: int, data: Data, still: Optimum, first: MovingOptimum
+) -> Array:
+    """Whether a moving fit gains clearly more than one whose blocks have shuffled times.
+
+    With a line of sight its freedom takes up much of any fault that changes from block to block.
+    """
+    order = from_host(
+        generator(seed, "shuffled times").permutation(len(candidates.clock)), still.cost
+    )
+    shuffled = _from_still(MovingCandidates(candidates.still, candidates.clock[order]), data, still)
+    return still.cost - first.cost > t.LEAD_OVER_SHUFFLED * ops.at_least(
+        still.cost - shuffled.cost, 0
+    )
+
+
+def _likeliest(
     search: Search, candidates: MovingCandidates, data: Data, still: Fit
-) -> tuple[MovingFit, Array]:
-    first = _from_still(candidates, data, still.optimum)
-    insists = ops.full(first.cost.shape, search.motion is True, first.cost, "bool")
+) -> tuple[MovingOptimum, Array]:
+    """Return the optimum that the still fit leads to, and whether the data ask for it."""
+    first, refine = (
+        _from_still(candidates, data, still.optimum),
+        partial(_refined, search, candidates),
+    )
+    if search.motion:
+        return refine(data, first), ops.ones_like(first.settled)
     # Dropping the optional terms can regain their price at most.
     regained = candidates.still.price(candidates.still.fullest, data)
-    promising = insists | (first.cost - regained < still.optimum.cost)
-    refine = partial(_refined, search, candidates)
-    optimum = apply_where(promising, refine, data, first, otherwise=first)
-    moves = ops.at_most(first.cost, optimum.cost) < still.optimum.cost
+    moves = first.cost - regained < still.optimum.cost
+    in_doubt = moves & ~(still.verdict.drift > t.DRIFT_HINT)
+    control = partial(_needs_order_of_time, candidates, search.seed)
+    moves = apply_where(in_doubt, control, data, still.optimum, first, otherwise=moves)
+    optimum = apply_where(moves, refine, data, first, otherwise=first)
+    moves = moves & (ops.at_most(first.cost, optimum.cost) < still.optimum.cost)
     beats_still = partial(_beats_standing_still, candidates)
-    moves = apply_where(moves & ~insists, beats_still, data, optimum, otherwise=moves)
-    judged = candidates.judged(data, optimum)
-    fit = MovingFit(optimum, judged, Votes.of_one_start(optimum.cost), ops.ones_like(optimum.rung))
-    # Any freedom takes up some of a misfit. It is motion if it has a trend, or if none is left.
-    is_motion = (still.verdict.drift > t.DRIFT_HINT) | ~judged.verdict.misfits
-    moves = insists | (moves & is_motion)
-    if search.motion is False:
-        return fit, moves
-    confirm = partial(_confirmed, search, candidates)
-    return apply_where(moves, confirm, data, fit, otherwise=fit), moves
+    return optimum, apply_where(moves, beats_still, data, optimum, otherwise=moves)
 
 
-def fit_motion(search: Search, layout: Model, data: Data, still: Fit) -> tuple[MovingFit, Array]:
-    """Return the moving fit, and whether the data ask for it. Both are in double precision.
+def fit_motion(
+    search: Search, layout: Model, data: Data, still: Fit
+) -> tuple[Array, MovingFit | None]:
+    """Return where the data ask for motion, and the fit of those problems if one is wanted.
 
-    ``still`` is laid out as in ``layout``, and the result as in the search's widest model.
+    ``still`` is laid out as in ``layout``, and the result as in the search's widest model. The work
+    is in double precision, since the prior is slight beside the information.
     """
     search = search._replace(model=search.model.family.in_double.model(search.model.roles))
     data, still = in_precision_of(search.model.like, (data, still))
@@ -241,15 +261,17 @@ def fit_motion(search: Search, layout: Model, data: Data, still: Fit) -> tuple[M
     )
     assert data.clock is not None
     candidates = MovingCandidates(with_phases.candidates(), data.clock[0])
-    still = still.laid_out(candidates.still.widest, layout)
+    still = still.laid_out(candidates.widest, layout)
 
     def search_again(data: Data) -> Fit:
         found, fit = find_optimum(with_phases._replace(n_restarts=t.FEWEST_RESTARTS), data)
-        return fit.laid_out(candidates.still.widest, found)
+        return fit.laid_out(candidates.widest, found)
 
     if with_phases.optional != search.optional:
         still = apply_where(still.verdict.misfits, search_again, data, otherwise=still)
-    widest = candidates.model(candidates.still.widest, len(t.DOPPLER_WIDTHS) - 1)
-    return map_chunks(
-        lambda chunk: _search(search, candidates, *chunk), (data, still), widest.problem_bytes()
-    )
+    size = candidates.model(candidates.widest, len(t.DOPPLER_WIDTHS) - 1).problem_bytes()
+    optimum, moves = map_chunks(lambda x: _likeliest(search, candidates, *x), (data, still), size)
+    if search.motion is False or not bool(moves.any()):
+        return moves, None
+    moving = take((data, optimum), moves)
+    return moves, map_chunks(lambda x: _confirmed(search, candidates, *x), moving, size)

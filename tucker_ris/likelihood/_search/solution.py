@@ -102,12 +102,12 @@ def _moving_solution(layout: Model, data: Data, fit: MovingFit, still: Fit) -> S
 
 def _with_motion(search: Search, layout: Model, data: Data, fit: Fit, tried: Array) -> Solution:
     """Return the moving fit where the data ask for one, and the still one elsewhere."""
-    moving, asked = fit_motion(search, layout, *take((data, fit), tried))
+    asked, moving = fit_motion(search, layout, *take((data, fit), tried))
     moves = put(tried, tried, asked)
-    if search.motion is False or not bool(moves.any()):
+    if moving is None:
         flagged = fit._replace(verdict=fit.verdict.flagged({Status.MOTION: moves}))
         return _explained(search, layout, data, flagged)
-    moving = in_precision_of(data.slices, take(moving, asked))
+    moving = in_precision_of(data.slices, moving)
     data_part, still_part = take((data, fit), moves)
     found = _moving_solution(layout, data_part, moving, still_part)
     whole = put(blank(found, len(moves)), moves, found)
