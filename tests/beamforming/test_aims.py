@@ -77,6 +77,21 @@ def test_a_null_is_promised_no_deeper_than_the_fit_can_show():
     assert 0.2 < over < 1.3
 
 
+def test_coupling_that_stripes_add_up_is_allowed_for():
+    """Each wave also leaves at the next column or row. The dark receiver is near the normal."""
+    rng, column = np.random.default_rng(7), np.arange(64) % 8
+    c, S = np.exp(1j * np.outer([1.2, 0.05], column)), rng.choice([-1.0, 1.0], size=(300, 64))
+
+    def channel(s):
+        return c @ (s + (0.04 + 0.04j) * s * (np.roll(s, 1, -1) + np.roll(s, 8, -1))).T
+
+    fit = tr.estimate_one_way((channel(S) + 0.3 * cn(rng, 2, 300))[:, None, None], S)
+    beams = tr.beamform_one_way(fit, serve=[0], avoid=[1])
+    left = abs(channel(beams.ris)[1]) ** 2
+    assert left > 10 * fit.noise_variance[1]
+    assert abs(beams.gain_db[1] - db(left / fit.mean_power[1])) < 4
+
+
 def test_phases_make_two_nulls_without_noise(backend):
     rng = np.random.default_rng(3)
     cascade, S = cn(rng, 2, 1, 1, 12), np.exp(2j * np.pi * rng.random((40, 12)))

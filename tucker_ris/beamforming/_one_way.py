@@ -256,7 +256,7 @@ def beamform_one_way(
         found = design(schemes, (cascade,), (watts / noise,), alphabet, ones, seed)
         is_served = ops.ones(noise.shape, noise, "bool")
     else:
-        floor = typical_floor(fit, forecast, 1.0 if alphabet is None else alphabet.radius)
+        floor = typical_floor(fit, forecast, alphabet)
         found = design_for_aims(aims, cascade, forecast.to_power, floor, alphabet, seed)
         is_served = aims.flags(aims.serve, noise)
 
@@ -267,7 +267,7 @@ def beamform_one_way(
     precoder = at_power(found.precoders[0], watts, fit.cascade)
     prediction = _predict(whole, s, precoder, watts, noise)
     precoder = precoder[:, 0] if getattr(fit, "frequencies", None) is None else precoder
-    gain = promise(fit, forecast, s, is_served)
+    gain = promise(fit, forecast, s, alphabet, is_served)
     status = _status(fit, s, found.status, is_served & (gain.error_db > MOST_GAIN_ERROR_DB), aims)
     warn_unconverged(status, " See the beams' converged and reason.", Wording.BEAMS)
 
