@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from .._version import __version__
 from ._beamform import BEAMFORM
 from ._estimate import ESTIMATE
+from ._paths import PATHS
 from ._patterns import PATTERNS
 from ._studies import REPRODUCE, SWEEP
 
-_COMMANDS = (PATTERNS, ESTIMATE, BEAMFORM, SWEEP, REPRODUCE)
+_COMMANDS = (PATTERNS, ESTIMATE, BEAMFORM, PATHS, SWEEP, REPRODUCE)
 
 
 def make_parser() -> argparse.ArgumentParser:

@@ -197,6 +197,8 @@ class Paths(Batched):
         )
         aperture = to_numpy(self.aperture)
         aperture = aperture.reshape(-1, aperture.shape[-1]).T.reshape(-1, *self.surface_shape)
+        if self.mirror is not None:  # How the fit shares a path between its images means nothing.
+            aperture = np.concatenate([aperture, aperture.conj()])
         return relative_db((abs(down @ aperture @ across.T) ** 2).sum(0))
 
     def _mark(self, axes: "Axes") -> None:
