@@ -128,6 +128,7 @@ def plan_patterns(
     random_state: RandomState,
     group: str | Sequence[int] | None,
     reading: str,
+    reference_every: int | None = None,
 ) -> PatternPlan:
     groups, rng = _groups(n_ris, group), generator(random_state, "bench patterns")
     n_groups = int(groups.max()) + 1
@@ -137,6 +138,8 @@ def plan_patterns(
     check_machine_memory(f"{K} patterns for {len(groups)} elements", size)
     affordable = max(K - n_groups - 1, 0) // _SPARE_BLOCKS_FOR_A_REPEAT
     copies = 1 + min(max(K // _BLOCKS_FOR_A_REPEAT, _FEWEST_REPEATS), affordable)
+    if reference_every is not None:
+        copies = 1 + (K - 1) // check_count("reference_every", reference_every, 2)
     distinct = _distinct_patterns(K - copies + 1, n_groups, copies, bits, rng)
     references = np.linspace(0, K - 1, copies).round().astype(int)
     rows = np.zeros(K, int)
@@ -152,6 +155,7 @@ def design_patterns(
     *,
     group: str | Sequence[int] | None = None,
     reading: str = "power",
+    reference_every: int | None = None,
 ) -> ResultArray:
     """Design the patterns of a one-way measurement.
 
@@ -175,6 +179,9 @@ def design_patterns(
         Switch whole rows, columns or tiles together. It needs the surface's rows and columns.
     reading : {"power", "complex"}
         What you will record. It only chooses the default of ``n_blocks``.
+    reference_every : int, optional
+        Play the reference about once in so many blocks, whether or not there are any to spare.
+        With fewer blocks than elements, only its repeats can show the noise.
 
     Returns
     -------
@@ -193,5 +200,7 @@ def design_patterns(
     >>> tr.design_patterns((16, 16), group="columns", reading="complex").shape
     (64, 256)
     """
-    states = plan_patterns(n_ris, n_blocks, bits, random_state, group, reading).states
+    states = plan_patterns(
+        n_ris, n_blocks, bits, random_state, group, reading, reference_every
+    ).states
     return from_host(states if bits == 1 else phase_states(bits)[states])

@@ -49,7 +49,7 @@ def admit_patterns(patterns: Any, like: Array) -> Array:
             raise ValueError(
                 "patterns holds more than two whole numbers, which look like the numbers of states "
                 "or their angles. Give each state's complex response, as in exp(2j pi state / "
-                "count)."
+                "count); or for complex samples, use learn_states=True."
             )
     return S
 

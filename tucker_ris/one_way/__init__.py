@@ -3,7 +3,7 @@
 The two calls are ``from_samples.py`` and ``from_power.py``, each with its result. The first checks
 a capture, removes the pilots, and hands ``stages.py`` the samples at unit power, as (B, K, J):
 links, blocks, and the J antenna pairs and subcarriers of a block. ``report.py`` turns what the
-stages found into the result's fields.
+stages found into the result's fields. ``unknown_states.py`` wraps all that for ``learn_states``.
 
 The model is linear in the patterns, apart from the *terms*: the phase, delay and gain by which an
 unsynchronised radio multiplies each block. Samples without their terms are called *aligned*.

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._checks import IdentifiabilityError, check_option
+from .._checks import IdentifiabilityError, check_flag, check_option
 from .._results import listing
 from .._status import Status, Wording, warn_unconverged
 from ..backend import (
     Array,
     ArrayLike,
     RandomState,
+    check_array,
     check_memory,
     from_host,
     generator,
@@ -39,11 +40,19 @@ from ..tenalg import (
 )
 from .channel.problem import OneWayModel
 from .channel.repeats import Repeats
-from .inputs import Pilots, admit_surface_shape, coding_of, problem_bytes
+from .inputs import (
+    Pilots,
+    admit_surface_shape,
+    coding_of,
+    problem_bytes,
+    states_to_doubt,
+    states_to_learn,
+)
 from .report import LinkFields, describe
 from .samples_result import OneWayEstimate
 from .stages import solve
 from .terms.definitions import TERMS, SampleGrid
+from .unknown_states import with_learnt_states
 from .verdict.in_time import Timeline
 from .verdict.noise import MEASURED_SLACK, Noise
 from .verdict.spoilt_blocks import measured_blocks, measured_subcarriers
@@ -54,7 +63,7 @@ _ON_SUBCARRIERS = ("cascade", "direct", "free_cascade")
 _IN_THE_SAMPLES_PRECISION = (
     *("cascade", "direct", "held_out_error", "misfit", "expected_errors", "antenna_errors"),
     *("block_misfit", "shrinkage", "mean_pattern", "blocks_needed", "shape_gain", "curvature"),
-    *("drift", "free_cascade"),
+    *("drift", "free_cascade", "states_misfit"),
     *(term.name for term in TERMS),
 )
 
@@ -147,7 +156,12 @@ def _solve(
 
 
 def _as_estimate(
-    capture: OneWayCapture, model: OneWayModel, pilots: Pilots, links: LinkFields, measured: Array
+    capture: OneWayCapture,
+    model: OneWayModel,
+    pilots: Pilots,
+    links: LinkFields,
+    measured: Array,
+    coding: dict[str, Any],
 ) -> OneWayEstimate:
     """Give the fields the capture's axes and precision. ``measured`` are (B, F) subcarriers."""
     fields: dict[str, Any] = links._asdict()
@@ -166,12 +180,11 @@ def _as_estimate(
         fields |= dict.fromkeys(("shape_gain", "curvature", "free_cascade", "free_element_errors"))
     return OneWayEstimate(
         **{name: split_batch(x, capture.batch_shape) for name, x in fields.items()},
-        **coding_of(ops.detach(capture.patterns)),
+        **coding,
         frequencies=capture.frequencies,
         surface_shape=model.surface_shape,
         spelling=capture.spelling,
         hides_drift=model.timeline.hides_drift,
-        patterns=tl.copy(ops.indexable(ops.detach(capture.patterns))),
     )
 
 
@@ -234,6 +247,7 @@ def estimate_one_way(
     block_gain: bool | str = "auto",
     valid_subcarriers: ArrayLike | None = None,
     surface_shape: tuple[int, int] | None = None,
+    learn_states: bool = False,
 ) -> OneWayEstimate:
     r"""Estimate a link that was measured in one direction.
 
@@ -243,6 +257,9 @@ def estimate_one_way(
     With one antenna at an end this is least squares, and needs K > N. With several at both, each
     element's matrix has rank one, and rich channels need fewer blocks. The fit has converged if it
     predicts blocks that it has not seen clearly better than a link with no surface does.
+
+    The blocks are taken to be in the order of time, and the fit is for the last. A slow drift of
+    gain and phase is taken out, and after a lasting change only the later blocks are fitted.
 
     Parameters
     ----------
@@ -265,6 +282,10 @@ def estimate_one_way(
         Of a rectangular surface whose elements are numbered row by row. The directions from which
         it sees power are then learned and used, and K may be far below N. The terms of each block
         still need more blocks than elements.
+    learn_states : bool
+        Take the patterns' values for the names of states, such as 0 to 3, and fit what each state
+        reflects. All elements, and all links of a batch, share those responses. It needs more
+        blocks than elements and states together. Predictions and settings use the same names.
 
     Returns
     -------
@@ -284,6 +305,11 @@ def estimate_one_way(
     >>> bool(fit.converged), fit.predict(patterns[:5]).shape, bool(fit.held_out_error < 0.01)
     (True, (1, 1, 5), True)
     """
+    named = None
+    if check_flag("learn_states", learn_states) and patterns is not None:
+        # A capture refuses whole numbers, lest they be taken for responses.
+        named = patterns if hasattr(patterns, "shape") else from_host(np.asarray(patterns))
+        patterns = ops.to_complex(check_array("patterns", named))
     capture = _capture_from(
         received,
         patterns=patterns,
@@ -302,6 +328,8 @@ def estimate_one_way(
     options = {"block_phase": block_phase, "block_delay": block_delay, "block_gain": block_gain}
     in_hertz = to_numpy(capture.frequencies) if hasattr(capture.frequencies, "shape") else None
     S = admit_patterns(capture.patterns, Y)
+    coded = tl.copy(ops.indexable(ops.detach(capture.patterns if named is None else named)))
+    coding = coding_of(coded) | {"patterns": coded}
     model = OneWayModel(
         patterns=S,
         repeats=Repeats(S),
@@ -312,15 +340,24 @@ def estimate_one_way(
         seed=int(generator(random_state, "start").integers(2**63)),
         unmix=filters.unmix,
         surface_shape=admit_surface_shape(surface_shape, N),
+        stated=None if learn_states else states_to_doubt(S, coding["levels"]),
     )
     _require_identifiable(model)
     blocks, subcarriers = _measured(capture, Y)
     stated = capture.noise_variance
     links = _Links(Y, blocks, None if stated is None else ops.detach(stated).reshape(-1))
+    solve_with = partial(_solve, pilots=filters, links=links, subcarriers=subcarriers, size=size)
     with threads_for(K * N):
-        solved = _solve(model, filters, links, subcarriers, size)
+        if learn_states:
+            states = states_to_learn(S, coding, model.direct)
+            samples = tl.where(subcarriers[..., None, None, None], Y, 0.0)
+            solved, coding["states"] = with_learnt_states(
+                solve_with, model, states, samples, blocks
+            )
+        else:
+            solved = solve_with(model)
     if not batch and int(solved.status[0]) == Status.INVALID_DATA:
         _refuse_invalid(tl.where(blocks[0] & expand(subcarriers[0], 3), Y[0], 0.0))
-    result = _as_estimate(capture, model, filters, solved, subcarriers)
+    result = _as_estimate(capture, model, filters, solved, subcarriers, coding)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.ONE_WAY)
     return result

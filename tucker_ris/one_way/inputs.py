@@ -6,14 +6,17 @@ import numpy as np
 import tensorly as tl
 
 from .._checks import IdentifiabilityError, check_count, check_pair
-from ..backend import Array, from_host, ops, to_numpy
+from ..backend import Array, check_array, from_host, ops, to_numpy
 from ..link import numerical_rank
 from ..tenalg import adjoint, squared_norm
 from .channel.alike import first_alike, rounded
 from .channel.least_squares import n_draws
+from .channel.states import StateNumbers
 from .terms.definitions import SampleGrid
 
 _MOST_LEVELS = 64  # Six bits. Patterns with more values are taken for continuous ones.
+_SAME_LEVEL = 1e-5  # Of the largest, which allows for single precision.
+_MOST_DOUBTED = 8  # Three bits.
 
 
 class Pilots:
@@ -61,6 +64,47 @@ def coding_of(patterns: Array) -> dict[str, Any]:
         "groups": from_host(np.where((keys == keys[0]).all(0), -1, first_alike(keys.T)), patterns),
         "first_pattern": tl.copy(patterns[0]),
     }
+
+
+def state_numbers(patterns: Array, levels: Array) -> tuple[Array, Array]:
+    """Return which of the (Q,) levels each value is, and whether it is one at all."""
+    like = ops.to_double(ops.zeros((), patterns))
+    x, values = (ops.to_complex(check_array("patterns", y, like=like)) for y in (patterns, levels))
+    numbers, is_level = ops.zeros(x.shape, x, "int64"), ops.zeros(x.shape, x, "bool")
+    for q in range(len(values)):
+        matches = abs(x - values[q]) <= _SAME_LEVEL * abs(values).max()
+        numbers, is_level = tl.where(matches, q, numbers), is_level | matches
+    return numbers, is_level
+
+
+def states_to_doubt(patterns: Array, levels: Array | None) -> StateNumbers | None:
+    """Two states fit alike whatever they reflect, and many are a formula and no table."""
+    if levels is None or not 2 < len(levels) <= _MOST_DOUBTED:
+        return None
+    return StateNumbers(state_numbers(patterns, levels)[0], len(levels))
+
+
+def states_to_learn(patterns: Array, coding: dict[str, Any], direct: bool | None) -> StateNumbers:
+    """Return the patterns' states, if a capture can show their responses."""
+    if coding["levels"] is None or len(coding["levels"]) < 2:
+        raise ValueError(
+            f"learn_states=True needs patterns that take 2 to {_MOST_LEVELS} different values, "
+            "each of them many times."
+        )
+    if direct is False:
+        raise ValueError(
+            "learn_states=True cannot be combined with direct=False, since what all states "
+            "reflect alike is fitted as a direct path."
+        )
+    n_states, n_groups = len(coding["levels"]), len(set(to_numpy(coding["groups"])) - {-1})
+    n_different = len(set(first_alike(to_numpy(patterns))))
+    if n_different < n_groups + n_states:
+        raise IdentifiabilityError(
+            f"learn_states=True needs at least {n_groups + n_states} different patterns for "
+            f"{n_groups} elements and {n_states} states, got {n_different}. Take about four for "
+            "each element."
+        )
+    return StateNumbers(state_numbers(patterns, coding["levels"])[0], n_states)
 
 
 def admit_surface_shape(shape: Any, n_ris: int) -> tuple[int, int] | None:

@@ -63,6 +63,7 @@ class LinkFields(NamedTuple):
     drift: Array
     free_cascade: Array
     free_element_errors: Array
+    states_misfit: Array
 
 
 def mean_pattern(patterns: Array, design: PatternBasis) -> Array:
@@ -216,6 +217,7 @@ def describe(
         blind=open_directions(solution.seen_by, fixed, by_model),
         n_iter=fit.n_iter,
         change_block=history.change_block,
+        states_misfit=solution.states_misfit,
         has_drift=history.has_drift,
         drift=history.drift,
         free_cascade=physical(free.columns)[..., :-1],

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._results import Line, decibels, layout, listing, model_line, sizes_line, typical
 from .._status import Status, Wording
-from ..backend import Array, ArrayLike, ResultArray, check_array, on_input_device, ops, to_numpy
+from ..backend import Array, ArrayLike, ResultArray, on_input_device, ops, to_numpy
 from ..link import Spelling, admit_frequencies, delay_profile, interpolate
 from ..tenalg import merge_batch
 from .forecast import forecast_of_samples
@@ -24,6 +24,15 @@ _NO_DELAYS = "; if the timing changes between blocks, give the frequencies"
 _UNKNOWN = (
     "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
 )
+_WORTH_LEARNING = 0.2  # Of the residual, which is then a decibel lower.
+
+
+def _state_names(levels: Any) -> list[str]:
+    """Name states by their numbers, or by the angles that their nominal responses have."""
+    values = to_numpy(levels)
+    if values.dtype.kind != "c":
+        return [f"state {x:g}" for x in values.astype(float)]
+    return [f"stated as {abs(x):.2g} at {round(np.angle(x, deg=True)) % 360}" for x in values]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +113,13 @@ class OneWayEstimate(SurfaceFit):
     frequencies : array of shape (F,), "unknown" or None
     levels : array or None
         The values that the patterns took, in their own type, if they were few.
+    states : complex array or None
+        With ``learn_states``, the response of each of ``levels``. Only their differences show, up
+        to one factor, so they have a mean of zero and unit power. ``cascade`` and ``direct`` are
+        for those responses.
+    states_misfit : array
+        Without it, the share of the residual that learnt states would explain. It is zero if
+        chance could do that, and for two states or more than eight.
     groups : int array, shape (N,)
         For each element the first that had the same patterns, or -1 if it was never switched.
     patterns, first_pattern : array, shapes (K, N) and (N,)
@@ -164,10 +180,12 @@ class OneWayEstimate(SurfaceFit):
     hides_drift: bool = False
     free_cascade: ResultArray | None = None
     free_element_errors: ResultArray | None = None
+    states: ResultArray | None = None
+    states_misfit: ResultArray | None = None
 
     _shared = (
         *("frequencies", "levels", "groups", "first_pattern", "surface_shape", "spelling"),
-        *("patterns", "hides_drift"),
+        *("patterns", "hides_drift", "states"),
     )
     _wording = Wording.ONE_WAY
 
@@ -208,7 +226,7 @@ class OneWayEstimate(SurfaceFit):
         is optimistic for it. Here each combination of the elements counts only as far as the
         patterns have shown it.
         """
-        s = ops.to_complex(check_array("settings", settings, like=ops.to_double(self.cascade)))
+        s = ops.to_complex(self.responses(settings))
         s = merge_batch("settings", s, self.batch_shape, 1)
         return forecast_of_samples(self).power(s).reshape(self.batch_shape)
 
@@ -275,6 +293,23 @@ class OneWayEstimate(SurfaceFit):
         no_help = "it did not help: the channel is not sparse, or the elements are in another order"
         yield "Shape", text if gain > 1 else no_help
 
+    def _state_lines(self) -> Iterator[Line]:
+        if self.states is not None:
+            for at, (name, x) in enumerate(
+                zip(_state_names(self.levels), to_numpy(self.states), strict=True)
+            ):
+                yield (
+                    "States" * (at == 0),
+                    f"{name}: {abs(x):.2f} at {round(np.angle(x, deg=True)) % 360} degrees",
+                )
+            yield "", "these are relative to their mean, and up to a common factor"
+        elif (
+            self.states_misfit is not None
+            and (share := typical(self.states_misfit)) > _WORTH_LEARNING
+        ):
+            words = f"other responses than the stated ones explain {share:.0%} of the residual"
+            yield "States", f"{words}; use learn_states=True"
+
     def __str__(self) -> str:
         total, shape = to_numpy(self.status).size, self.cascade.shape
         median = " (median)" * (total > 1)
@@ -290,6 +325,7 @@ class OneWayEstimate(SurfaceFit):
                 self._model_line(),
                 *self._verdict_lines(),
                 *self._shape_lines(),
+                *self._state_lines(),
                 ("Held-out error", f"{held_out}; {self._residual()}"),
                 ("Expected NMSE", errors + median),
             ]

@@ -21,6 +21,7 @@ from ..backend import (
 )
 from ..link import Batched
 from ..tenalg import expand
+from .inputs import state_numbers
 from .plots import plot_one_way
 from .verdict.dead_elements import dead_flags, dead_lines
 from .verdict.in_time import history_lines
@@ -49,6 +50,8 @@ class SurfaceFit(Batched):
     has_drift: ResultArray | None = None
     drift: ResultArray | None = None
     hides_drift: bool = False
+    levels: ResultArray | None = None
+    states: ResultArray | None = None
     _wording: ClassVar[Wording]
 
     @property
@@ -82,6 +85,18 @@ class SurfaceFit(Batched):
         self._detail(reasons, status)
         return reasons.reshape(self.batch_shape)[()]
 
+    def responses(self, patterns: ArrayLike) -> ResultArray:
+        """Return what the fit takes the elements to reflect under patterns of any shape.
+
+        That is the patterns themselves, in double precision, unless the states were learnt. A value
+        that names no state then gives NaN.
+        """
+        values = check_array("patterns", patterns, like=ops.to_double(self.held_out_error))
+        if self.states is None or self.levels is None:
+            return values
+        numbers, is_state = state_numbers(values, self.levels)
+        return tl.where(is_state, ops.to_double(self.states)[numbers], float("nan"))
+
     def _admit(self, patterns: ArrayLike) -> Array:
         S, N = (
             check_array("patterns", patterns, like=ops.to_double(self.held_out_error)),
@@ -93,9 +108,11 @@ class SurfaceFit(Batched):
 
     def can_predict(self, patterns: ArrayLike) -> ResultArray:
         """Return (..., K) flags: whether the fitted patterns determine these (..., K, N) ones."""
-        patterns = check_array("patterns", patterns, like=ops.to_double(self.held_out_error))
+        return self._determines(self.responses(patterns))
+
+    def _determines(self, patterns: Array) -> Array:
         if self.blind is None:
-            return ops.isfinite(patterns[..., 0])
+            return ops.isfinite(patterns).all(-1)
         rows = ops.to_complex(tl.concatenate([patterns, ops.ones_like(patterns[..., :1])], axis=-1))
         blind = ops.to_double(self.blind)
         largest = expand(ops.amax(ops.energy(blind[..., :-1, :])), 1)
@@ -103,7 +120,9 @@ class SurfaceFit(Batched):
 
     def _response(self, patterns: Array) -> Array:
         """Return the cascade times (K, N) patterns, plus the direct path."""
-        response: Array = self.cascade @ ops.cast(ops.to_complex(patterns), self.cascade.dtype).T
+        response: Array = (
+            self.cascade @ ops.cast(ops.to_complex(self.responses(patterns)), self.cascade.dtype).T
+        )
         direct: Array | None = self.direct
         return response if direct is None else response + direct[..., None]
 
@@ -145,10 +164,10 @@ class SurfaceFit(Batched):
         groups = to_numpy(self.groups)
         # Values without any structure lie among the fitted patterns only if all such patterns do.
         values = np.random.default_rng(0).random(len(groups))[groups]
-        values = np.where(groups < 0, to_numpy(self.first_pattern), values)
+        values = np.where(groups < 0, to_numpy(self.responses(self.first_pattern)), values)
         pattern = from_host(values[None], ops.to_double(self.held_out_error))
         is_open = (self.status == int(Status.INCOMPLETE_PATTERNS)) & (self.held_out_error < 1)
-        return is_open & SurfaceFit.can_predict(self, pattern)[..., 0]
+        return is_open & self._determines(pattern)[..., 0]
 
     @property
     def dead_elements(self) -> ResultArray:

@@ -20,6 +20,7 @@ from .channel.direct_path import decide_direct_path
 from .channel.least_squares import least_squares
 from .channel.pattern_basis import PatternBasis, design_of
 from .channel.problem import ROUNDING, OneWayFit, OneWayModel, OneWayProblem
+from .channel.states import explained_by_other_responses
 from .priors.angular import ENOUGH_SPARE
 from .priors.choice import improve
 from .terms.alignment import Alignment
@@ -53,6 +54,7 @@ class OneWaySolution(NamedTuple):
     noise: Noise  # To judge the residual by.
     known_noise: Noise  # All that shows it.
     slip_block: Array
+    states_misfit: Array
     seen_by: PatternBasis  # The design that says which patterns can be predicted.
 
 
@@ -119,6 +121,13 @@ def _without_corrupt_blocks(
     return problem, found
 
 
+def _states_misfit(model: OneWayModel, design: PatternBasis, fit: Alignment) -> Array:
+    if model.stated is None:
+        return ops.zeros_like(fit.cost)
+    share = explained_by_other_responses(model.stated, design, fit.coordinates, fit.residual)
+    return share * (fit.cost > ROUNDING * design.n_used * model.grid.size)
+
+
 def _late_or_early_change(
     model: OneWayModel, design: PatternBasis, alignment: Alignment, used: Array
 ) -> Array:
@@ -158,6 +167,9 @@ def _solve_still(
     problem, found, direct_path = decide_direct_path(model, problem, found)
     alignment, free = found.fit, least_squares(model, problem, found)
     fit = improve(model, problem, alignment.aligned, free)
+    if model.n_learnt:  # No fold has held them out, and only least squares allows for that.
+        is_clear = fit.comparison.is_clear & free.comparison.is_clear
+        fit = fit._replace(comparison=fit.comparison._replace(is_clear=is_clear))
 
     noise = known_noise = noise_of(model, problem, alignment, given_noise)
     if model.surface_shape is not None:
@@ -169,12 +181,21 @@ def _solve_still(
         corrupt=(used & ~problem.design.used).any(-1),
         omits_direct=direct_path.is_omitted,
         hides_direct=direct_path.is_inseparable,
+        states_misfit=_states_misfit(model, problem.design, alignment),
     )
     status = status_of(model, problem, alignment, fit, noise, suspicions)
 
     seen_by = problem.design if model.direct is False else with_direct
     solution = OneWaySolution(
-        problem, alignment, fit, free, noise, known_noise, slip_block, seen_by
+        problem,
+        alignment,
+        fit,
+        free,
+        noise,
+        known_noise,
+        slip_block,
+        suspicions.states_misfit,
+        seen_by,
     )
     change_block = _late_or_early_change(model, problem.design, alignment, used)
     return solution, _held_out_blocks(alignment, fit, status, change_block)

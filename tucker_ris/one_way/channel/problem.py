@@ -8,6 +8,7 @@ from ..terms.definitions import SampleGrid
 from ..verdict.in_time import Timeline
 from .pattern_basis import PatternBasis
 from .repeats import Repeats
+from .states import StateNumbers
 
 # Of the samples' power. A smaller residual is the rounding of single precision, and shows nothing.
 ROUNDING = 1e-12
@@ -25,6 +26,8 @@ class OneWayModel(NamedTuple):
     seed: int
     unmix: Array | None = None  # (S, S) takes the samples to channels, after unequal pilots.
     surface_shape: tuple[int, int] | None = None
+    stated: StateNumbers | None = None  # Of responses that the user gave, if they can be doubted.
+    n_learnt: int = 0  # The unknowns of responses that were learnt from these very samples.
 
     @property
     def noise_gain(self) -> float:

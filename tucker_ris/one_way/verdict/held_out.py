@@ -74,6 +74,12 @@ def compare(
     n_explaining, n_left = design.rank * per_block, shared.n_spare * per_block
     left = left_by_terms(design, fit.active, shared.n_spare_patterns * per_block)
     left = tl.where(is_held, 1.0, left)
+    # Learnt responses are the best of many, as a matrix's largest singular vector is.
+    luck = (1 + (model.n_learnt / ops.at_least(n_explaining, 1.0)) ** 0.5) ** 2
+    left = (
+        left * ops.at_least(1 - (model.n_learnt / ops.at_least(n_left, 0.5)) ** 0.5, ROUNDING) ** 2
+    )
+    n_left = n_left - model.n_learnt
     cost = (fit.cost + ROUNDING * design.n_spare * J) / left
 
     explained = (yardstick.fit.cost - cost) / ops.at_least(design.rank, 1.0)
@@ -82,7 +88,7 @@ def compare(
     return HeldOutComparison(
         error=held_out_error(model, problem, fit),
         yardstick=held_out_error(model, *yardstick),
-        is_clear=(design.n_spare > 0) & (explained > limit * unexplained),
+        is_clear=(design.n_spare > 0) & (explained > luck * limit * unexplained),
     )
 
 

@@ -49,6 +49,7 @@ class Suspicions(NamedTuple):
     corrupt: Array
     omits_direct: Array
     hides_direct: Array  # The patterns can imitate one, and not by an element that stays put.
+    states_misfit: Array  # The share of the residual that other responses would explain.
 
 
 def widening(design: PatternBasis, fit: OneWayFit) -> Array:
@@ -166,6 +167,9 @@ def status_of(
     unfitted = (model.flags(True, fit.level) & ~fit.active).any(-1)
     omitted = _omitted_terms(model, problem, alignment, fit)
     permutable = bool(fit.active[:, PHASE].any()) and phases_permute(ops.to_complex(model.patterns))
+    by_states = suspicions.states_misfit * fit.level
+    wrong_states = by_states > _LARGEST_MISFIT * (fit.comparison.yardstick - fit.level + by_states)
+    wrong_states = wrong_states & (by_states > 0)
     findings = {term.omitted: omitted[:, at] for at, term in enumerate(TERMS)} | {
         Status.POWER_ONLY: _looks_like_power(problem, fit),
         Status.SLIPPED_LOG: suspicions.slipped,
@@ -176,7 +180,7 @@ def status_of(
         Status.INSEPARABLE_OFFSET: suspicions.hides_direct & ~fit.rank_one & fit.determined,
         Status.TOO_FEW_BLOCKS: (believed & says_nothing) | unfitted,
         Status.POOR_FIT: nonlinear & (misfit > _LARGEST_MISFIT) & believed,
-        Status.PATTERN_DISTORTION: _look_like_angles(model, problem, alignment),
+        Status.PATTERN_DISTORTION: wrong_states | _look_like_angles(model, problem, alignment),
         Status.INCOMPLETE_PATTERNS: ~fit.determined,
     }
     # That the terms hide the surface means something only if there is a surface.
