@@ -29,6 +29,7 @@ from .power.ridge import ridge_bytes
 from .power.verdict import PowerVerdict, judge_powers
 from .power_result import PowerEstimate
 from .shared_result import DBM_OF_A_WATT
+from .verdict.in_time import HeldOutBlocks, History, Timeline, follow_bench
 
 # Loggers write these for a lost reading. One counts as lost if it is this far from all others.
 _MARKS, _FAR_FROM_THE_OTHERS_DB = (0, -127, -128), 10.0
@@ -97,23 +98,32 @@ class _PowerSolution(NamedTuple):
     free_columns: Array | None
 
 
-def _solve(bench: PowerBench, links: tuple[Array, Array]) -> _PowerSolution:
-    chosen = fit_best_model(bench, *links)
-    verdict = judge_powers(bench, chosen)
-    return _PowerSolution(chosen.tested, verdict, chosen.fronts, chosen.free_columns)
+def _fit_still(
+    bench: PowerBench, amplitudes: Array, used: Array, drift: Array
+) -> tuple[_PowerSolution, HeldOutBlocks]:
+    """Fit the readings as they would have been without a drift of the gain."""
+    chosen = fit_best_model(bench, amplitudes / abs(drift), used)
+    verdict, predicted = judge_powers(bench, chosen), chosen.tested.fit.held_out
+    errors, weights = chosen.readings.amplitudes - predicted, ops.cast(used, predicted.dtype)
+    return (
+        _PowerSolution(chosen.tested, verdict, chosen.fronts, chosen.free_columns),
+        HeldOutBlocks(errors[..., None], predicted[..., None], weights, verdict.status),
+    )
 
 
 def _result(
     capture: PowerCapture,
     shape: tuple[int, int] | None,
+    hides_drift: bool,
     solution: _PowerSolution,
+    history: History,
     amplitudes: Array,
-    used: Array,
     unit: Array,
 ) -> PowerEstimate:
-    """Report in the caller's batch shape and precision. ``unit`` is in root watts."""
+    """Report in the caller's batch shape and precision. ``unit`` is in root watts, or zero."""
     (fit, error, _), verdict, fronts, free = solution
-    usable = used.any(-1)
+    usable, gain = unit > 0, abs(history.drift)
+    used = history.used & usable[:, None]
 
     def shaped(x: Array) -> Array:
         return split_batch(x, capture.batch_shape)
@@ -127,14 +137,14 @@ def _result(
     def in_watts(x: Array) -> Array:
         return tl.where(used, (x * unit[:, None]) ** 2, math.nan)
 
-    rows, measured = fit.columns.swapaxes(2, 3), in_watts(amplitudes)
+    rows, measured = fit.columns.swapaxes(2, 3), in_watts(amplitudes / gain)
     return PowerEstimate(
         cascade=in_root_watts(rows[:, -1, :, :-1]),
         direct=in_root_watts(rows[:, -1, :, -1]),
-        status=shaped(tl.where(usable, verdict.status, int(Status.INVALID_DATA))),
+        status=shaped(tl.where(usable, history.status, int(Status.INVALID_DATA))),
         held_out_error=as_given(tl.where(usable, error, math.nan)),
         valid_blocks=shaped(used),
-        corrupt_blocks=shaped(ops.zeros_like(used)),
+        corrupt_blocks=shaped(history.disturbed),
         slip_block=shaped(verdict.slip_block),
         mean_power=shaped(ops.where_finite(measured).sum(-1) / ops.at_least(used.sum(-1), 1)),
         measured_power=shaped(measured),
@@ -149,6 +159,10 @@ def _result(
         fronts=None if fronts is None else as_given(fronts.geometry),
         front_amplitudes=None if fronts is None else in_root_watts(fronts.gains),
         free_cascade=None if free is None else in_root_watts(free[:, :-1].swapaxes(1, 2)),
+        change_block=shaped(history.change_block),
+        has_drift=shaped(history.has_drift),
+        drift=as_given(gain),
+        hides_drift=hides_drift,
     )
 
 
@@ -170,6 +184,10 @@ def estimate_from_power(
 
     With ``surface_shape``, the elements are also fitted as a few curved wavefronts, and held-out
     readings choose between the two fits. With a line of sight, 64 readings are then enough.
+
+    Give the readings in the order in which they were taken. The fit is for the bench as it was at
+    the end: a slow drift of the gain is removed, and after a lasting change only the later readings
+    count. A passing disturbance is left out, and flagged.
 
     Parameters
     ----------
@@ -217,12 +235,16 @@ def estimate_from_power(
     strongest = tl.where(usable, ops.amax(tl.where(used, dbm, -math.inf)), 0.0)
     amplitudes = 10 ** (tl.where(used, dbm - strongest[:, None], 0.0) / 20)
     seed = int(generator(random_state, "start").integers(2**63))
-    solve = partial(_solve, PowerBench(S, Repeats(S), shape, seed))
+    timeline, fit_still = Timeline(S), partial(_fit_still, PowerBench(S, Repeats(S), shape, seed))
     with threads_for(K * N):
-        solution = map_chunks(solve, (amplitudes, used | ~usable[:, None]), size)
+        solution, history = map_chunks(
+            lambda links: follow_bench(timeline, fit_still, *links),
+            (amplitudes, used | ~usable[:, None]),
+            size,
+        )
 
     _warn_of_units(dbm, used, solution.tested.error)
     unit = usable * 10 ** ((strongest - DBM_OF_A_WATT) / 20)
-    result = _result(capture, shape, solution, amplitudes, used, unit)
+    result = _result(capture, shape, timeline.hides_drift, solution, history, amplitudes, unit)
     warn_unconverged(result.status, " See the result's converged and reason.", Wording.POWER)
     return result

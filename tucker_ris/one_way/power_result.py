@@ -57,6 +57,9 @@ class PowerEstimate(SurfaceFit):
     free_cascade : array, shape (..., 4, N)
         The fit of each element by itself, where the readings suffice for it, and else ``cascade``.
         It shows dead elements, which wavefronts smooth over.
+    change_block, has_drift, drift, hides_drift
+        As in :class:`OneWayEstimate`. Powers show only the gain of a drift. It has been taken out
+        of ``measured_power`` and ``mean_power``, which are as at the last reading.
     """
 
     cascade: ResultArray
@@ -81,8 +84,12 @@ class PowerEstimate(SurfaceFit):
     fronts: ResultArray | None = None
     front_amplitudes: ResultArray | None = None
     free_cascade: ResultArray | None = None
+    change_block: ResultArray | None = None
+    has_drift: ResultArray | None = None
+    drift: ResultArray | None = None
+    hides_drift: bool = False
 
-    _shared = ("levels", "groups", "first_pattern", "surface_shape", "spelling")
+    _shared = ("levels", "groups", "first_pattern", "surface_shape", "spelling", "hides_drift")
     _wording = Wording.POWER
 
     @property

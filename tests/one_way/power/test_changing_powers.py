@@ -1,0 +1,61 @@
+"""Fits of powers are for the bench as it is at the end."""
+
+import numpy as np
+import pytest
+from bench_simulator import Bench
+from helpers import db, device, host, quietly
+from one_way_links import link, readings
+
+import tucker_ris as tr
+from tucker_ris import Status
+
+
+def joined(block):
+    """Return the later link, and readings of which those before a block are of another."""
+    before = link(0, N=8, K=200, direct_db=3)
+    after = link(1, patterns=before.patterns, direct_db=3)
+    return after, np.r_[readings(before, 0)[:block], readings(after, 1)[block:]]
+
+
+def test_the_latest_state_is_fitted_or_the_fit_is_flagged(backend):
+    after, early = joined(70)
+    logs = np.stack([early, joined(190)[1], joined(0)[1]])
+    fit = quietly(tr.estimate_from_power, device(logs), device(after.patterns))
+    assert host(fit.status).tolist() == [0, Status.CHANGED_BENCH, 0]
+    assert abs(host(fit.change_block) - [70, 190, -1]).max() <= 5
+    assert not host(fit.valid_blocks)[0, :65].any()
+    assert "near block" in fit.reason[1]
+    beams = tr.beamform_one_way(fit[0])
+    assert after.loss_db(beams.ris) < 0.5
+    assert abs(host(beams.gain_db) - after.gain_db(beams.ris)) < 0.7
+
+
+def test_a_drift_of_the_gain_is_removed():
+    one = link(2, N=8, K=200, direct_db=8)
+    drift_db = 2 * np.linspace(1, 0, 200) ** 2
+    fit = tr.estimate_from_power(db(one.power(one.patterns)) - 60 + drift_db, one.patterns)
+    assert abs(20 * np.log10(fit.drift) - drift_db).max() < 0.1
+    assert abs(db(fit.mean_power / one.power(one.patterns).mean()) + 90) < 0.1
+    assert db(fit.held_out_error) < -25
+    assert "Drift:" in str(fit)
+
+
+def test_a_passer_by_is_named_and_can_be_masked():
+    bench, S = Bench(0, shape=(4, 8), walker=(100, 160)), tr.design_patterns(32, 400)
+    dbm = bench.rssi(S)
+    with pytest.warns(tr.ConvergenceWarning, match="set them to NaN"):
+        fit = tr.estimate_from_power(dbm, S)
+    named = np.flatnonzero(fit.corrupt_blocks)
+    assert 70 < named[0] < 120
+    assert 140 < named[-1] < 190
+    assert f"{named[0]}-{named[-1]}" in fit.reason
+    assert tr.estimate_from_power(np.ma.array(dbm, mask=fit.corrupt_blocks), S).converged
+
+
+def test_dead_elements_are_named_although_fronts_are_chosen():
+    bench = Bench(1, shape=(8, 8), dead=[27], coupling_db=None, wall=0, snr_db=12, direct_db=5)
+    S = tr.design_patterns(64, 512)
+    fit = tr.estimate_from_power(dbm := bench.rssi(S), S, surface_shape=(8, 8))
+    assert fit.n_fronts > 0
+    assert fit.dead_elements[27]
+    np.testing.assert_array_equal(fit.free_cascade, tr.estimate_from_power(dbm, S).cascade)
