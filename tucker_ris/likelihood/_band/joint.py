@@ -1,7 +1,7 @@
 """The band's fit: Gauss-Newton steps on the delay coefficients of every factor.
 
-The unknowns of a link are one vector: coefficients whose prior has unit variance, and then the
-logarithm of a free gain for each subcarrier and ``l``.
+The unknowns of a link are one vector: coefficients whose prior has unit variance, the
+logarithm of a free gain for each subcarrier and ``l``, and then any phases of the blocks.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,6 +20,7 @@ from ...tenalg import (
     descend,
     flatten,
     promised_drop,
+    repeated,
     start_descent,
     take,
     tree_map,
@@ -31,6 +32,7 @@ from .._model.counts import counts_of
 from .._model.covariance import noise_score
 from .._model.fisher import Fisher
 from .._model.model import Data, Model
+from .phases import evaluate_turned, from_phases, noise_scores, to_phases
 from .subcarriers import along_gains, best_gains, by_link, merged, on_each, with_gains
 
 _WIDENING = 3  # Of the learned profiles. A prior that is too wide costs far less than a narrow one.
@@ -109,6 +111,8 @@ class BandPoint(NamedTuple):
     gains: Array  # (B, F, L)
     point: Point  # Of each subcarrier.
     cost: Array  # (B,) with the prior's
+    phases: Array | None = None  # (B, K) that the data still hold, if the model has them
+    phase_slope: Array | None = None
 
 
 def _parts(B: int, F: int) -> Iterator[slice]:
@@ -129,7 +133,8 @@ class Information:
             model, site = model.in_single(), tree_map(ops.to_single, site)
         self.prior, self.model, self.theta = prior, model, site.theta
         self.B, self.F = where.gains.shape[:2]
-        self.n_coefficients = where.coefficients.shape[1]
+        self.n_coefficients, self.has_phases = where.coefficients.shape[1], where.phases is not None
+        self.of_gains = slice(self.n_coefficients, self.n_coefficients + self.F * model.L)
         self.gains = ops.cast(where.gains, site.a.dtype)
         # The entries of theta that a gain multiplies, with zeros for the others.
         self._gained = self.theta - with_gains(model, self.theta, ops.zeros_like(self.gains))
@@ -150,12 +155,15 @@ class Information:
         diagonal = with_gains(self.model, diagonal, ops.abs2(self.gains))
         by_coefficient = self.prior.analyze(self.model, diagonal, squared=True)
         by_gain = self._joined([of_gains(fisher) for fisher in self.fishers])
-        return tl.concatenate([by_coefficient, flatten(by_gain, 2)], axis=-1)
+        parts = [by_coefficient, flatten(by_gain, 2)]
+        if self.has_phases:
+            parts.append(self._joined([x.phase_information for x in self.fishers]).sum(1))
+        return tl.concatenate(parts, axis=-1)
 
     def tangent(self, change: Array) -> Array:
         """Return the change of each subcarrier's parameters."""
         smooth = self.prior.synthesize(self.model, change, change=True)
-        by_gains = with_gains(self.model, self._gained, change[:, self.n_coefficients :])
+        by_gains = with_gains(self.model, self._gained, change[:, self.of_gains])
         return merged(with_gains(self.model, smooth, self.gains)) + by_gains
 
     def pull_back(self, slope: Array) -> Array:
@@ -164,25 +172,40 @@ class Information:
         by_gain = along_gains(self.model, self.theta, merged(slope))
         return tl.concatenate([smooth, by_gain.reshape(self.B, -1)], axis=-1)
 
-    def gathered(self, slope_of: Callable[[Fisher, slice], Array]) -> Array:
-        """Pull back the slopes that a function gives for each run of subcarriers."""
-        pairs = zip(self.fishers, self.parts, strict=True)
-        return self.pull_back(self._joined([slope_of(*pair) for pair in pairs]))
+    def gathered(self, slopes_of: Callable[[Fisher, slice], tuple[Array, ...]]) -> Array:
+        """Pull back the slopes that a function gives for each run of subcarriers.
+
+        They are that in the parameters, and then any in the phases.
+        """
+        found = [slopes_of(*pair) for pair in zip(self.fishers, self.parts, strict=True)]
+        slope, *by_phase = (self._joined(list(parts)) for parts in zip(*found, strict=True))
+        pooled = [ops.cast(x.sum(1), slope.dtype) for x in by_phase]
+        return tl.concatenate([self.pull_back(slope), *pooled], axis=-1)
+
+    def apply(self, change: Array) -> Array:
+        """Multiply a change of the unknowns by the data's information."""
+        moved = self.tangent(change)
+        if not self.has_phases:
+            return self.gathered(lambda fisher, part: (fisher.apply(moved[part]),))
+        turned = repeated(change[:, self.of_gains.stop :].real, self.F)
+
+        def slopes(fisher: Fisher, part: slice) -> tuple[Array, Array]:
+            return (
+                fisher.apply(moved[part]) + from_phases(fisher, turned[part]),
+                to_phases(fisher, moved[part]) + fisher.phase_information * turned[part],
+            )
+
+        return self.gathered(slopes)
 
     def solve(self, rhs: Array, ridge: Array | float, reduction: float, steps: int) -> Array:
         """Solve with the information, the prior's and a ridge.
 
-        A gain gets the prior of a coefficient too, which keeps its step bounded in a fade.
+        A gain or a phase gets the prior of a coefficient too, which bounds its step in a fade.
         """
         load = ops.cast(ops.ones_like(self.diagonal) + ridge, self.diagonal.dtype)
-
-        def apply(change: Array) -> Array:
-            moved = self.tangent(change)
-            return self.gathered(lambda fisher, part: fisher.apply(moved[part])) + load * change
-
         scale = 1 / (self.diagonal + load)
         found, _ = conjugate_gradients(
-            apply,
+            lambda change: self.apply(change) + load * change,
             lambda r: scale * r,
             ops.cast(rhs, self.theta.dtype),
             reduction=reduction,
@@ -197,11 +220,24 @@ class _Given(NamedTuple):
 
 
 def _evaluate(
-    model: Model, given: _Given, coefficients: Array, gains: Array, earlier: Site | None = None
+    model: Model,
+    given: _Given,
+    coefficients: Array,
+    gains: Array,
+    phases: Array | None,
+    earlier: Site | None = None,
 ) -> BandPoint:
     theta = with_gains(model, given.prior.synthesize(model, coefficients), gains)
-    point = on_each(model, partial(evaluate, model), given.data, theta, earlier)
-    return BandPoint(coefficients, gains, point, point.cost.sum(-1) + ops.energy(coefficients))
+    if phases is None:
+        point, slope = on_each(model, partial(evaluate, model), given.data, theta, earlier), None
+    else:
+        each = ops.broadcast_to(phases[:, None], given.data.noise_energy.shape)
+        point, slopes = on_each(
+            model, partial(evaluate_turned, model), given.data, theta, earlier, each
+        )
+        slope = slopes.sum(1)
+    cost = point.cost.sum(-1) + ops.energy(coefficients)
+    return BandPoint(coefficients, gains, point, cost, phases, slope)
 
 
 def _try_step(model: Model, given: _Given, here: BandPoint, damping: Array) -> Trial[BandPoint]:
@@ -210,10 +246,15 @@ def _try_step(model: Model, given: _Given, here: BandPoint, damping: Array) -> T
     slope = information.pull_back(ops.cast(here.point.gradient, information.theta.dtype))
     slope = ops.cast(slope, here.gains.dtype)
     slope[:, :n] -= here.coefficients  # The prior's part.
+    if here.phase_slope is not None:
+        slope = tl.concatenate([slope, ops.to_complex(here.phase_slope)], axis=-1)
     ridge = damping[:, None] * information.diagonal
     step = information.solve(slope, ridge, _EFFORT.residual, _EFFORT.inner_max)
-    gains = here.gains * tl.exp(step[:, n:].reshape(here.gains.shape))
-    end = _evaluate(model, given, here.coefficients + step[:, :n], gains, here.point.site)
+    gains = here.gains * tl.exp(step[:, information.of_gains].reshape(here.gains.shape))
+    phases = (
+        None if here.phases is None else here.phases + step[:, information.of_gains.stop :].real
+    )
+    end = _evaluate(model, given, here.coefficients + step[:, :n], gains, phases, here.point.site)
     promised = promised_drop(step, slope, ridge)
     negligible = promised < _EFFORT.tol * model.n_unknowns * information.F
     # Such a step can still go far along the scales, where the model bends, and so raise the cost.
@@ -228,9 +269,11 @@ def _draw_error(information: Information) -> tuple[Array, Array]:
     """
     model, prior, B, F = information.model, information.prior, information.B, information.F
 
-    def of_subcarriers(fisher: Fisher, part: slice) -> Array:
-        rng = generator(part.start % F, "sampled errors")
-        return noise_score(fisher, rng, min(F, part.stop - part.start))
+    def of_subcarriers(fisher: Fisher, part: slice) -> tuple[Array, ...]:
+        rng, count = generator(part.start % F, "sampled errors"), min(F, part.stop - part.start)
+        if information.has_phases:
+            return noise_scores(fisher, rng, count)
+        return (noise_score(fisher, rng, count),)
 
     # The prior's noise is drawn along the band, since the coefficients differ between batches.
     rng, like = generator(0, "probe"), information.theta
@@ -239,6 +282,11 @@ def _draw_error(information: Information) -> tuple[Array, Array]:
     of_coefficients = prior.analyze(model, white) / (lengths + ops.tiny(lengths))
     of_gains = ops.broadcast_to(random_like(rng, (F * model.L,), like), (B, F * model.L))
     of_prior = tl.concatenate([of_coefficients, of_gains], axis=-1)
+    if information.has_phases:
+        real = ops.to_complex(
+            ops.broadcast_to(random_like(rng, (model.K,), like).real, (B, model.K))
+        )
+        of_prior = tl.concatenate([of_prior, real], axis=-1)
 
     of_data = information.gathered(of_subcarriers)
     draw = information.solve(of_data + of_prior, 0.0, _SAMPLE_RESIDUAL, _SAMPLE_STEPS)
@@ -252,15 +300,23 @@ class Joint(NamedTuple):
     error: Array  # (B, F, size) one seeded draw of the parameters' error
     unknowns: Array  # (B,) the degrees of freedom that the fit took up
     n_iter: Array
+    turn: Array  # (B, K) exp(j phase) that the data still held
 
 
-def fit_jointly(model: Model, band: Band, data: Data, smooth: Array) -> Joint:
-    """Learn the profiles from aligned (B, F, size) fits, hold them, and fit the band under them."""
+def fit_jointly(model: Model, band: Band, data: Data, smooth: Array, has_phases: bool) -> Joint:
+    """Learn the profiles from aligned (B, F, size) fits, hold them, and fit the band under them.
+
+    The model has no phases. If the band has, the data are already nearly free of them.
+    """
     prior, coefficients = _learn_prior(model, band, smooth)
     gains = on_each(model, partial(best_gains, model), data, prior.synthesize(model, coefficients))
     given = _Given(data, prior)
-    start = start_descent(_evaluate(model, given, coefficients, gains))
+    none = ops.zeros_like(data.noise_energy[:, 0])
+    start = start_descent(
+        _evaluate(model, given, coefficients, gains, none if has_phases else None)
+    )
     run = descend(partial(_try_step, model), given, start, n_iter_max=_EFFORT.steps)
     end = run.state.point
     error, unknowns = tree_map(ops.to_double, _draw_error(Information(model, prior, end)))
-    return Joint(end.point, error, unknowns, run.n_iter)
+    turn = tl.exp(1j * (none if end.phases is None else end.phases))
+    return Joint(end.point, error, unknowns, run.n_iter, turn)

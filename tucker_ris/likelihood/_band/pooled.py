@@ -8,9 +8,9 @@ from scipy.special import chdtri
 
 from ...backend import Array, from_host, ops, to_numpy
 from ...inference import Band
-from ...tenalg import expand, unit_modulus
+from ...tenalg import choose, expand, repeated, unit_modulus
 from .. import _thresholds as t
-from .._model.blocks import Terms
+from .._model.blocks import Pair, Terms
 from .._model.model import Data, Model
 from .._verdict.residual import residual_at, total
 from .singles import Single, nearest
@@ -20,6 +20,8 @@ from .subcarriers import at, by_link, merged, on_each
 # unwrap to a random walk, of which a straight line explains 0.6 in the mean,
 _STEADY = 0.9
 _FEWEST = 4  # or far more, with fewer subcarriers than this.
+_DOMINANT = 0.5  # Of a side's energy, in the mean over the band.
+_FAINT = 0.1  # What a guess leaves of a component. From zero it could not grow again.
 
 
 class _Slopes(NamedTuple):
@@ -119,3 +121,24 @@ def common_phases(model: Model, data: Data, fits: Single) -> tuple[Array, Array]
     turn = unit_modulus(ops.where_finite(fits.turn * (share * own.conj())[..., None]).sum(1))
     theta = model.turned(merged(fits.theta), merged(ops.where_finite(own)))
     return turn, by_link(theta, len(own))
+
+
+def offset_in_disguise(model: Model, fits: Single) -> tuple[Array, Array]:
+    """Return where one component holds most of a side's energy, and a guess with it as the offset.
+
+    Phases that undo a column of S turn an offset into that component, and the weaker rest passes
+    for noise. The elements of a surface are alike, so such a fit is suspect.
+    """
+    suspect, pairs = ops.zeros_like(fits.good[:, 0]), []
+    for whole, side in zip(model.unpack(merged(fits.theta)), model.sides, strict=True):
+        energy = by_link(ops.abs2(whole.columns()).sum(1).sum(1), len(suspect))  # (B, F, R)
+        share = energy / (energy.sum(-1)[..., None] + ops.tiny(energy))
+        share = tl.where(fits.good[..., None], share, 0.0).sum(1)[:, : side.rank]
+        dominates = share > _DOMINANT * fits.good.sum(-1)[:, None]
+        suspect = suspect | dominates.any(-1)
+        chosen = repeated(dominates, fits.good.shape[1])[:, None]
+        (H, G), _ = whole.split(side.rank)
+        D = (H * chosen) @ G.swapaxes(1, 2)
+        swapped = Pair(H, tl.where(chosen, _FAINT * G, G)).with_offset(D)
+        pairs.append(choose(chosen.any(-1)[:, 0], swapped, whole))
+    return suspect, by_link(model.pack(*pairs), len(suspect))

@@ -1,14 +1,4 @@
-"""The order of a band's fit.
-
-1. A few strong subcarriers, the *probes*, get the whole search. It chooses the terms and finds
-   corrupt blocks.
-2. Every other subcarrier gets one start, or on a hard problem its neighbour's fit. Those that
-   are left get a short search. A term that only the whole band shows is added, and the blocks'
-   phases are pooled and removed.
-3. The band is fitted under its delay profiles. That fit stays if it predicts the data better than
-   the single fits do, by Akaike's criterion. Otherwise each subcarrier gets the whole search.
-4. The rule of ``verdict.py`` judges the result.
-"""
+"""The order of a band's fit, as the package's docstring tells it."""
 
 import math
 from functools import partial
@@ -19,7 +9,7 @@ import tensorly as tl
 from ..._status import Status
 from ...backend import Array, ops
 from ...inference import VOTES, Band, gravest
-from ...tenalg import apply_where, expand
+from ...tenalg import apply_where, choose, expand
 from .. import _thresholds as t
 from .._model.blocks import Terms
 from .._model.cost import evaluate
@@ -32,7 +22,7 @@ from .._search.terms import by_terms
 from .._verdict.diagnosis import Verdict
 from .gauge import align
 from .joint import fit_jointly
-from .pooled import Lacking, common_phases, find_lacking, phases_are_delays
+from .pooled import Lacking, common_phases, find_lacking, offset_in_disguise, phases_are_delays
 from .probes import Probes, is_believed, probe
 from .singles import Single, filled, fit_singly, refitted
 from .subcarriers import by_link, laid_out, median, merged, on_each, with_gains
@@ -56,6 +46,8 @@ class BandFit(NamedTuple):
     status: Array
     n_iter: Array
     n_starts: Array
+    turn: Array  # (B, K) exp(j phase) that it found in the data that it was given
+    akaike: Array  # (B,) its cost, and two nats for each unknown
 
 
 class BandSolution(NamedTuple):
@@ -77,11 +69,22 @@ class _Steadied(NamedTuple):
     delays: Array  # (B,) whether they turned along the band, as timing offsets make them
 
 
+class _Finished(NamedTuple):
+    fit: BandFit
+    verdict: Verdict  # Of each subcarrier.
+    error_bar: Array
+    delays: Array  # As in _Steadied.
+
+
 def _without_turn(data: Data, turn: Array) -> Data:
     """Remove (B, K) phases. The spare columns hold noise, which has none."""
     if bool((turn == 1).all()):
         return data
     return data._replace(slices=data.slices * turn.conj().reshape(len(turn), 1, 1, 1, 1, -1))
+
+
+def _no_turn(data: Data) -> Array:
+    return ops.ones(data.noise_energy[:, 0].shape, data.slices)
 
 
 def _without_blocks(data: Data, blocks: Array) -> Data:
@@ -131,59 +134,81 @@ class _Steps:
         short_delays = find_lacking(steady, self.band, data, fits).delays
         return _Steadied(fits.laid_out(self.widest, model), turn, short_delays | long_delays)
 
-    def _jointly(self, model: Model, data: Data, fits: Single) -> tuple[BandFit, Array]:
+    def _jointly(
+        self, model: Model, has_phases: bool, data: Data, fits: Single
+    ) -> tuple[BandFit, Array]:
         """Return the fit under the delay profiles, and whether it is better than the singles."""
         typical = median(fits.explained)
         trust = ops.at_most(_TRUSTED * fits.explained / (typical + ops.tiny(typical)), 1.0)
         trust = tl.where(fits.good, trust, 0.0)
         smooth = align(model, self.band, filled(self.band, fits), trust).filled
-        joint = fit_jointly(model, self.band, data, smooth)
+        joint = fit_jointly(model, self.band, data, smooth, has_phases)
+        data = _without_turn(data, joint.turn)
         verdict = on_each(model, partial(diagnose_subcarrier, model), data, joint.point)
 
         # Akaike's criterion: each unknown that is saved is worth two nats.
         lost = tl.where(fits.good, joint.point.cost - fits.cost, 0.0).sum(-1)
         saved = (model.n_unknowns - joint.unknowns / self.band.size) * fits.good.sum(-1)
         few_fail = failures(verdict).sum(-1) <= t.MOST_FAILED_SUBCARRIERS * self.band.size
+        akaike = joint.point.cost.sum(-1) + 2 * joint.unknowns
         theta, no_starts = joint.point.site.theta, ops.zeros_like(joint.n_iter)
-        found = BandFit(theta, joint.error, band_status(verdict), joint.n_iter, no_starts)
+        found = BandFit(
+            theta, joint.error, band_status(verdict), joint.n_iter, no_starts, joint.turn, akaike
+        )
         return found, (lost < 2 * saved) & few_fail
 
-    def _each_alone(self, model: Model, data: Data) -> BandFit:
+    def _each_alone(self, model: Model, has_phases: bool, data: Data) -> BandFit:
         """Give every subcarrier the whole search, and only align their scales."""
         search = self.search._replace(model=model, optional=Terms())
 
-        def solve(data: Data) -> tuple[Array, Verdict, Array, Array]:
+        def solve(data: Data) -> tuple[Array, Verdict, Array, Array, Array]:
             _, fit = find_optimum(search, data)
             theta = ops.where_finite(fit.optimum.site.theta)
-            return theta, fit.verdict, fit.optimum.n_iter, fit.n_starts
+            return theta, fit.verdict, fit.optimum.n_iter, fit.n_starts, fit.optimum.cost
 
         def draw_error(data: Data, theta: Array) -> Array:
-            errors, _ = sampled_errors(model, evaluate(model, data, theta, last=True).site, 1)
-            return errors[:, 0]
+            site = evaluate(model, data, theta, last=True).site
+            error = sampled_errors(model, site, 1)[0][:, 0]
+            if not has_phases:
+                return error
+            # With the same noise, its own phases would add this. Pooled ones have less error.
+            free = model.with_terms(model.terms._replace(phases=True))
+            return error + (sampled_errors(free, site, 1)[0][:, 0] - error) / self.band.size**0.5
 
-        theta, verdict, n_iter, n_starts = on_each(model, solve, data)
+        theta, verdict, n_iter, n_starts, cost = on_each(model, solve, data)
         trust = ops.cast(verdict.has(Status.CONVERGED), data.stated.dtype)
         aligned = align(model, self.band, theta, trust)
         theta = with_gains(model, aligned.theta, aligned.gains)
         error = on_each(model, draw_error, data, theta)
-        return BandFit(theta, error, band_status(verdict), n_iter.sum(-1), n_starts.sum(-1))
+        akaike = (cost + 2 * model.n_unknowns).sum(-1)
+        counts = n_iter.sum(-1), n_starts.sum(-1)
+        return BandFit(theta, error, band_status(verdict), *counts, _no_turn(data), akaike)
 
     def whole_band(
         self, model: Model, data: Data, fits: Single, probes_status: Array
     ) -> tuple[BandFit, Verdict, Array]:
-        """Fit a band whose phases were removed. Return the fit, its verdicts and its error bar."""
+        """Fit a band whose pooled phases were removed. Return the fit, its verdicts and its bar."""
+        has_phases, model = (
+            bool(model.terms.phases),
+            model.with_terms(model.terms._replace(phases=False)),
+        )
         fits = fits.laid_out(model, self.widest)
         has_fits, zero = fits.good.any(-1), ops.zeros_like(probes_status)
         # A band with no good fit has failed, for the probes' reason if they have one.
         cause = gravest({Status.POOR_FIT: probes_status == int(Status.CONVERGED)}, probes_status)
-        found = BandFit(fits.theta, fits.theta, cause, zero, zero)
+        worst = ops.full(zero.shape, math.inf, fits.cost)
+        found = BandFit(fits.theta, fits.theta, cause, zero, zero, _no_turn(data), worst)
 
         can_gain = (fits.good & ~fits.exact).any(-1) & (self.band.size > 1)
-        jointly, unchanged = partial(self._jointly, model), (found, ops.zeros_like(has_fits))
+        jointly, unchanged = (
+            partial(self._jointly, model, has_phases),
+            (found, ops.zeros_like(has_fits)),
+        )
         found, is_joint = apply_where(can_gain, jointly, data, fits, otherwise=unchanged)
-        each_alone = partial(self._each_alone, model)
+        each_alone = partial(self._each_alone, model, has_phases)
         found = apply_where(has_fits & ~is_joint, each_alone, data, otherwise=found)
 
+        data = _without_turn(data, found.turn)
         verdict, bar = judge_band(model, data, found.theta, found.error)
         confirmed = is_believed(probes_status) | (fits.from_own_start.sum(-1) >= VOTES)
         doubts = {
@@ -191,14 +216,36 @@ class _Steps:
             Status.UNDETERMINED: has_fits & ~(bar < t.LARGEST_ERROR_BAR),
             Status.UNVERIFIABLE: is_joint & ~confirmed,
         }
-        found = BandFit(
+        found = found._replace(
             theta=laid_out(found.theta, self.widest, model),
             error=laid_out(found.error, self.widest, model),
             status=gravest(doubts, found.status),
             n_iter=found.n_iter + fits.n_iter.sum(-1),
-            n_starts=found.n_starts,
         )
         return found, verdict, tl.where(has_fits, bar, math.inf)
+
+    def _finished(self, model: Model, data: Data, fits: Single, probes_status: Array) -> _Finished:
+        fits, turn, delays = self.with_common_phases(model, data, fits)
+        found, verdict, bar = self.whole_band(model, _without_turn(data, turn), fits, probes_status)
+        return _Finished(found._replace(turn=found.turn * turn), verdict, bar, delays)
+
+    def finish(self, model: Model, data: Data, fits: Single, probes_status: Array) -> _Finished:
+        """Go from the single fits to the band's. If they are suspect, go from their rivals too."""
+        found = self._finished(model, data, fits, probes_status)
+        if not (model.terms.offset and model.terms.phases):
+            return found
+
+        def or_rival(
+            data: Data, fits: Single, guess: Array, status: Array, own: _Finished
+        ) -> _Finished:
+            fits = refitted(self.search, model, data, fits, guess, fits.good)
+            rival = self._finished(model, data, fits.laid_out(self.widest, model), status)
+            return choose(rival.fit.akaike < own.fit.akaike, rival, own)
+
+        free = fits.laid_out(model, self.widest)
+        suspect, guess = offset_in_disguise(model, free)
+        given = data, free, guess, probes_status, found
+        return apply_where(suspect, or_rival, *given, otherwise=found)
 
 
 def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
@@ -215,11 +262,7 @@ def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
 
     gained, unchanged = ~terms.matches(probes.terms), (fits, lacking)
     fits, lacking = apply_where(gained, with_more_terms, terms, data, fits, otherwise=unchanged)
-    fits, turn, delays = by_terms(base, terms, steps.with_common_phases, data, fits)
-    data = _without_turn(data, turn)
-
-    steady = terms._replace(phases=ops.zeros_like(terms.phases))
-    found, verdict, bar = by_terms(base, steady, steps.whole_band, data, fits, probes.status)
+    found, verdict, bar, delays = by_terms(base, terms, steps.finish, data, fits, probes.status)
     flaw = by_terms(base, terms, _flaw, found.status)
     # A term that was asked for and not allowed would show as gains and delays too.
     has_all = terms.matches(terms.union(asked))
@@ -234,10 +277,12 @@ def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
     }
     status = gravest(findings, tl.where(flaw == int(Status.CONVERGED), found.status, flaw))
 
-    first, phases = from_first_block(turn * probes.turn, data.used[:, 0])
+    first, phases = from_first_block(found.turn * probes.turn, data.used[:, 0])
     gains = ops.broadcast_to(expand(first, 2), verdict.nu.shape)
     theta, error = (with_gains(widest, x, gains) for x in (found.theta, found.error))
-    found = BandFit(theta, error, status, found.n_iter, found.n_starts + probes.n_starts)
+    found = found._replace(
+        theta=theta, error=error, status=status, n_starts=found.n_starts + probes.n_starts
+    )
     return BandSolution(found, verdict, bar, terms, phases, probes.corrupt)
 
 
