@@ -45,6 +45,7 @@ from .result import Estimate, link_errors, summary
 from .routes import SHORT_TRAINING, choose_route
 from .short_training import short_halves
 from .sounding import calibrate
+from .tracking.follow import track
 
 __all__ = [
     "ALIGNMENTS",
@@ -70,4 +71,5 @@ __all__ = [
     "short_halves",
     "split_cascade",
     "summary",
+    "track",
 ]

@@ -232,7 +232,7 @@ def test_wrong_formats(tmp_path, capsys):
     (tmp_path / "text.mat").write_text("# Created by Octave\n" * 20)
     fails(capsys, tmp_path / "text.mat", "neither .* -v7")
     fails(capsys, tmp_path / "absent.mat", "No such file")
-    fails(capsys, write(tmp_path, "npz", variables() | {"tucker_ris_format_version": 5}), "Upgrade")
+    fails(capsys, write(tmp_path, "npz", variables() | {"tucker_ris_format_version": 6}), "Upgrade")
 
 
 @pytest.mark.parametrize("name", ["wang_isac_channel.mat", "tfocs_v73.mat", "cdl_c_nlos.npz"])
