@@ -84,7 +84,9 @@ def design_for_aims(
     below that link's ``floor``, where the search would only fit the errors of the channel.
     """
     named = _named_receivers(aims, cascade, to_power, floor)
-    mean = (squared_norm(named.elements, 4) + squared_norm(named.direct, 3)) / named.direct.shape[1]
+    varied = named if alphabet is None else named.about(alphabet.centre, alphabet.radius)
+    total = squared_norm(varied.elements, 4) + squared_norm(varied.direct, 3)
+    mean = total / named.direct.shape[1]  # Under random settings.
     snr, ones = 1 / tl.where(mean > 0, mean, 1.0), ops.ones((1,), floor)
     found = design([Contrast(len(aims.serve))], (named,), (snr,), alphabet, ones, seed)
     B, F, _, S = cascade.direct.shape

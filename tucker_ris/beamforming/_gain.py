@@ -55,10 +55,11 @@ def _excess_of_coupling(fit: Fit, forecast: Forecast, relative: Array) -> Array:
     c, N = normalize(forecast.elements, 2)[0], relative.shape[1]
     lags = {1, (fit.surface_shape or squarest(N))[1]} - {N}  # To the next column, and row.
     power = ops.zeros_like(forecast.to_power)
-    for lag in lags:
-        products = relative[:, lag:] * relative[:, :-lag]
+    for lag in lags:  # Neighbours that were switched together have their term in the fit.
+        products = relative[:, lag:] * relative[:, :-lag] * (fit.groups[lag:] != fit.groups[:-lag])
         power = power + ops.energy((products[:, None] @ c[:, lag:])[:, 0]) / len(lags)
-    return ops.at_least(power / (squared_norm(c, 2) + ops.tiny(c)), 1.0)
+    together = ops.cast(fit.groups == ops.arange(N, c)[:, None], c.dtype)
+    return ops.at_least(power / (squared_norm(together @ c, 2) + ops.tiny(c)), 1.0)
 
 
 def promise(

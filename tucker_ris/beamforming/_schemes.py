@@ -181,8 +181,8 @@ class Contrast:
 
     width = 0
 
-    def __init__(self, n_served: int) -> None:
-        self.n_served = n_served
+    def __init__(self, n_served: int, floor: float = _DEEPEST_NULL) -> None:
+        self.n_served, self.floor = n_served, floor
 
     def _ratio(self, powers: Array) -> tuple[Array, Array]:
         """Return the ratio, and the derivative of its logarithm by those of the powers."""
@@ -196,10 +196,10 @@ class Contrast:
         return tl.exp(margin), tl.concatenate(slopes, axis=-1)
 
     def rate(self, A: Array, z: Array, weights: Array) -> Array:
-        return ops.log1p(self._ratio(squared_norm(A, 2) + _DEEPEST_NULL)[0])
+        return ops.log1p(self._ratio(squared_norm(A, 2) + self.floor)[0])
 
     def slope(self, A: Array, z: Array, weights: Array) -> Slope:
-        powers = squared_norm(A, 2) + _DEEPEST_NULL
+        powers = squared_norm(A, 2) + self.floor
         ratio, by_level = self._ratio(powers)
         by_power = by_level / powers * (ratio / (1 + ratio))[..., None]
         return Slope(ops.log1p(ratio), A * expand(by_power, 2), z, z)

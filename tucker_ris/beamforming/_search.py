@@ -23,6 +23,8 @@ _HEATS_WITH_POWERS = ((32, 12), (8, 25), (2, 60), (1, 2000))
 _GRID_HEATS = ((32, 1), (8, 100))  # Likewise, in sweeps over the elements.
 # One element can spoil a null, so sweeps end early. Four times the starts gain 0.3 to 2 dB.
 _GRID_HEATS_WITH_NULLS = ((128, 2), (16, 100))
+_SHALLOW_NULL = 0.3  # Of the mean power. A tenth of it left the served receiver up to 0.7 dB less.
+_SHALLOW_SWEEPS = 3
 _AIMING_STEPS = 8  # For the phases, while the powers stay as they were drawn.
 _MUTED = 0.03  # The amplitude of a stream that a start leaves out. At zero it could not return.
 _POWER_STEPS = 200  # For a scheme's own parameters, on a fixed surface.
@@ -35,13 +37,21 @@ class BestSetting(NamedTuple):
     n_iter: Array
 
 
-def _grid_heats(objective: Objective) -> tuple[tuple[int, int], ...]:
-    has_nulls = any(isinstance(x, Contrast) and x.n_served < objective.F for x in objective.schemes)
-    return _GRID_HEATS_WITH_NULLS if has_nulls else _GRID_HEATS
+def _eased(objective: Objective) -> Objective | None:
+    """Return the objective with shallow nulls, or None if it has no nulls.
+
+    A deep null is a narrow valley, in which a search stops wherever it falls in. So the search
+    first finds the best shallow one, and deepens that.
+    """
+    scheme = objective.schemes[0]
+    if not isinstance(scheme, Contrast) or scheme.n_served == objective.F:
+        return None
+    return objective._replace(schemes=[Contrast(scheme.n_served, _SHALLOW_NULL)])
 
 
 def most_starts(objective: Objective) -> int:
-    return max(_HEATS_WITH_POWERS[0][0], _grid_heats(objective)[0][0])
+    grid_heats = _GRID_HEATS if _eased(objective) is None else _GRID_HEATS_WITH_NULLS
+    return max(_HEATS_WITH_POWERS[0][0], grid_heats[0][0])
 
 
 def _best(tree: Tree, rate: Array, count: int) -> Tree:
@@ -86,9 +96,14 @@ def best_phases(objective: Objective, problems: BeamProblems, seed: int) -> Best
     """Race the starts in heats."""
     heats = _HEATS_WITH_POWERS if objective.width else _HEATS
     n_iter = ops.zeros((len(problems.weights),), problems.weights, "int64")
-    state = begin(objective.evaluate, problems, _starts(objective, problems, heats[0][0], seed))
+    first = _eased(objective) or objective
+    state = begin(first.evaluate, problems, _starts(first, problems, heats[0][0], seed))
     for count, steps in heats:
-        run = ascend(objective.evaluate, problems, _best(state, state.point.rate, count), steps)
+        run = ascend(first.evaluate, problems, _best(state, state.point.rate, count), steps)
+        state, n_iter = run.state, n_iter + run.n_iter
+    if first is not objective:
+        state = begin(objective.evaluate, problems, state.point.x)
+        run = ascend(objective.evaluate, problems, state, heats[-1][1])
         state, n_iter = run.state, n_iter + run.n_iter
     return BestSetting(state.point.x, run.stopped, n_iter)
 
@@ -133,13 +148,20 @@ def best_setting(
     The first way is plain rounding, so the result is never worse than that. The others turn the
     whole surface first, which costs nothing without a direct path, and add ever more dither.
     """
-    heats, objective = _grid_heats(objective), objective._replace(alphabet=alphabet)
+    objective = objective._replace(alphabet=alphabet)
+    eased = _eased(objective)
+    heats = _GRID_HEATS if eased is None else _GRID_HEATS_WITH_NULLS
     count, N = heats[0][0], objective.N
     rng, order = np.random.default_rng([seed, alphabet.key]), np.arange(count)[:, None] / count
     shifts = rng.uniform(-1, 1, (count, 1)) * (order > 0) + order**2 * rng.normal(size=(count, N))
     x = continuous.x + ops.zeros((count, 1), continuous.x)
     x[..., :N] = alphabet.nearest(x[..., :N] + from_host(shifts * alphabet.spacing / 2, x))
-    point, n_iter = _best_powers(objective, problems, x), continuous.n_iter
+    n_iter = continuous.n_iter
+    if eased is not None:
+        point, step = eased.evaluate(problems, x), partial(_sweep, eased, alphabet.moves)
+        run = iterate(step, problems, point, like=point.rate, n_iter_max=_SHALLOW_SWEEPS)
+        x, n_iter = run.state.x, n_iter + run.n_iter
+    point = _best_powers(objective, problems, x)
     for count, sweeps in heats:
         point = _best(point, point.rate, count)
         step = partial(_sweep, objective, alphabet.moves)
