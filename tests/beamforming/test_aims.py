@@ -102,6 +102,33 @@ def test_phases_make_two_nulls_without_noise(backend):
     assert abs(cascade @ host(beams.ris) + 2).max() < 0.01
 
 
+def test_a_deep_null_costs_the_served_receiver_little():
+    """With free phases, two nulls take four of a hundred degrees of freedom."""
+    rng = np.random.default_rng(8)
+    cascade, S = cn(rng, 3, 100), np.exp(2j * np.pi * rng.random((130, 100)))
+    fit = tr.estimate_one_way((cascade @ S.T)[:, None, None], S)
+    alone, beams = (tr.beamform_one_way(fit, serve=[0], avoid=x) for x in (None, [1, 2]))
+    assert beams.gain_db[0] > alone.gain_db[0] - 0.3
+    assert beams.gain_db[1:].max() < -50
+
+
+def test_learnt_states_give_a_setting_in_their_numbers(backend):
+    rng, responses = np.random.default_rng(9), np.array([1, 0.7j, -0.9j, -0.6 + 0.1j])
+    cascade, S = cn(rng, 2, 6), rng.integers(4, size=(150, 6))
+    S[:, 4] = 3  # This element is never switched.
+    Y = cascade @ responses[S].T + 1 + 0.01 * cn(rng, 2, 150)
+    fit = quietly(tr.estimate_one_way, device(Y[:, None, None]), device(S), learn_states=True)
+    every = np.array([x for x in itertools.product(range(4), repeat=6) if x[4] == 3])
+    powers = abs(cascade @ responses[every].T + 1) ** 2
+    each, both = tr.beamform_one_way(fit), tr.beamform_one_way(fit, serve=[0, 1])
+    assert host(each.ris).tolist() == every[powers.argmax(1)].tolist()
+    assert host(both.ris).tolist() == every[powers.min(0).argmax()].tolist()
+    assert abs(host(each.gain_db) - db(powers.max(1) / (abs(Y) ** 2).mean(1))).max() < 0.1
+    assert_close(tr.achievable_rate(fit, each)["uplink"], each.rate)
+    with pytest.raises(ValueError, match="learnt what its states reflect"):
+        tr.beamform_one_way(fit, bits=2)
+
+
 def test_leading_axes_are_separate_benches():
     links = Receivers(4, batch=(2, 3), F=4, antennas=(1, 2))
     fit, aims = links.fit(), {"serve": np.array([1]), "avoid": -1}

@@ -32,6 +32,8 @@ def _one_way_rate(
         ops.to_complex(check_array(f"beams.{name}", getattr(beams, name), like=like))
         for name in ("ris", "precoder")
     )
+    if isinstance(source, OneWayEstimate):
+        s = ops.to_complex(source.responses(beams.ris))
     if (F.shape[-2], s.shape[-1]) != tuple(cascade.shape[-2:]):
         raise ValueError(
             f"The beams are for S = {F.shape[-2]} and N = {s.shape[-1]}, but the {direction} has "

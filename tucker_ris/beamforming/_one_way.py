@@ -42,6 +42,13 @@ def has_named_states(fit: Fit) -> bool:
 
 def _alphabet(fit: Fit, states: Any, bits: int | None) -> Alphabet | None:
     given = admit_alphabet(admit_beam_options(bits=bits).bits, states, fit.cascade)
+    if fit.states is not None:
+        if given is not None:
+            raise ValueError(
+                "The fit has learnt what its states reflect, and cannot predict others. Leave out "
+                "states and bits."
+            )
+        return StateTable(ops.to_double(fit.states))
     if fit.levels is None or len(fit.levels) < 2:
         return given
     if given is None or (bits == 1 and len(fit.levels) == 2):
@@ -118,13 +125,21 @@ def _in_groups(fit: Fit, cascade: Cascade) -> tuple[Cascade, Array, Array]:
     groups = np.arange(N) if fit.blind is None else to_numpy(fit.groups)
     held, leaders = groups < 0, np.unique(np.maximum(groups, 0))
     members = from_host((leaders[:, None] == groups) + 0j, cascade.direct)
-    first = from_host(to_numpy(fit.first_pattern) * held + 0j, cascade.direct)
+    first = from_host(to_numpy(fit.responses(fit.first_pattern)) * held + 0j, cascade.direct)
     elements = (members @ cascade.elements.reshape(len(cascade.direct), N, -1)).reshape(
         len(cascade.direct), -1, *cascade.direct.shape[1:]
     )
     direct = cascade.through(ops.broadcast_to(first, (len(elements), 1, N)))[:, 0]
     group = from_host(leaders.searchsorted(groups), direct)
     return Cascade(elements, direct), group, from_host(held, direct)
+
+
+def _as_coded(fit: Fit, responses: Array) -> Array:
+    """Turn learnt states' responses back into the numbers that the patterns gave those states."""
+    if fit.states is None or fit.levels is None:
+        return responses
+    numbers: Array = fit.levels
+    return numbers[tl.argmax(-abs(responses[..., None] - ops.to_double(fit.states)), -1)]
 
 
 def _predict(cascade: Cascade, s: Array, precoder: Array, watts: Array, noise: Array) -> Prediction:
@@ -146,7 +161,7 @@ def _assumption(fit: Fit, has_power: bool, has_noise: bool) -> str:
     return ", and ".join(words + ["that the fit's residual is the noise"] * (not has_noise))
 
 
-def _status(fit: Fit, s: Array, searched: Array, is_uncertain: Array, aims: Aims | None) -> Array:
+def _status(fit: Fit, ris: Array, searched: Array, is_uncertain: Array, aims: Aims | None) -> Array:
     """Return each setting's status. One for several receivers needs all that were named."""
 
     def of_any(flags: Array) -> Array:
@@ -158,7 +173,7 @@ def _status(fit: Fit, s: Array, searched: Array, is_uncertain: Array, aims: Aims
 
     # Patterns that leave some elements open do no harm to a setting that they determine.
     partial = (fit.status == int(Status.INCOMPLETE_PATTERNS)) & (fit.held_out_error < 1)
-    determined = fit.can_predict(split_batch(s, fit.batch_shape)[..., None, :])[..., 0]
+    determined = fit.can_predict(split_batch(ris, fit.batch_shape)[..., None, :])[..., 0]
     status = searched if aims is None else searched[:: aims.n_receivers]
     for code, flags in (  # The gravest comes last.
         (Status.UNCERTAIN_GAIN, is_uncertain),
@@ -200,7 +215,8 @@ def beamform_one_way(
         As in :func:`beamform`. Use them for values that were not measured, which can be predicted
         only if the patterns gave the elements' responses. Patterns such as 0 and 1 merely name two
         states: two ``states`` are taken for those two, so the setting stays in 0 and 1, and more
-        are refused.
+        are refused. So is either option for a fit that learnt its states, whose setting is in
+        their numbers.
     serve, avoid : sequence of int, optional
         Receivers that saw the same patterns, as indices into the fit's last batch axis. They get
         one setting, which raises the power of the weakest that is served over that of the strongest
@@ -260,15 +276,17 @@ def beamform_one_way(
         found = design_for_aims(aims, cascade, forecast.to_power, floor, alphabet, seed)
         is_served = aims.flags(aims.serve, noise)
 
-    ris = tl.where(held, ops.cast(fit.first_pattern, found.ris.dtype), found.ris[:, group])
-    s = ops.to_complex(ops.to_double(ris))
-    if not (isinstance(alphabet, StateTable) and alphabet.states is fit.levels):
+    ris = _as_coded(fit, found.ris[:, group])
+    ris = tl.where(held, ops.cast(fit.first_pattern, ris.dtype), ris)
+    s = ops.to_complex(fit.responses(ris))
+    takes_levels = isinstance(alphabet, StateTable) and alphabet.states is fit.levels
+    if not takes_levels and fit.states is None:
         ris = ops.to_precision(ris, single=single)
     precoder = at_power(found.precoders[0], watts, fit.cascade)
     prediction = _predict(whole, s, precoder, watts, noise)
     precoder = precoder[:, 0] if getattr(fit, "frequencies", None) is None else precoder
     gain = promise(fit, forecast, s, alphabet, is_served)
-    status = _status(fit, s, found.status, is_served & (gain.error_db > MOST_GAIN_ERROR_DB), aims)
+    status = _status(fit, ris, found.status, is_served & (gain.error_db > MOST_GAIN_ERROR_DB), aims)
     warn_unconverged(status, " See the beams' converged and reason.", Wording.BEAMS)
 
     by_receiver = batch if aims is None else (*outer, count)

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import tensorly as tl
 
 from ..backend import Array, ops
-from ..link import admit_patterns
 from ..tenalg import adjoint, expand, flatten
 from .channel.pattern_basis import PatternBasis, design_of
 
@@ -121,7 +120,7 @@ def forecast_of_samples(fit: Any) -> Forecast:
     # Matrices of rank one and priors have already mended the directions that were barely tried.
     is_least_squares = (shrinkage < 1) & ~fit.rank_one.reshape(B) & (fit.patterns is not None)
     if bool(is_least_squares.any()):
-        design = design_of(admit_patterns(fit.patterns, plain.elements), used)
+        design = design_of(fit.responses(fit.patterns), used)
         found = _by_direction(plain, design, errors.sum(-1) * is_least_squares)
     scale = tl.where(is_least_squares, 1.0, shrinkage)
     elements = found.elements * expand(scale, 2)
