@@ -182,8 +182,8 @@ _REASONS = {
         "the true patterns are a nonlinear function of the stated ones",
         radio="the elements' response is not linear in the stated patterns, as when their "
         "amplitude depends on the phase; state the measured response, or use one-bit patterns",
-        one_way="the patterns fit far better as angles; give each state's complex response, as in "
-        "exp(1j * radians)",
+        one_way="the patterns fit far better as angles, or with other responses of their states; "
+        "give each state's complex response, as in exp(1j * radians); or use learn_states=True",
     ),
     Status.OMITTED_OFFSET: _Reason(
         "the data show an offset, which the model was not allowed",
