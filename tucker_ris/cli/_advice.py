@@ -11,6 +11,7 @@ _PHRASES = {
     r"valid_subcarriers": "--lost-subcarriers",
     r"n_restarts": "--restarts",
     r"max_bytes, or --max-bytes": "--max-bytes",
+    r"method='ml'": "--method ml",
     r"known_H": "--known-h",
     r"; raise n_iter_max": "; try another --seed",
     r"use estimate_from_power": "name them as powers, with --var power_dbm=received",
@@ -21,7 +22,7 @@ _PHRASES = {
 }
 # Arguments that have a flag of the same name. A switch's value, True or False, goes with it.
 _ARGUMENTS = ("surface_shape", "noise_variance", "memory_budget")
-_SWITCHES = ("direct", "block_phase", "block_delay", "block_gain")
+_SWITCHES = ("direct", "block_phase", "block_delay", "block_gain", "motion")
 # Not within a file's name, nor within the quotes around a column's or a variable's.
 _BEFORE, _AFTER = r"(?<![\w'\"/\\=-])", r"(?![\w'\"/\\]|\.\w)"
 

@@ -144,6 +144,7 @@ def _add_flags(parser: ArgumentParser) -> None:
         ("--block-phase", "a phase for each block"),
         ("--block-delay", "a timing offset for each block of a one-way link"),
         ("--block-gain", "a gain for each block of a one-way link"),
+        ("--motion", "a terminal that moves during a closed loop's capture"),
     ):
         link.add_argument(
             flag,
@@ -234,7 +235,9 @@ def _from_power(args: Namespace, capture: PowerCapture) -> PowerEstimate:
 
 
 def _one_way(args: Namespace, reading: dict[str, Any]) -> OneWayEstimate | PowerEstimate:
-    refuse_options(args, "a one-way capture", method="ml", restarts=None, known_H=None)
+    refuse_options(
+        args, "a one-way capture", method="ml", restarts=None, known_H=None, motion="auto"
+    )
     capture = _measurement(args, reading)
     if isinstance(capture, PowerCapture):
         return _from_power(args, capture)
@@ -280,7 +283,7 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
         valid_blocks=_without(args, "lost_blocks", capture.valid_blocks, capture.protocol.n_blocks),
         known_H=known_H,
         progress=not args.quiet,
-        **_terms(args, _TERMS),
+        **_terms(args, (*_TERMS, "motion")),
         **given(args, ["surface_shape"]),
     )
     expected = {}

@@ -9,15 +9,17 @@ option for each (``doubts``). Whatever is left out goes to the user with its rea
 
 1. ``table_reader`` makes a ``table`` of the text, through ``text_rows`` and ``header``. ``cells``
    reads its numbers, and ``columns`` knows what its names say.
-2. ``pattern_columns`` chooses the patterns' columns, ``pattern_text`` splits them into
-   ``symbols``, and ``pattern_arrays`` takes arrays and grids. If the patterns
-   are in a file of their own, ``pairing`` gives each row its pattern.
+2. ``pattern_columns`` chooses the patterns' columns, and ``pattern_text`` splits them into
+   ``symbols``; ``pattern_arrays`` takes arrays and grids. For ``separate_patterns``, ``pairing``
+   gives each row its pattern.
 3. ``row_axes`` finds the columns that step through frequencies or receivers.
 4. ``readings`` chooses the readings' columns, and ``units`` converts them. ``column_axes`` says
    whether several of them are subcarriers, receivers or repeats.
-5. ``leftovers`` shows that each other column is harmless.
+5. ``leftovers`` shows that each other column is harmless, and ``rivals`` that none is a better
+   reading.
 6. ``reader`` puts each reading in its place, by receiver, frequency and block.
 
+``kinds`` tells logs from arrays.
 A ``folder`` has a sweep for each pattern, as ``touchstone`` files or as tables, and
 ``file_numbers`` orders their names. ``pattern_files`` writes patterns, and ``states`` reads an
 element's responses.

@@ -21,6 +21,13 @@ COMPLEX = re.compile(
 WITH_UNIT = re.compile(rf"({NUMBER})\s*([a-zμ°%]*)", re.I)
 _VALUE = re.compile(r"""[\[("'=+\-.!\s]*(\d|[0-9a-f][0-9a-f\s:_]*$)""", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# As 5 180, 5,180,000 or 5,180.5, whose first marks cannot be decimal ones.
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?:([ '])\d{3}(?:\1\d{3})*|([.,])\d{3}(?:\2\d{3})+|([.,])\d{3}(?=[.,]))"
+    r"(?:[.,]\d+)?\s*[a-z]*",
+    re.I,
+)
+_JUDGED = 100  # Cells at the top of a column.
 
 
 class BadCell(Exception):
@@ -58,8 +65,18 @@ def _check_decimal_marks(cells: Sequence[str], may_be_large: bool) -> None:
         raise BadCell(commas[0], "has a comma that could mark decimals or thousands")
 
 
+def ungrouped(cells: Sequence[str]) -> Sequence[str]:
+    """Remove the marks between thousands, if some cell shows that they are no decimal marks."""
+    if not (found := next(filter(None, map(_GROUPED.fullmatch, cells[:_JUDGED])), None)):
+        return cells
+    mark = re.escape(found[1] or found[2] or found[3])
+    grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}({mark}\d{{3}})+(?![\d{mark}]).*")
+    return [x.replace(mark[-1], "") if grouped.fullmatch(x) else x for x in cells]
+
+
 def real_numbers(cells: Sequence[str], units: Sequence[str] = ()) -> NDArray[Any]:
     """Read a column, with NaN for a lost reading. A cell may end in one of the ``units``."""
+    cells = ungrouped(cells)
     # Quantities with a unit are decibels, angles or frequencies, whose commas mark decimals.
     _check_decimal_marks(cells, may_be_large=not units)
     try:
@@ -90,7 +107,7 @@ def complex_numbers(cells: Sequence[str]) -> NDArray[Any]:
         word = re.sub(r"\s*([-+])\s*", r"\1", word) if " " in word else word
         word = word.replace(",", ".").replace("+-", "-").replace("i", "j").replace("jnf", "inf")
         try:
-            if "_" in word:
+            if "_" in word or (word[0] == "(" and "j" not in word):  # Accountants negate so.
                 raise ValueError
             values[at] = complex(word.replace(" j", "j"))
         except ValueError:

@@ -25,7 +25,7 @@ SECOND_ROLES = ("imag", "phase_deg", "phase_rad")
 _ROLES = (*PATTERN_ROLES, "index", "received", *FIRST_ROLES, *SECOND_ROLES, *AXIS_ROLES, "ignore")
 # In place of a column, this stands for how often a row's pattern has come before.
 REPETITION = "repetition"
-_LEAST_CARRIER, _WIDEST_BAND = 1e8, 10  # In Hz, and as the ratio of its ends.
+LEAST_CARRIER, _WIDEST_BAND = 1e8, 10  # In Hz, and as the ratio of its ends.
 _AS_IN_ARRAY_FILES = {"patterns": "pattern", "power_dbm": "power", "frequencies": "frequency"}
 
 
@@ -50,6 +50,7 @@ TIME = _words("t|ts|ms|us|sec|seconds?|utc|day|hour|minute", "time|date|elapsed|
 CONDITION = _words("rh|v?bat", "temp|humid|pressure|°c|celsius|battery")
 SETTING = _words("tx|ptx|att|gain|pol", "atten|transmit|^tx|polari[sz]")
 CHECK = _words("crc|sha|md|mac|uu?id|addr|flags?", "checksum|hash|address|serial|status|parity")
+MEAN = _words("avg|mean|rms|median", "average")
 SUMMARY = _words("max|min|peak|best|prev|last|next|std|var|delta|diff", "previous|maximum|minimum")
 REAL = _words("re|i", "in.?phase|(?:real|(?-i:Re))(?:.?part|(?![a-z]))")
 IMAGINARY = _words("im|q", "quadrature|(?:imag(?:inary)?|(?-i:Im))(?:.?part|(?![a-z]))")
@@ -57,12 +58,12 @@ POWER = _words(
     "rss|prx?|level|[fpnuμm]w|(?-i:[afpnuμmk]?W)$", "power|pwr|rssi|rsrp|dbm|strength|watt|^p$"
 )
 PLAIN_POWER = re.compile(r"((rx|received)[\W_]*)?(power|rssi)[\W_]*(dbm)?\W*", re.I)
-MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", "magnitude|amplitude|logmag")
+MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", r"magnitude|amplitude|logmag|\|")
 S_PARAMETER = re.compile(r"(?<![a-z])s ?(\d+)", re.I)
 PHASE = _words("ph|pha|ang|arg|deg|degrees?|rad|radians?", "phase|angle|°(?!c)")
 NOT_RECEIVED = _words(
     "tx|ptx|set|ref|gen|agc|snr|sinr|std|dc|psu|vdd|vcc|bias",
-    "transmit|noise|^tx|generator|thresh|loss|atten|supply|consum|battery",
+    "transmit|noise|floor|^tx|generator|thresh|loss|atten|supply|consum|battery",
 )
 DECIBELS = re.compile("db|logmag", re.I)
 DEGREES, RADIANS = re.compile("deg|°", re.I), _words("rad|radians?")
@@ -214,7 +215,7 @@ def _are_frequencies(cells: list[str]) -> bool:
         [float(x[1].replace(",", ".")) * HERTZ[(x[2] or "").lower()] for x in found if x]
     )
     is_bits = all(set(cell) <= set("01") for cell in cells)
-    is_band = _LEAST_CARRIER <= values[0] <= values[-1] <= _WIDEST_BAND * values[0]
+    is_band = LEAST_CARRIER <= values[0] <= values[-1] <= _WIDEST_BAND * values[0]
     return bool(is_band and not is_bits and (np.diff(values) >= 0).all())
 
 

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_NUMBER = re.compile(r"([-+]*)(\d+(?:[.,]\d+)?)")
+# A name's numbers as they are usually written; with letters for signs and points, as in m1p5; and
+# as whole ones, as in run1.10.
+_SPELLINGS = (
+    re.compile(r"([-+]*)(\d+(?:[.,]\d+)?)"),
+    re.compile(r"([-+]+|(?<![a-z])(?:m|minus|n|neg|p|plus|pos)|)(\d+(?:[.,p]\d+)?)"),
+    re.compile(r"([-+]*)(\d+)"),
+)
+_EVEN_STEPS = 0.25  # Of the usual step: names may round their numbers, and a gap is a whole step.
 _FILLER = re.compile(r"[\W_]+")
 
 
@@ -19,35 +26,50 @@ class Series(NamedTuple):
     numbers: NDArray[Any]  # (files, places): each number that changes, from the left.
     strays: list[Path]
 
+    def gaps(self) -> NDArray[Any]:
+        """Return the places of the files after which one number steps otherwise than usual."""
+        steps = np.diff(self.numbers[:, 0])
+        usual = np.quantile(steps, 0.5, method="lower")
+        return np.flatnonzero((abs(steps - usual) > _EVEN_STEPS * usual) | (steps == 0))
 
-def _template(path: Path) -> tuple[str, int]:
-    words = _FILLER.sub("", _NUMBER.sub("", path.stem.lower()))
-    return words + path.suffix.lower(), len(_NUMBER.findall(path.stem))
+
+def _template(path: Path, number: re.Pattern[str]) -> tuple[str, int]:
+    words = _FILLER.sub("", number.sub("", path.stem.lower()))
+    return words + path.suffix.lower(), len(number.findall(path.stem.lower()))
 
 
-def _values(files: list[Path]) -> NDArray[Any]:
+def _values(files: list[Path], number: re.Pattern[str]) -> NDArray[Any]:
     """Return the numbers. A hyphen that every name has after a word or a number is no sign."""
     places = []
-    for found in zip(*(_NUMBER.finditer(x.stem) for x in files), strict=True):
+    for found in zip(*(number.finditer(x.stem.lower()) for x in files), strict=True):
         follows_word = all(x.string[: x.start()][-1:].isalnum() for x in found)
         is_joint = follows_word and all(x[1].startswith("-") for x in found)
-        signs = [-1 if "-" in x[1][is_joint:] else 1 for x in found]
-        places.append(np.multiply(signs, [float(x[2].replace(",", ".")) for x in found]))
+        signs = [-1 if re.search("[-mn]", x[1][is_joint:]) else 1 for x in found]
+        if not any(x[1][:1] in ("", "p") for x in found) and found[0][1].isalpha():
+            signs = [1] * len(signs)  # In m1, m2, m3 the letter is a name.
+        places.append(np.multiply(signs, [float(re.sub("[,p]", ".", x[2])) for x in found]))
     return np.reshape(places, (len(places), len(files))).T
 
 
-def series_of(files: list[Path]) -> Series:
-    templates = {x: _template(x) for x in files}
+def _series(files: list[Path], number: re.Pattern[str]) -> Series:
+    templates = {x: _template(x, number) for x in files}
     counts = Counter(templates.values())
     words, count = max(counts, key=lambda x: (counts[x], x[1]))
     members = [x for x in files if templates[x] == (words, count)]
-    numbers = _values(members)
+    numbers = _values(members, number)
     # A system numbers only the copies of a name: Meas, then Meas (2), or Meas (1).
     bare = [x for x in files if templates[x] == (words, count - 1)]
     if len(bare) == 1 and numbers[:, -1].min() in (1, 2):
-        first = np.append(_values(bare)[0], numbers[:, -1].min() - 1)
+        first = np.append(_values(bare, number)[0], numbers[:, -1].min() - 1)
         members, numbers = bare + members, np.vstack([first, numbers])
     numbers = numbers[:, np.ptp(numbers, axis=0) > 0]
     order = np.lexsort(numbers.T[::-1]) if numbers.size else np.arange(len(members))
     ordered = [members[at] for at in order]
     return Series(ordered, numbers[order], sorted(set(files) - set(members)))
+
+
+def series_of(files: list[Path]) -> Series:
+    """Read the names in the first spelling that makes them one even series, or as is usual."""
+    found = [_series(files, number) for number in _SPELLINGS]
+    single = (x for x in found if not x.strays and x.numbers.shape[1] == 1)
+    return next((x for x in single if not len(x.gaps())), found[0])

@@ -16,16 +16,17 @@ from .doubts import Doubt, Meaning
 from .file_numbers import Series, series_of
 from .kinds import TOUCHSTONE
 from .leftovers import listed, plain_reason
-from .pairing import PatternFile, key_values, match
+from .pairing import key_values, match
 from .readings import choose_reading
-from .row_axes import frequencies_of, names_frequency
+from .row_axes import check_thousands, frequencies_of, names_frequency
+from .separate_patterns import PatternFile
 from .table_reader import read_table
 from .touchstone import read_touchstone
 from .units import read_values
 
 _SAME_FREQUENCY = 1e-9  # Relative. Files round a frequency differently in different units.
-_EVEN_STEPS = 0.25  # Of the usual step: names may round their numbers, and a gap is a whole step.
 _LEAST_TIME = 1e5  # Numbers from here on are clocks, whose steps are uneven.
+_FEWEST_BITS = 8  # Shorter strings of digits number the patterns, and do not spell them.
 _LISTED = 5
 
 
@@ -63,9 +64,14 @@ def _by_name(files: list[Path], file: PatternFile) -> Files | None:
         return None
     for key in range(len(table.names)):
         cells = [PureWindowsPath(cell).name.lower() for cell in table.columns[key]]
-        if all(map(str.isdecimal, cells)) and not re.search("file|name", table.names[key], re.I):
+        is_named = re.search("file|name", table.names[key], re.I)
+        if not is_named and all(x.isdecimal() and len(x) < _FEWEST_BITS for x in cells):
             continue
-        for given in ([x.name.lower() for x in files], [x.stem.lower() for x in files]):
+        ways = [[x.name.lower() for x in files], [x.stem.lower() for x in files]]
+        if key not in file.keys:  # A name may end in its pattern.
+            cells = [cell.removeprefix("0x") for cell in cells]
+            ways = [[re.split("[_ -]", x)[-1].removeprefix("0x") for x in ways[1]]]
+        for given in ways:
             rows = match(given, cells)
             if rows is None and set(given) & set(cells) and key in file.keys:
                 raise table.error(f"{table.label(key)} names a file twice.")
@@ -104,10 +110,8 @@ def _irregularity(series: Series) -> str:
         if any((np.diff(x) < 0).any() for x in counters):
             return "the numbers in the names give different orders"
         return ""
-    usual = np.quantile(steps, 0.5, method="lower")
-    is_gap = abs(steps[:, 0] - usual) > _EVEN_STEPS * usual
-    if is_gap.any() and numbers.min() < _LEAST_TIME:
-        before, after = files[is_gap.argmax() :][:2]
+    if len(gaps := series.gaps()) and numbers.min() < _LEAST_TIME:
+        before, after = files[gaps[0] :][:2]
         return f"the numbers have a gap between {before.name} and {after.name}"
     return ""
 
@@ -193,6 +197,8 @@ def _table_sweep(path: Path, names: Mapping[str, str], max_bytes: int) -> Sweep:
         raise Doubt(f"{path} has several traces.", meanings)
     values, form = read_values(table, found)
     frequencies, in_hertz = frequencies_of(table, swept[0]) if swept else (np.zeros(1), False)
+    if swept and not {"frequency", "subcarrier"} & names.keys():
+        check_thousands(table, swept[0], frequencies.min())
     spare = [c for c in everything if c not in found.all + swept[:1]]
     reasons = {c: reasons.get(c) or plain_reason(table, c) or "another quantity" for c in spare}
     left_out = [f"in each file like {path.name}, {x}" for x in table.notes + listed(table, reasons)]

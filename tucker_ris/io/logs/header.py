@@ -12,6 +12,7 @@ _UNIT = re.compile(
     r"[\[(]?(|-+|db[mw]?|[afpnuμmk]?[wvs]|deg(rees?)?|°c?|rad(ians?)?|[kmg]?hz|hex|bits?|lin(ear)?)[\])]?",
     re.I,
 )
+_FEWEST_SETTINGS = 3
 
 
 class Shape:
@@ -53,7 +54,17 @@ def find_header(rows: list[Row], shape: Shape) -> int | None:
         is_again = best is not None and row.cells == rows[best].cells
         if not is_units and not is_again and (shape.merit_as_header(row) or (-1, 0)) >= merit:
             best, merit = at, shape.merit_as_header(row) or merit
-    return best
+    return None if best is not None and _is_setting(rows, best, shape) else best
+
+
+def _is_setting(rows: list[Row], at: int, shape: Shape) -> bool:
+    """Whether a row is one of an instrument's settings, each a name with its value."""
+    end = next((n for n in range(at + 1, len(rows)) if shape.is_data(rows[n])), at + 1)
+    settings = [x for x in rows[:end] if not x.is_comment and not is_value(x.cells[0])]
+    n_values = sum(any(map(is_value, x.cells[1:2])) for x in settings)
+    below = [x for x in settings if x.number > rows[at].number and x.cells != rows[at].cells]
+    has_more = any(not all(map(_UNIT.fullmatch, x.cells)) for x in below)
+    return 0 in shape.columns and has_more and n_values >= _FEWEST_SETTINGS
 
 
 def header_names(rows: list[Row], at: int) -> tuple[list[str], int]:

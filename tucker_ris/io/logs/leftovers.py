@@ -19,6 +19,7 @@ from .row_axes import (
     follows,
     has_few_values,
     is_axis,
+    is_cyclic,
     is_held,
     joined,
     names_frequency,
@@ -111,6 +112,7 @@ class Audit:
         is_place = names_frequency(table, column) or (
             names_receiver(name) and says(words.RECEIVER, name)
         )
+        is_place &= is_held(levels) or is_cyclic(levels)
         is_set = is_held(levels) and not says(words.CONDITION, name)
         # The more a column looks like an axis, the more the data must show in its favour.
         if (is_repeated and not is_counted) or is_place or (is_set and says(words.SETTING, name)):
@@ -131,32 +133,11 @@ class Audit:
         return "the readings show no difference between its values"
 
     def _many_valued(self, column: int) -> str:
-        """Pass a note or another quantity, unless it is more like a reading than the chosen one."""
-        table, name, found = self.table, self.table.names[column], self.found
-        if (numbers := table.quantities(column)) is None:
+        """A column that changes from row to row is no axis. ``rivals`` judges it as a reading."""
+        if self.table.quantities(column) is None:
             return "a note"
-        if says(words.NOT_RECEIVED, name):
-            return "not what was received"
-        known = (words.CONDITION, words.SUMMARY, words.SETTING, words.CHECK)
-        if found.is_stated or found.is_complex or any(says(x, name) for x in known):
-            return "another quantity"
-        is_supply = self.fit.counts_elements(self.level**2)
-        is_better = self.fit.share(self.level) <= UNPREDICTED and not has_few_values(
-            table.levels(column)
-        )
-        is_better = is_better and self.fit.share(numbers) >= PREDICTED
-        if (is_supply or is_better) and not self.fit.counts_elements(numbers):
-            why = "follows the number of elements that are on, as a supply's power does"
-            raise Doubt(
-                f"{table.path}: {found.label(table)} is named like a reading, but "
-                + (why if is_supply else f"the patterns predict only {table.label(column)}")
-                + ".",
-                [
-                    Meaning(f"For {x.label(table)}", x.names(table))
-                    for x in (Columns("power", [column]), found)
-                ],
-            )
-        return "another quantity"
+        is_other = says(words.NOT_RECEIVED, self.table.names[column])
+        return "not what was received" if is_other else "another quantity"
 
     def reason(self, column: int) -> str:
         if (reason := plain_reason(self.table, column)) is not None:

@@ -1,50 +1,22 @@
-"""Patterns that are kept in a file of their own, and which of them goes with each row of a log."""
+"""Which of the patterns in a file of their own goes with each row of a log."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...backend import to_numpy
-from ..containers.container import open_container
 from ..containers.variable import FileFormatError
 from . import columns as words
 from .column_axes import count_repeats
-from .columns import PATTERN_ROLES, Chosen, chosen_columns, name_counter, refer, says
+from .columns import Chosen, refer, says
 from .doubts import Doubt, Meaning
 from .evidence import Predictor, only_one
-from .kinds import is_log
-from .leftovers import listed, plain_reason
-from .pattern_arrays import decode_array, from_grids
-from .pattern_columns import all_but_labels, choose_patterns
-from .pattern_text import Coding, Patterns, read_patterns
+from .leftovers import plain_reason
 from .row_axes import has_few_values, joined, names_frequency
+from .separate_patterns import PatternFile
 from .table import Table
-from .table_reader import read_table
-
-NEEDS_PATTERNS = "Give the file that holds them with --patterns (in Python, patterns)."
-
-
-class PatternFile(NamedTuple):
-    """``patterns`` has a row for each of the file's. Other columns of a table may be ``keys``."""
-
-    name: str
-    patterns: Patterns
-    table: Table | None = None
-    keys: Sequence[int] = ()
-
-    @property
-    def size(self) -> int:
-        return len(self.patterns.ids)
-
-    def left_out(self, used: int | None = None) -> list[str]:
-        if (table := self.table) is None:
-            return []
-        reasons = {c: plain_reason(table, c) or "a label" for c in self.keys if c != used}
-        return [f"in {self.name}, {x}" for x in table.notes + listed(table, reasons)]
 
 
 class Pairing(NamedTuple):
@@ -55,63 +27,6 @@ class Pairing(NamedTuple):
     column: int | None = None  # The log's.
     key: int | None = None  # The file's.
     first_index: int | None = None
-
-
-def stated_patterns(chosen: Chosen, coding: Coding) -> tuple[list[int], Coding]:
-    """Return the columns that the user named for the patterns, and the coding with their unit."""
-    role = next((role for role in reversed(PATTERN_ROLES) if chosen.get(role)), "pattern")
-    return chosen.get(role, []), coding._replace(angle=PATTERN_ROLES[role])
-
-
-def _lines_of_grids(table: Table, counts: Sequence[int]) -> int:
-    """Return how many rows make a pattern, if empty lines part the table into so many blocks."""
-    starts = np.flatnonzero(np.diff(table.row_numbers, prepend=-1) > 1)
-    sizes = np.diff(starts, append=len(table))
-    is_blocks = len(starts) in counts and len(table) not in counts and not np.ptp(sizes)
-    return int(sizes[0]) if is_blocks else 1
-
-
-def _read_pattern_table(
-    source: Any, names: Mapping[str, str], coding: Coding, counts: Sequence[int]
-) -> PatternFile:
-    table = read_table(source, coding.max_bytes, name_counter(names.values()))
-    everything = range(len(table.names))
-    columns, coding = stated_patterns(chosen_columns(table, names), coding)
-    if not columns and any(table.names):
-        columns, _ = choose_patterns(table, everything, coding, lambda: None)
-    if not (columns := columns or all_but_labels(table)):
-        raise table.error("found no patterns.")
-    lines = _lines_of_grids(table, counts)
-    if coding.shape and len(columns) == coding.shape[1] and not len(table) % coding.shape[0]:
-        lines = coding.shape[0]
-    if lines == 1:
-        found = read_patterns(table, columns, coding)
-        found = found._replace(description=f"{found.description} of {source}")
-        return PatternFile(str(source), found, table, [c for c in everything if c not in columns])
-    found = from_grids(read_patterns(table, columns, coding._replace(n_ris=None)), lines, coding)
-    return PatternFile(str(source), found._replace(description=f"{found.description} of {source}"))
-
-
-def read_pattern_file(
-    source: Any, names: Mapping[str, str], coding: Coding, counts: Sequence[int]
-) -> PatternFile:
-    """Read a table, an array file or an array. ``counts`` are the likely numbers of patterns."""
-    names = {role: name for role, name in names.items() if role in PATTERN_ROLES and name}
-    is_path = isinstance(source, str | Path) or hasattr(source, "__fspath__")
-    if is_path and is_log(source):
-        return _read_pattern_table(source, names, coding, counts)
-    role, name = [("pattern", ""), *sorted(names.items())][-1]
-    if is_path:
-        with open_container(source, coding.max_bytes) as file:
-            found = file.locate("patterns", ["patterns"], (), {"patterns": name} if name else None)
-            array = file.read(found)["patterns"]
-    else:
-        array = to_numpy(source)
-    coding = coding._replace(angle=PATTERN_ROLES[role])
-    patterns = decode_array(array, name or "patterns", coding, counts)
-    where = f"from {source}" if is_path else "as given"
-    patterns = patterns._replace(description=patterns.description + where)
-    return PatternFile(str(source) if is_path else "patterns", patterns)
 
 
 def match(given: Sequence[Any], own: Sequence[Any]) -> NDArray[Any] | None:
@@ -126,9 +41,12 @@ def key_values(table: Table, column: int) -> list[Any]:
 
 
 def _whole_numbers(table: Table, column: int) -> NDArray[Any] | None:
-    if not all(re.fullmatch(r"\d{1,9}([.,]0+)?", cell) for cell in table.columns[column]):
-        return None
-    return table.numbers(column, ("",)).astype(int)
+    """Return a column's whole numbers, which may all follow one word, as in ``beam_7``."""
+    cells = table.columns[column]
+    word = re.split(r"\d", cells[0])[0] if cells[0][:1].isalpha() else ""
+    number = re.compile(rf"{re.escape(word)}(\d{{1,9}})(?:[.,]0+)?")
+    found = [int(x[1]) for cell in cells if (x := number.fullmatch(cell))]
+    return np.array(found) if len(found) == len(cells) else None
 
 
 def _rank(name: str) -> int:
@@ -238,6 +156,41 @@ def _ask(table: Table, file: PatternFile, ways: list[Pairing], shares: Sequence[
     return Doubt(f"{table.path}: {problem}", meanings)
 
 
+def _by_own_number(table: Table, file: PatternFile, ways: list[Pairing]) -> Pairing | None:
+    """If a log only counts its rows and the file's numbers are shuffled, pair by those numbers."""
+    is_plain = all(x.key is None and (x.rows == np.arange(len(table))).all() for x in ways)
+    if (other := file.table) is None or len(table) != file.size or not is_plain:
+        return None
+    for key in (key for key in file.keys if _rank(other.names[key]) < 2):
+        own = _whole_numbers(other, key)
+        if own is not None and (np.diff(own) < 0).any() and (np.diff(np.sort(own)) == 1).all():
+            how = f"the rows follow its {other.label(key)}"
+            return Pairing(np.argsort(own), how, None, key, int(own.min()))
+    return None
+
+
+def _shares(file: PatternFile, ways: list[Pairing], level: NDArray[Any] | None) -> list[float]:
+    if level is None:
+        return [0.0] * len(ways)
+    values, ids, rows = file.patterns.values, file.patterns.ids, np.arange(len(level))
+    return [Predictor(values, ids[x.rows], rows).share(level) for x in ways]
+
+
+def _check_order(
+    table: Table, file: PatternFile, by_number: Pairing, level: NDArray[Any] | None
+) -> None:
+    """A file is played from its top, whatever its numbers. Ask if the data say otherwise."""
+    if only_one(_shares(file, [Pairing(np.arange(file.size), ""), by_number], level)) == 1:
+        raise Doubt(
+            f"{table.path}: the patterns of {file.name} predict the readings only in the order of "
+            "their numbers, and not as they stand.",
+            [
+                Meaning(f"If {by_number.how}", counts={"first_index": by_number.first_index or 0}),
+                Meaning("To pair the rows in order", {"index": ""}),
+            ],
+        )
+
+
 def pair_rows(
     table: Table,
     chosen: Chosen,
@@ -254,19 +207,13 @@ def pair_rows(
         raise table.error(f"{table.label(columns[0])} neither numbers nor labels {file.name}.")
 
     def rank(way: Pairing) -> int:
-        """A column that merely counts the rows says least."""
+        """Labels and the patterns' own names say most, and a mere count of the rows least."""
         if (column := way.column) is None or is_stated:
             return 0
-        own = (
-            0
-            if way.key is not None and table.quantities(column) is None
-            else _rank(table.names[column])
-        )
-        return (
-            3
-            if own and words.is_counter(table, column) and way.key is None
-            else min(own, 1 if way.key is not None else 2)
-        )
+        own = _rank(table.names[column])
+        if way.key is not None:
+            return 0 if table.quantities(column) is None else min(own, 1)
+        return 3 if own and words.is_counter(table, column) else own
 
     if len(table) == file.size and all(rank(x) >= 2 for x in ways):
         shuffled = [x for x in ways if rank(x) == 2]
@@ -276,15 +223,13 @@ def pair_rows(
     else:
         ways = [x for x in ways if rank(x) == min(map(rank, ways))]
     ways = list({x.rows.tobytes(): x for x in reversed(ways)}.values())[::-1]
+    if not is_stated and (by_number := _by_own_number(table, file, ways)) is not None:
+        if first_index is not None:
+            return by_number
+        _check_order(table, file, by_number, level())
     if len(ways) < 2:
         return ways[0] if ways else _in_order(table, chosen, free, file)
-    values, ids, readings = file.patterns.values, file.patterns.ids, level()
-    shares = [
-        0.0
-        if readings is None
-        else Predictor(values, ids[x.rows], np.arange(len(table))).share(readings)
-        for x in ways
-    ]
+    shares = _shares(file, ways, level())
     at = only_one(shares)
     # Counted from 0, the log has lost its first row, and its user should know that.
     if at is None or (ways[at].first_index == 0 and ways[at].rows.min() > 0):

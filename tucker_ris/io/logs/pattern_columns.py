@@ -13,7 +13,7 @@ from . import columns as words
 from .cells import COMPLEX, is_value
 from .columns import families, is_constant, is_counter, refer, says
 from .doubts import Doubt, Meaning
-from .evidence import Predictor, only_one
+from .evidence import UNPREDICTED, Predictor, only_one
 from .pattern_text import PUNCTUATION, Coding, Patterns, are_packed, read_patterns
 from .readings import Reasons
 from .table import Table, number_distinct
@@ -98,7 +98,6 @@ def _narrow(table: Table, found: list[_Candidate], reasons: Reasons) -> list[_Ca
         "a checksum, an address or a status": named(words.CHECK),
         "a pattern of another row": named(words.SUMMARY),
         "": lambda x: is_number(x) or n_distinct(x) <= _MOST_STATES,  # Judged as any leftover.
-        "not named as the patterns are": lambda x: not x.is_named,
     }
     for reason, is_outranked in tests.items():
         if len(found) > 1 and (kept := [x for x in found if not is_outranked(x)]):
@@ -114,12 +113,54 @@ def are_same(first: Patterns, second: Patterns) -> bool:
     return np.array_equal(own == own.flat[0], other == other.flat[0])
 
 
+def _adds_to(
+    table: Table,
+    named: _Candidate,
+    other: _Candidate,
+    coding: Coding,
+    level: Callable[[], NDArray[Any] | None],
+) -> bool:
+    """Whether more columns help to predict the readings, as a further part of the pattern would."""
+    try:
+        parts = [
+            read_patterns(table, x.columns, coding._replace(n_ris=None)) for x in (named, other)
+        ]
+    except FileFormatError:
+        return False
+    if (readings := level()) is None:
+        return False
+    rows = np.arange(len(readings))
+    _, first, ids = np.unique([x.ids for x in parts], True, True, axis=1)
+    both = np.hstack([x.values[x.ids[first]] for x in parts])
+    alone = Predictor(parts[0].values, parts[0].ids, rows).share(readings)
+    return Predictor(both, ids.ravel(), rows).share(readings) > alone + UNPREDICTED
+
+
+def _check_adjacent(table: Table, columns: list[int]) -> None:
+    """Ask if nameless columns of two values stand apart, as a flag does from the elements."""
+    runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
+    if len(runs) > 1:
+        ways = max(runs, key=len).tolist(), columns
+        raise Doubt(
+            f"{table.path}: the columns that look like elements do not stand together.",
+            [Meaning(f"For {table.labels(x)}", {"pattern": refer(table, x)}) for x in ways],
+        )
+
+
 def choose_patterns(
     table: Table, free: Sequence[int], coding: Coding, level: Callable[[], NDArray[Any] | None]
 ) -> tuple[list[int], Reasons]:
     """Return the patterns' columns, if any, and why others are not. ``level`` reads powers."""
     reasons: Reasons = {}
     found = _narrow(table, _candidates(table, free, coding), reasons)
+    if named := [x for x in found if x.is_named]:
+        others = [
+            x for x in found if x not in named and not _adds_to(table, named[0], x, coding, level)
+        ]
+        reasons |= {c: "not named as the patterns are" for x in others for c in x.columns}
+        found = [x for x in found if x not in others]
+    if len(found) == 1 and not any(table.names):
+        _check_adjacent(table, found[0].columns)
     if len(found) < 2:
         return found[0].columns if found else [], reasons
     found.sort(key=lambda x: table.names[x.columns[0]].lower() != "pattern")
@@ -163,4 +204,17 @@ def _decided(
 def all_but_labels(table: Table) -> list[int]:
     """Return the columns of a file that holds nothing but patterns, their numbers and labels."""
     filled = [c for c in range(len(table.names)) if table.sample(c) and not is_counter(table, c)]
-    return [c for c in filled if table.mostly(c, is_value)] or filled
+    columns = [c for c in filled if table.mostly(c, is_value)] or filled
+    first = table.quantities(columns[0]) if len(columns) > 1 and len(table) > _MOST_STATES else None
+    if first is None or not (np.diff(first) > 0).all():
+        return columns
+    # A first column that only rises is a time or a beam's angle, or else one of free phases.
+    if len(columns) == 2 or _n_levels(table, columns[1:]) <= _MOST_STATES:
+        return columns[1:]
+    raise Doubt(
+        f"{table.path}: {table.label(columns[0])} only rises, as a label would.",
+        [
+            Meaning(f"For {table.labels(x)}", {"pattern": refer(table, x)})
+            for x in (columns[1:], columns)
+        ],
+    )

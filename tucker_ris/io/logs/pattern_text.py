@@ -15,7 +15,7 @@ from . import columns as words
 from .cells import NUMBER, BadCell
 from .columns import natural, numberings, refer
 from .doubts import Doubt, Meaning
-from .symbols import UnknownStates, decode_symbols
+from .symbols import NO_ANGLE, UnknownStates, decode_symbols
 from .table import Table, number_distinct
 
 BINARY, HEXADECIMAL = "01", "0123456789abcdef"
@@ -28,6 +28,7 @@ _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e[-+]\d+|\d[.,]\d+e\d+", re.I)
 PUNCTUATION = r"\s_:,;\[\](){}!"
 _LIST_ITEM = re.compile(rf"[^{PUNCTUATION}]+")
 _ONE_STATE = re.compile(r"[-+]?\d|[-+]?\d+\.\d*|true|false|on|off", re.I)
+_BIAS = re.compile(r"volt|bias|dac|(?<![a-z])m?v(?![a-z])", re.I)
 _AS_TEXT = "Keep the column as text, or write each pattern with 0x or 0b before it"
 
 
@@ -75,7 +76,7 @@ def _ask_for_states(table: Table, columns: list[int], error: Exception, levels: 
 
 def _unit(name: str, coding: Coding) -> str:
     named = "deg" if words.DEGREES.search(name) else "rad" if words.RADIANS.search(name) else ""
-    return coding.angle or named
+    return coding.angle or named or NO_ANGLE * bool(_BIAS.search(name))
 
 
 def _from_columns(table: Table, columns: list[int], coding: Coding) -> _Decoded:

@@ -18,12 +18,14 @@ from .doubts import Doubt, Meaning
 from .evidence import Predictor
 from .folder import file_names, pair_files, read_sweeps, without
 from .kinds import sweep_files, visible_files
-from .leftovers import Audit, listed
-from .pairing import NEEDS_PATTERNS, PatternFile, pair_rows, read_pattern_file, stated_patterns
+from .leftovers import Audit, listed, plain_reason
+from .pairing import pair_rows
 from .pattern_columns import are_same, choose_patterns
 from .pattern_text import Coding, Patterns, read_patterns
 from .readings import Reasons, choose_reading, possible_readings, rough_level
+from .rivals import check_rivals
 from .row_axes import RowAxes, joined, row_axes
+from .separate_patterns import NEEDS_PATTERNS, PatternFile, read_pattern_file, stated_patterns
 from .table import Table, number_distinct, spans
 from .table_reader import read_table
 from .units import Columns, read_values
@@ -170,13 +172,16 @@ def _read_table(path: Path, names: dict[str, str], request: Request) -> Log:
     found, reasons = choose_reading(table, chosen, free, predictor)
     values, form = read_values(table, found)
     if np.isnan(values).all():
-        raise table.error(f"{table.labels(found.first)} holds no reading.")
+        raise table.error(f"{table.labels(found.first)} holds no reading, or none within 300 dB.")
     by_column = column_axes(table, found, chosen, values, request.has_frequencies)
     used = {*played.columns, *by_row.columns, *found.all}
     reasons |= played.reasons
     reasons |= {c: "as you asked" for c in everything if c in named | on_axes and c not in used}
     spare = [c for c in everything if c not in used and c not in reasons]
     reasons |= Audit(table, found, values, by_row, predictor).reasons(spare, chosen)
+    if not chosen.get("received"):
+        others = [c for c in free if c not in used | on_axes and not plain_reason(table, c)]
+        check_rivals(table, found, values, others, predictor)
     values, played_patterns = _lay_out(table, values, patterns, by_row, by_column)
     receivers = tuple(
         ", ".join(filter(None, (x, y)))

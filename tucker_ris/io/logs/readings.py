@@ -21,6 +21,8 @@ Reasons = dict[int, str]  # Why each of some columns was left out.
 
 _SAME_LEVEL = 0.2  # Of a level's spread. Whole dB differ from exact ones by less than this.
 _MOST_OFFERED = 6
+_FEWEST_ROWS = 32  # Among fewer, readings may step evenly or coincide by chance.
+_MOST_SETTINGS, _EVEN_STEPS = 8, 0.02
 _LOWEST_DBM = -200
 
 
@@ -66,6 +68,15 @@ def _is_level(name: str) -> bool:
     return bool(is_named) and not says(words.NOT_RECEIVED, name)
 
 
+def _is_set(table: Table, column: int) -> bool:
+    """Whether an angle is a setting, and no reading: it takes few values, or steps evenly."""
+    if (x := table.quantities(column)) is None or len(x) < _FEWEST_ROWS:
+        return is_constant(table, column)
+    steps = np.diff(x[np.isfinite(x)])
+    is_even = len(steps) > 0 and np.isclose(steps, np.median(steps), _EVEN_STEPS).mean() > 3 / 4
+    return bool(is_even or len(np.unique(x)) <= _MOST_SETTINGS)
+
+
 def _polar(table: Table, names: dict[int, str]) -> Iterator[Columns]:
     roles = words.MAGNITUDE, words.POWER, words.PHASE
     phases = {c: x for c, x in names.items() if words.PHASE.search(x)}
@@ -74,7 +85,7 @@ def _polar(table: Table, names: dict[int, str]) -> Iterator[Columns]:
         levels = magnitudes
     else:  # Beside a power, an angle is more likely the turntable's.
         phases = {c: x for c, x in phases.items() if "angle" not in x.lower()}
-    if len(phases) == 1 and is_constant(table, *phases):  # A setting, and no reading.
+    if len(phases) == 1 and _is_set(table, *phases):
         return
     first, second = ({c: _without(x, *roles) for c, x in side.items()} for side in (levels, phases))
     pairs = list(_pairs(table, first, second, "magnitude"))
@@ -129,13 +140,12 @@ def _stated(table: Table, chosen: Chosen) -> Columns | None:
         return Columns(form, chosen[firsts[0]], is_stated=True)
     if (
         (len(firsts), len(seconds)) != (1, 1)
-        or firsts == ["power_mw"]
         or (firsts == ["real"]) != (seconds == ["imag"])
         or len(chosen[firsts[0]]) != len(chosen[seconds[0]])
     ):
         raise table.error(
             "the columns that were named do not make one reading.",
-            "Name power, power_mw or magnitude alone, real with imag, or magnitude_db or magnitude "
+            "Name real with imag, or else power, power_mw, magnitude_db or magnitude, alone or "
             "with phase_deg or phase_rad; a pair needs equally many columns.",
         )
     first, second = (chosen[role] for role in firsts + seconds)
@@ -161,6 +171,7 @@ def _could_be_dbm(table: Table, column: int) -> bool:
 def _unnamed(table: Table, free: Sequence[int]) -> Columns:
     """Return the one column of numbers in a log without a header, or ask which is the reading."""
     numeric = [c for c in free if is_numeric(table, c) and not is_counter(table, c)]
+    numeric = [c for c in numeric if "loss" not in table.names[c].lower()]  # It has the other sign.
     numeric = [c for c in numeric if not is_constant(table, c)] or numeric
     numeric = [c for c in numeric if not _only_rises(table, c)] or numeric
     if len(numeric) == 1 and not any(table.names):
@@ -168,8 +179,16 @@ def _unnamed(table: Table, free: Sequence[int]) -> Columns:
     values = {c: x for c in numeric if (x := table.quantities(c)) is not None}
     ends = {c: np.nanquantile(x, [0.1, 0.9]) for c, x in values.items() if (x == x).any()}
     levels = [c for c in ends if _could_be_dbm(table, c)]
+    together: list[Meaning] = []
     signed = [c for c, (low, high) in ends.items() if low < 0 < high]
     ways = [("dBm", Columns("power", [c])) for c in levels]
+    if len(levels) > 1 and len({stem(table.names[c]) for c in levels}) == 1:
+        these = refer(table, levels)
+        kinds = {"receivers": "receiver", "subcarriers": "subcarrier", "repeats": "repeat"}
+        together = [
+            Meaning(f"For {text} in {table.labels(levels)}", {"power": these, role: these})
+            for text, role in kinds.items()
+        ]
     for c in ends:
         if c in levels and c + 1 in signed:
             unit = "deg" if np.ptp(ends[c + 1]) > 2 * np.pi else "rad"
@@ -178,10 +197,11 @@ def _unnamed(table: Table, free: Sequence[int]) -> Columns:
             ways.append(("real and imaginary parts", Columns("real", [c], [c + 1])))
     if not levels:
         ways += [("linear powers", Columns("power_mw", [c])) for c in ends if ends[c][0] >= 0]
-        ways += [("dB", Columns("power", [c])) for c in ends]
+        ways += [("dB", Columns("power", [c])) for c in ends if max(abs(ends[c])) < -_LOWEST_DBM]
     raise Doubt(
         str(table.error("no column of readings shows by its name.")),
-        [Meaning(f"For {y} in {x.label(table)}", x.names(table)) for y, x in ways[:_MOST_OFFERED]],
+        [Meaning(f"For {y} in {x.label(table)}", x.names(table)) for y, x in ways[:_MOST_OFFERED]]
+        + together,
     )
 
 
@@ -205,15 +225,29 @@ def _narrow(table: Table, found: list[Columns], reasons: Reasons) -> list[Column
     def named(name: re.Pattern[str]) -> Callable[[Columns], bool]:
         return lambda x: says(name, table.names[x.first[0]])
 
+    def is_summary(x: Columns) -> bool:
+        """Such as max_power beside power. A peak beside a noise floor is the reading."""
+        names = [
+            table.names[y.first[0]] for y in (x, *found) if y is x or not named(words.SUMMARY)(y)
+        ]
+        own, *others = (_without(name, words.SUMMARY, words.MEAN) for name in names)
+        is_beside = own in others or any(map(words.PLAIN_POWER.fullmatch, names))
+        return named(words.SUMMARY)(x) and is_beside
+
+    def is_reflection(x: Columns) -> bool:
+        return len(set(ports.get(x.first[0], "21"))) == 1
+
     has_s21 = any(ports.get(x.first[0]) == "21" for x in found)
     tests: dict[str, Callable[[Columns], bool]] = {
         "a note": lambda x: not any(is_numeric(table, c) for c in x.first),
         "constant": lambda x: all(is_constant(table, c) for c in x.all),
         "a counter": lambda x: all(is_counter(table, c) for c in x.all),
         "not what was received": named(words.NOT_RECEIVED),
-        "a summary of readings": named(words.SUMMARY),
+        "a summary of readings": is_summary,
         "not S21": lambda x: has_s21 and ports.get(x.first[0], "21") != "21",
-        "a power beside complex samples": lambda x: not x.is_complex,
+        "a power beside complex samples": lambda x: (
+            not x.is_complex and any(y.is_complex and not is_reflection(y) for y in found)
+        ),
     }
     for reason, is_outranked in tests.items():
         if kept := [x for x in found if not is_outranked(x)]:

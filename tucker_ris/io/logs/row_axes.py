@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import columns as words
-from .cells import WITH_UNIT
+from .cells import WITH_UNIT, ungrouped
 from .column_axes import Axis, count_repeats, no_axis
 from .columns import HERTZ, REPETITION, Chosen, are_hertz, refer, says
 from .doubts import Doubt, Meaning
@@ -48,6 +48,11 @@ def is_held(levels: NDArray[Any]) -> bool:
     return bool((np.count_nonzero(np.diff(levels)) + 1) * _SHORTEST_HOLD <= len(levels))
 
 
+def is_cyclic(levels: NDArray[Any]) -> bool:
+    period = int(levels.max()) + 1
+    return bool(np.mean(levels[period:] == levels[:-period]) >= _MOSTLY)
+
+
 def follows(levels: NDArray[Any], keys: NDArray[Any]) -> bool:
     """Whether rows with equal keys have equal levels."""
     return bool(joined([keys, levels]).max() + 1 == len(np.unique(keys)))
@@ -72,13 +77,14 @@ def names_frequency(table: Table, column: int) -> bool:
 
 
 def names_receiver(name: str) -> bool:
-    is_other = any(says(x, name) for x in (words.POWER, words.SETTING, words.TIME, words.REPEAT))
+    others = words.POWER, words.SETTING, words.TIME, words.REPEAT, words.CONDITION, words.CHECK
+    is_other = any(says(x, name) for x in others)
     return not is_other and (says(words.RECEIVER, name) or says(words.PLACE, name))
 
 
 def frequencies_of(table: Table, column: int) -> tuple[NDArray[Any], bool]:
     """Return a column's numbers, and whether they are frequencies in Hz."""
-    cells = [x for cell in table.sample(column) if (x := WITH_UNIT.fullmatch(cell))]
+    cells = [x for cell in ungrouped(table.sample(column)) if (x := WITH_UNIT.fullmatch(cell))]
     own = {x[2].lower() for x in cells} & HERTZ.keys() - {""}
     unit = re.search(r"[kmgt]?hz", table.names[column], re.I)
     values = table.numbers(column, [*own] or [""])
@@ -111,6 +117,23 @@ def _band(table: Table, column: int, is_only_numbered: bool) -> Axis:
     values, in_hertz = frequencies_of(table, column)
     numbers, places = np.unique(values, return_inverse=True)
     return Axis(places.astype(np.int32), (), numbers, in_hertz and not is_only_numbered)
+
+
+def check_thousands(table: Table, column: int, lowest_hertz: float) -> None:
+    """Ask about frequencies such as 5,180 MHz, which as decimals are too low for a carrier."""
+    is_grouped = (re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}\D*", x) for x in table.columns[column])
+    if lowest_hertz < words.LEAST_CARRIER <= 1000 * lowest_hertz and all(is_grouped):
+        this = refer(table, [column])
+        raise Doubt(
+            str(table.cell_error(0, column, "has a mark that could part decimals or thousands")),
+            [
+                Meaning(
+                    "To take them as mere numbers, whose frequencies you can state",
+                    {"subcarrier": this},
+                ),
+                Meaning("For decimals", {"frequency": this}),
+            ],
+        )
 
 
 def _check_distinct(table: Table, column: int, band: Axis, ids: NDArray[Any]) -> None:
@@ -160,6 +183,7 @@ def row_axes(table: Table, chosen: Chosen, free: Sequence[int], ids: NDArray[Any
     if swept == [len(table.names)]:
         band = Axis(count_repeats(joined([ids, where.places])))
     elif swept and is_found:
+        check_thousands(table, swept[0], 0 if band.numbers is None else band.numbers[0])
         _check_distinct(table, swept[0], band, joined([ids, where.places]))
     columns = [c for c in swept + receivers if c < len(table.names)]
     description = f", in a row for each value of {table.labels(columns)}" if columns else ""

@@ -9,6 +9,7 @@ from ...link import Spelling
 from .cells import SWITCH_WORDS, BadCell, complex_numbers
 
 TURNS = {"deg": 360.0, "rad": 2 * np.pi}
+NO_ANGLE = "none"  # In place of a unit, for values that are known to be something else.
 _ANGLE_TOLERANCE = 0.01  # Of a step between states, where a log gives phases with few digits.
 _USES_OF_A_STATE = 4  # Values that come less often than this, on average, are free ones.
 
@@ -50,7 +51,11 @@ def _state_numbers(
     count, readings = len(states), []
     ways = [(1.0, 0.0), (1.0, 1.0)] + [(turn / count, 0.0) for turn in TURNS.values()]
     if np.allclose(states, np.exp(2j * np.pi * np.arange(count) / count)):
-        units = [angle] if angle else [x for x in TURNS if _fills_the_circle(levels.real, TURNS[x])]
+        units = (
+            [angle]
+            if angle in TURNS
+            else [x for x in TURNS if _fills_the_circle(levels.real, TURNS[x])]
+        )
         ways += [(TURNS[x] / count, levels.real[0] % (TURNS[x] / count)) for x in units]
     for step, first in ways:
         exact = (levels - first) / step
@@ -91,7 +96,8 @@ def decode_symbols(
         return states[numbers][inverse].reshape(symbols.shape), spelling
     distinct = np.unique(levels.real)
     # Two states need no meaning: any two values give the same fit.
-    angle = "" if levels.imag.any() or len(distinct) < 3 else angle or as_angles(distinct)
+    is_other = angle == NO_ANGLE or levels.imag.any() or len(distinct) < 3
+    angle = "" if is_other else angle or as_angles(distinct)
     if angle:
         levels = np.exp(2j * np.pi * (levels.real % TURNS[angle]) / TURNS[angle]).round(15) + 0
     elif not levels.imag.any():

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._files import PathLike
 from ..containers.variable import FileFormatError
-from .cells import WITH_UNIT, BadCell, real_numbers
+from .cells import WITH_UNIT, BadCell, real_numbers, ungrouped
 
 SAMPLE = 40  # Rows from which the separator and the columns of data are judged.
 _LISTED = 10
@@ -74,7 +74,9 @@ class Table:
 
     def quantities(self, column: int) -> NDArray[Any] | None:
         """Return a column's numbers, whatever their one unit, or ``None`` if it has other cells."""
-        units = {found[2] for x in self.sample(column) if (found := WITH_UNIT.fullmatch(x))}
+        units = {
+            found[2] for x in ungrouped(self.sample(column)) if (found := WITH_UNIT.fullmatch(x))
+        }
         try:
             return real_numbers(self.columns[column], [max(units)]) if units else None
         except BadCell:

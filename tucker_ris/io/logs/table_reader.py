@@ -17,7 +17,7 @@ from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
 from .cells import is_value
 from .header import Shape, find_header, header_names
 from .table import Table, most, spans
-from .text_rows import HEAD, Row, find_delimiter, read_plain_text, split_rows
+from .text_rows import HEAD, Row, find_delimiter, later, read_plain_text, split_rows
 
 # What reading takes at its peak, with its arrays: see benchmarks/log_memory.py.
 _BYTES_FOR_A_BYTE, _BYTES_FOR_A_CELL, _BYTES_FOR_A_ROW = 4, 72, 128
@@ -130,10 +130,17 @@ def _gather(
 ) -> Table:
     rest = split_rows(path, text, delimiter)
     head = list(itertools.islice(rest, HEAD))
+    if most([x.is_comment for x in later(head)]) and not any(
+        is_value(cell) for x in later(head) if not x.is_comment for cell in x.cells
+    ):  # Every row begins like a comment, as with the numbers #1, #2, #3.
+        head, rest = [x.unmarked() for x in head], (x.unmarked() for x in rest)
     shape = Shape(head, count_names)
     if (at := find_header(head, shape)) is None:
         names: list[str] = []
-        start = next((n for n, x in enumerate(head) if 2 * shape.n_values(x) >= shape.width), 0)
+        is_row = [2 * shape.n_values(x) >= shape.width for x in head]
+        if 0 in shape.columns:  # A setting above the table has its name first.
+            is_row = [x and is_value(row.cells[0]) for x, row in zip(is_row, head, strict=True)]
+        start = is_row.index(True) if any(is_row) else 0
     else:
         names, start = header_names(head, at)
     header = [] if at is None else [row.cells for row in head[at:start]]

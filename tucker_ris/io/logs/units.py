@@ -14,7 +14,7 @@ from .doubts import Doubt, Meaning
 from .table import Table
 
 _IMPLAUSIBLE_DB = 300  # No receiver reads so many dB either way. Loggers write -999 for no reading.
-_HIGHEST_LEVEL_DB = 150  # Of a receiver that counts its dB up from zero.
+HIGHEST_LEVEL_DB = 150  # Of a receiver that counts its dB up from zero.
 _MOST_SKEW = 0.15  # Of the spread. Levels in dB have their mean below their median, powers above.
 _SYMBOLS = "q r y z a f p n u μ m c d da h k G T"
 _PREFIXES = "quecto ronto yocto zepto atto femto pico nano micro micro milli centi deci deca hecto "
@@ -27,6 +27,7 @@ _DECADES = {"": 0, "mega": 6} | {  # MW is left to milli: it is how capitals spe
 _WATT = re.compile(
     rf"(?:(?<![^\W\d_])|(?<=power)|(?<=pwr))(db)?({'|'.join(_DECADES)})(w|watts?)(?![^\W\d_])", re.I
 )
+_LINEAR = re.compile(r"lin|volt|(?<![a-z])[mμu]?v(?:rms|pp)?(?![a-z])", re.I)
 _FORMS = {
     "power": "powers in dBm",
     "power_mw": "powers in mW",
@@ -133,14 +134,17 @@ def _check_scale(table: Table, found: Columns) -> None:
     text = " ".join([name, *table.sample(column)[:1]])
     if x is None or words.DECIBELS.search(text) or _watts(text) or not (x := x[x == x]).size:
         return
-    if (x[abs(x) < _IMPLAUSIBLE_DB] < 0).any():
+    if (x[abs(x) < _IMPLAUSIBLE_DB] < 0).any() or (x < 0).all():
         return
     x = x[x >= 0] if (x >= 0).any() else x
-    is_level = np.median(x) >= 1 and np.quantile(x, 0.9) <= _HIGHEST_LEVEL_DB
+    is_level = np.median(x) >= 1 and np.quantile(x, 0.9) <= HIGHEST_LEVEL_DB
     is_level &= x.mean() - np.median(x) <= _MOST_SKEW * x.std() or "rss" in name.lower()
-    if is_level and words.POWER.search(name) and not re.search("lin", name, re.I):
+    if is_level and words.POWER.search(name) and not _LINEAR.search(name):
         return
     forms = {"power": "dB", "power_mw": "linear powers", "amplitude": "linear magnitudes"}
+    if found.second:
+        forms = dict(zip(("magnitude_db", "power_mw", "magnitude"), forms.values(), strict=True))
+        found = found._replace(angle=_radians(table, found)[1][:3])
     raise Doubt(
         f"{table.path}: {table.label(column)} has no unit, and no negative value.",
         [Meaning(f"For {x}", found._replace(form=form).names(table)) for form, x in forms.items()],
@@ -185,23 +189,25 @@ def read_values(table: Table, found: Columns) -> tuple[NDArray[Any], str]:
         return _each(written, found.first), form
     if found.form in ("power", "magnitude_db"):
         levels = [_decibels(table, c) for c in found.first]
+        if not found.is_stated:
+            _check_scale(table, found)
         first = np.stack([values for values, _ in levels], axis=1)
     else:
         first = _each(table.numbers, found.first)
     if found.form == "real":
         return first + 1j * _each(table.numbers, found.second), form
     if found.form == "power":
-        if not found.is_stated:
-            _check_scale(table, found)
         return first, f"powers in {levels[0][1]}" if levels[0][1] else form
+    if (found.form == "power_mw" or not found.second) and (first < 0).any():
+        row, part = np.argwhere(first < 0)[0]
+        raise table.cell_error(row, found.first[part], f"is negative, among {form}")
     if not found.second:
-        if (first < 0).any():
-            row, part = np.argwhere(first < 0)[0]
-            raise table.cell_error(row, found.first[part], f"is negative, among {form}")
         decade = 20 if found.form == "amplitude" else 10
         return decade * np.log10(np.where(first > 0, first, np.nan)), form
     angles, unit = _radians(table, found)
     magnitude = 10 ** (first / 20) if found.form == "magnitude_db" else first
+    if found.form == "power_mw":
+        magnitude, form = np.sqrt(first), f"{form} and phases"
     return magnitude * np.exp(1j * angles), f"{form} in {unit}"
 
 

@@ -19,10 +19,10 @@ from ..containers.variable import DEFAULT_MAX_BYTES
 from ..logs.columns import PATTERN_ROLES, are_hertz
 from ..logs.doubts import Doubt, Meaning
 from ..logs.kinds import is_log
-from ..logs.pairing import read_pattern_file
 from ..logs.pattern_arrays import decode_array
 from ..logs.pattern_text import Coding
 from ..logs.reader import Log, Request, read_log
+from ..logs.separate_patterns import read_pattern_file
 from .captures import valid_blocks_of
 from .common import Axes, Names, band_of, in_double, shaped, times_of
 from .fields import read_part
