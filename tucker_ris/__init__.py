@@ -30,6 +30,7 @@ from .closed_loop import (
     check_identifiability,
     cramer_rao_bound,
     estimate,
+    track,
 )
 from .directions import Paths, find_paths
 from .experiments import (
@@ -170,5 +171,6 @@ __all__ = [
     "sweep",
     "to_backend",
     "to_numpy",
+    "track",
     "with_direct_path",
 ]

@@ -259,7 +259,8 @@ _REASONS = {
         "capture"
     ),
     Status.LOST_TERMINAL: _Reason(
-        "the new blocks do not follow from the last estimate, so a full training is due"
+        "the new blocks do not follow from the last estimate, or no longer determine the channels: "
+        "the terminal moved too far or H has changed, so a full training is due"
     ),
     Status.CHANGED_BENCH: _Reason(
         "the link changed during the capture, and too few blocks show its latest state; measure "
