@@ -95,3 +95,11 @@ def test_a_capture_of_powers_checks_its_shapes_and_indexes_its_links(backend):
         tr.PowerCapture(capture.power_dbm, S.T)
     with pytest.raises(ValueError, match="must be real"):
         tr.PowerCapture(capture.power_dbm + 0j, S)
+
+
+def test_the_reference_comes_as_often_as_asked_even_with_few_blocks():
+    patterns = tr.design_patterns(256, 65, reference_every=8)
+    assert np.flatnonzero((patterns == patterns[0]).all(1)).tolist() == list(range(0, 65, 8))
+    assert len(np.unique(patterns, axis=0)) == 57
+    with pytest.raises(ValueError, match="reference_every"):
+        tr.design_patterns(16, 64, reference_every=1)

@@ -157,3 +157,13 @@ def test_a_history_survives_its_file(tmp_path):
     tr.save_estimate(tmp_path / "fit.mat", fit)
     assert "Change:" in str(fit)
     assert str(tr.load_estimate(tmp_path / "fit.mat")) == str(fit)
+
+
+def test_each_block_of_a_moving_link_has_the_channel_of_its_time():
+    moving, S = tr.rayleigh_channels(2, 3, 4, random_state=0, speed=10), tr.design_patterns(4, 6)
+    capture = tr.simulate_one_way(moving, S, times=(times := 1e-3 * np.arange(6)))
+    for k, t in enumerate(capture.times):
+        still = tr.simulate_one_way(moving.at_time(t), S)
+        assert np.allclose(capture.received[..., k], still.received[..., k])
+    with pytest.raises(ValueError, match="times"):
+        tr.OneWayCapture(capture.received, S, times=times[::-1])

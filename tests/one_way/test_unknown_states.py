@@ -40,12 +40,19 @@ def test_a_batch_shares_its_states_whatever_one_link_holds():
     assert abs(fit[2].states - in_gauge(GRAY)).max() < 0.05
 
 
-def test_states_are_learnt_beside_each_block_s_phase_and_a_corrupt_block():
+def test_states_are_learnt_beside_a_phase_for_each_block():
     one, numbers = numbered(2, F=12, direct_db=10, phase=np.inf)
-    one.received[..., 7] = 3 * cn(np.random.default_rng(0), 12, 1, 1)
     fit = one.fit(patterns=numbers, learn_states=True)
-    assert (fit.has_block_phase, np.flatnonzero(fit.corrupt_blocks).tolist()) == (True, [7])
+    assert (fit.converged, fit.has_block_phase) == (True, True)
     assert abs(fit.states - in_gauge(GRAY)).max() < 0.1
+
+
+def test_states_are_learnt_again_without_a_corrupt_block():
+    one, numbers = numbered(2, snr_db=30)
+    one.received[..., 7] = 8
+    fit = one.fit(patterns=numbers, learn_states=True)
+    assert np.flatnonzero(fit.corrupt_blocks).tolist() == [7]
+    assert abs(fit.states - in_gauge(GRAY)).max() < 0.02
 
 
 def test_a_number_that_names_no_state_cannot_be_predicted(tmp_path):

@@ -127,18 +127,21 @@ def _error_bars(
     )
 
 
-def _noise_alone(solution: OneWaySolution) -> Array:
+def _sure_noise(solution: OneWaySolution) -> Array:
     """Return the part of the residual's power that is surely noise. The rest was received.
 
     Where nothing shows the noise, that is what exceeds the usual misfit. With few spare blocks the
     residual also holds all that a prior cannot predict, so none of it is sure.
     """
-    fit, known = solution.fit, solution.known_noise
+    fit = solution.fit
     level = ops.where_finite(fit.level)
     surface = ops.at_least(ops.where_finite(fit.comparison.yardstick) - level, 0.0)
     is_residual = ~fit.is_shrunk | (solution.problem.design.n_spare >= ENOUGH_SPARE)
     presumed = ops.at_least(level - _USUAL_MISFIT * surface, 0.0) * is_residual
-    return tl.where(known.n_samples > 0, ops.at_most(known.level, level), presumed)
+    shown = ops.at_most(ops.where_finite(fit.noise_alone), level)
+    # A few repeats show the noise only roughly, so they count against that only beyond chance.
+    is_misfit = solution.noise.is_exceeded(fit.level, fit.n_independent)
+    return tl.where(is_misfit, shown, ops.at_least(shown, presumed))
 
 
 def describe(
@@ -174,7 +177,7 @@ def describe(
     measured, level = power_of(alignment.aligned, design.used), fit.level * power_scale
     mean_power = ops.where_finite(measured).sum(-1) / design.n_used
     noise_power = ops.at_most(
-        _noise_alone(solution) * power_scale * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
+        _sure_noise(solution) * power_scale * model.noise_gain, (1 - _LEAST_SIGNAL) * mean_power
     )
     by_model = fit.determined & (fit.rank_one | fit.is_shrunk | (model.direct is False))
     held_out = power_of(alignment.aligned - fit.held_out, fit.held_out_weights > 0)

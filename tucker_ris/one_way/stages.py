@@ -7,6 +7,7 @@
 5. Test its errors in the order of time, and begin again if the bench drifted or changed.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -51,8 +52,7 @@ class OneWaySolution(NamedTuple):
     alignment: Alignment
     fit: OneWayFit
     free: OneWayFit  # That of least squares.
-    noise: Noise  # To judge the residual by.
-    known_noise: Noise  # All that shows it.
+    noise: Noise
     slip_block: Array
     states_misfit: Array
     seen_by: PatternBasis  # The design that says which patterns can be predicted.
@@ -165,13 +165,16 @@ def _solve_still(
 
     with_direct = problem.design
     problem, found, direct_path = decide_direct_path(model, problem, found)
-    alignment, free = found.fit, least_squares(model, problem, found)
+    alignment = found.fit
+    noise = noise_of(model, problem, alignment, given_noise)
+    free = least_squares(
+        model, problem, found, tl.where(noise.n_samples > 0, noise.level, math.nan)
+    )
     fit = improve(model, problem, alignment.aligned, free)
     if model.n_learnt:  # No fold has held them out, and only least squares allows for that.
         is_clear = fit.comparison.is_clear & free.comparison.is_clear
         fit = fit._replace(comparison=fit.comparison._replace(is_clear=is_clear))
 
-    noise = known_noise = noise_of(model, problem, alignment, given_noise)
     if model.surface_shape is not None:
         # With no spare block, the level includes what the prior cannot predict.
         noise = noise._replace(n_samples=noise.n_samples * (problem.design.n_spare >= ENOUGH_SPARE))
@@ -192,7 +195,6 @@ def _solve_still(
         fit,
         free,
         noise,
-        known_noise,
         slip_block,
         suspicions.states_misfit,
         seen_by,

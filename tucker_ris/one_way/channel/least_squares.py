@@ -55,7 +55,9 @@ def _noise_examples(
     return (examples * scale[..., None]).reshape(B, count, width, J)
 
 
-def least_squares(model: OneWayModel, problem: OneWayProblem, found: Found) -> OneWayFit:
+def least_squares(
+    model: OneWayModel, problem: OneWayProblem, found: Found, noise_alone: Array
+) -> OneWayFit:
     """Return the fit in which every element's matrix is free."""
     alignment = found.fit
     design, count = problem.design, n_draws(model.grid)
@@ -90,6 +92,7 @@ def least_squares(model: OneWayModel, problem: OneWayProblem, found: Found) -> O
         active=alignment.active,
         values=alignment.values,
         level=tl.where(redundant > 0, level, float("nan")),
+        noise_alone=noise_alone,
         n_independent=ops.at_least(independent, 1.0),
         block_levels=design.block_levels(alignment.residual),
         held_out=design.held_out_residual(alignment.residual),

@@ -101,6 +101,7 @@ class OneWayFit(NamedTuple):
     active: Array  # (B, T) the terms that the model has
     values: Array  # (B, T, K)
     level: Array  # (B,) the residual's power for each sample; NaN if no sample is redundant
+    noise_alone: Array  # (B,) the part of it that is noise; NaN if nothing shows that
     n_independent: Array  # (B,) the independent samples from which that level is known
     block_levels: Array  # (B, K) the same power in each block
     held_out: Array  # (B, K, J) the error with which the other blocks predict each aligned one

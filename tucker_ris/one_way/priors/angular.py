@@ -35,12 +35,27 @@ from .delay_profile import DelayPrior
 ENOUGH_SPARE = 8  # With so many spare blocks, least squares knows the noise better than the folds.
 # A curved front is put to the folds only if it makes the matched filter's peak this much higher.
 _SHARPER = 1.15
-# A fit from too few blocks for least squares must explain this share of the variation. With less,
-# its setting has under half of the best one's power.
+# A fit from too few blocks for least squares must explain this share of the surface's part. With
+# less, its setting has under half of the best one's power.
 _USEFUL = 0.5
+# Where nothing shows the noise, the prior's own error bar must vouch for this larger share. And the
+# bar is then at least this share of all that was not predicted, which may be paths and not noise.
+_SURELY_USEFUL, _MAY_BE_PATHS = 0.7, 0.5
 _FALSE_ALARM = 0.05  # The chance that the folds prefer the richer of two priors for nothing.
 _MOST_NOISE = 0.95  # Of the variation. Some is always left to the surface, to keep a prior.
 _NULL = 1e-12  # Of the largest. A direction in which the prior has less is not seen.
+
+
+def _vouched_for(
+    estimate: ChannelColumns, comparison: HeldOutComparison, in_doubt: Array
+) -> tuple[Array, ChannelColumns]:
+    """Say which doubtful fits only suffer from a low SNR, by their bars, and widen those."""
+    energy, error = squared_norm(estimate.columns[:, :-1], 2), estimate.error_energy
+    is_useful = in_doubt & (energy > _SURELY_USEFUL * (energy + error))
+    least = _MAY_BE_PATHS * ops.at_most(comparison.ratio, 1.0)
+    wider = ops.at_least(energy * least / (1 - least) / (error + ops.tiny(error)), 1.0)
+    errors = estimate.errors * expand(tl.where(is_useful, wider, 1.0) ** 0.5, 3)
+    return is_useful, estimate._replace(errors=errors)
 
 
 class AngularPrior:
@@ -188,11 +203,15 @@ class AngularPrior:
         # The prior would answer for each element of a group, so all of them must show.
         alone = ops.eye(patterns.shape[1], patterns)
         span = group_span(alone, design, never_switched(patterns, design.used))
-        aliased = are_aliased(self._angles.shape, design, span) & ~are_alike(patterns, design)
+        alike = too_few & are_alike(patterns, design)
+        floor = ops.where_finite(fit.noise_alone)
+        explains_enough = comparison.error - floor < (1 - _USEFUL) * (comparison.yardstick - floor)
+        in_doubt = too_few & ~explains_enough & ~ops.isfinite(fit.noise_alone) & (gain > 1)
+        by_bar, estimate = _vouched_for(estimate, comparison, in_doubt)
         status = {
-            Status.ALIASED_PATTERNS: aliased,
-            Status.TOO_FEW_BLOCKS: too_few
-            & ~(comparison.is_clear & (comparison.ratio < 1 - _USEFUL)),
+            Status.ALIASED_PATTERNS: are_aliased(self._angles.shape, design, span) & ~alike,
+            Status.ALIKE_PATTERNS: alike,
+            Status.TOO_FEW_BLOCKS: too_few & ~(comparison.is_clear & (explains_enough | by_bar)),
         }
         yes = ops.ones_like(too_few)
         held_out = (samples - spectrum.predictions) * expand(power**0.5, 2)

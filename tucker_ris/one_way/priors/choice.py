@@ -42,7 +42,8 @@ def improve(
     # With few blocks that takes a long search, which is spared where the prior has done the job.
     worth_trying = fit.rank_one & (free.determined | ~fit.is_sound)
     # Elements that were switched in groups alias directions, and least squares has the groups.
-    in_groups = has_status(fit.status, Status.ALIASED_PATTERNS) & free.comparison.is_believed
+    is_narrow = has_status(fit.status, Status.ALIASED_PATTERNS, Status.ALIKE_PATTERNS)
+    in_groups = is_narrow & free.comparison.is_believed
     plain = apply_where(
         worth_trying | in_groups,
         partial(_follow, plain_route),

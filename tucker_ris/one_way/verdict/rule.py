@@ -38,6 +38,7 @@ _FLAT = 0.02  # A band is flat if its amplitudes vary by less, in power, than th
 _REAL_CHANNEL_ERROR = 0.1
 _BETTER_AS_ANGLES = 1.2  # Read as angles, patterns must lower the residual so much, beyond chance.
 _USEFUL_ERROR = 0.1  # With this NMSE a setting loses under half a decibel.
+_ROUGH = 0.2  # Of the estimate's energy. With more error a setting loses about a decibel.
 _FOR_WANT_OF_PATTERNS = (Status.TOO_FEW_BLOCKS, Status.WEAK_SIGNAL, Status.POOR_FIT)
 
 
@@ -163,7 +164,8 @@ def status_of(
     misfit = (fit.level - noise.level) / (fit.comparison.yardstick - noise.level + ROUNDING)
     misfit = misfit / misfit_left(problem.design, alignment, problem.design.n_spare)
     error = fit.estimate.error_energy * widening(problem.design, fit)
-    says_nothing = error > squared_norm(fit.estimate.columns[:, :-1], 2)
+    energy = squared_norm(fit.estimate.columns[:, :-1], 2)
+    says_nothing = error > energy
     unfitted = (model.flags(True, fit.level) & ~fit.active).any(-1)
     omitted = _omitted_terms(model, problem, alignment, fit)
     permutable = bool(fit.active[:, PHASE].any()) and phases_permute(ops.to_complex(model.patterns))
@@ -188,8 +190,9 @@ def status_of(
     status = gravest(findings, tl.where(moot, int(Status.CONVERGED), fit.status))
     causes = _why_unbelieved(model, problem, alignment, fit, nonlinear)
     status = gravest(causes, status) if causes else status
-    # Least squares does well with alike patterns at a high SNR, so they only explain a failure.
-    falls_short = has_status(status, *_FOR_WANT_OF_PATTERNS)
+    # Alike patterns do well at a high SNR. Otherwise they fail, or only predict one another.
+    is_rough = has_status(status, Status.CONVERGED) & (error > _ROUGH * energy)
+    falls_short = has_status(status, *_FOR_WANT_OF_PATTERNS) | is_rough
     if not bool(falls_short.any()):
         return status
     are_cause = falls_short & are_alike(model.patterns, problem.design)

@@ -14,6 +14,7 @@ from ...channel.repeats import Repeats
 # Patterns follow the time if one element's states explain this share of a steady drift, or if
 # neighbours in time are this much correlated. Hadamard rows have 0.75 of the first, DFT rows 0.3.
 _SLOW_ELEMENT, _ALIKE_NEIGHBOURS = 0.2, 0.25
+_SMALL_STEPS = 0.1  # Or if they change so few of the elements at a time, as a greedy search does.
 _BY_CHANCE = 1e-3  # How often random patterns may pass for such.
 _COMPARED = 64  # Patterns, to count the dimensions in which they differ.
 _SHORTEST_SPAN = 4  # Fewer bad blocks in a row are corrupt ones, and no disturbance.
@@ -88,8 +89,11 @@ def _follow_time(centred: NDArray[Any]) -> bool:
     likeness = np.vdot(rows[1:], rows[:-1]).real / K
     # A correlation of r among K random values has a chance of about (1 - r^2)^(K / 2).
     by_chance = -math.expm1(-2 * nats / K)
+    switched = centred[:, centred.any(0)]
+    n_steps = (switched[1:] != switched[:-1]).sum()
     return bool(
-        slowest > max(_SLOW_ELEMENT, by_chance)
+        n_steps < _SMALL_STEPS * switched[1:].size
+        or slowest > max(_SLOW_ELEMENT, by_chance)
         or likeness > max(_ALIKE_NEIGHBOURS, math.sqrt(by_chance))
     )
 
