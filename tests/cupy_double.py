@@ -178,5 +178,12 @@ def install():
     runtime = types.SimpleNamespace(runtimeGetVersion=lambda: 12090)
     cuda = types.SimpleNamespace(Device=Device, runtime=runtime)
     sys.modules["cupy"] = mirror(
-        real, np, ndarray=ndarray, array=array, asnumpy=ndarray.get, linalg=linalg, cuda=cuda
+        real,
+        np,
+        ndarray=ndarray,
+        array=array,
+        asnumpy=ndarray.get,
+        linalg=linalg,
+        fft=mirror(real.fft, np.fft),
+        cuda=cuda,
     )

@@ -64,6 +64,7 @@ class Status(enum.IntEnum):
     CHANGED_BENCH = 31
     ALIKE_PATTERNS = 32
     UNCERTAIN_GAIN = 33
+    ANTENNA_PHASES = 34
 
     @property
     def reason(self) -> str:
@@ -272,6 +273,10 @@ _REASONS = {
     ),
     Status.UNCERTAIN_GAIN: _Reason(
         "the fit is too uncertain to say what this setting gives; measure more patterns"
+    ),
+    Status.ANTENNA_PHASES: _Reason(
+        "each receiving antenna has a phase of its own in each block, as on an Intel 5300; fit the "
+        "antennas apart, as separate links, or keep one"
     ),
 }
 # This goes beside any status of a decomposition, since its fitted tensor can be right all the same.

@@ -372,6 +372,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     return left, values, right
 
 
+def fft(x: Array, length: int) -> Derived:
+    """Transform the last axis, padded with zeros to ``length``."""
+    return library().fft.fft(x, length)
+
+
 def untracked() -> AbstractContextManager[Any]:
     """Spare each operation the bookkeeping for gradients. See :func:`released`."""
     return library().inference_mode() if _is_torch() else quiet()

@@ -39,7 +39,7 @@ _CHANNEL_SIZES = ("n_bs", "n_ut", "n_ris")
 TRAINING_KEYS = ("n_slots", "n_blocks", "n_codes", "patterns", "bits", "direct")
 _TAKE_A_SHAPE = ("ml", "fdd_ml", "fdd_omp")
 _OPTIONS = ("method", "known_noise", "init", "n_iter_max", "n_restarts", "tol", "stopping")
-_LINK_OPTIONS = ("direct", "block_phase", "known_H", "band", "surface_shape")
+_LINK_OPTIONS = ("direct", "block_phase", "motion", "known_H", "band", "surface_shape")
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,7 @@ class Estimator:
             required,
             self.options.get("init", "auto"),
             is_short=is_short,
+            motion=self.options.get("motion") is True,
             # A study tells the frequencies only to an estimator that can use them.
             is_band=is_short and self.band and n_subcarriers(source) > 1,
             has_known_H=self.known_H,

@@ -15,6 +15,7 @@ PRECEDENCE = (
     Status.POWER_ONLY,
     Status.SLIPPED_LOG,
     Status.CORRUPT_BLOCKS,
+    Status.ANTENNA_PHASES,
     # The link did not stand still.
     Status.LOST_TERMINAL,
     Status.MOTION,
