@@ -143,7 +143,7 @@ def draw(tables):
     return figure
 
 
-def figure(n_benches=11):
+def figure(n_benches=7):
     tables = [losses(kind, n_benches) for kind in ("1bit", "2bit")]
     print(READINGS, *np.round(tables, 1), sep="\n")
     return draw(tables)
