@@ -12,7 +12,7 @@ from ...tenalg import adjoint, flatten, gram, least_damping, unfold
 from .contractions import by_pair, rank_one_terms
 from .layouts import CoreLayout
 from .model import Factors, Target, TuckerModel
-from .sweep import sweep
+from .sweep import sweep, with_ridge
 
 _POWER_ROUNDS = 2  # One is exact for a term of rank one, and the second averages the noise.
 
@@ -54,7 +54,7 @@ def known_factor_start(model: TuckerModel, known: int, target: Target) -> Factor
     data, at, order = target.data, model.fixed.index(known), model.order
     S, normal = target.fixed[at], target.fixed_grams[at]
     ridge = least_damping(S) * ops.diagonal(normal).real + ops.tiny(S)
-    normal = normal + ridge[..., None] * ops.eye(S.shape[2], ridge)
+    normal = with_ridge(normal, ridge)
     slices = ops.where_finite(ops.solve(normal, adjoint(S) @ unfold(data, known, order)))
     slices = slices.reshape(*slices.shape[:2], *data.shape[1 : 1 + known], *data.shape[2 + known :])
     longest = max(model.free, key=lambda mode: data.shape[1 + mode])
@@ -70,8 +70,8 @@ def known_factor_start(model: TuckerModel, known: int, target: Target) -> Factor
         group, number = from_host(np.transpose(places), data)
         vectors = ops.eigh(summed)[1].swapaxes(2, 3)
         factors.append(vectors[:, group, rows - 1 - number % rows].swapaxes(1, 2))
-    if not spans_slices:
-        return sweep(model, target, tuple(factors), [longest])
+    if not spans_slices:  # The first factor is fitted by whatever sweep comes next.
+        return sweep(model, target, tuple(factors), [longest] * (longest != model.free[0]))
     # Columns that serve several slices share their scales. With the known factor removed, those
     # are a problem of rank one, which one round of the power method solves.
     identity = model.for_each_problem((ops.eye(S.shape[2], S)[None],), len(data))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from ...backend import Array, get_config, ops
+from ...backend import Array, chunk_length, get_config, ops
 from ...tenalg import FIRST_DAMPING, Descent, iterate, map_chunks, put, take
 from .._alternating import Outcome, Watcher
 from .._stopping import StoppingRule
@@ -18,11 +18,16 @@ _USUAL_STEPS = 4  # From near an optimum. Sweeps go on until they have cost as m
 _MOST_SWEEPS = 800  # Where those steps would cost more sweeps than this, none is ever solved for.
 # What the calls of a sweep and of a step cost beside their arithmetic, in operations.
 _SWEEP_CALLS, _STEP_CALLS = 3e6, 1e7
+# Successive over-relaxation about halves the sweeps, but each then gains at least a tenth of what
+# the last one did. So it is used only while the gains fall more slowly than by this ratio.
+_RELAXATION, _SLOW = 0.3, 0.05
 
 
 class _Swept(NamedTuple):
     factors: Factors
     share: Array  # The cost over the data's energy.
+    gain: Array  # How much the last sweep lowered that,
+    is_slow: Array  # and whether that was nearly as much as the one before.
 
 
 class Refiner:
@@ -44,22 +49,32 @@ class Refiner:
         n_sweeps = _LEAST_SWEEPS + int(_USUAL_STEPS * one_step / one_sweep)
         # Whether the equations of a step can be solved, in memory and in reasonable time.
         self.can_step = self.step_bytes <= get_config().memory_budget and n_sweeps < _MOST_SWEEPS
+        self._chunk_length = chunk_length(self.sweep_bytes, target.data)
         takes_steps = self.can_step and not sweeps_only
         self.n_sweeps = min(n_sweeps, rule.n_iter_max) if takes_steps else rule.n_iter_max
 
-    def _sweep(self, part: tuple[Target, Factors]) -> _Swept:
-        target, factors = part
-        factors = sweep(self.model, target, factors, least_norm=self.sweeps_only)
-        return _Swept(factors, self.model.evaluate(target, factors).cost / target.energy)
+    def _sweep(self, part: tuple[Target, _Swept]) -> _Swept:
+        target, old = part
+        if self.sweeps_only:
+            factors = sweep(self.model, target, old.factors, least_norm=True)
+        else:
+            relaxation = 1 + _RELAXATION * ops.cast(old.is_slow, old.share.dtype)[:, None, None]
+            factors = sweep(self.model, target, old.factors, relaxation=relaxation)
+        share = self.model.evaluate(target, factors).cost / target.energy
+        gain = old.share - share
+        return _Swept(factors, share, gain, gain > _SLOW * old.gain)
 
     def _step(self, data: tuple[Target, Array], old: _Swept) -> tuple[_Swept, Array]:
         target, norm = data
-        new = map_chunks(self._sweep, (target, old.factors), self.sweep_bytes)
+        if len(norm) <= self._chunk_length:
+            new = self._sweep((target, old))
+        else:
+            new = map_chunks(self._sweep, (target, old), self.sweep_bytes)
         is_met = self.rule.is_met(old.share, new.share, norm)
         if self.sweeps_only:
             return new, is_met
         # A share that is not finite ends the start too.
-        return new, is_met | ~((old.share - new.share) * target.energy > target.floor)
+        return new, is_met | ~(new.gain * target.energy > target.floor)
 
     def __call__(
         self,
@@ -73,7 +88,7 @@ class Refiner:
         ``norm`` is that of the data in the caller's units, for the absolute stopping rule.
         """
         history: list[Array] = []
-        interrupted = False
+        interrupted, unknown = False, target.energy + math.inf
 
         def observe(state: _Swept) -> bool:
             nonlocal interrupted
@@ -83,7 +98,7 @@ class Refiner:
         run = iterate(
             self._step,
             (target, target.energy if norm is None else norm),
-            _Swept(start, target.energy + math.inf),
+            _Swept(start, unknown, unknown, unknown < 0),
             like=target.energy,
             n_iter_max=self.n_sweeps,
             observe=observe,

@@ -44,28 +44,32 @@ def non_negative_factor(U: Array, gram: Array, match: Array, held: Array | None 
     return U
 
 
-def _solved(U: Array, gram: Array, match: Array, held: Array | None, least_norm: bool) -> Array:
-    """Solve a factor's normal equations.
+def _of_least_norm(gram: Array, match: Array) -> Array:
+    B, n_systems, rank, _ = gram.shape
+    rhs = match.reshape(B * n_systems, -1, rank).swapaxes(1, 2)
+    return solve_gram(gram.reshape(-1, rank, rank), rhs).swapaxes(1, 2).reshape(match.shape)
 
-    They are solved for the change, with a ridge near rounding error. That leaves the solution as
-    it is and needs no test for singular equations, for which the host would wait.
+
+def _best_change(U: Array, gram: Array, match: Array, held: Array | None) -> Array:
+    """Solve a factor's normal equations for its change, with a ridge near rounding error.
+
+    That leaves their solution as it is. It also needs no test for singular equations, for which
+    the host would wait.
     """
     B, n_systems, rank, _ = gram.shape
-    if held is not None:
-        n_systems = U.shape[1]
-
-    def as_columns(x: Array) -> Array:
-        return x.reshape(B, n_systems, -1, rank).swapaxes(2, 3)
-
-    if least_norm and held is None:
-        rhs = as_columns(match).reshape(B * n_systems, rank, -1)
-        return solve_gram(gram.reshape(-1, rank, rank), rhs).swapaxes(1, 2).reshape(U.shape)
-    slope = as_columns(match) - gram @ as_columns(U)
+    by_system = B, n_systems if held is None else U.shape[1], -1, rank
+    slope = match.reshape(by_system).swapaxes(2, 3) - gram @ U.reshape(by_system).swapaxes(2, 3)
     ridge = least_damping(U) * ops.diagonal(gram).real + ops.tiny(U)
     if held is not None:
         gram, slope = gram * ~(held[:, :, None] | held[:, None]), slope * ~held[..., None]
-    change = ops.solve(gram + ridge[..., None] * ops.eye(rank, ridge), slope)
-    return U + change.swapaxes(2, 3).reshape(U.shape)
+    return ops.solve(with_ridge(gram, ridge), slope).swapaxes(2, 3).reshape(U.shape)
+
+
+def with_ridge(gram: Array, ridge: Array) -> Array:
+    """Add to the diagonals of square matrices."""
+    entries = ops.released(flatten(gram, 2))
+    entries[..., :: gram.shape[-1] + 1] += ridge
+    return entries.reshape(gram.shape)
 
 
 def sweep(
@@ -76,12 +80,14 @@ def sweep(
     *,
     shrink: float = 0.0,
     least_norm: bool = False,
+    relaxation: Array | None = None,
 ) -> Factors:
     """Fit each free factor in turn, or those of some ``modes``, given the others.
 
     Factors with known entries come last, so that another one has taken up the data's scale.
     ``shrink`` fills the weights up towards one, with entries of zero. With ``least_norm``,
-    singular equations give what a pseudo-inverse does.
+    singular equations give what a pseudo-inverse does. ``relaxation`` (B, 1, 1) lengthens each
+    least-squares change; below two, that still lowers the cost.
     """
     layout, core, weights = model.layout, target.core, target.weights
     U = model.by_mode(factors, target.fixed)
@@ -104,8 +110,11 @@ def sweep(
             U[mode] = best_vandermonde(U[mode], gram, match)
         elif mode in model.non_negative:
             U[mode] = non_negative_factor(U[mode], gram, match, held)
+        elif least_norm and held is None:
+            U[mode] = _of_least_norm(gram, match)
         else:
-            U[mode] = _solved(U[mode], gram, match, held, least_norm)
+            change = _best_change(U[mode], gram, match, held)
+            U[mode] = U[mode] + (change if relaxation is None else relaxation * change)
     return tuple(U[mode] for mode in model.free)
 
 
