@@ -9,15 +9,24 @@ tensor is as good as that limit, but the factors are those of an arbitrary point
 fit is *degenerate*.
 """
 
+import math
+
 import tensorly as tl
 
 from ...backend import Array, generator, ops, random_like
 from ...tenalg import adjoint, expand, flatten, map_chunks, normalize
+from .contractions import rank_one_terms
+from .free_core import noise_edge
 from .model import Factors, Target, TuckerModel, assembled
 
 # Components cancel if they have this many times the energy of their sum. For two of equal size,
 # that is a cosine of -0.9. Diverging fits stop at hundreds or more, and sound ones are near one.
 _CANCELLATION = 10
+_MOST_FITTED = 1 / 3  # The unknowns' share of the samples, up to which a residual shows a miss.
+_CLEAR_OF_NOISE = (
+    10  # A component's energy over the most that noise gives, where it is beyond doubt.
+)
+_POWER_SWEEPS = 3  # A missed component stands well above the noise, and is found in these.
 _MOST_RANKED = 300  # Unknowns, up to which the rank of the Jacobian is worth its eigenvalues.
 
 
@@ -34,6 +43,30 @@ def is_degenerate(model: TuckerModel, target: Target, factors: Factors) -> Array
     all_cancel = energy.sum(-1) > _CANCELLATION * products.sum((1, 2))
     pairs = energy[:, :, None] + energy[:, None]
     return all_cancel | flatten(pairs > _CANCELLATION * (pairs + 2 * products), 2).any(-1)
+
+
+def stands_clear_of_noise(model: TuckerModel, target: Target, factors: Factors) -> Array:
+    """Whether a CP fit leaves only noise along each known column, far below every component.
+
+    Known columns tell the components apart. In a local minimum, some component is then either
+    missed, which shows in the residual along its column, or too weak to be told from the noise.
+    That needs most samples to be spare: otherwise the other components can hide what one misses.
+    """
+    layout, data = model.layout, target.data
+    entries, unknowns = math.prod(data.shape[1:]), sum(model.unknowns(data))
+    point = model.evaluate(target, factors)
+    along = layout.projected(point.residual, dict(zip(model.fixed, target.fixed, strict=True)))
+    if along is None or not layout.is_diagonal or unknowns > _MOST_FITTED * entries:
+        return ops.zeros(point.cost.shape, point.cost, "bool")
+    start = model.draw(generator(0, "missed components"), data)
+    missed = rank_one_terms(ops.where_finite(along), start, _POWER_SWEEPS)[1]
+    strength = ops.diagonal(target.fixed_gram).real
+    for U in factors:
+        strength = strength * ops.column_energy(U)
+    edge = noise_edge(*(U.shape[1] for U in factors)) * point.cost[:, None] / (entries - unknowns)
+    powers = math.prod(ops.diagonal(gram).real for gram in target.fixed_grams)
+    is_clear: Array = ((missed <= edge * powers) & (strength >= _CLEAR_OF_NOISE * edge)).all(-1)
+    return is_clear
 
 
 def balanced_scales(model: TuckerModel, factors: Factors) -> Factors:

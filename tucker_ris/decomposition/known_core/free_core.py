@@ -99,6 +99,11 @@ def spare_samples(shape: Sequence[int], ranks: Sequence[int], free: Sequence[int
     return math.prod(shape) - math.prod(ranks) - bases
 
 
+def noise_edge(*sides: int) -> float:
+    """Return the most energy that a term of rank one takes from unit noise of this shape."""
+    return float((sum(n**0.5 for n in sides) + _EDGE_MARGIN) ** 2)
+
+
 def _principal(matrix: Array, rank: int) -> tuple[Array, Array]:
     """Return so many leading left singular vectors, and all squared values in descending order."""
     if matrix.shape[1] > matrix.shape[2]:
@@ -168,8 +173,7 @@ def _with_spectra(
         if weakest_kept is not None:
             is_clear = is_clear & (weakest_kept >= _CLEAR_GAP * residual)
         if tail.shape[1]:
-            edge = (rows**0.5 + columns**0.5 + _EDGE_MARGIN) ** 2
-            is_white = is_white & (tail[:, 0] <= edge * noise + rounding)
+            is_white = is_white & (tail[:, 0] <= noise_edge(rows, columns) * noise + rounding)
             bound = ops.at_least(bound, tail.sum(-1) / energy)
     # A wrong known factor leaves signal outside its span, which would pass for noise.
     is_clear = is_clear & all(spectrum.weakest_kept is not None for spectrum in spectra)

@@ -22,8 +22,9 @@ from ...inference import VOTES, Best, gravest
 from ...tenalg import apply_where, choose, flatten, map_chunks, squared_norm, tree_map
 from .._chance import beyond_chance
 from .._search import StartOutcome, part_of
+from .closed_form import separating_mode
 from .completion import could_determine, folds_of, sensitivity
-from .components import degrees_of_freedom, is_degenerate
+from .components import degrees_of_freedom, is_degenerate, stands_clear_of_noise
 from .compressed import Compressed
 from .free_core import (
     FOR_THE_VERDICT,
@@ -130,9 +131,17 @@ class Judge:
         return best.votes.confirmed & (is_near | dominant)
 
     def _is_witnessed(self, index: Array, fit: StartOutcome, leeway: Leeway) -> Array:
-        """Whether an unweighted fit is as good as a free core that is at its own optimum."""
-        witness = part_of(self.compressed.witness, index)
-        return self._compare(index, fit, witness, leeway).is_best
+        """Whether an unweighted fit is down to the noise, by a free core or else by itself."""
+        model, compressed = self.model, self.compressed
+        if compressed.has_yardstick or compressed.has_known_spans:
+            return self._compare(index, fit, part_of(compressed.witness, index), leeway).is_best
+        if (
+            separating_mode(model, self.target.data) is None
+            or model.structured
+            or model.non_negative
+        ):
+            return ops.zeros(index.shape, index, "bool")
+        return stands_clear_of_noise(model, part_of(self.target, index), fit.factors)
 
     def is_final(self, index: Array, best: Best[StartOutcome]) -> Array:
         """Whether no further start is needed. With weights, a free core does not end the search."""
