@@ -24,6 +24,8 @@ def lines(layout, K):
     yield {
         "wide": "pattern," + ",".join(f"re {f}MHz,im {f}MHz" for f in F),
         "elements": ",".join(f"e{n}" for n in range(N)) + ",power",
+        "phases": ",".join(f"e{n}_deg" for n in range(N)) + ",power",
+        "lists": "pattern,power",
         "powers": "n,pattern,power",
     }.get(layout, "pattern,freq_mhz,re,im")
     for k in range(K):
@@ -33,6 +35,10 @@ def lines(layout, K):
             yield pattern + "".join(f",{x},{y}" for x, y in parts)
         elif layout == "elements":
             yield ",".join(map(str, bits.tolist())) + f",{parts[0][0] - 50:.2f}"
+        elif layout == "phases":
+            yield ",".join(map(str, rng.uniform(0, 360, N).round(3).tolist())) + f",-5{k % 7}"
+        elif layout == "lists":
+            yield f'"{(2 * bits - 1).tolist()}",-5{k % 7}'
         elif layout == "powers":
             yield f"{k},{pattern},{parts[0][0] - 50:.2f}"
         else:
@@ -50,8 +56,8 @@ def measure(path):
     peak, size = memory("VmHWM") - before, path.stat().st_size
     try:
         tr.load_one_way_capture(path, max_bytes=peak)
-    except tr.FileFormatError as error:
-        verdict = "a limit of that refuses it: " + re.search(r"[\d.]+ \w?i?B", str(error))[0]
+    except tr.FileFormatError:
+        verdict = "a limit of that refuses it"
     else:
         verdict = "BROKEN"
     print(f"{size / 2**20:6.1f} MiB take {peak / 2**20:6.1f} MiB, {peak / size:4.1f} x; {verdict}")
@@ -61,7 +67,15 @@ def measure(path):
 def main(scale):
     status = 0
     with tempfile.TemporaryDirectory() as folder:
-        for layout in ("long", "long, 16 elements", "wide", "elements", "powers"):
+        for layout in (
+            "long",
+            "long, 16 elements",
+            "wide",
+            "elements",
+            "phases",
+            "lists",
+            "powers",
+        ):
             with (path := Path(folder, "log.csv")).open("w") as stream:
                 stream.writelines(line + "\n" for line in lines(layout, round(1024 * scale)))
             print(f"{layout:18}", end="", flush=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from helpers import cn
+from helpers import DATA, cn
 
 import tucker_ris as tr
 from tucker_ris._status import Wording
@@ -111,3 +111,27 @@ def test_a_pipe_that_windows_has_closed(tmp_path, monkeypatch, code, is_closed):
             assert not is_closed
         else:
             assert is_closed
+
+
+def test_gray_coded_states_are_learnt_beside_a_reference_pattern(run):
+    command = "patterns --elements 8 --bits 2 --blocks 120 --reference-every 10 --out p.csv"
+    assert re.search("comes 1[23] times", run(command))
+    run(command)
+    rng, states = np.random.default_rng(0), np.loadtxt("p.csv", int, delimiter=",", skiprows=1)
+    responses, cascade = np.array([1, 1j, -1j, -1]), cn(rng, 8)
+    y = 3 + responses[states] @ cascade + 0.03 * cn(rng, 120)
+    Path("y.csv").write_text("h\n" + "".join(f"{x}\n" for x in y))
+    command = "estimate y.csv --patterns p.csv --bits 2 --out fit.npz"
+    assert "--learn-states" in run(command, 1)
+    run(f"{command} --learn-states")
+    run("beamform fit.npz --out setting.csv")
+    setting = np.loadtxt("setting.csv", int, delimiter=",", skiprows=1)
+    best = 3 + np.cos(np.pi / 4) * abs(cascade).sum()  # Four phases reach at least this.
+    assert abs(3 + responses[setting] @ cascade) > best
+    assert "does not apply" in run(f"{command} --motion", 2)
+
+
+def test_motion_is_a_term_of_the_closed_loop(run):
+    command = f"estimate {DATA / 'format_1' / 'capture.npz'} --out fit.npz --quiet"
+    run(f"{command} --motion no")
+    assert "--method ml" in run(f"{command} --motion --method tals", 2)

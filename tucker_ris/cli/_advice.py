@@ -21,8 +21,8 @@ _PHRASES = {
     r"design_protocol's default patterns": "a protocol's default patterns",
 }
 # Arguments that have a flag of the same name. A switch's value, True or False, goes with it.
-_ARGUMENTS = ("surface_shape", "noise_variance", "memory_budget")
-_SWITCHES = ("direct", "block_phase", "block_delay", "block_gain", "motion")
+_ARGUMENTS = ("surface_shape", "noise_variance", "memory_budget", "reference_every")
+_SWITCHES = ("direct", "block_phase", "block_delay", "block_gain", "motion", "learn_states")
 # Not within a file's name, nor within the quotes around a column's or a variable's.
 _BEFORE, _AFTER = r"(?<![\w'\"/\\=-])", r"(?![\w'\"/\\]|\.\w)"
 

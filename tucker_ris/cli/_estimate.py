@@ -155,6 +155,11 @@ def _add_flags(parser: ArgumentParser) -> None:
             help=f"whether the model has {term} (default: auto, if the data ask for it)",
         )
     link.add_argument(
+        "--learn-states",
+        action="store_true",
+        help="fit what each state reflects, as for Gray-coded elements; --bits gives their number",
+    )
+    link.add_argument(
         "--lost-blocks",
         type=_spans,
         metavar="K,K-K,...",
@@ -226,7 +231,14 @@ def _measurement(args: Namespace, reading: dict[str, Any]) -> OneWayCapture | Po
 
 def _from_power(args: Namespace, capture: PowerCapture) -> PowerEstimate:
     terms = dict.fromkeys((*_TERMS, *_ONE_WAY_TERMS), "auto")
-    refuse_options(args, "readings of power", lost_subcarriers=None, frequencies=None, **terms)
+    refuse_options(
+        args,
+        "readings of power",
+        learn_states=False,
+        lost_subcarriers=None,
+        frequencies=None,
+        **terms,
+    )
     if (kept := _without(args, "lost_blocks", None, len(capture.patterns))) is not None:
         capture = replace(capture, power_dbm=tl.where(kept, capture.power_dbm, math.nan))
     result = estimate_from_power(capture, random_state=args.seed, surface_shape=args.surface_shape)
@@ -249,6 +261,7 @@ def _one_way(args: Namespace, reading: dict[str, Any]) -> OneWayEstimate | Power
         valid_blocks=_without(args, "lost_blocks", capture.valid_blocks, len(capture.patterns)),
         valid_subcarriers=_without(args, "lost_subcarriers", capture.valid_subcarriers, F),
         random_state=args.seed,
+        learn_states=args.learn_states,
         **_terms(args, (*_TERMS, *_ONE_WAY_TERMS)),
         **given(args, ["surface_shape"]),
     )
@@ -270,7 +283,13 @@ def _closed_loop(args: Namespace, reading: dict[str, Any]) -> Estimate:
     unused = dict.fromkeys(
         ("frequencies", "elements", "bits", "states", "lost_subcarriers", "first_index")
     )
-    refuse_options(args, "a closed-loop capture", **unused, **dict.fromkeys(_ONE_WAY_TERMS, "auto"))
+    refuse_options(
+        args,
+        "a closed-loop capture",
+        learn_states=False,
+        **unused,
+        **dict.fromkeys(_ONE_WAY_TERMS, "auto"),
+    )
     capture, known_H = load_capture(args.capture, **reading), None
     if args.known_H is not None:
         load: Any = load_estimate if is_estimate(args.known_H, args.max_bytes) else load_known_H

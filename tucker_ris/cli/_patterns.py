@@ -73,6 +73,13 @@ def _add_flags(parser: ArgumentParser) -> None:
         choices=PATTERN_FORMATS,
         help="of a table (default: hex for one bit if the elements fill its digits, else columns)",
     )
+    parser.add_argument(
+        "--reference-every",
+        type=int,
+        metavar="K",
+        help="repeat the first pattern about this often, to show noise and drift (default: every "
+        "32, if there are patterns to spare)",
+    )
     parser.add_argument("--seed", type=int, default=0, help="for the scrambling (default: 0)")
 
 
@@ -142,7 +149,9 @@ def _is_designed(path: Path, args: Namespace, plan: PatternPlan) -> bool:
 
 def _run(args: Namespace) -> int:
     n_ris = args.elements if len(args.elements) == 2 else args.elements[0]
-    plan = plan_patterns(n_ris, args.blocks, args.bits, args.seed, args.group, args.reading)
+    plan = plan_patterns(
+        n_ris, args.blocks, args.bits, args.seed, args.group, args.reading, args.reference_every
+    )
     check_output(args, lambda path: _is_designed(path, args, plan), takes_text=True)
     values = plan.states if args.bits == 1 else phase_states(args.bits)[plan.states]
     save_patterns(args.out, values, args.format)

@@ -7,8 +7,8 @@ option for each (``doubts``). Whatever is left out goes to the user with its rea
 
 ``reader`` runs the stages in this order:
 
-1. ``table_reader`` makes a ``table`` of the text, through ``text_rows`` and ``header``. ``cells``
-   reads its numbers, and ``columns`` knows what its names say.
+1. ``table_reader`` makes a ``table`` of the text, through ``text_rows`` or ``named_values``, and
+   ``header``. ``cells`` reads its numbers, and ``columns`` knows what its names say.
 2. ``pattern_columns`` chooses the patterns' columns, and ``pattern_text`` splits them into
    ``symbols``; ``pattern_arrays`` takes arrays and grids. For ``separate_patterns``, ``pairing``
    gives each row its pattern.

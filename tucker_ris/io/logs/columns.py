@@ -55,7 +55,8 @@ SUMMARY = _words("max|min|peak|best|prev|last|next|std|var|delta|diff", "previou
 REAL = _words("re|i", "in.?phase|(?:real|(?-i:Re))(?:.?part|(?![a-z]))")
 IMAGINARY = _words("im|q", "quadrature|(?:imag(?:inary)?|(?-i:Im))(?:.?part|(?![a-z]))")
 POWER = _words(
-    "rss|prx?|level|[fpnuμm]w|(?-i:[afpnuμmk]?W)$", "power|pwr|rssi|rsrp|dbm|strength|watt|^p$"
+    "rss|prx?|level|[fpnuμm]w|(?-i:[afpnuμmk]?W)(?=[)\\]]?$)",
+    "power|pwr|rssi|rsrp|dbm|strength|watt|^p$",
 )
 PLAIN_POWER = re.compile(r"((rx|received)[\W_]*)?(power|rssi)[\W_]*(dbm)?\W*", re.I)
 MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", r"magnitude|amplitude|logmag|\|")

@@ -27,6 +27,8 @@ from .units import read_values
 _SAME_FREQUENCY = 1e-9  # Relative. Files round a frequency differently in different units.
 _LEAST_TIME = 1e5  # Numbers from here on are clocks, whose steps are uneven.
 _FEWEST_BITS = 8  # Shorter strings of digits number the patterns, and do not spell them.
+_BYTES_FOR_A_BYTE = 32  # Of one file, split into its numbers. Only one is open at a time.
+_BYTES_FOR_A_READING = 80  # With its copies on the way to a capture.
 _LISTED = 5
 
 
@@ -236,11 +238,17 @@ def _without_repeats(sweep: Sweep, path: Path, names: Mapping[str, str]) -> Swee
     return sweep._replace(frequencies=distinct, values=sweep.values[:, first], left_out=left_out)
 
 
+def _check_memory(files: list[Path], size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        excess = over_limit(size, max_bytes)
+        raise FileFormatError(f"Reading {files[0].parent} could take {excess}. {LIMIT_HINT}")
+
+
 def read_sweeps(files: list[Path], names: Mapping[str, str], max_bytes: int) -> Sweep:
     """Return one reading of every file. All must have the same frequencies."""
-    if (size := sum(path.stat().st_size for path in files)) > max_bytes:
-        raise FileFormatError(f"{files[0].parent} has {over_limit(size, max_bytes)}. {LIMIT_HINT}")
+    _check_memory(files, _BYTES_FOR_A_BYTE * max(x.stat().st_size for x in files), max_bytes)
     first, rows = _sweep(files[0], names, max_bytes), []
+    _check_memory(files, _BYTES_FOR_A_READING * len(files) * len(first.values), max_bytes)
     for path in files:
         sweep = _sweep(path, names, max_bytes)
         own, frequencies = sweep.frequencies, first.frequencies

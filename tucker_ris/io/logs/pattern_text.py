@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...backend import format_bytes
 from ...link import MOST_BITS, SYMBOL, Spelling
-from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
+from ..containers.variable import LIMIT_HINT, FileFormatError
 from . import columns as words
 from .cells import NUMBER, BadCell
 from .columns import natural, numberings, refer
@@ -21,7 +22,7 @@ from .table import Table, number_distinct
 BINARY, HEXADECIMAL = "01", "0123456789abcdef"
 _SPREADSHEET_DIGITS = 15  # A spreadsheet keeps so many digits of a number, and writes zeros after.
 _MOST_STATES = 1024  # Larger whole numbers are hardly the numbers of states.
-_BYTES_FOR_A_STATE = 32  # While the patterns are decoded.
+_BYTES_FOR_A_STATE, _BYTES_FOR_A_LETTER = 48, 32  # While the patterns are decoded.
 NEXT_COLUMN = "\n"  # In the template of a pattern whose parts stand in several columns.
 
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e[-+]\d+|\d[.,]\d+e\d+", re.I)
@@ -56,8 +57,10 @@ class _Decoded(NamedTuple):
     form: str
 
 
-def _ask_for_states(table: Table, columns: list[int], error: Exception, levels: Any) -> Doubt:
-    meanings = []
+def _ask_for_states(
+    table: Table, columns: list[int], error: Exception, bad: UnknownStates
+) -> Doubt:
+    meanings, levels = [], bad.levels
     if (levels == levels.round()).all() and levels[0] >= 0 and levels[-1] < _MOST_STATES:
         count = int(levels[-1]) + int(levels[0] != 1)
         bits = (count - 1).bit_length()
@@ -71,7 +74,17 @@ def _ask_for_states(table: Table, columns: list[int], error: Exception, levels: 
     if (levels != levels.round()).any():
         meanings.append(Meaning("For radians", {"pattern_rad": these}))
     remedy = "If the elements have more than two, say what they are with --bits or --states."
-    return Doubt(f"{error} {remedy}", meanings)
+    problem = (
+        f"{table.path}: the patterns in {table.labels(columns)} have {len(levels)} states, from "
+        f"{levels[0]:g} to {levels[-1]:g}. Say what they are, with --bits or --states."
+    )
+    return Doubt(f"{error} {remedy}" if bad.is_stray else problem, meanings)
+
+
+def _check_memory(size: int, coding: Coding) -> None:
+    if size > coding.max_bytes:
+        excess = format_bytes(size - coding.max_bytes)
+        raise BadCell(0, f"begins patterns that need {excess} over the limit. {LIMIT_HINT[:-1]}")
 
 
 def _unit(name: str, coding: Coding) -> str:
@@ -83,14 +96,16 @@ def _from_columns(table: Table, columns: list[int], coding: Coding) -> _Decoded:
     names = tuple(table.names[c] for c in columns)
     ordered = [columns[at] for at in element_order(names)]
     _check_numbers(table, ordered)
-    symbols = np.array([table.columns[c] for c in ordered]).T
+    longest = max(max(map(len, table.columns[c])) for c in columns)
     try:
+        _check_memory(_BYTES_FOR_A_LETTER * (longest - 1) * len(table) * len(columns), coding)
+        symbols = np.array([table.columns[c] for c in ordered]).T
         values, spelling = decode_symbols(symbols, coding.states, _unit(names[0], coding))
     except BadCell as bad:
         row, element = divmod(bad.index, len(columns))
         error = table.cell_error(row, ordered[element], bad.reason)
         if isinstance(bad, UnknownStates):
-            raise _ask_for_states(table, columns, error, bad.levels) from None
+            raise _ask_for_states(table, columns, error, bad) from None
         raise error from None
     return _Decoded(values, replace(spelling, names=names), "a column for each element")
 
@@ -123,6 +138,9 @@ def _equal_lengths(cells: Sequence[Any], unit: str, remedy: str = "") -> None:
 def _from_lists(cells: list[str], coding: Coding) -> _Decoded:
     """Read cells such as ``[1, -1, 1]``, or strings with a digit for each element."""
     item = _LIST_ITEM if len(_LIST_ITEM.findall(cells[0])) > 1 else re.compile(r"\w")
+    first = item.findall(cells[0])
+    each = _BYTES_FOR_A_STATE + _BYTES_FOR_A_LETTER * max(map(len, first))
+    _check_memory(each * len(cells) * len(first), coding)
     items = [item.findall(cell) for cell in cells]
     _equal_lengths(items, "elements")
     try:
@@ -205,10 +223,7 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> _Decoded:
         "elements with --elements (in Python, n_ris)"
     )
     _equal_lengths(rows, "digits", "" if keeps_zeros else remedy)
-    if (size := _BYTES_FOR_A_STATE * len(rows) * len(rows[0]) * width // bits) > coding.max_bytes:
-        raise BadCell(
-            0, f"begins patterns of {over_limit(size, coding.max_bytes)}. {LIMIT_HINT[:-1]}"
-        )
+    _check_memory(_BYTES_FOR_A_STATE * len(rows) * len(rows[0]) * width // bits, coding)
     numbers, padded_left = _unpack(rows, digits, coding, bits)
     if (numbers >= n_states).any():
         raise BadCell((numbers >= n_states).any(1).argmax(), f"has more than {n_states} states")
@@ -283,7 +298,7 @@ def _from_cells(table: Table, columns: list[int], coding: Coding) -> _Decoded:
     except BadCell as bad:
         error = table.cell_error(bad.index, columns[0], bad.reason)
         if isinstance(bad, UnknownStates):
-            raise _ask_for_states(table, columns, error, bad.levels) from None
+            raise _ask_for_states(table, columns, error, bad) from None
         raise error from None
     return found._replace(spelling=replace(found.spelling, names=names))
 

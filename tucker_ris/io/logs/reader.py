@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._files import as_path
+from ...backend import format_bytes
 from ...link import Spelling
-from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
+from ..containers.variable import LIMIT_HINT, FileFormatError
 from . import columns as words
 from .column_axes import Axis, ColumnAxes, column_axes, count_repeats
 from .columns import AXIS_ROLES, PATTERN_ROLES, Chosen, admit_names, chosen_columns, name_counter
@@ -136,8 +137,8 @@ def _lay_out(
     size = shape[2] * patterns.values[0].nbytes
     size += 16 * _COPIES_OF_THE_READINGS * (shape[0] * shape[1] * shape[2] - values.size)
     if size > table.spare_bytes:
-        excess = over_limit(size, table.spare_bytes)
-        raise FileFormatError(f"Beside its text, {table.path} takes {excess}. {LIMIT_HINT}")
+        excess = format_bytes(size - table.spare_bytes)
+        raise FileFormatError(f"Reading {table.path} needs {excess} over the limit. {LIMIT_HINT}")
     laid_out = np.full(shape, np.nan, values.dtype)
     for at, column in enumerate(values.T):
         laid_out[tuple(x.places * y.size + y.places[at] for x, y in pairs)] = column

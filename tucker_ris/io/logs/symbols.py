@@ -11,15 +11,16 @@ from .cells import SWITCH_WORDS, BadCell, complex_numbers
 TURNS = {"deg": 360.0, "rad": 2 * np.pi}
 NO_ANGLE = "none"  # In place of a unit, for values that are known to be something else.
 _ANGLE_TOLERANCE = 0.01  # Of a step between states, where a log gives phases with few digits.
+_STRAY = 0.05  # The share of cells below which further states look like slips.
 _USES_OF_A_STATE = 4  # Values that come less often than this, on average, are free ones.
 
 
 class UnknownStates(BadCell):
     """The elements take more than two values, and nothing says what those are."""
 
-    def __init__(self, index: int, levels: NDArray[Any]) -> None:
+    def __init__(self, index: int, levels: NDArray[Any], is_stray: bool) -> None:
         super().__init__(index, f"is one of {len(levels)} different states")
-        self.levels = levels
+        self.levels, self.is_stray = levels, is_stray  # A stray cell is likely a fault.
 
 
 def _fills_the_circle(levels: NDArray[Any], turn: float) -> bool:
@@ -103,8 +104,9 @@ def decode_symbols(
     elif not levels.imag.any():
         levels = levels.real.astype(int) if (levels == levels.round()).all() else levels.real
         if len(distinct) > 2:
-            rarest = distinct[np.bincount(distinct.searchsorted(levels), counts).argmin()]
-            raise UnknownStates(first[levels == rarest].min(), distinct)
+            uses = np.bincount(distinct.searchsorted(levels), counts)
+            is_stray = np.sort(uses)[:-2].sum() < _STRAY * uses.sum()
+            raise UnknownStates(first[levels == distinct[uses.argmin()]].min(), distinct, is_stray)
     spelling = Spelling(angle=angle)
     if len(texts) <= max((n_uses or symbols.size) // _USES_OF_A_STATE, 2):
         commonest = np.argsort(-counts, kind="stable")  # A state may be spelled in several ways.

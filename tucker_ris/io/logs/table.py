@@ -1,9 +1,11 @@
 """A table as columns of text, with the words that name its rows and columns in a message."""
 
 import operator
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -47,9 +49,13 @@ class Table:
 
     def error(self, problem: str, remedy: str = "") -> FileFormatError:
         """Return an error about the table as a whole, which lists its columns."""
-        names = ", ".join(f"{name!r:.40}" for name in self.names[:_LISTED])
-        more = f" and {len(self.names) - _LISTED} more" * (len(self.names) > _LISTED)
-        held = f"Its columns are {names}{more}."
+        runs = [list(x) for _, x in groupby(self.names, lambda name: re.sub(r"\d+", "0", name))]
+        words = [
+            f"{x[0]!r:.40} to {x[-1]!r:.40}" if len(x) > 3 else ", ".join(f"{y!r:.40}" for y in x)
+            for x in runs[:_LISTED]
+        ]
+        more = f" and {sum(map(len, runs[_LISTED:]))} more" * (len(runs) > _LISTED)
+        held = f"Its columns are {', '.join(words)}{more}."
         if not any(self.names):
             held = f"It has {len(self.names)} columns, and no row that names them."
         return FileFormatError(f"{self.path}: {problem} {held} {remedy}".strip())

@@ -9,13 +9,14 @@ import itertools
 import re
 from array import array
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ..._checks import check_size
 from ..._files import PathLike, as_path
 from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
 from .cells import is_value
 from .header import Shape, find_header, header_names
+from .named_values import named_rows, names_of_values
 from .table import Table, most, spans
 from .text_rows import HEAD, Row, find_delimiter, later, read_plain_text, split_rows
 
@@ -126,9 +127,13 @@ def _is_footer(row: Row) -> bool:
 
 
 def _gather(
-    path: PathLike, text: str, delimiter: str, count_names: Callable[[list[str]], int], spare: int
+    path: PathLike,
+    rest: Iterator[Row],
+    delimiter: str,
+    has_line_end: bool,
+    count_names: Callable[[list[str]], int],
+    spare: int,
 ) -> Table:
-    rest = split_rows(path, text, delimiter)
     head = list(itertools.islice(rest, HEAD))
     if most([x.is_comment for x in later(head)]) and not any(
         is_value(cell) for x in later(head) if not x.is_comment for cell in x.cells
@@ -163,7 +168,6 @@ def _gather(
     if not tail:
         held = "a header, but no rows of numbers under it" if head else "nothing"
         raise FileFormatError(f"{path} holds {held}.")
-    has_line_end = text[-HEAD:].rstrip(" ").endswith("\n")
     earlier = (
         table.columns[shape.width - 1][-_MOST_SHARED:] if 0 < shape.width <= table.width else []
     )
@@ -183,11 +187,17 @@ def read_table(
     limit = check_size("max_bytes", max_bytes)
     _check_memory(path, needed := _BYTES_FOR_A_BYTE * as_path(path).stat().st_size, limit)
     text = read_plain_text(path)
+    if re.match(r'\s*\[?\s*\{\s*\n\s*"|\s*\[\s*\{.*\},\s*\{', text):
+        raise FileFormatError(f"{path} is one JSON document. Write a line for each reading.")
     try:
         stated = re.match(r'"?sep=(.)"?\s*\n', text, re.I)  # Excel's own first line.
-        delimiter, n_rows = stated[1] if stated else find_delimiter(text), text.count("\n")
-        needed += _BYTES_FOR_A_CELL * (text.count(delimiter) + n_rows) + _BYTES_FOR_A_ROW * n_rows
+        names, n_rows = names_of_values(text), text.count("\n")
+        delimiter = "," if names else stated[1] if stated else find_delimiter(text)
+        n_cells = len(names) * n_rows or text.count(delimiter) + n_rows
+        needed += _BYTES_FOR_A_CELL * n_cells + _BYTES_FOR_A_ROW * n_rows
         _check_memory(path, needed, limit)
-        return _gather(path, text, delimiter, count_names, limit - needed)
+        rows = named_rows(text, names) if names else split_rows(path, text, delimiter)
+        has_line_end = text[-HEAD:].rstrip(" ").endswith(("\n", "}"))
+        return _gather(path, rows, delimiter, has_line_end, count_names, limit - needed)
     except csv.Error as error:
         raise FileFormatError(f"{path} is not a table of text ({error}).") from None

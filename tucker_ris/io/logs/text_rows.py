@@ -38,7 +38,7 @@ def later(items: list[Any]) -> list[Any]:
     return items[len(items) // 2 :][:SAMPLE]
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines_of(text: str) -> Iterator[str]:
     """Yield the lines with their ends, without a second copy of the whole text."""
     return (found[0] for found in re.finditer(r".*\n|.+", text))
 
@@ -55,7 +55,7 @@ def read_plain_text(path: PathLike) -> str:
 
 def find_delimiter(text: str) -> str:
     """Return the first separator that splits most lines into cells, with a value among them."""
-    head = "".join(itertools.islice(_lines(text), HEAD))
+    head = "".join(itertools.islice(lines_of(text), HEAD))
     head = _QUOTED.sub(lambda cell: cell[0].replace("\n", " "), head)
     lines = [x for x in head.split("\n") if re.search(r"\w", x) and not _COMMENT.match(x)]
     sample = later(lines)
@@ -79,12 +79,12 @@ def find_delimiter(text: str) -> str:
 def split_rows(path: PathLike, text: str, delimiter: str) -> Iterator[Row]:
     """Yield the rows that are not empty. A comment may be the header, so it loses its mark."""
     if delimiter == _SPACES:
-        for number, line in enumerate(_lines(text), 1):
+        for number, line in enumerate(lines_of(text), 1):
             mark = _COMMENT.match(line)
             if cells := re.findall(r"\S+(?: [(\[]\w+[)\]])?", line[mark.end() if mark else 0 :]):
                 yield Row(number, cells, mark[1] if mark else "")
         return
-    lines = _lines(text)
+    lines = lines_of(text)
     if delimiter != ";":
         lines = (x[:-2] + "\n" if x.endswith(";\n") else x.removesuffix(";") for x in lines)
     reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1

@@ -184,6 +184,8 @@ def read_values(table: Table, found: Columns) -> tuple[NDArray[Any], str]:
         with table.reading(column) as cells:
             return complex_numbers(cells)
 
+    if found.form == "power_mw" and _watts(_heading(table, found.first[0])):  # It says which watts.
+        found = found._replace(form="magnitude_db" if found.second else "power")
     form = _FORMS[found.form]
     if found.form == "complex":
         return _each(written, found.first), form
