@@ -1,61 +1,78 @@
-"""``constrained_tucker`` on synthetic data, beside TensorLy and on hard cores.
+"""What ``constrained_tucker`` solves: hard dense cores, and what prior knowledge gains.
 
-Times are CPU time on one thread. Name ``speed`` or ``dense`` to run only that section.
+Name ``dense`` or ``knowledge`` to run only that section. ``known_core_speed.py`` has the times.
 """
 
 import sys
-import time
 from functools import partial
 
 import numpy as np
 import tensorly as tl
 from helpers import cn, quietly
-from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 from timing import verdict
 
-from tucker_ris.decomposition import constrained_tucker, cp_core
+from tucker_ris.decomposition import constrained_tucker
 
 NOISE, FIRST_SEED = 0.01, 500
-ours = partial(quietly, constrained_tucker)
+ours, norm = partial(quietly, constrained_tucker), np.linalg.norm
 
 
-def problem(rng, core, rows, noise=NOISE, cosine=0, draw=None):
-    draw = draw or (lambda *shape: rng.normal(size=shape))
+def problem(core, rows, noise, draw):
     factors = [draw(rows, rank) for rank in core.shape]
-    if cosine:
-        mixing = np.linalg.cholesky(cosine + (1 - cosine) * np.eye(len(core))).T
-        factors = [np.linalg.qr(x)[0] @ mixing for x in factors]
     clean = tl.tucker_to_tensor((core, factors))
     error = draw(*clean.shape)
-    return clean + noise * error * np.linalg.norm(clean) / np.linalg.norm(error), factors
+    return clean + noise * error * norm(clean) / norm(error), factors
 
 
-def timed(fit, tensor):
-    start = time.process_time()
-    fitted = fit(tensor)
-    return time.process_time() - start, np.linalg.norm(fitted - tensor) / np.linalg.norm(tensor)
+def weighted(rng):
+    """10 x 10 x 10 of rank 3. Each entry's noise is from 10 to 50 dB below the signal."""
+    clean = tl.cp_to_tensor((None, [cn(rng, 10, 3) for _ in range(3)]))
+    levels = clean.std() * 10 ** rng.uniform(-2.5, -0.5, clean.shape)
+    return clean, clean + levels * cn(rng, *clean.shape), {"weights": levels**-2}
 
 
-def speed():
-    def by_tensorly(core):
-        return lambda x: tl.cp_to_tensor(parafac(x, len(core), tol=1e-9, n_iter_max=5000))
+def vandermonde(depth, rng):
+    """16 x 16 x depth of rank 3 at 10 dB, with frequencies anywhere."""
+    turns = np.arange(16)[:, None] * rng.uniform(-np.pi, np.pi, (2, 1, 3))
+    clean = tl.cp_to_tensor((None, [*np.exp(1j * turns), cn(rng, depth, 3)]))
+    noise = 0.1**0.5 * norm(clean) / clean.size**0.5 * cn(rng, *clean.shape)
+    return clean, clean + noise, {"vandermonde": [0, 1]}
 
-    for name, core, rows, cosine, target in (
-        ("CP of rank 10, 100^3, against parafac", cp_core(10), 100, 0, 1),
-        ("CP of rank 5, 30^3, cosine 0.9, against parafac", cp_core(5), 30, 0.9, 5),
+
+def knowledge(count=40):
+    """A gain is the ratio of the errors against the noise-free tensor, without and with."""
+    seeds = range(FIRST_SEED, FIRST_SEED + count)
+    for name, make, target in (
+        ("Weights", weighted, 15),
+        ("Two Vandermonde modes, 16 x 16 x 4", partial(vandermonde, 4), 6),
+        ("Two Vandermonde modes, 16 x 16 x 8", partial(vandermonde, 8), None),
     ):
-        fits = lambda x: ours(x, core, random_state=0).to_tensor(), by_tensorly(core)
-        tensors = (
-            problem(np.random.default_rng(FIRST_SEED + n), core, rows, cosine=cosine)[0]
-            for n in range(20)
-        )
-        seconds, errors = np.transpose([[timed(fit, x) for fit in fits] for x in tensors])
-        ratio, down = seconds[1].sum() / seconds[0].sum(), (errors <= NOISE).sum(1)
+        rows = []
+        for seed in seeds:
+            clean, tensor, options = make(np.random.default_rng(seed))
+            fits = [ours(tensor, 3, random_state=seed, **x) for x in ({}, options)]
+            plain, informed = (norm(fit.to_tensor() - clean) for fit in fits)
+            rows.append((20 * np.log10(plain / informed), fits[1].converged))
+        gains, converged = np.transpose(rows)
+        note = f" ({verdict(np.median(gains), target)})" if target else ""
         print(
-            f"{name}: {ratio:.1f} times faster ({verdict(ratio, target)}); down to the noise in "
-            f"{down[0]} of 20, the other in {down[1]}"
+            f"{name}: a median gain of {np.median(gains):.1f} dB{note}, the least "
+            f"{gains.min():.1f} dB; {converged.sum():.0f} of {count} converged",
+            flush=True,
         )
+    errors, pilots = [], np.arange(40)[:, None] < 4
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        A, B, C = (cn(rng, n, 3) for n in (40, 8, 8))
+        clean = tl.cp_to_tensor((None, [A, B, C]))
+        tensor = clean + 0.1 * clean.std() * cn(rng, *clean.shape)
+        fit = ours(tensor, 3, {0: A * pilots}, known={0: pilots}, random_state=seed)
+        errors.append(norm(fit.factors[0] - A) / norm(A))
+    print(
+        f"Four known rows of 40, at 20 dB: as it comes, that factor's error is "
+        f"{np.median(errors):.3f} in the median, and at most {max(errors):.3f}"
+    )
 
 
 def dense(count=24):
@@ -72,7 +89,7 @@ def dense(count=24):
                     else (lambda *shape: rng.normal(size=shape))
                 )
                 core = draw(*ranks)
-                tensor, truth = problem(rng, core, 10, noise, draw=draw)
+                tensor, truth = problem(core, 10, noise, draw)
                 most = 1.05 * ours(tensor, core, init=truth).errors[-1] + 1e-6
                 fit = ours(tensor, core, random_state=0)
                 rows.append((fit.errors[-1] < most, fit.converged))
@@ -86,5 +103,5 @@ def dense(count=24):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for section in sys.argv[1:] or ("speed", "dense"):
-            {"speed": speed, "dense": dense}[section]()
+        for section in sys.argv[1:] or ("knowledge", "dense"):
+            {"knowledge": knowledge, "dense": dense}[section]()

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from timing import verdict
 
 import tucker_ris as tr
-from tucker_ris.decomposition import constrained_tucker, cp_core
+from tucker_ris.decomposition import constrained_tucker
 
 SEEDS = range(100, 105)  # Ours runs from each. TensorLy's start is an SVD, which needs none.
 
@@ -46,7 +46,7 @@ def timed(function):
 
 
 def compare(name):
-    """Return our mean time over TensorLy's, and our largest error over its error."""
+    """Return our median time over TensorLy's, and our largest error over its error."""
     tensor, seen, rank, non_negative = SETS[name]()
     tensor = np.where(True if seen is None else seen, tensor, 0.0)
 
@@ -62,17 +62,17 @@ def compare(name):
 
     def ours(seed):
         options = {"mask": seen, "non_negative": non_negative, "random_state": seed}
-        return quietly(constrained_tucker, tensor, cp_core(rank, tensor.ndim), **options)
+        return quietly(constrained_tucker, tensor, rank, **options)
 
     their_time, cp = timed(theirs)
     if their_time < 1:
         their_time = statistics.median(timed(theirs)[0] for _ in range(5))
     times, fits = zip(*(timed(lambda: ours(seed)) for seed in SEEDS), strict=True)
     their_error, errors = error(tl.cp_to_tensor(cp)), [error(fit.to_tensor()) for fit in fits]
-    ratio = statistics.mean(times) / their_time
+    ratio = statistics.median(times) / their_time
     print(
-        f"{name}, rank {rank}: {statistics.mean(times):.2f} s against {their_time:.2f} s, a ratio "
-        f"of {ratio:.2f}; error at most {max(errors):.5f} against {their_error:.5f}"
+        f"{name}, rank {rank}: {statistics.median(times):.2f} s against {their_time:.2f} s, a "
+        f"ratio of {ratio:.2f}; error at most {max(errors):.5f} against {their_error:.5f}"
     )
     for seconds, fit in zip(times, fits, strict=True):
         print(

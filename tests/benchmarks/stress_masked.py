@@ -26,7 +26,7 @@ WRONG, SOLVED, ENOUGH_SEEN = 0.3, 0.1, 0.15
 
 class Case(NamedTuple):
     clean: np.ndarray
-    noise: float
+    noise: float | np.ndarray
     seen: np.ndarray
     core: np.ndarray
     options: dict
@@ -77,6 +77,29 @@ def varied(rng):
     return Case(clean, rng.choice([0, 0.001, 0.01, 0.1]), seen, core, options)
 
 
+def informed(rng):
+    """Any mix of weights, known rows, a Vandermonde mode, a fixed factor and free core entries."""
+    shape, rank = tuple(rng.integers(9, 15, 3)), int(rng.integers(2, 5))
+    has_weights, has_rows, has_steering, has_patterns, has_values = rng.random(5) < 0.4
+    factors, fixed, known = [cn(rng, n, rank) for n in shape], {}, {}
+    options = {"fixed_factors": fixed, "known": known, "vandermonde": [1] * int(has_steering)}
+    if has_steering:
+        factors[1] = np.exp(1j * np.outer(range(shape[1]), rng.uniform(-np.pi, np.pi, rank)))
+    if has_rows:
+        fixed[0], known[0] = factors[0], np.arange(shape[0])[:, None] < 4
+    if has_patterns:
+        fixed[2] = factors[2]
+    core = true_core = cp_core(rank)
+    if has_values:
+        known["core"], true_core = core == 0, core * (1 + rng.random(rank))
+    level = rng.choice([0.001, 0.01, 0.1])
+    if has_weights:
+        level = level * 10 ** rng.uniform(-2, 0, shape)
+        options["weights"] = level**-2
+    seen = rng.random(shape) < rng.uniform(0.15, 0.6)
+    return Case(tl.tucker_to_tensor((true_core, factors)), level, seen, core, options)
+
+
 def rank_too_high(rng):
     """The same with one component too many, which is free to spoil the missing entries."""
     return sparse_cp(rng)._replace(core=cp_core(4), options={"n_restarts": 7})
@@ -97,7 +120,9 @@ def hopeless(rng):
     return case._replace(seen=seen, noise=rng.choice([0, 0.01]))
 
 
-FAMILIES = {x.__name__: x for x in (sparse_cp, one_start, varied, rank_too_high, hopeless)}
+FAMILIES = {
+    x.__name__: x for x in (sparse_cp, one_start, varied, informed, rank_too_high, hopeless)
+}
 
 
 def run(family, seed):
@@ -142,7 +167,7 @@ def report(family, seeds, rows):
 
 def main(count=None, first=100_000, *families):
     for family in families or FAMILIES:
-        usual = 50 if family in ("rank_too_high", "hopeless") else 200  # Those use every restart.
+        usual = 50 if family in ("informed", "rank_too_high", "hopeless") else 200  # The slow.
         seeds = range(int(first), int(first) + int(count or usual))
         report(family, seeds, Parallel(n_jobs=-1)(delayed(run)(family, seed) for seed in seeds))
 

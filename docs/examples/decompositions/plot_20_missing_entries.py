@@ -20,7 +20,7 @@ import tensorly as tl
 from tensorly.datasets import load_IL2data
 from tensorly.decomposition import parafac
 
-from tucker_ris.decomposition import constrained_tucker, cp_core
+from tucker_ris.decomposition import constrained_tucker
 
 il2 = load_IL2data()
 measured = ~np.isnan(il2.tensor)
@@ -28,7 +28,7 @@ seen = measured & (np.random.default_rng(0).random(measured.shape) < 0.5)
 hidden, data = measured & ~seen, np.where(seen, il2.tensor, 0)
 
 start = time.process_time()
-fit = constrained_tucker(data, cp_core(3, order=4), mask=seen, random_state=0)
+fit = constrained_tucker(data, 3, mask=seen, random_state=0)
 middle = time.process_time()
 cp = parafac(data, 3, mask=seen, tol=1e-9, n_iter_max=500)
 seconds = middle - start, time.process_time() - middle
@@ -50,16 +50,9 @@ for (name, tensor), taken in zip(fitted.items(), seconds, strict=True):
 # ended at it. Does the model suit the data? Not fully: a larger model explains
 # clearly more. And ``degenerate`` says whether components cancel each other, in
 # which case the fitted tensor is of use but the factors are not.
+# ``prediction_error`` foretells the error at the hidden entries.
 
-print(
-    f"converged: {fit.converged}, "
-    f"as {fit.n_agreeing} of {fit.n_starts} starts agree"
-)
-print(f"suits_data: {fit.suits_data}, degenerate: {fit.degenerate}")
-print(
-    f"It explains {fit.explained:.1%} of the energy, "
-    f"a free core {fit.free_core_explained:.1%}"
-)
+print(fit)
 
 # %%
 # The figure shows four responses against the dose. Each fit has seen only the

@@ -16,6 +16,7 @@ from .sweep import evened, fading, non_negative_factor, sweep, sweep_cost
 
 _CANDIDATES = 4
 _SMALL = 1e7  # Operations of one candidate's step. Below this, the calls cost as much as the work.
+_SWEEPS_IN_A_STEP = 4  # What its products with the data cost. Weights make a sweep as dear.
 _FIRST_SWEEPS = 3  # Without weights. They bring the factors to the data's scale and span.
 _FADING_SWEEPS = 20
 _SIGNED_SWEEPS = 100  # On a compressed copy, where they are cheap.
@@ -23,7 +24,8 @@ _STEPS, _TOL = 30, 1e-4  # The race only has to show which candidate leads.
 
 
 def is_small(model: TuckerModel, target: Target) -> bool:
-    return step_cost(model, target)[0] + sweep_cost(model, target)[0] <= _SMALL
+    n_sweeps = _SWEEPS_IN_A_STEP if target.weights is None else 1
+    return step_cost(model, target)[0] + n_sweeps * sweep_cost(model, target)[0] <= _SMALL
 
 
 def drawn_start(model: TuckerModel, target: Target, draws: Factors) -> Factors:

@@ -61,7 +61,7 @@ class Starts:
         if (known := separating_mode(model, self._target.data)) is not None:
             yield partial(self._closed_form, model, known)
         elif is_plain and compressed.pencil:
-            yield self._seeded(compressed.pencil_start, compressed.pencil)
+            yield self._seeded(self._pencil_if_of_low_rank, compressed.pencil)
         elif is_plain and compressed.is_solvable and not self._sweeps_suffice:
             yield self._seeded(compressed.whitened_start, False)
         else:
@@ -97,6 +97,17 @@ class Starts:
             return led_in(model, target, known_factor_start(model, known, filled))
 
         return map_chunks(solve, part_of(self._target, index), self._bytes)
+
+    def _pencil_if_of_low_rank(
+        self, modes: tuple[int, int], rng: np.random.Generator, index: Array
+    ) -> Factors:
+        """A pencil is for data that follow the model. For others, descent finds better optima."""
+        compressed = self._compressed
+        pencil = partial(compressed.pencil_start, modes, rng)
+        if not (compressed.is_solvable and compressed.has_yardstick):
+            return pencil(index)
+        whitened = partial(compressed.whitened_start, False, rng.spawn(1)[0])
+        return either(compressed.yardstick.is_optimal[index], pencil, whitened, index)
 
     def _aligned(self, relaxed: Start, index: Array) -> Factors:
         model, target = self._model, part_of(self._target, index)
