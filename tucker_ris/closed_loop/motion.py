@@ -23,8 +23,9 @@ from .receiver import Receiver
 from .scales import Calibrated
 
 # Channels are a guess if the nearest block is further than this share of the capture, or than
-# this many cycles of the fastest path beside the common shift. The error has about doubled by then.
+# this many cycles of the fastest path beside the common shift. By then the error has grown 5 dB.
 _FAR_IN_CAPTURES, _FAR_IN_CYCLES = 0.25, 0.1
+_TRACKED_CYCLES = 0.025  # The same for a tracker, whose frames are too short to set the scale.
 
 
 class Movement(NamedTuple):
@@ -105,14 +106,18 @@ def moved(channels: Channels, doppler: Array, amplitudes: Array, lag: float) -> 
     return channels_from(links[0], links[1])
 
 
-def warn_of_guess(time: float, times: NDArray[Any], doppler: Array | None, unit: str) -> None:
+def warn_of_guess(
+    time: float, times: NDArray[Any], doppler: Array | None, unit: str, *, is_tracked: bool
+) -> None:
     """Warn if no block is near enough to tell the channels at this time."""
     reach = _FAR_IN_CAPTURES * (times[-1] - times[0])
     distance = max(times[0] - time, time - times[-1])
-    if doppler is not None:
-        distance, fastest = abs(times - time).min(), np.ptp(to_numpy(doppler), axis=-1).max() / 2
-        reach = min(reach, _FAR_IN_CYCLES / fastest) if fastest else reach
-        reach = max(reach, np.median(np.diff(times)))
+    if doppler is not None and (fastest := np.ptp(to_numpy(doppler), axis=-1).max() / 2):
+        distance = abs(times - time).min()  # The capture may have a gap.
+        if is_tracked:
+            reach = _TRACKED_CYCLES / fastest
+        else:
+            reach = max(min(reach, _FAR_IN_CYCLES / fastest), np.median(np.diff(times)))
     if distance > reach:
         warn_caller(
             f"The channels at time {time:.12g} are a guess: the nearest block is {distance:.3g} "

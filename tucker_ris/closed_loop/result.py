@@ -281,7 +281,7 @@ class Estimate(Batched):
             times, unit = times_or_indices(None, (self.capture_shape or ())[2]), "blocks"
         else:
             times, unit = to_numpy(self.times), "s"
-        warn_of_guess(time, times, self.doppler, unit)
+        warn_of_guess(time, times, self.doppler, unit, is_tracked=self.tracking is not None)
         if self.doppler is None:
             return self.channels
         return moved(self.channels, self.doppler, self.path_amplitudes, time - float(times[-1]))

@@ -124,12 +124,21 @@ SMALL_MODEL = 800
 
 # The drift, in standard deviations, at which a moving fit is tried: one still fit in a thousand.
 DRIFT_HINT = 3.1
-DRIFT_OF_A_MISFIT = 1.0  # With a line of sight, needless terms hide all but 2 to 3 of fast motion.
+# Those at which a closer look is taken, at half the cost of a quick attempt: one in ten, and where
+# the model absorbs more, one in three. Fits that were 6 dB over their bar have shown 2.3 and 0.8.
+SLIGHT_DRIFT, ABSORBED_DRIFT = 1.3, 0.5
+# That look asks for so many nats of evidence, for a slope with this share of the error bar. Fits
+# that were 5 dB over their bar gave 10 or more, and still ones gave less than zero.
+SLOPE_HINT, SLOPE_SHARE = 2, 0.1
 # Over the nats that shuffled times gain. Faults of the patterns reach 1.35, and motion 1.9 or more.
 LEAD_OVER_SHUFFLED = 1.6
 # The bases' greatest Doppler shifts, in cycles per capture, about the common one. The evidence is
 # flat within a factor of two. Beyond the last, G at the end is hardly better than a guess.
 DOPPLER_WIDTHS = (0.15, 0.3, 0.6, 1.2)
+# The least variance of a basis function, over the first. Each costs time, but what is left out must
+# stay under the noise. So data whose additive noise is under QUIET_LINK take the second cutoff.
+BASIS_CUTOFFS, QUIET_LINK = (2e-4, 1e-8), 1e-3
+ONLY_A_SLOPE = 0.1  # This cutoff leaves one function in the narrowest basis.
 MOTION_PRICE = 7  # Nats of evidence. A variance that is zero gains so many once in 10,000 fits.
 FIRST_SHARE = 0.01  # Of the energy that moves: mid-way, in decibels, between unseen and hopeless.
 LEAST_SHARE, MOST_SHARE = 1e-10, 1.0

@@ -8,12 +8,13 @@ motion.
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
 from ...backend import Array, from_host, ops
 from ...tenalg import expand, flatten
 from .blocks import Pair
-from .cost import Site
+from .cost import Point, Site, inner
 from .counts import counts_of
 from .fisher import Fisher
 from .motion import MovingModel
@@ -29,8 +30,7 @@ def stiffness_for(model: MovingModel, theta: Array, share: Array) -> tuple[Array
     The offset has its own energy, which may be far from that of the other components.
     """
     both, found = energies(model, theta), []
-    variances = from_host(model.basis.variances, share)
-    by_function = tl.where(variances > 0, 1 / variances, 0.0)[:, None]
+    by_function = from_host(np.append(0, 1 / model.basis.variances[1:]), share)[:, None]
     for index, (side, rows) in enumerate(zip(model.sides, model.family.rows, strict=True)):
         by_component = side.by_function(both[index]).sum(2) * both[1 - index].sum(-1)[..., None]
         floor = expand(_FAINT * by_component.sum(-1).mean(-1), 2) + ops.tiny(share)
@@ -88,3 +88,17 @@ def posterior(model: MovingModel, site: Site) -> Posterior:
         occam = occam - sum(flatten(tl.log(G), 2).sum(-1) for _, G in left)
     unknowns = [flatten(1 - H, 2).sum(-1) + flatten(1 - G, 2).sum(-1) for H, G in left]
     return Posterior(tl.stack(unknowns, axis=-1), occam, blocks)
+
+
+def gain_of_a_step(model: MovingModel, point: Point, found: Posterior) -> Array:
+    """Return about the nats that a step in G would gain, from a still fit's optimum."""
+    gradient = tl.concatenate([G for _, G in model.unpack(point.gradient)], axis=-1)
+    # What is left of the still fit's own gradient is no sign of motion.
+    gradient = gradient * tl.concatenate([G for _, G in _moving_entries(model, gradient)], axis=-1)
+    if found.preconditioner is None:
+        fisher = Fisher(model, point.site, model.J)
+        curvature = model.unpack(fisher.diagonal + fisher.prior_precision)
+        step = gradient / tl.concatenate([G for _, G in curvature], axis=-1)
+    else:
+        step = (found.preconditioner.G @ gradient[..., None])[..., 0]
+    return inner(gradient, step, 2)

@@ -28,7 +28,6 @@ from .side import Side
 # Gauss-Legendre nodes that stand for the spectrum, one of them at zero. They give its kernel to
 # 1e-4 up to 1.7 cycles in the capture.
 N_LINES = 11
-_LEAST_VARIANCE = 5e-4  # Of a function that is kept, over the first. The rest is under -33 dB.
 
 
 class DopplerBasis(NamedTuple):
@@ -45,10 +44,11 @@ def spectral_lines(doppler: Array, clock: Array) -> Array:
     return tl.exp(1j * math.pi * (clock[:, None] * doppler[..., None, :]))
 
 
-def doppler_basis(width: float, clock: NDArray[Any]) -> DopplerBasis:
+def doppler_basis(width: float, cutoff: float, clock: NDArray[Any]) -> DopplerBasis:
     """Return the basis for shifts of up to ``width`` cycles per capture, either way.
 
-    Its functions are orthogonal over the (K,) clock, and have unit mean power.
+    Its functions are orthogonal over the (K,) clock, and have unit mean power. Those with less than
+    ``cutoff`` times the variance of the first are left out.
     """
     nodes, weights = np.polynomial.legendre.leggauss(N_LINES)
     lines = np.exp(1j * np.pi * width * np.outer(clock, nodes))
@@ -56,7 +56,7 @@ def doppler_basis(width: float, clock: NDArray[Any]) -> DopplerBasis:
     centring[N_LINES // 2] -= lines.mean(0)  # The middle line is the constant.
     spectrum = centring * np.sqrt(weights / len(clock))
     _, values, right = np.linalg.svd(lines @ spectrum, full_matrices=False)
-    kept = values**2 > _LEAST_VARIANCE * values[0] ** 2
+    kept = values**2 > cutoff * values[0] ** 2
     amplitudes = spectrum @ right[kept].conj().T * (len(clock) ** 0.5 / values[kept])
     amplitudes *= np.exp(-1j * np.angle(lines[-1] @ amplitudes))  # The SVD leaves a phase open.
     constant, variances = np.eye(N_LINES)[N_LINES // 2], values[kept] ** 2

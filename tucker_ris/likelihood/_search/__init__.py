@@ -14,7 +14,9 @@ takes damped steps (``step.py``). After each stage, the problems that are decide
 4. Further starts follow in rounds of three, up to about sixteen in all, or three for a large
    model. ``fit.py`` keeps the cheapest fit, and counts each other one as a vote or as a rival.
    While the best fit fails, every second round tries other terms.
-5. A failure is explained (``explain.py``). If a few blocks stand out and the others can be fitted
+5. Where the residual drifts in time, a moving fit is tried (``motion.py``), and replaces the
+   still one if the evidence is for it.
+6. A failure is explained (``explain.py``). If a few blocks stand out and the others can be fitted
    without them, they are called corrupt. Otherwise the known fault is named that would explain
    the most of the residual.
 

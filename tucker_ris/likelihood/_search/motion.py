@@ -7,20 +7,21 @@
    evidence allows: the phases then give way to their linear trend.
 4. The fit is judged by the rule of any other, with further starts where that asks for votes.
 
-The moving fit replaces the still one if its evidence is greater by ``MOTION_PRICE``. Where the
-drift was not clear, it must also owe that to the order of the blocks.
+The moving fit replaces the still one if its evidence is greater by ``MOTION_PRICE``. Where a
+misfit has no clear drift, it must also owe that to the order of the blocks.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, from_host, generator, ops
 from ...inference import Votes
-from ...tenalg import apply_where, choose, map_chunks, take, unit_modulus
+from ...tenalg import apply_where, choose, either, map_chunks, take, unit_modulus
 from .. import _thresholds as t
 from .._model.cost import in_precision_of
 from .._model.model import Data, Model
@@ -28,9 +29,11 @@ from .._model.motion import MovingModel, spectral_lines
 from .._verdict.rule import agrees, is_decided, with_votes
 from .attempt import careful_attempt
 from .fit import Fit
-from .moving_attempt import Judged, MovingCandidates, MovingOptimum
+from .moving_attempt import Judged, MovingCandidates, MovingOptimum, gain_of_a_slope
 from .search import Search, find_optimum
-from .terms import Optimum
+from .terms import Optimum, by_terms
+
+Result = TypeVar("Result")
 
 # The common Doppler shift is sought up to so many cycles per capture, on a grid of this step.
 _MOST_COMMON_DOPPLER, _DOPPLER_STEP = 4, 0.125
@@ -53,14 +56,37 @@ class MovingFit(NamedTuple):
     n_starts: Array
 
 
-def may_move(search: Search, fit: Fit) -> Array:
-    """Whether a moving fit is worth its time."""
-    verdict = fit.verdict
-    drifts = (verdict.drift > t.DRIFT_HINT) | (
-        verdict.misfits & (verdict.drift > t.DRIFT_OF_A_MISFIT)
-    )
+def may_move(search: Search, layout: Model, data: Data, fit: Fit) -> Array:
+    """Whether a moving fit is worth its time.
+
+    With a line of sight the still fit absorbs much of a slope, so that its drift shows little. A
+    fit that passes with a slight drift therefore gets a closer look, at the evidence for a slope
+    that is just large enough to matter.
+    """
+    verdict, drift = fit.verdict, fit.verdict.drift
     has_signal = ops.isfinite(fit.optimum.cost) & ~verdict.has(Status.NO_SIGNAL)
-    return has_signal & (drifts | (search.motion is True))
+    if search.motion:
+        return has_signal
+    # The optional terms absorb more of it, and so do the few blocks that go with a fixed H.
+    is_fixed, terms = any(layout.is_fixed), fit.optimum.terms
+    absorbs = ((terms.offset | terms.phases) & ~verdict.misfits) | is_fixed
+    is_slight = (drift > t.SLIGHT_DRIFT) | (absorbs & (drift > t.ABSORBED_DRIFT))
+    if not bool(is_slight.any()):
+        return is_slight
+
+    def closer_look(model: Model, data: Data, fit: Fit) -> Array:
+        theta = model.adopt(fit.optimum.site.theta, layout)
+        model = model.family.in_double.model(model.roles)
+        problems = in_precision_of(model.like, (data, theta, t.SLOPE_SHARE * fit.verdict.error_bar))
+        return gain_of_a_slope(model, *problems) > t.SLOPE_HINT
+
+    def each(data: Data, fit: Fit) -> Array:
+        return by_terms(layout, fit.optimum.terms, closer_look, data, fit)
+
+    is_clear = (drift > t.DRIFT_HINT) | (is_slight & verdict.misfits)
+    has_bar = ops.isfinite(verdict.error_bar) & ~verdict.exact
+    unclear = is_slight & ~is_clear & has_bar & (absorbs | ~verdict.well_conditioned)
+    return has_signal & apply_where(unclear, each, data, fit, otherwise=is_clear)
 
 
 def _better(old: MovingOptimum, new: MovingOptimum) -> MovingOptimum:
@@ -218,7 +244,9 @@ def _needs_order_of_time(
     order = from_host(
         generator(seed, "shuffled times").permutation(len(candidates.clock)), still.cost
     )
-    shuffled = _from_still(MovingCandidates(candidates.still, candidates.clock[order]), data, still)
+    shuffled = _from_still(
+        MovingCandidates(candidates.still, candidates.clock[order], candidates.cutoff), data, still
+    )
     return still.cost - first.cost > t.LEAD_OVER_SHUFFLED * ops.at_least(
         still.cost - shuffled.cost, 0
     )
@@ -237,7 +265,7 @@ def _likeliest(
     # Dropping the optional terms can regain their price at most.
     regained = candidates.still.price(candidates.still.fullest, data)
     moves = first.cost - regained < still.optimum.cost
-    in_doubt = moves & ~(still.verdict.drift > t.DRIFT_HINT)
+    in_doubt = moves & still.verdict.misfits & ~(still.verdict.drift > t.DRIFT_HINT)
     control = partial(_needs_order_of_time, candidates, search.seed)
     moves = apply_where(in_doubt, control, data, still.optimum, first, otherwise=moves)
     optimum = apply_where(moves, refine, data, first, otherwise=first)
@@ -259,19 +287,31 @@ def fit_motion(
     with_phases = search._replace(
         optional=search.optional._replace(phases=not search.model.terms.phases)
     )
-    assert data.clock is not None
-    candidates = MovingCandidates(with_phases.candidates(), data.clock[0])
-    still = still.laid_out(candidates.widest, layout)
+    with_terms = with_phases.candidates()
+    still = still.laid_out(with_terms.widest, layout)
 
     def search_again(data: Data) -> Fit:
         found, fit = find_optimum(with_phases._replace(n_restarts=t.FEWEST_RESTARTS), data)
-        return fit.laid_out(candidates.widest, found)
+        return fit.laid_out(with_terms.widest, found)
 
     if with_phases.optional != search.optional:
         still = apply_where(still.verdict.misfits, search_again, data, otherwise=still)
-    size = candidates.model(candidates.widest, len(t.DOPPLER_WIDTHS) - 1).problem_bytes()
-    optimum, moves = map_chunks(lambda x: _likeliest(search, candidates, *x), (data, still), size)
+    assert data.clock is not None
+    coarse, fine = (MovingCandidates(with_terms, data.clock[0], x) for x in t.BASIS_CUTOFFS)
+
+    def in_chunks(
+        stage: Callable[..., Result], candidates: MovingCandidates, problems: Any
+    ) -> Result:
+        size = candidates.model(candidates.widest, len(t.DOPPLER_WIDTHS) - 1).problem_bytes()
+        return map_chunks(lambda chunk: stage(search, candidates, *chunk), problems, size)
+
+    def run(stage: Callable[..., Result], is_quiet: Array, *problems: Any) -> Result:
+        return either(
+            is_quiet, partial(in_chunks, stage, fine), partial(in_chunks, stage, coarse), problems
+        )
+
+    is_quiet = still.verdict.sigma2 < t.QUIET_LINK
+    optimum, moves = run(_likeliest, is_quiet, data, still)
     if search.motion is False or not bool(moves.any()):
         return moves, None
-    moving = take((data, optimum), moves)
-    return moves, map_chunks(lambda x: _confirmed(search, candidates, *x), moving, size)
+    return moves, run(_confirmed, *take((is_quiet, data, optimum), moves))

@@ -13,7 +13,7 @@ from .. import _thresholds as t
 from .._model.blocks import Terms
 from .._model.cost import Point, Site, evaluate
 from .._model.covariance import sampled_errors
-from .._model.evidence import Posterior, posterior, stiffness_for
+from .._model.evidence import Posterior, gain_of_a_step, posterior, stiffness_for
 from .._model.model import Data, Model, Prior
 from .._model.motion import MovingModel, doppler_basis, spectral_lines
 from .._model.prior import penalty
@@ -103,17 +103,28 @@ def _learn(
     return new, done | hopeless | (new.n_iter >= limit)
 
 
+def gain_of_a_slope(still: Model, data: Data, theta: Array, share: Array) -> Array:
+    """Return the evidence, in nats, for a slope in which this share moves. It takes no step."""
+    assert data.clock is not None
+    basis = doppler_basis(t.DOPPLER_WIDTHS[0], t.ONLY_A_SLOPE, to_numpy(data.clock[0]))
+    model = MovingModel(still, basis, data.clock[0])
+    theta, none = model.from_still(theta), ops.zeros((len(theta), 2), share)
+    point = evaluate(model, _under_share(model, data, theta, share, none), theta)
+    found = posterior(model, point.site)
+    return gain_of_a_step(model, point, found) - found.occam
+
+
 class MovingCandidates:
     """The moving models of one search: each still one, in each basis of ``DOPPLER_WIDTHS``."""
 
-    def __init__(self, still: Candidates, clock: Array) -> None:
-        self.still, self.clock = still, clock
+    def __init__(self, still: Candidates, clock: Array, cutoff: float) -> None:
+        self.still, self.clock, self.cutoff = still, clock, cutoff
         self.widest = still.widest
         self._models: dict[tuple[Model, int], MovingModel] = {}
 
     def model(self, still: Model, rung: int) -> MovingModel:
         if (still, rung) not in self._models:
-            basis = doppler_basis(t.DOPPLER_WIDTHS[rung], to_numpy(self.clock))
+            basis = doppler_basis(t.DOPPLER_WIDTHS[rung], self.cutoff, to_numpy(self.clock))
             self._models[still, rung] = MovingModel(still, basis, self.clock)
         return self._models[still, rung]
 

@@ -121,7 +121,7 @@ def maximize_likelihood(
     """Return the model that lays out the parameters, and each problem's judged fit."""
     with ops.quiet():
         layout, fit = find_optimum(search, data, guess)
-        if data.clock is not None and bool((tried := may_move(search, fit)).any()):
+        if data.clock is not None and bool((tried := may_move(search, layout, data, fit)).any()):
             widest = search.candidates().widest
             return widest, _with_motion(search, widest, data, fit.laid_out(widest, layout), tried)
         return layout, _explained(search, layout, data, fit)
