@@ -63,7 +63,7 @@ def test_the_gradient_is_that_of_the_cost_with_its_prior(offset):
     step = 1e-6 * model.restrict(cn(rng, 1, model.size))
     after, before = (evaluate(model, data, theta + x).cost for x in (step, -step))
     slope = np.vdot(evaluate(model, data, theta).gradient, step).real
-    assert_close(before - after, 4 * slope, 1e-5)
+    assert_close((before - after)[0], 4 * slope, 1e-5)
 
 
 def test_no_invisible_scale_changes_the_penalty():
