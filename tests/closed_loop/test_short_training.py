@@ -73,6 +73,26 @@ def test_a_drift_is_estimated_or_flagged():
     assert not result.converged or excess < 6
 
 
+def test_a_steady_drift_is_removed_on_the_blocks_own_times(backend):
+    channels, capture = link()
+    times = np.cumsum(np.random.default_rng(0).uniform(0.2, 2, 48) * np.linspace(1, 3, 48))
+    phases = 2.5 * (times - times[0]) / np.ptp(times)
+    turned = capture.received * tr.to_backend(np.exp(1j * phases)[:, None])
+    result = tr.estimate(turned, capture.protocol, surface_shape=SHAPE, times=times)
+    assert max(db(tr.nmse(channels, result)[key]) for key in CASCADES) < -17
+    assert abs(host(result.block_phase) - phases).max() < 0.15
+
+
+def test_motion_is_flagged():
+    channels, capture = link()
+    G_d = np.stack([channels.G_d, channels.G_d * [[1.2], [np.exp(0.8j)]]])
+    walk = tr.MovingChannels.from_samples(
+        channels.H_d, G_d, channels.H_u, np.stack([channels.G_u] * 2), times=[0, 47]
+    )
+    moving = tr.simulate(walk, capture.protocol, 25, 0, times=np.arange(48))
+    assert quietly(tr.estimate, moving, surface_shape=SHAPE).status == tr.Status.MOTION
+
+
 def test_with_enough_blocks_the_shape_changes_nothing():
     channels = tr.rayleigh_channels(3, 2, 4, random_state=0)
     capture = tr.simulate(channels, tr.design_protocol(3, 2, 4, patterns="anchored"), 20, 0)

@@ -11,6 +11,7 @@ from ..likelihood import Data, Model, by_link, fit_band, merged
 from ..link import Link, Variances
 from ..tenalg import either, expand, map_chunks, repeated, squared_norm, tree_map
 from .error_energy import band_mean, expected
+from .motion import clock_of
 from .problems import (
     Problems,
     Request,
@@ -62,7 +63,9 @@ def _solve(request: Request, band: Band, problems: Problems, magnitude: Array) -
     )
     each = merged(problems.received), stated, magnitude, valid
     data, scale = by_link(map_chunks(filtered, each, receiver.problem_bytes()), B)
-    model, solution = fit_band(request.search, band, data, scale / ops.amax(scale)[:, None])
+    clock = clock_of(request.times, request.protocol.n_blocks, scale)
+    strength = scale / ops.amax(scale)[:, None]
+    model, solution = fit_band(request.search, band, data, strength, clock)
 
     with ops.quiet():
         found = choose_scales(
@@ -119,9 +122,9 @@ def _invalid(request: Request, received: Array) -> Solved:
 
 
 def solve_bands(request: Request, problems: Problems) -> Solved:
+    """Solve links whose samples are (B, F, M, T, K, P)."""
     band = request.band
     assert band is not None
-    """Solve links whose samples are (B, F, M, T, K, P)."""
     received = problems.received
     valid = repeated(problems.valid_blocks, band.size)
     size = 3 * math.prod(received.shape[2:]) * received.dtype.itemsize

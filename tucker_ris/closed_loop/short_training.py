@@ -4,6 +4,7 @@ While the uplink keeps its anchor, all slices of one terminal antenna share thei
 Projecting on it leaves the downlink as a one-way link, up to a gain for that antenna. The other
 half of the blocks gives the uplink in the same way. :func:`estimate_one_way` fits and judges each
 under the surface's angular spectrum, and a block with both anchors ties their gains together.
+Two such blocks show a drift, and motion (``short_drift.py``).
 """
 
 import math
@@ -21,8 +22,10 @@ from ..likelihood import Data, Pair, Terms
 from ..link import FEWEST_ANCHORED, Protocol, remember
 from ..one_way import OneWayEstimate, estimate_one_way
 from ..tenalg import either, expand, flatten, gram, squared_norm, tree_map
+from .motion import clock_of
 from .problems import Problems, Request, Solved, invalid, magnitude_of, without_lost_blocks
 from .scales import NoiseLevels, choose_scales
+from .short_drift import common_drift, ends_of, staleness
 
 # Without spare slots nothing shows the forwarded noise before the fit. To weigh the antennas, it is
 # then taken to be this share of the signal, which is an SNR of 20 dB.
@@ -97,12 +100,13 @@ def _fit_side(
             random_state=request.search.seed,
             surface_shape=request.surface_shape,
         )
-    first = (fit.block_phase * tie).sum(-1)
-    gain = deviation * expand(tl.exp(1j * first), 3)
+    turn = tl.exp(1j * fit.block_phase) * (1 if fit.drift is None else fit.drift)
+    at_tie = (turn * tie).sum(-1) + ~tie.any(-1)
+    gain = deviation * expand(at_tie, 3)
     (B, L, M, N), cascade = fit.cascade.shape, ops.where_finite(fit.cascade * gain)
     G, H = split_columns(cascade.reshape(B, L * M, N), (L, M))
     D = None if fit.direct is None else (fit.direct * gain[..., 0]).swapaxes(1, 2)
-    phases = ops.angle(tl.exp(1j * (fit.block_phase - first[:, None]))) * used
+    phases = ops.angle(turn * at_tie.conj()[:, None]) * used
     return _Side(fit, Pair(H, G).with_offset(D), phases)
 
 
@@ -112,6 +116,12 @@ def _errors(fit: OneWayEstimate) -> Array:
     unknown = ops.full((len(fit.status), 2), math.nan, fit.expected_errors)
     by_antenna = fit.antenna_errors[..., 0].mean(-1)
     return ops.at_most(tl.concatenate([unknown, fit.expected_errors, by_antenna], axis=-1), 1.0)
+
+
+def _has_changed(fit: OneWayEstimate) -> Array:
+    """Whether a half found a lasting change, after which it no longer matches the other half."""
+    changed = fit.status == int(Status.CHANGED_BENCH)
+    return changed if fit.change_block is None else changed | (fit.change_block >= 0)
 
 
 def _downlink_noise(data: Data, half: _Half, blocks: Array, additive: Array) -> Array:
@@ -143,8 +153,22 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
     noise = _downlink_noise(data, down, for_down, additive)
     has_both = data.used & from_host(halves[0] & halves[1], scale)
     tie = has_both & (tl.cumsum(ops.to_index(has_both), 1) == 1)
+    clock = clock_of(request.times, protocol.n_blocks, noise)
+    clock = ops.zeros((protocol.n_blocks,), noise) if clock is None else clock
+    ends = ends_of(down.samples, for_down, has_both, clock)
+    drift = common_drift(ends, noise) * data.used
+    steady = tl.exp(-1j * drift)[:, None, None]
+    # The last tie is spent on the drift. Its phase now agrees too well to show the noise.
+    fitted = data.used & ~(has_both & (ends.progress == 1) & (drift != 0))
     first, second = (
-        _fit_side(request, half.samples, level, ops.detach(S)[k], data.used[:, k], tie[:, k])
+        _fit_side(
+            request,
+            half.samples * steady[..., k],
+            level,
+            ops.detach(S)[k],
+            fitted[:, k],
+            tie[:, k],
+        )
         for half, level, S, k in (
             (up, additive, protocol.ris_uplink, for_up),
             (down, noise, protocol.ris_downlink, for_down),
@@ -152,8 +176,7 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
     )
 
     # Each half holds the other's anchor as a gain. The block with both shows their product.
-    at_tie = (down.samples * tie[:, None, None, for_down]).sum(-1)
-    product = ops.vecdot(up.shared, at_tie)
+    product = ops.vecdot(up.shared, ends.first)
     pairs = Pair(first.pair.H, first.pair.G / (product + (product == 0))[..., None]), second.pair
     theta = model.pack(
         *(Pair(H * side.scale, G) for (H, G), side in zip(pairs, model.sides, strict=True))
@@ -172,9 +195,14 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         return whole
 
     one, two = first.fit, second.fit
+    errors = tl.stack([_errors(two), _errors(one)], axis=1)
+    stale = staleness(ends, noise)
     findings = {code: one.status == int(code) for code in Status}
     findings[Status.UNDETERMINED] = findings[Status.UNDETERMINED] | ~tie.any(-1)
-    errors = tl.stack([_errors(two), _errors(one)], axis=1)
+    # Motion that would double the downlink's error is flagged, and any other widens the bar.
+    findings[Status.MOTION] = _has_changed(one) | _has_changed(two) | (stale > errors[:, 0, 2])
+    errors = ops.at_most(errors + expand(stale, 2), 1.0)
+    phases = by_block(first.phases, second.phases) + drift
     links, snr_db, gain_error_db, misfit = tree_map(
         lambda x: ops.to_precision(x, single=ops.is_single(problems.received)),
         (found.links, found.snr_db, found.gain_error_db, one.noise_variance),
@@ -189,8 +217,8 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
         snr_db=snr_db,
         gain_error_db=gain_error_db,
         has_direct=one.has_direct | two.has_direct,
-        has_block_phase=one.has_block_phase | two.has_block_phase,
-        block_phase=by_block(first.phases, second.phases),
+        has_block_phase=one.has_block_phase | two.has_block_phase | (phases != 0).any(-1),
+        block_phase=ops.angle(tl.exp(1j * phases)),
         corrupt_blocks=by_block(one.corrupt_blocks, two.corrupt_blocks),
         echo_power=found.echo_power,
         error_bar=errors[:, :, 2].sum(1) / 4,  # As the verdict's: a mean over the four factors.

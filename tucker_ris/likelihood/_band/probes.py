@@ -31,6 +31,7 @@ class Probes(NamedTuple):
     corrupt: Array  # (B, K)
     n_starts: Array
     hard: Array  # (B,) whether one was believed only after further starts
+    moves: Array  # (B,) whether one of them asked for a moving fit
 
 
 def probe(search: Search, widest: Model, band: Band, data: Data, strength: Array) -> Probes:
@@ -60,4 +61,5 @@ def probe(search: Search, widest: Model, band: Band, data: Data, strength: Array
         corrupt=found.corrupt.any(1),
         n_starts=found.n_starts.sum(-1),
         hard=(believed & (found.n_starts > 1)).any(-1),
+        moves=found.verdict.has(Status.MOTION).any(-1),
     )

@@ -29,6 +29,7 @@ from .subcarriers import by_link, laid_out, median, merged, on_each, with_gains
 from .verdict import (
     band_status,
     diagnose_subcarrier,
+    drifts_as_a_whole,
     failures,
     is_jammed,
     judge_band,
@@ -105,8 +106,15 @@ class _Steps:
     Links differ in their terms. So between the steps, parameters are laid out as in ``widest``.
     """
 
-    def __init__(self, search: Search, band: Band) -> None:
+    def __init__(self, search: Search, band: Band, clock: Array | None) -> None:
         self.search, self.band, self.widest = search, band, search.candidates().widest
+        self.clock = clock
+
+    def timed(self, data: Data) -> Data:
+        """Return the data with their clock. Only the steps that look for motion pay for it."""
+        if self.clock is None:
+            return data
+        return data._replace(clock=ops.broadcast_to(self.clock, data.noise_energy.shape))
 
     def singles(self, model: Model, data: Data, probes: Probes) -> tuple[Single, Lacking]:
         """Return the fit of each subcarrier alone, and the terms that they lack together."""
@@ -209,7 +217,7 @@ class _Steps:
         found = apply_where(has_fits & ~is_joint, each_alone, data, otherwise=found)
 
         data = _without_turn(data, found.turn)
-        verdict, bar = judge_band(model, data, found.theta, found.error)
+        verdict, bar = judge_band(model, self.timed(data), found.theta, found.error)
         confirmed = is_believed(probes_status) | (fits.from_own_start.sum(-1) >= VOTES)
         doubts = {
             Status.POOR_FIT: has_fits & misfits_as_a_whole(model, data, verdict),
@@ -250,7 +258,7 @@ class _Steps:
 
 def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
     base, widest = steps.search.model, steps.widest
-    probes = probe(steps.search, widest, steps.band, data, strength)
+    probes = probe(steps.search, widest, steps.band, steps.timed(data), strength)
     data = _without_turn(_without_blocks(data, probes.corrupt), probes.turn)
 
     fits, lacking = by_terms(base, probes.terms, steps.singles, data, probes)
@@ -267,6 +275,7 @@ def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
     # A term that was asked for and not allowed would show as gains and delays too.
     has_all = terms.matches(terms.union(asked))
     findings = {
+        Status.MOTION: probes.moves | drifts_as_a_whole(verdict),
         Status.MODEL_MISMATCH: is_jammed(verdict, strength),
         # Where all blocks differ in gain, those that differ most are not corrupt.
         Status.CORRUPT_BLOCKS: probes.corrupt.any(-1) & ~(has_all & lacking.gains),
@@ -286,12 +295,14 @@ def _fit_band(steps: _Steps, data: Data, strength: Array) -> BandSolution:
     return BandSolution(found, verdict, bar, terms, phases, probes.corrupt)
 
 
-def fit_band(search: Search, band: Band, data: Data, strength: Array) -> tuple[Model, BandSolution]:
+def fit_band(
+    search: Search, band: Band, data: Data, strength: Array, clock: Array | None = None
+) -> tuple[Model, BandSolution]:
     """Return the model that lays out the parameters, and each link's judged fit.
 
     ``data`` has the axes (B, F), in double precision, and ``strength`` is each subcarrier's rms
-    value over the link's largest.
+    value over the link's largest. With the blocks' (K,) ``clock``, motion is looked for.
     """
-    steps = _Steps(search, band)
+    steps = _Steps(search, band, clock)
     with ops.quiet():
         return steps.widest, _fit_band(steps, data, strength)

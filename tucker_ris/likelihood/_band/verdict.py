@@ -1,9 +1,9 @@
 """When a band is believed. This is the whole rule.
 
 Every subcarrier that is heard must pass the tests of its residual, and none may be jammed. All
-subcarriers together must leave no more than noise, and the band's error bar must be under
-``LARGEST_ERROR_BAR``. And its optimum must be confirmed: by the rule for one subcarrier, or by
-``VOTES`` subcarriers that came to it from starts of their own.
+subcarriers together must leave no more than noise, and no trend in time. The band's error bar must
+be under ``LARGEST_ERROR_BAR``. And its optimum must be confirmed: by the rule for one subcarrier,
+or by ``VOTES`` subcarriers that came to it from starts of their own.
 """
 
 from ..._status import Status
@@ -19,6 +19,8 @@ from .._verdict.diagnosis import Null, Verdict, diagnose, pooled_misfit_limit
 from .subcarriers import median, on_each
 
 _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
+_DRIFT_LIMIT = 4.75  # Standard deviations of the pooled drift, for FALSE_ALARM.
+_LEAST_DRIFT = 0.5  # Of the mean subcarrier. Patterns that repeat can give less without motion.
 _N_FACTORS = 4  # One subcarrier's error bar is a mean over H and G of both sides.
 
 
@@ -69,6 +71,12 @@ def misfits_as_a_whole(model: Model, data: Data, verdict: Verdict) -> Array:
         model, one.weights, lambda n: pooled_misfit_limit(Null(model, one, n, 0), count)
     )
     return verdict.misfit.mean(-1) > limit
+
+
+def drifts_as_a_whole(verdict: Verdict) -> Array:
+    """Whether the subcarriers' residuals have a trend in time that is too weak to show on one."""
+    drift = ops.where_finite(verdict.drift)
+    return drift.mean(-1) > max(_DRIFT_LIMIT / drift.shape[1] ** 0.5, _LEAST_DRIFT)
 
 
 def is_jammed(verdict: Verdict, strength: Array) -> Array:

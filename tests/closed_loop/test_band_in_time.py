@@ -1,7 +1,7 @@
-"""Block phases among the unknowns of a band."""
+"""What changes over a band's blocks: their phases, which it fits, and motion, which it flags."""
 
 import numpy as np
-from helpers import CASCADES, assert_close, cn, db
+from helpers import CASCADES, assert_close, cn, db, quietly
 
 import tucker_ris as tr
 from tucker_ris.likelihood import Family, Roles, Terms
@@ -61,3 +61,13 @@ def test_the_error_bar_holds_beside_a_strong_direct_path(backend):
     result = tr.estimate(capture, direct=True, block_phase=True)
     errors, bars = tr.nmse(channels, result), tr.expected_nmse(result)
     assert max(abs(db(errors[key] / bars[key])).max() for key in CASCADES) < 3
+
+
+def test_motion_that_is_slight_flags_the_band():
+    protocol, times = tr.design_protocol(4, 2, 8, 4, 32, 2), np.linspace(0, 0.01, 32)
+    options = {"frequencies": 312.5e3 * np.arange(32), "random_state": 1}
+    for speed, status in ((0, tr.Status.CONVERGED), (0.1, tr.Status.MOTION)):
+        capture = tr.simulate(
+            tr.delay_line_channels(4, 2, 8, speed=speed, **options), protocol, 20, 0, times=times
+        )
+        assert quietly(tr.estimate, capture).status == status
