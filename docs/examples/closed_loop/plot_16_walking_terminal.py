@@ -3,70 +3,69 @@ Following a walking terminal
 ============================
 
 The base station and the surface stand still, so H is estimated once. The
-terminal walks at 1.4 m/s, which at 3.5 GHz turns G over in some tens of
-milliseconds. How often should G be refreshed? A slot lasts 2 µs, and the
-channels are taken as constant during each training.
+terminal walks at 1.5 m/s, which at 3.5 GHz turns G over in some tens of
+milliseconds. After one training of 128 blocks, :func:`~tucker_ris.track` gets
+8 blocks every 2 ms. After 50 ms, someone turns the base station's array.
 """
 
 import dataclasses
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import tucker_ris as tr
 
-SLOT, DOPPLER, NOISE = 2e-6, 1.4 * 3.5e9 / 3e8, (16, 16)
-rng, start = (
-    np.random.default_rng(0),
-    tr.rayleigh_channels(batch_shape=10, random_state=0),
-)
-waves = (
-    rng.normal(size=(2, 10, 4, 16, 12, 2)) @ [1, 1j] / 24**0.5
-)  # Twelve around the terminal.
-shifts = DOPPLER * np.cos(2 * np.pi * rng.random((10, 1, 1, 12)))
+PERIOD, BLOCK, TURNED_AT = 2e-3, 60e-6, 25
+walk = tr.geometric_channels(n_paths=4, speed=1.5, random_state=0)
+turn = np.exp(0.2j * np.arange(8))[:, None]
+start = walk.start
+after = dataclasses.replace(start, H_d=turn * start.H_d, H_u=turn * start.H_u)
+turned = dataclasses.replace(walk, start=after)
 
 
-def channels_at(seconds):
-    G_d, G_u = (waves * np.exp(2j * np.pi * shifts * seconds)).sum(-1)
-    return dataclasses.replace(start, G_d=G_d, G_u=G_u)
-
-
-def train(seconds, n_blocks, **options):
-    protocol = tr.design_protocol(n_slots=8, n_blocks=n_blocks, n_codes=4)
-    result = tr.estimate(
-        tr.simulate(channels_at(seconds), protocol, 20, n_blocks), **options
+def measure(channels, begin, n_blocks, seed):
+    protocol = tr.design_protocol(
+        8, 4, 16, 8, n_blocks, 4, patterns="random_phase", random_state=seed
     )
-    return result, n_blocks * 8 * (1 + 4)
+    times = begin + BLOCK * np.arange(1, n_blocks + 1)
+    return tr.simulate(channels, protocol, 20, seed, times=times)
 
 
-first, _ = train(-1, 128)
-periods = np.array([1, 2, 3, 5, 8, 12, 20, 40, 80]) * 1e-3
+def worse_db(errors):
+    return 10 * np.log10(max(errors["cascade_d"], errors["cascade_u"]))
+
+
+warnings.simplefilter(
+    "ignore", tr.ConvergenceWarning
+)  # The flag is read below.
+first = result = tr.estimate(measure(walk, -128 * BLOCK, 128, seed=0))
+rows = []
+for frame in range(1, 41):
+    channels, now = walk if frame <= TURNED_AT else turned, result.times[-1]
+    if result.converged:
+        capture = measure(channels, now + PERIOD - 8 * BLOCK, 8, frame)
+        result = tr.track(result, capture)
+    else:
+        print(f"At {1e3 * now:.0f} ms {result.reason}.")
+        result = tr.estimate(measure(channels, now, 128, frame))
+    truth = channels.at_time(result.times[-1])
+    errors = tr.nmse(truth, first), tr.nmse(truth, result)
+    curves = map(worse_db, (*errors, tr.expected_nmse(result)))
+    rows.append([1e3 * result.times[-1], result.converged, *curves])
+
+time, converged, stale, tracked, bar = np.transpose(rows)
+lost = converged == 0
 figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
-for label, (result, slots), style in [
-    ("Refresh G with the known H", train(0, 8, known_H=first), "o-"),
-    ("Estimate everything again", train(0, 24), "s--"),
-]:
-    beams, net = tr.beamform(result, NOISE), []
-    for period in periods:
-        ages = np.linspace(0, max(period - slots * SLOT, 0), 9)
-        rates = [
-            tr.achievable_rate(channels_at(age), beams, NOISE)["downlink"]
-            for age in ages
-        ]
-        net.append(np.mean(rates) * ages[-1] / period)
-    axes.semilogx(1e3 * periods, net, style, label=f"{label}: {slots} slots")
-    print(
-        f"{label}: {max(net):.1f} bit/s/Hz, "
-        f"every {1e3 * periods[np.argmax(net)]:.0f} ms"
-    )
-axes.set(
-    xlabel="Time between trainings (ms)", ylabel="Net downlink rate (bit/s/Hz)"
-)
-axes.set_xticks([1, 2, 5, 10, 20, 50], ["1", "2", "5", "10", "20", "50"])
-axes.legend()
+axes.plot(time, stale, color="gray", label="The first estimate, kept")
+axes.plot(time, tracked, "o-", markersize=3, label="Tracked")
+axes.plot(time, np.where(lost, np.nan, bar), "--", label="Its error bar")
+axes.plot(time[lost], tracked[lost], "X", color="C3", ms=9, label="Flagged")
+axes.set(xlabel="Time (ms)", ylabel="NMSE of the worse direction (dB)")
+axes.legend(loc="upper left")
 plt.show()
 
 # %%
-# Training too often leaves no time for data, and training too seldom steers at
-# where the terminal was. The shorter training can be repeated sooner, and so
-# stays nearer to the rate of fresh beams.
+# The first estimate gets worse with every frame, while the tracked one stays
+# at its error bar. The first frame after H has changed is flagged, so the loop
+# takes a full training and goes on from that.
