@@ -147,3 +147,24 @@ def readings(one, seed, floor_db=-np.inf):
     return np.round(
         db(watts) - 60 + 0.5 * np.random.default_rng([seed, 81]).normal(size=len(watts))
     )
+
+
+def plane_waves(seed, n_links=20):
+    """Fit 16 patterns on two to four plane waves at 5 to 25 dB, with the surface's shape.
+
+    Return which links converged, and for those the error over its bar in dB.
+    """
+    rng, side = np.random.default_rng([seed, 87]), (8, 8, 16)[seed % 3]
+    S, (rows, columns) = rng.choice([-1.0, 1.0], (16, side**2)), np.divmod(np.arange(side**2), side)
+
+    def cascade(n_waves):
+        down, across = 2 * np.pi * rng.random((2, n_waves, 1))
+        waves = cn(rng, n_waves) @ np.exp(1j * (down * rows + across * columns))
+        return waves / np.linalg.norm(waves)
+
+    C = np.array([cascade(n) for n in rng.integers(2, 5, n_links)])
+    noise = 10 ** (-rng.uniform(5, 25, (n_links, 1)) / 20) * cn(rng, n_links, 16)
+    Y = C @ S.T + noise + cn(rng, n_links, 1) * (seed % 2)
+    fit = quietly(tr.estimate_one_way, Y[:, None, None], S, surface_shape=(side, side))
+    excess = 10 * np.log10((abs(fit.cascade[:, 0, 0] - C) ** 2).sum(1) / fit.expected_errors[:, 0])
+    return fit.converged, np.where(fit.converged, excess, np.nan)

@@ -5,6 +5,7 @@ tuned on. Tune on others, such as ``200 0``.
 """
 
 import sys
+from functools import partial
 
 import limits
 import numpy as np
@@ -34,10 +35,13 @@ def moved(seed):
     return beams.converged, boast_db(bench, states, beams), miss
 
 
-def drifting(seed):
+def drifting(coupling_db, seed):
     """Return whether an 8 x 8 bench converges, and its held-out error with and without drift."""
-    states = tr.design_patterns(64, 256, random_state=seed)
-    benches = (Bench(seed, shape=(8, 8), direct_db=10, drift=x) for x in ((0.5, 40), (0, 0)))
+    states, tau = tr.design_patterns(64, 256, random_state=seed), (2000, 300, 100)[seed % 3]
+    benches = (
+        Bench(seed, shape=(8, 8), direct_db=10, coupling_db=coupling_db, drift=x, tau=tau)
+        for x in ((0.5, 40), (0, 0))
+    )
     fit, without = (fit_of(x, measure(x, states), states) for x in benches)
     return fit.converged, db(fit.held_out_error), db(without.held_out_error)
 
@@ -75,13 +79,14 @@ def main(n_benches=500, first=400_000):
     )
 
     count = max(n_benches // 10, 1)
-    converged, error, without = run(drifting, count)
-    print(
-        f"Drifting benches: a held-out error of {np.median(error):.1f} dB in the median, and "
-        f"{np.median(without):.1f} dB for the same benches with no drift."
-    )
-    limits.at_least("fits that converge", converged.sum(), count, 0.95)
-    limits.at_most("over 1 dB worse than with no drift", (error > without + 1).sum(), count, 0.05)
+    for name, coupling_db in (("linear", None), ("coupled", -18)):
+        converged, error, without = run(partial(drifting, coupling_db), count)
+        print(
+            f"Drifting {name} benches: a held-out error of {np.median(error):.1f} dB in the median "
+            f"and {error.max():.1f} dB at worst; {np.median(without):.1f} dB with no drift."
+        )
+        limits.at_least("fits that converge", converged.sum(), count, 0.9)
+        limits.at_most("2 dB worse than with no drift", (error > without + 2).sum(), count, 0.05)
 
     is_named, converged = run(walked_past, count)
     print("Benches with a passer-by:")

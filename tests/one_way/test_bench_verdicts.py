@@ -1,10 +1,13 @@
 """Verdicts and diagnostics of complex samples from a physical bench."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from bench_simulator import Bench
 from changing_benches import boast_db, fit_of, measure
-from helpers import cn, db, power, quietly
+from helpers import cn, db, device, host, power, quietly
+from one_way_links import link, plane_waves
 
 import tucker_ris as tr
 from tucker_ris import Status
@@ -57,3 +60,54 @@ def test_a_greedy_search_s_log_fails_for_its_patterns_unless_noise_is_slight(K, 
     samples = measure(bench, states := np.array(states))
     fit = fit_of(bench, samples, states, surface_shape=shape)
     assert fit.status == (Status.ALIKE_PATTERNS if snr_db < 10 else Status.CONVERGED)
+
+
+@pytest.mark.parametrize("direction", ["ris_downlink", "ris_uplink"])
+def test_a_pattern_that_is_held_for_half_a_capture_is_no_slip_and_no_change(direction):
+    S = getattr(tr.design_protocol(4, 2, 16, 4, 48, 2, patterns="anchored"), direction)
+    links = [link(seed, patterns=S, antennas=(2, 2), snr_db=15) for seed in range(30)]
+    assert tr.estimate_one_way(np.concatenate([x.received for x in links]), S).converged.all()
+
+
+def test_a_slip_among_repeated_patterns_is_still_found():
+    S = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], (80, 8)), 2, axis=0)
+    one = link(0, patterns=S, antennas=(2, 2))
+    fit = one.fit(received=np.delete(one.received[0], 100, -1), patterns=S[:-1])
+    assert fit.status == Status.SLIPPED_LOG
+    assert abs(fit.slip_block - 100) <= 2
+
+
+@pytest.mark.parametrize("direct_db", [None, 10])
+def test_a_phase_for_each_antenna_is_named_and_the_remedy_works(direct_db):
+    one = link(0, N=8, K=64, F=16, antennas=(2, 1), direct_db=direct_db, phase=np.inf)
+    turned = one.received * 1j ** np.random.default_rng(0).integers(4, size=(2, 1, 64))
+    assert one.fit(received=turned).status == Status.ANTENNA_PHASES
+    assert one.fit(received=turned.swapaxes(0, 1)[:, :, None]).converged.all()
+
+
+def test_a_sweep_of_10001_points_takes_little_memory():
+    one = link(0, frequencies=np.linspace(5e9, 6e9, 10_001), snr_db=10, direct_db=0)
+    tracemalloc.start()
+    fit, (_, peak) = one.fit(), tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 512 * 2**20
+    assert one.error_db(fit) < -28  # Least squares has -15 dB.
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_a_long_sweep_s_delays_are_those_of_the_stored_matrix(backend, monkeypatch, jitter):
+    rng = np.random.default_rng(0)
+    frequencies = 1e6 * (rng.permutation(40)[:35] + jitter * rng.random(35))
+    one = link(0, N=4, K=24, frequencies=frequencies)
+    one = one._replace(received=device(one.received), patterns=device(one.patterns))
+    fits = [one.fit(frequencies=frequencies.tolist())]
+    monkeypatch.setattr("tucker_ris.inference._delay_profile._MOST_STORED", 500)
+    fits.append(one.fit(frequencies=frequencies.tolist()))
+    assert np.allclose(*(host(x.cascade) for x in fits))
+
+
+def test_the_error_bar_of_sixteen_patterns_holds():
+    rows = [plane_waves(seed) for seed in range(3)]
+    converged, excess = np.concatenate(rows, axis=1)
+    assert converged.mean() > 0.3
+    assert np.nanmax(excess) < 5

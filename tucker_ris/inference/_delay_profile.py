@@ -23,6 +23,8 @@ _FEWEST_DELAYS, _MOST_DELAYS = 8, 320
 _ROUNDS = 12  # Of the learning. Later ones only thin out delays that hold next to nothing.
 _ROUGH_ROUNDS = 3  # Enough to take the strong paths out, so that the weak ones show.
 _OFF_LATTICE = 1e-3  # Of the spacing. A frequency that is no further from its place was rounded.
+_MOST_STORED = 2**22  # Entries of A, which take 64 MiB. A longer sweep computes those it needs.
+_BYTES_FOR_AN_ENTRY = 96  # Of the learned part of A, with its factors and their workspace.
 _LEAST_WHITE = 1e-11  # Of the power. It keeps exact data invertible.
 
 
@@ -57,7 +59,8 @@ class Band:
         # A few close frequencies do not show longer delays, and would let the grid fit noise.
         spacing = max(steps.min(), np.median(steps) / 2)
         count = min(2 * round(span / spacing + 1), max(_MOST_GRID_POINTS, 4 * self.size))
-        check_memory(f"A band of {self.size} subcarriers", 48 * count * self.size, "Split the band")
+        size = _BYTES_FOR_AN_ENTRY * min(count, _MOST_DELAYS) * self.size
+        check_memory(f"A band of {self.size} subcarriers", size, "Split the band")
         self.delays = (np.arange(count) - count // 2) / (2 * (span + spacing))
         places = (frequencies - frequencies.min()) / max(span, spacing) * round(span / spacing)
         on_lattice = abs(places - places.round()).max() < _OFF_LATTICE
@@ -66,7 +69,10 @@ class Band:
         self.is_periodic = bool(on_lattice) and count == 2 * round(span / spacing + 1)
         self.order = from_host(np.argsort(frequencies), like)
         self.offsets = from_host((frequencies - self._centre) / (span + spacing), self._like)
-        self._steering = self.steering(frequencies)
+        self._turns = from_host(-2 * np.pi * (frequencies - self._centre), self._like)
+        self._delays = from_host(self.delays, self._like)
+        self._places = from_host(places.round().astype(int), like)
+        self._steering = self.steering(frequencies) if count * self.size <= _MOST_STORED else None
         window = np.cos(np.pi * (frequencies - self._centre) / (span + 2 * spacing)) ** 2
         self._window = from_host(window / np.linalg.norm(window), self._like)[:, None]
 
@@ -75,9 +81,25 @@ class Band:
         phases = -2j * np.pi * np.outer(self.delays, frequencies - self._centre)
         return from_host(np.exp(phases), self._like)
 
+    def _rows(self, index: Array) -> Array:
+        """Return the rows of :meth:`steering` at the band's own frequencies, for any index."""
+        if self._steering is not None:
+            return self._steering[index]
+        return tl.exp(1j * self._delays[index][..., None] * self._turns)
+
     def _periodogram(self, x: Array) -> Array:
         """Return the (B, delays) mean power of (B, F, C) columns at each delay, under a taper."""
-        return ops.energy(self._steering.conj() @ (x * self._window)) / x.shape[2]
+        x, count, C = x * self._window, len(self.delays), x.shape[2]
+        if self._steering is not None:
+            return ops.energy(self._steering.conj() @ x) / C
+        grid = ops.arange(count, x)
+        if self.is_periodic:  # Then A is a DFT, but for a phase on each delay.
+            on_lattice = ops.zeros((len(x), C, count // 2), x)
+            on_lattice[..., self._places] = x.swapaxes(1, 2)
+            return ops.column_energy(ops.fft(on_lattice, count))[:, (count // 2 - grid) % count] / C
+        step = _MOST_STORED // self.size + 1
+        parts = [self._rows(grid[at : at + step]).conj() @ x for at in range(0, count, step)]
+        return ops.energy(tl.concatenate(parts, axis=1)) / C
 
     def learn(self, x: Array, least_white: Array | float = 0.0) -> Profile:
         """Return the profile of (B, F, C) columns, whose white part is at least the given one.
@@ -106,7 +128,7 @@ class Band:
         wanted = ops.arange(index.shape[1], x) < count[:, None]
         power = periodogram[ops.arange(len(x), x)[:, None], index] * wanted / (2 * F)
 
-        Q, R = tl.qr(self._steering[index].swapaxes(1, 2))
+        Q, R = tl.qr(self._rows(index).swapaxes(1, 2))
         seen, identity = gram(adjoint(Q) @ x) / C, ops.eye(Q.shape[2], x)
         rest = ops.at_least(squared_norm(x, 2) / C - ops.diagonal(seen).real.sum(-1), 0.0)
         for _ in range(n_rounds):
@@ -124,11 +146,11 @@ class Band:
     def paths(self, profile: Profile, x: Array) -> Array:
         """Return the (B, G, C) posterior mean of the paths of (B, F, C) columns."""
         whitened = profile.apply(x, 1 / (profile.values + profile.white[:, None])[..., None], 0.0)
-        return profile.power[..., None] * (self._steering[profile.index].conj() @ whitened)
+        return profile.power[..., None] * (self._rows(profile.index).conj() @ whitened)
 
     def unknown_power(self, profile: Profile, responses: Array) -> Array:
         """Return the (B, W) posterior variance where the paths have these (B, G, W) responses."""
-        covariance = self._steering[profile.index].swapaxes(1, 2) @ (
+        covariance = self._rows(profile.index).swapaxes(1, 2) @ (
             profile.power[..., None] * responses.conj()
         )
         weights = 1 / (profile.values + profile.white[:, None])[..., None]

@@ -28,6 +28,7 @@ from .terms.alignment import Alignment
 from .terms.definitions import GAIN, PHASE, scaling
 from .terms.errors import misfit_left
 from .terms.search import Found, find_terms
+from .verdict.antenna_phases import have_own_phases
 from .verdict.held_out import fit_no_surface
 from .verdict.in_time import (
     HeldOutBlocks,
@@ -43,6 +44,12 @@ from .verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, Slip, slip_in_step, sli
 from .verdict.spoilt_blocks import corrupt_blocks
 
 _CLEANING_ROUNDS = 3  # Each leaves out the worst of the corrupt blocks, and fits again.
+# What a phase for each antenna can pass for. It leaves far more of the variation than a misfit.
+_UNEXPLAINED = (
+    *(Status.POOR_FIT, Status.WEAK_SIGNAL, Status.INSEPARABLE_TERMS, Status.TOO_FEW_BLOCKS),
+    Status.ITERATION_LIMIT,
+)
+_POORLY_PREDICTED = 0.2
 
 
 class OneWaySolution(NamedTuple):
@@ -163,7 +170,7 @@ def _solve_still(
     slip_block = _find_slip(model, problem, found)
     problem, found = _without_corrupt_blocks(model, problem, found)
 
-    with_direct = problem.design
+    with_direct = problem
     problem, found, direct_path = decide_direct_path(model, problem, found)
     alignment = found.fit
     noise = noise_of(model, problem, alignment, given_noise)
@@ -187,8 +194,13 @@ def _solve_still(
         states_misfit=_states_misfit(model, problem.design, alignment),
     )
     status = status_of(model, problem, alignment, fit, noise, suspicions)
+    if model.grid.R > 1 and model.grid.S * model.grid.F > 1:
+        in_doubt = has_status(status, *_UNEXPLAINED) & (found.comparison.ratio > _POORLY_PREDICTED)
+        test = partial(have_own_phases, model)
+        apart = apply_where(in_doubt, test, with_direct, found, otherwise=in_doubt)
+        status = tl.where(apart, int(Status.ANTENNA_PHASES), status)
 
-    seen_by = problem.design if model.direct is False else with_direct
+    seen_by = problem.design if model.direct is False else with_direct.design
     solution = OneWaySolution(
         problem,
         alignment,

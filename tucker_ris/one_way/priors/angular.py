@@ -41,21 +41,19 @@ _USEFUL = 0.5
 # Where nothing shows the noise, the prior's own error bar must vouch for this larger share. And the
 # bar is then at least this share of all that was not predicted, which may be paths and not noise.
 _SURELY_USEFUL, _MAY_BE_PATHS = 0.7, 0.5
+# The posterior takes the learned spectrum for certain. But a few paths have about so many unknowns,
+# which over K is the least share of the held-out error that is the fit's own.
+_FEWEST_UNKNOWNS = 8
 _FALSE_ALARM = 0.05  # The chance that the folds prefer the richer of two priors for nothing.
 _MOST_NOISE = 0.95  # Of the variation. Some is always left to the surface, to keep a prior.
 _NULL = 1e-12  # Of the largest. A direction in which the prior has less is not seen.
 
 
-def _vouched_for(
-    estimate: ChannelColumns, comparison: HeldOutComparison, in_doubt: Array
-) -> tuple[Array, ChannelColumns]:
-    """Say which doubtful fits only suffer from a low SNR, by their bars, and widen those."""
+def _with_least_error(estimate: ChannelColumns, share: Array) -> ChannelColumns:
+    """Widen the error until it is at least this (B,) share of the channel's energy."""
     energy, error = squared_norm(estimate.columns[:, :-1], 2), estimate.error_energy
-    is_useful = in_doubt & (energy > _SURELY_USEFUL * (energy + error))
-    least = _MAY_BE_PATHS * ops.at_most(comparison.ratio, 1.0)
-    wider = ops.at_least(energy * least / (1 - least) / (error + ops.tiny(error)), 1.0)
-    errors = estimate.errors * expand(tl.where(is_useful, wider, 1.0) ** 0.5, 3)
-    return is_useful, estimate._replace(errors=errors)
+    wider = ops.at_least(energy * share / (1 - share) / (error + ops.tiny(error)), 1.0)
+    return estimate._replace(errors=estimate.errors * expand(wider**0.5, 3))
 
 
 class AngularPrior:
@@ -206,8 +204,11 @@ class AngularPrior:
         alike = too_few & are_alike(patterns, design)
         floor = ops.where_finite(fit.noise_alone)
         explains_enough = comparison.error - floor < (1 - _USEFUL) * (comparison.yardstick - floor)
-        in_doubt = too_few & ~explains_enough & ~ops.isfinite(fit.noise_alone) & (gain > 1)
-        by_bar, estimate = _vouched_for(estimate, comparison, in_doubt)
+        energy = squared_norm(estimate.columns[:, :-1], 2)
+        by_bar = too_few & ~explains_enough & ~ops.isfinite(fit.noise_alone) & (gain > 1)
+        by_bar = by_bar & (energy > _SURELY_USEFUL * (energy + estimate.error_energy))
+        share = ops.at_most(tl.where(by_bar, 1.0, _FEWEST_UNKNOWNS / design.n_used), _MAY_BE_PATHS)
+        estimate = _with_least_error(estimate, share * ops.at_most(by_folds.ratio, 1.0) * too_few)
         status = {
             Status.ALIASED_PATTERNS: are_aliased(self._angles.shape, design, span) & ~alike,
             Status.ALIKE_PATTERNS: alike,

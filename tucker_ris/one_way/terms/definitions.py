@@ -23,6 +23,8 @@ from ...tenalg import flatten, squared_norm
 # of 11 degrees at the band's edges. The first guess of a packet in a fade can be far off,
 # so the grid reaches this share of the unambiguous range to either side, and at least two units.
 _DELAY_STEP, _LEAST_DELAY_RANGE, _DELAY_RANGE_SHARE = 1 / 8, 2.0, 1 / 4
+# Times the subcarriers. It bounds the memory, and a longer sweep has a better first guess.
+_MOST_DELAY_RANGE = 2**17
 _NEIGHBOURS = 1.5  # Subcarriers are neighbours up to so many median spacings; a DC gap is wider.
 
 
@@ -119,7 +121,8 @@ class Delay(Term):
 
     def match(self, samples: Array, prediction: Array, grid: SampleGrid) -> Array:
         cross = grid.by_subcarrier(samples * prediction.conj()).sum(2)
-        steps = round(max(_LEAST_DELAY_RANGE, _DELAY_RANGE_SHARE * grid.F) / _DELAY_STEP)
+        reach = min(_DELAY_RANGE_SHARE * grid.F, _MOST_DELAY_RANGE / grid.F)
+        steps = round(max(_LEAST_DELAY_RANGE, reach) / _DELAY_STEP)
         delays = _DELAY_STEP * np.arange(-steps, steps + 1)
         undo = from_host(np.exp(-np.outer(self.exponent(grid), delays)), samples)
         return from_host(delays, samples)[tl.argmax(abs(cross @ undo), -1)]

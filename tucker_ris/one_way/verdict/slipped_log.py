@@ -59,16 +59,20 @@ def find_slip(
     predicted: Array,
     free_scale: Array,
     false_alarm: float = _FALSE_ALARM,
+    rows: Array | None = None,
 ) -> Slip:
     """Look for a block after which the next or the last pattern predicts the samples better.
 
     ``predictions`` are (B, K, J), one for each pattern, made without that pattern's reading.
-    ``predicted`` flags those that exist.
+    ``predicted`` flags those that exist. Blocks with the same (B, K, n) ``rows`` had one pattern.
+    They cannot show a slip, and seem to, since each one's prediction holds the other's reading.
     """
     errors = _errors(samples, predictions, free_scale)
     in_step, best = errors[0], None
     for shift in SHIFTS:
         both = used & predicted & shifted(predicted, shift)
+        if rows is not None:
+            both = both & (ops.energy(rows - shifted(rows, shift)) > ROUNDING * ops.energy(rows))
         out_of_step = errors[shift]
         gain = tl.where(both, in_step - out_of_step, 0.0)
         gain_from = gain.sum(-1)[:, None] - tl.cumsum(gain, 1) + gain  # For a slip at each block.
@@ -91,7 +95,9 @@ def find_slip(
 def slip_in_step(design: PatternBasis, samples: Array, residual: Array, free_scale: Array) -> Slip:
     """Look for a slip with the fit of the log as it is, which the rows before a late one give."""
     predictions = design.held_out_predictions(samples, residual)
-    return find_slip(samples, design.used, predictions, design.tested, free_scale)
+    return find_slip(
+        samples, design.used, predictions, design.tested, free_scale, rows=design.basis
+    )
 
 
 def slip_out_of_step(
@@ -103,6 +109,8 @@ def slip_out_of_step(
         moved = design_of(patterns, shifted(design.used, -shift))
         beside = shifted(samples, -shift)
         predictions = moved.held_out_predictions(beside, moved.residual(beside))
-        slip = find_slip(samples, design.used, predictions, moved.tested, free_scale)
+        slip = find_slip(
+            samples, design.used, predictions, moved.tested, free_scale, rows=moved.basis
+        )
         best = choose((slip.block >= 0) & (slip.error < best.error), slip, best)
     return best

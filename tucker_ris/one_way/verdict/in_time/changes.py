@@ -39,7 +39,7 @@ class Change(NamedTuple):
 
 def _larger_errors(series: Series, windows: Windows, least: Array) -> Array:
     """Return the (B, windows) evidence that the errors inside have another size than outside."""
-    energy, count = ops.energy(series.errors), series.n_tested[:, None]
+    energy, count = series.energies, series.n_tested[:, None]
     # Neighbours give the order whatever the level does: this has the mean 1 / (2 order + 1).
     contrast = (energy[:, 1:] - energy[:, :-1]) / (
         energy[:, 1:] + energy[:, :-1] + least[:, None] * 1e-9
@@ -51,6 +51,7 @@ def _larger_errors(series: Series, windows: Windows, least: Array) -> Array:
     # The mean of a gamma law from its median, after Wilson and Hilferty.
     usual = median_of(energy, series.is_tested)[:, None] / (1 - 1 / (9 * order)) ** 3
     reach = _ONE_BLOCK_NATS / order
+    energy = ops.at_least(energy, usual * tl.exp(-1 - reach)) * series.is_tested
     energy = ops.at_most(energy, (1 + reach + reach**0.5) * ops.at_least(usual, least[:, None]))
 
     n_in, total = windows.sums(ops.cast(series.is_tested, count.dtype)), energy.sum(-1)[:, None]

@@ -21,7 +21,7 @@ Solution = TypeVar("Solution")
 _MOST_FITS = 7
 _IN_DOUBT = 2  # Blocks after a change. One of the old state would spoil the fit of the new.
 _FEWEST_TO_FIT = 4  # No verdict believes fewer blocks.
-_NO_BENCH_LOG = (Status.INVALID_DATA, Status.POWER_ONLY, Status.SLIPPED_LOG)
+_NO_BENCH_LOG = (Status.INVALID_DATA, Status.POWER_ONLY, Status.SLIPPED_LOG, Status.ANTENNA_PHASES)
 # A change can cause these. But so can a radio or a room that never stands still.
 _SYMPTOMS = (
     *(Status.OMITTED_PHASES, Status.OMITTED_GAINS, Status.OMITTED_DELAYS),

@@ -36,6 +36,7 @@ class Series(NamedTuple):
     """The tested blocks of each link in their order, and then zeros."""
 
     errors: Array  # (B, K, J) scaled to one variance
+    energies: Array  # (B, K) of those. A held pattern has its blocks' mean, whatever their number.
     predictions: Array  # (B, K, J)
     weights: Array  # (B, K)
     factors: Array  # (B, K)
@@ -142,18 +143,29 @@ class Timeline:
         errors, predictions = (
             tl.where(weights[..., None] > 0, x, 0.0) for x in (errors, predictions)
         )
+        energies = weights * ops.energy(errors)
         if self._runs is not None:
             total = self._runs.sums(weights)
             share = weights / (total + ops.tiny(total))
             errors, predictions = (
                 self._runs.sums(x * share[..., None]) for x in (errors, predictions)
             )
-            weights = self._runs.sums(weights * share) * self._runs.is_first
+            energies, weights = (
+                self._runs.sums(x * share) * self._runs.is_first for x in (energies, weights)
+            )
         (B, K), is_tested = weights.shape, weights > 0
         blocks = tl.argsort(ops.to_index(~is_tested) * K + ops.arange(K, weights), -1)
         at = ops.arange(B, weights)[:, None], blocks
         errors = errors * weights[..., None] ** 0.5
-        return Series(errors[at], predictions[at], weights[at], factors[at], blocks, is_tested[at])
+        return Series(
+            errors[at],
+            energies[at],
+            predictions[at],
+            weights[at],
+            factors[at],
+            blocks,
+            is_tested[at],
+        )
 
 
 def real_dimensions(values: Array) -> Array:
