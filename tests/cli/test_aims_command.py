@@ -36,6 +36,14 @@ def test_one_setting_is_written_for_all_receivers(run, serve):
     assert (printed.count(", served"), printed.count(", avoided")) == (2, 1)
 
 
+def test_without_aims_each_receiver_has_its_own_gain_and_setting(run):
+    lines = dict(x.split(":") for x in run("beamform fit.npz --out a.csv").splitlines()[:-1])
+    for at, (cascade, received) in enumerate(zip(CASCADES, RECEIVED, strict=True)):
+        setting = np.array(lines[f"Setting {at}"].split(), int)
+        gain = db(abs(cascade @ (2 * setting - 1)) ** 2 / np.mean(abs(received) ** 2))
+        assert float(lines[f"Gain {at}"].split()[0]) == pytest.approx(gain, abs=0.2)
+
+
 def test_bad_aims_are_refused(run):
     assert "holds 3 receivers" in run("beamform fit.npz --serve 3 --out a.csv", 2)
     assert "in both" in run("beamform fit.npz --serve 0,1 --avoid 1 --out a.csv", 2)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _OVER_THE_MEAN = "over the mean of the measured patterns"
 _ARGUMENTS = {"Power": "power", "Noise": "noise_variance"}  # That state what these lines show.
-_MOST_UNNAMED = 8  # Receivers that are printed although they are neither served nor avoided.
+_MOST_LISTED = 8  # Receivers that get a line each, beside those that are served or avoided.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +84,11 @@ class OneWayBeams(Judged):
         """Whether the setting is one for several receivers, from ``serve`` or ``avoid``."""
         return bool(self.serve or self.avoid)
 
+    @property
+    def lists_links(self) -> bool:
+        """Whether these are the settings of a few links, which the summary names one by one."""
+        return len(self.batch_shape) == 1 and 1 < len(self) <= _MOST_LISTED and not self.has_aims
+
     def plot(
         self, figure: "Figure | None" = None, shape: tuple[int, int] | None = None
     ) -> "Figure":
@@ -105,11 +110,13 @@ class OneWayBeams(Judged):
         median = " (median)" * (math.prod(self.batch_shape) > 1)
         if not self.has_aims:
             yield "Gain", f"{self._gain()} {_OVER_THE_MEAN}{median}"
+            if self.lists_links:
+                yield from ((f"Gain {at}", self._gain(at)) for at in range(len(self)))
             return
         yield "Gain", f"of each receiver, {_OVER_THE_MEAN}{median}"
         roles = dict.fromkeys(self.serve, ", served") | dict.fromkeys(self.avoid, ", avoided")
         count = self.gain_db.shape[-1]
-        for at in range(count) if count - len(roles) <= _MOST_UNNAMED else sorted(roles):
+        for at in range(count) if count - len(roles) <= _MOST_LISTED else sorted(roles):
             yield f"Receiver {at}", self._gain((..., at)) + roles.get(at, "")
 
     def _rate_lines(self) -> Iterator[Line]:

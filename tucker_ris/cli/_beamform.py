@@ -199,12 +199,13 @@ def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) 
 
 
 def _setting(args: Namespace, beams: OneWayBeams) -> list[Line]:
-    """Show one link's setting as its log would spell it, unless it is all complex numbers."""
+    """Show a few links' settings as their log would spell them, unless they are complex numbers."""
     lines = []
-    if not beams.batch_shape:
-        (cells,), spelling = spell(beams.ris[None], beams.spelling)
+    if not beams.batch_shape or beams.lists_links:
+        rows, spelling = spell(beams.ris.reshape(-1, beams.ris.shape[-1]), beams.spelling)
         if spelling.values is not None or not ops.is_complex(beams.ris):
-            lines.append(("Setting", " ".join(cells)))
+            for at, cells in enumerate(rows):
+                lines.append((f"Setting {at}" if beams.batch_shape else "Setting", " ".join(cells)))
     if is_text_name(args.out) and beams.precoder.shape[-1] > 1:
         lines.append(
             ("Note", "a table holds only the setting; .npz and .mat hold the precoder too")
