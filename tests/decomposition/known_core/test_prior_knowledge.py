@@ -31,7 +31,7 @@ def test_weights_gain_15_db_where_noise_levels_span_40(precision):
     levels = 10 ** rng.uniform(-2.5, -0.5, clean.shape)
     tensor = device(1e-9 * (clean + levels * cn(rng, *clean.shape)))
     plain = quietly(constrained_tucker, tensor, 3, random_state=0)
-    fit = constrained_tucker(tensor, 3, weights=1e18 / levels**2, random_state=0)
+    fit = constrained_tucker(tensor, 3, weights=1e40 / levels**2, random_state=0)
     assert (bool(fit.converged), bool(fit.suits_data), fit.prediction_error) == (True, True, None)
     assert gain_db(1e-9 * clean, plain, fit) > 15
 

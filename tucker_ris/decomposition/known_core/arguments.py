@@ -26,6 +26,8 @@ from .._sparse_core import SparseCore
 from .layouts import CoreLayout, DenseLayout, SparseLayout, is_sparse
 from .model import KnownEntries, TuckerModel
 
+_SINGLE_DECADES = 20  # From one, within which weights and their ratios fit single precision.
+
 Shapes = Mapping[int, tuple[int, int]]  # The rows and columns of each mode's factor.
 
 
@@ -48,20 +50,21 @@ def admit_weighted(tensor: Any, mask: Any, weights: Any) -> tuple[Array, Array |
 
 
 def _admit_weights(weights: Any, data: Array) -> Array:
-    given = check_array(
-        "weights", from_host(weights, data) if _is_host(weights) else weights, like=data
-    )
+    """Admit weights in the data's precision. Like a mask, they may have been made on the host."""
+    if type(weights) is np.ndarray and weights.dtype.kind in "biufc":
+        # Inverse variances of faint data overflow single precision, and only their ratios matter.
+        largest = float(np.abs(weights[np.isfinite(weights)]).max(initial=0))
+        is_extreme = (
+            ops.is_single(data) and largest > 0 and abs(np.log10(largest)) > _SINGLE_DECADES
+        )
+        weights = from_host(weights / largest if is_extreme else weights, data)
+    given = check_array("weights", weights, like=data)
     shape, sizes = tuple(data.shape), zip(reversed(given.shape), reversed(data.shape), strict=False)
     if ops.is_complex(given):
         raise ValueError("weights must be real: they are inverse noise variances.")
     if given.ndim > len(shape) or any(have not in (1, need) for have, need in sizes):
         raise ValueError(f"weights must have shape {shape}, got {tuple(given.shape)}.")
     return ops.broadcast_to(given, shape)
-
-
-def _is_host(x: Any) -> bool:
-    """Whether ``x`` is plain numbers on the host, as weights are often made under any backend."""
-    return type(x) is np.ndarray and x.dtype.kind in "biufc"
 
 
 def admit_core(
@@ -146,7 +149,7 @@ def admit_known(fixed_factors: Any, known: Any, shapes: Shapes, like: Array) -> 
 
 def admit_modes(name: str, modes: object, free: list[int], order: int) -> list[int]:
     """Return the free modes that an argument lists. ``True`` is all of them."""
-    if isinstance(modes, bool | np.bool_):
+    if modes is None or isinstance(modes, bool | np.bool_):
         modes = free * bool(modes)
     listed: list[Any] = list(modes) if isinstance(modes, Iterable) else [modes]
     if not all(

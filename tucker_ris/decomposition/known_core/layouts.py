@@ -313,7 +313,8 @@ class SparseLayout(CoreLayout):
     def weighted_crossings(
         self, core: Array, U: ByMode, weights: Array, pairs: Sequence[tuple[int, int]]
     ) -> list[Array]:
-        if self.count > 2 * min(self.shape[mode] for pair in pairs for mode in pair):
+        least_rank = min(self.shape[mode] for pair in pairs for mode in pair)
+        if self.count > 2 * least_rank or not self._has_few_pairs(tuple(weights.shape[1:])):
             return super().weighted_crossings(core, U, weights, pairs)
         products, E, blocks = [row_products(x) for x in self._columns(U)], self.count, []
         for n, m in pairs:
