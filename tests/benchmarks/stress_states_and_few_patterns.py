@@ -37,7 +37,7 @@ def main(n_cases=60, first=500_000):
 
     converged, loss, is_advised, believed = np.array(run(gray_coded), float).T
     print(
-        f"Gray code: {np.median(loss):.2f} dB under the best in the median, {loss.max():.2f} at worst."
+        f"Gray code: {np.median(loss):.2f} dB under the best (median), at worst {loss.max():.2f}."
     )
     limits.at_least("settings that converge", converged.sum(), n_cases, 0.9)
     limits.at_least("settings within 0.5 dB", (loss < 0.5).sum(), n_cases, 0.7)

@@ -24,6 +24,7 @@ _NO_DELAYS = "; if the timing changes between blocks, give the frequencies"
 _UNKNOWN = (
     "it predicts unseen blocks; nothing in these data tells whether its residual is noise or misfit"
 )
+_PLAINLY_NOISE = 1.5  # A larger ratio passes only where the noise is roughly known.
 _WORTH_LEARNING = 0.2  # Of the residual, which is then a decibel lower.
 
 
@@ -278,7 +279,12 @@ class OneWayEstimate(SurfaceFit):
             return "the data cannot tell noise from misfit"
         kind = "misfit: the surface is not quite linear" if nonlinear.any() else "noise"
         kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
-        return f"residual over noise {ratio:.3g}, so it is {kind}" if ratio else "an exact fit"
+        link = (
+            "which chance allows, so it may be"
+            if ratio > _PLAINLY_NOISE and kind == "noise"
+            else "so it is"
+        )
+        return f"residual over noise {ratio:.3g}, {link} {kind}" if ratio else "an exact fit"
 
     def _shape_lines(self) -> Iterator[Line]:
         if self.shape_gain is None or self.curvature is None:
