@@ -3,7 +3,8 @@
 One link in four is spoilt in a way that the model cannot fit, and must be rejected. The arguments
 are the number of links and the first seed. The default seeds were not tuned on. Tune on others,
 such as ``200 0``. As many *small* links follow, whose direct path hides the surface in the noise of
-each subcarrier. Every second one of those has its blocks out of order.
+each subcarrier. Every second one of those has its blocks out of order. A quarter as many links
+*move*, at speeds from harmless to walking, and must be flagged or right at their last block.
 """
 
 import sys
@@ -113,6 +114,18 @@ def small_case(seed):
     return Case(f"seed {seed}: {protocol}, {snr_db} dB, walk {walk_deg}", channels, capture, fault)
 
 
+def moving_case(seed):
+    rng = np.random.default_rng([seed, 5])
+    M, L, N, F, snr_db = (int(rng.choice(x)) for x in ([2, 4], [1, 2], [4, 8], [16, 64], [10, 25]))
+    speed, times = 10 ** rng.uniform(-2, 0.3), np.linspace(0, 0.01, 4 * N)
+    band = {"frequencies": 20e6 / F * np.arange(F), "delay_spread": 30e-9}
+    walk = tr.delay_line_channels(M, L, N, **band, speed=speed, random_state=seed)
+    protocol = tr.design_protocol(M, L, N, M, 4 * N, L)
+    capture = tr.simulate(walk, protocol, snr_db, seed, times=times)
+    label = f"seed {seed}: {protocol}, {F} subcarriers, {snr_db} dB, {speed:.2f} m/s"
+    return Case(label, walk.at_time(times[-1]), capture, None)
+
+
 class Outcome(NamedTuple):
     label: str
     fault: str | None
@@ -129,7 +142,7 @@ def run(draw, seed):
         )
         if fault or not result.converged:
             return Outcome(label, fault, tr.Status(result.status))
-        alone = quietly(tr.estimate, capture.received, capture.protocol, n_restarts=0)
+        alone = quietly(tr.estimate, capture.received, capture.protocol, n_restarts=0, motion=False)
     error, yardsticks = (
         tr.nmse(channels, result),
         (tr.expected_nmse(result), tr.nmse(channels, alone)),
@@ -168,9 +181,13 @@ def report(name, outcomes, least_converged):
 
 
 def main(n_links=200, first=100_000):
-    for name, draw, least in (("varied bands", case, 0.85), ("small bands", small_case, 0.45)):
+    for name, draw, count, least in (
+        ("varied bands", case, n_links, 0.85),
+        ("small bands", small_case, n_links, 0.45),
+        ("moving bands", moving_case, n_links // 4, 0.25),
+    ):
         print(name.capitalize())
-        seeds = range(first, first + n_links)
+        seeds = range(first, first + count)
         report(name, Parallel(n_jobs=-1)(delayed(run)(draw, seed) for seed in seeds), least)
 
 

@@ -15,7 +15,7 @@ import tensorly as tl
 from numpy.typing import NDArray
 
 from .._status import Status, failures_muted
-from ..backend import Array, from_host, ops, to_numpy
+from ..backend import Array, Derived, from_host, ops, to_numpy
 from ..decomposition import split_columns
 from ..inference import gravest
 from ..likelihood import Data, Pair, Terms
@@ -118,7 +118,7 @@ def _errors(fit: OneWayEstimate) -> Array:
     return ops.at_most(tl.concatenate([unknown, fit.expected_errors, by_antenna], axis=-1), 1.0)
 
 
-def _has_changed(fit: OneWayEstimate) -> Array:
+def _has_changed(fit: OneWayEstimate) -> Derived:
     """Whether a half found a lasting change, after which it no longer matches the other half."""
     changed = fit.status == int(Status.CHANGED_BENCH)
     return changed if fit.change_block is None else changed | (fit.change_block >= 0)

@@ -114,7 +114,7 @@ class Channels(Batched):
             "frequencies": left
         }
 
-    def _band(self) -> Array:
+    def _band(self) -> ResultArray:
         if self.frequencies is None:
             raise ValueError("These channels have no frequencies, so they are not a band.")
         return self.frequencies

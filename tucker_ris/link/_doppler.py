@@ -37,7 +37,7 @@ def largest_shifts(
     if speed is not None and doppler is not None:
         raise ValueError("Give speed or doppler, not both.")
     if speed is not None:
-        return check_number("speed", speed, 0) * np.array(carriers) / speed_of_light
+        return np.array([check_number("speed", speed, 0) * f / speed_of_light for f in carriers])
     if doppler is None:
         return None
     pair = check_pair("doppler", doppler) if isinstance(doppler, Sequence) else (doppler, doppler)

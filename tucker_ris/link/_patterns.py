@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from .._checks import check_choice, check_count, check_flag
 from ..backend import (
-    Array,
     ArrayLike,
     RandomState,
     check_array,
@@ -75,7 +74,7 @@ def _separating(kind: str, K: int, N: int, bits: int, rng: np.random.Generator) 
     return S
 
 
-def _kinds(patterns: str | Sequence[str | Array], K: int, N: int) -> Sequence[str | Array]:
+def _kinds(patterns: str | Sequence[str | ArrayLike], K: int, N: int) -> Sequence[str | ArrayLike]:
     if not isinstance(patterns, str):
         if not isinstance(patterns, Sequence) or len(patterns) != 2:
             raise ValueError("patterns must be a name, or a (downlink, uplink) pair.")

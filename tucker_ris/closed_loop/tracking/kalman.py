@@ -125,7 +125,7 @@ def _solve(frame: _Diagonalised, widths: Array) -> _Solved:
 
 def _likeliest_width(frame: _Diagonalised) -> Array:
     widths = from_host(WIDTHS[None], frame.values)
-    merit = _solve(frame, widths).evidence - WIDTH_PRICE * abs(tl.log2(widths))
+    merit = _solve(frame, widths).evidence - WIDTH_PRICE * abs(tl.log(widths)) / math.log(2)
     return widths[0, tl.argmax(ops.where_finite(merit), axis=1)]
 
 

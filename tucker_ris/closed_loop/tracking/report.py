@@ -85,6 +85,8 @@ def as_solved(
     rounded = partial(tree_map, partial(ops.to_precision, single=single))
     up, down = (tree_map(lambda x, side=side: x[:, side], outcome.bars) for side in range(2))
     doppler, amplitudes = _lines(held, outcome.state, scaled)
+    direct = scaled.links[0].D
+    assert direct is not None  # It is of zeros where there is none.
     always = ops.ones_like(update.settled)
     return Solved(
         links=rounded(scaled.links),
@@ -95,7 +97,7 @@ def as_solved(
         noise_variance=scaled.noise_variance,
         snr_db=rounded(scaled.snr_db),
         gain_error_db=rounded(scaled.gain_error_db),
-        has_direct=squared_norm(scaled.links[0].D, 2) > 0,
+        has_direct=squared_norm(direct, 2) > 0,
         has_block_phase=always,
         block_phase=rounded(_from_first_block(update.posterior.phases, outcome.weights)),
         corrupt_blocks=ops.zeros(outcome.weights.shape, always),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import tensorly as tl
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...inference import VOTES, Band, gravest
 from ...tenalg import apply_where, choose, expand
 from .. import _thresholds as t
@@ -174,7 +174,7 @@ class _Steps:
             theta = ops.where_finite(fit.optimum.site.theta)
             return theta, fit.verdict, fit.optimum.n_iter, fit.n_starts, fit.optimum.cost
 
-        def draw_error(data: Data, theta: Array) -> Array:
+        def draw_error(data: Data, theta: Array) -> Derived:
             site = evaluate(model, data, theta, last=True).site
             error = sampled_errors(model, site, 1)[0][:, 0]
             if not has_phases:

@@ -7,7 +7,7 @@ or by ``VOTES`` subcarriers that came to it from starts of their own.
 """
 
 from ..._status import Status
-from ...backend import Array, ops
+from ...backend import Array, Derived, ops
 from ...inference import PRECEDENCE, gravest
 from ...tenalg import tree_map
 from .. import _thresholds as t
@@ -73,7 +73,7 @@ def misfits_as_a_whole(model: Model, data: Data, verdict: Verdict) -> Array:
     return verdict.misfit.mean(-1) > limit
 
 
-def drifts_as_a_whole(verdict: Verdict) -> Array:
+def drifts_as_a_whole(verdict: Verdict) -> Derived:
     """Whether the subcarriers' residuals have a trend in time that is too weak to show on one."""
     drift = ops.where_finite(verdict.drift)
     return drift.mean(-1) > max(_DRIFT_LIMIT / drift.shape[1] ** 0.5, _LEAST_DRIFT)
