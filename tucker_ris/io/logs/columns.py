@@ -44,11 +44,13 @@ PLACE = _words(
     "x|y|z|az|el|theta|phi|port|deg", "angle|azimuth|elevation|distance|height|turntable"
 )
 REPEAT = _words(
-    "reps?|runs?|pass|trial|shot|take|try|round|loop|cycle", "repe[at]|iter|sweep|sample"
+    "reps?|runs?|pass|trial|shot|take|try|round|loop|cycle",
+    "repe[at]|iter|sweep|sample|session|batch|scan|capture",
 )
 TIME = _words("t|ts|ms|us|sec|seconds?|utc|day|hour|minute", "time|date|elapsed|epoch|clock")
 CONDITION = _words("rh|v?bat", "temp|humid|pressure|°c|celsius|battery")
 SETTING = _words("tx|ptx|att|gain|pol", "atten|transmit|^tx|polari[sz]")
+NOTE = _words("log", "note|comment|remark")
 CHECK = _words("crc|sha|md|mac|uu?id|addr|flags?", "checksum|hash|address|serial|status|parity")
 MEAN = _words("avg|mean|rms|median", "average")
 SUMMARY = _words("max|min|peak|best|prev|last|next|std|var|delta|diff", "previous|maximum|minimum")
@@ -63,7 +65,7 @@ MAGNITUDE = _words("db|mag|amp|ampl|abs|lin|linear", r"magnitude|amplitude|logma
 S_PARAMETER = re.compile(r"(?<![a-z])s ?(\d+)", re.I)
 PHASE = _words("ph|pha|ang|arg|deg|degrees?|rad|radians?", "phase|angle|°(?!c)")
 NOT_RECEIVED = _words(
-    "tx|ptx|set|ref|gen|agc|snr|sinr|std|dc|psu|vdd|vcc|bias",
+    "tx|ptx|set|ref|gen|agc|snr|sinr|rsrq|evm|std|dc|psu|vdd|vcc|bias",
     "transmit|noise|floor|^tx|generator|thresh|loss|atten|supply|consum|battery",
 )
 DECIBELS = re.compile("db|logmag", re.I)
@@ -241,7 +243,10 @@ def name_counter(given: Iterable[str]) -> Callable[[list[str]], int]:
             return len(cells)  # Columns that are merely numbered.
         words, values = [x for x in cells if not is_value(x)], list(filter(is_value, cells))
         # These names would pass for hexadecimal, or for numbers.
-        if len(values) > 1 and (_are_elements(values) or _are_frequencies(values)):
+        if len(values) > 1 and (
+            _are_elements([x for x in values if not x.isalpha()] or values)
+            or _are_frequencies(values)
+        ):
             return len(cells)
         stems = Counter(stem(x) for x in set(words) if x[0].isalpha() and x[-1].isdigit())
         return sum(

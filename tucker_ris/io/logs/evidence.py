@@ -65,7 +65,9 @@ class Predictor:
 
     def differs_between(self, groups: NDArray[Any], column: NDArray[Any]) -> bool:
         """Whether a fit for each group of rows predicts a column clearly better than one of all."""
-        rows = np.flatnonzero(np.isin(np.arange(len(groups)), self.rows))
+        # One row for each pattern of a group, or its fit would predict a row from its twin.
+        pairs = np.stack([groups[self.rows], self.ids[self.rows]])
+        rows = self.rows[np.unique(pairs, axis=1, return_index=True)[1]]
         parts = [rows[groups[rows] == group] for group in np.unique(groups[rows])]
         parts = [part for part in parts if len(part) >= _FEWEST_IN_A_GROUP]
         if len(parts) < 2 or sum(map(len, parts)) < _FEWEST_ROWS:

@@ -107,7 +107,7 @@ class Audit:
         if self.axes.columns and follows(levels, self.series):
             return f"set by {table.labels(self.axes.columns)}"
         is_repeated = is_axis(levels, self.ids)
-        is_counted = any(says(x, name) for x in (words.REPEAT, words.CONDITION))
+        is_counted = any(says(x, name) for x in (words.REPEAT, words.CONDITION, words.NOTE))
         is_counted |= bool(words.COUNTER.fullmatch(name))
         is_place = names_frequency(table, column) or (
             names_receiver(name) and says(words.RECEIVER, name)
@@ -117,8 +117,8 @@ class Audit:
         # The more a column looks like an axis, the more the data must show in its favour.
         if (is_repeated and not is_counted) or is_place or (is_set and says(words.SETTING, name)):
             is_harmless = self._is_one_link(levels)
-        elif is_repeated or is_set:
-            is_harmless = not self._differs(levels, by_phase=not is_counted)
+        elif is_repeated or is_set:  # A common phase may have drifted meanwhile.
+            is_harmless = not self._differs(levels, by_phase=False)
         else:
             return self._many_valued(column)
         if not is_harmless:

@@ -161,7 +161,7 @@ def _only_rises(table: Table, column: int) -> bool:
     return is_counter(table, column) or (x is not None and bool((np.diff(x) >= 0).all()))
 
 
-def _could_be_dbm(table: Table, column: int) -> bool:
+def could_be_dbm(table: Table, column: int) -> bool:
     if (x := table.quantities(column)) is None or np.isnan(x).all() or is_constant(table, column):
         return False
     low, high = np.nanquantile(x, [0.1, 0.9])
@@ -178,7 +178,7 @@ def _unnamed(table: Table, free: Sequence[int]) -> Columns:
         return Columns("power", numeric)
     values = {c: x for c in numeric if (x := table.quantities(c)) is not None}
     ends = {c: np.nanquantile(x, [0.1, 0.9]) for c, x in values.items() if (x == x).any()}
-    levels = [c for c in ends if _could_be_dbm(table, c)]
+    levels = [c for c in ends if could_be_dbm(table, c)]
     together: list[Meaning] = []
     signed = [c for c, (low, high) in ends.items() if low < 0 < high]
     ways = [("dBm", Columns("power", [c])) for c in levels]
@@ -234,6 +234,13 @@ def _narrow(table: Table, found: list[Columns], reasons: Reasons) -> list[Column
         is_beside = own in others or any(map(words.PLAIN_POWER.fullmatch, names))
         return named(words.SUMMARY)(x) and is_beside
 
+    def is_only_in_db(x: Columns) -> bool:
+        """Such as a gain or an EVM, beside a column that is named as a power."""
+        name = words.DECIBELS.sub(" ", table.names[x.first[0]])
+        has_own_claim = x.is_complex or x.first[0] in ports or _is_level(name)
+        is_beside = any(named(words.POWER)(y) for y in found)
+        return is_beside and not has_own_claim and not named(words.POWER)(x)
+
     def is_reflection(x: Columns) -> bool:
         return len(set(ports.get(x.first[0], "21"))) == 1
 
@@ -244,6 +251,7 @@ def _narrow(table: Table, found: list[Columns], reasons: Reasons) -> list[Column
         "a counter": lambda x: all(is_counter(table, c) for c in x.all),
         "not what was received": named(words.NOT_RECEIVED),
         "a summary of readings": is_summary,
+        "another quantity in dB": is_only_in_db,
         "not S21": lambda x: has_s21 and ports.get(x.first[0], "21") != "21",
         "a power beside complex samples": lambda x: (
             not x.is_complex and any(y.is_complex and not is_reflection(y) for y in found)
@@ -309,7 +317,7 @@ def choose_reading(
         unnamed = [
             Columns("power", [c])
             for c in free
-            if c not in taken and _could_be_dbm(table, c) and not best.is_complex
+            if c not in taken and could_be_dbm(table, c) and not best.is_complex
         ]
         if any(shares):
             percents = ", ".join(f"{share:.0%}" for share in shares[:_MOST_OFFERED])

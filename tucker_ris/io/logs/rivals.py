@@ -10,6 +10,8 @@ from . import columns as words
 from .columns import says
 from .doubts import Doubt, Meaning
 from .evidence import PREDICTED, UNPREDICTED, Predictor
+from .readings import could_be_dbm
+from .row_axes import follows, is_held
 from .table import Table
 from .units import HIGHEST_LEVEL_DB, Columns, level_db
 
@@ -51,6 +53,13 @@ def _check_polar(table: Table, found: Columns, y: NDArray[Any], fit: Predictor) 
             raise _ask(table, problem, ways)
 
 
+def _is_unexplained_level(table: Table, column: int, found: Columns) -> bool:
+    """Whether a column looks like dBm beside a power, and its name says nothing of it."""
+    known = (words.POWER, words.MAGNITUDE, words.PHASE, words.PLACE, words.SUMMARY, words.SETTING)
+    is_named = any(says(x, table.names[column]) for x in (*known, words.S_PARAMETER))
+    return not found.is_complex and not is_named and could_be_dbm(table, column)
+
+
 def check_rivals(
     table: Table, found: Columns, values: NDArray[Any], spare: Sequence[int], fit: Predictor
 ) -> None:
@@ -61,18 +70,30 @@ def check_rivals(
         _check_polar(table, found, values[:, 0], fit)
     spare = [c for c in spare if not any(says(x, table.names[c]) for x in _OTHER_QUANTITIES)]
     numbers = {c: x for c in spare if (x := table.quantities(c)) is not None}
+    # A setting, or a label of patterns that come again, is predicted by them but is no reading.
+    has_repeats = 2 * len(np.unique(fit.ids)) <= len(fit.ids)
+    numbers = {
+        c: x
+        for c, x in numbers.items()
+        if not is_held(table.levels(c)) and not (has_repeats and follows(table.levels(c), fit.ids))
+    }
     if not numbers:
         return
     amplitude = 10 ** (level_db(values) / 20)
     is_supply = not found.is_complex and fit.counts_elements(amplitude**2)
-    if not is_supply and max(fit.share(amplitude), fit.share(values[:, 0])) > UNPREDICTED:
+    own = max(fit.share(amplitude), fit.share(values[:, 0]))
+    if not is_supply and own >= PREDICTED:
         return
     shares = {c: fit.share(x) for c, x in numbers.items() if not fit.counts_elements(x)}
     rivals = [
-        c for c in sorted(shares, key=lambda c: -shares[c]) if is_supply or shares[c] >= PREDICTED
+        c
+        for c in sorted(shares, key=lambda c: -shares[c])
+        if is_supply
+        or (own <= UNPREDICTED and shares[c] >= PREDICTED)
+        or _is_unexplained_level(table, c, found)
     ]
     if rivals := rivals[:_MOST_OFFERED]:
-        why = f"the patterns predict only {table.labels(rivals)}"
+        why = f"the patterns do not predict it well, and {table.labels(rivals)} could be one too"
         if is_supply:
             why = "follows the number of elements that are on, as a supply's power does"
         ways = [*(Columns("power", [c]) for c in rivals), _as_stated(table, found)]
