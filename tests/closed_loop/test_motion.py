@@ -1,5 +1,6 @@
 """A terminal that moves during the capture is fitted or flagged, and never hidden."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -8,6 +9,7 @@ from helpers import CASCADES, assert_close, db, quietly
 from walks import walks_or_skip
 
 import tucker_ris as tr
+from tucker_ris.likelihood import _thresholds
 
 SIZES = 4, 2, 6
 TIMES = 1.7e3 + np.linspace(0, 0.008, 40)  # A clock need not start at zero.
@@ -138,6 +140,21 @@ def test_motion_that_is_too_fast_is_named():
     assert result.status == tr.Status.MOTION
     with pytest.warns(UserWarning, match="did not follow"):
         result.at_time(0.09)
+
+
+def test_a_surface_too_large_for_the_block_preconditioner(monkeypatch):
+    monkeypatch.setattr(_thresholds, "BLOCK_PRECONDITIONER_RANK", 0)
+    result = tr.estimate(fitted()[0])
+    assert result.has_motion
+    assert_honest(walk().at_time(TIMES[-1]), result)
+
+
+def test_a_code_that_is_not_orthogonal():
+    plain = protocol()
+    skewed = dataclasses.replace(plain, code=plain.code @ np.array([[1, 0.6j], [0, 2]]))
+    result = tr.estimate(tr.simulate(walk(), skewed, 25, 0, times=TIMES))
+    assert result.has_motion
+    assert_honest(walk().at_time(TIMES[-1]), result)
 
 
 def test_a_known_H_does_not_hide_motion():

@@ -23,7 +23,8 @@ from .receiver import Receiver
 from .scales import Calibrated
 
 # Channels are a guess if the nearest block is further than this share of the capture, or than
-# this many cycles of the fastest path beside the common shift. By then the error has grown 5 dB.
+# this many cycles of the fastest path beside the common shift.
+# The error there is already several times that of the last block.
 _FAR_IN_CAPTURES, _FAR_IN_CYCLES = 0.25, 0.1
 _TRACKED_CYCLES = 0.025  # The same for a tracker, whose frames are too short to set the scale.
 

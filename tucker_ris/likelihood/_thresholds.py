@@ -128,8 +128,8 @@ DRIFT_HINT = 3.1
 # the model absorbs more, one in three. Fits that were 6 dB over their bar have shown 2.3 and 0.8.
 SLIGHT_DRIFT, ABSORBED_DRIFT = 1.3, 0.5
 # That look asks for so many nats of evidence, for a slope with this share of the error bar. Fits
-# that were 5 dB over their bar gave 10 or more, and still ones gave less than zero.
-SLOPE_HINT, SLOPE_SHARE = 2, 0.1
+# that were 5 dB over their bar gave 10 or more, and still ones rarely more than 2.
+SLOPE_HINT, SLOPE_SHARE = 5, 0.1
 # Over the nats that shuffled times gain. Faults of the patterns reach 1.35, and motion 1.9 or more.
 LEAD_OVER_SHUFFLED = 1.6
 # The bases' greatest Doppler shifts, in cycles per capture, about the common one. The evidence is

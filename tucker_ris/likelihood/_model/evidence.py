@@ -66,6 +66,10 @@ def _moving_entries(model: MovingModel, like: Array) -> tuple[Pair, Pair]:
     return pairs[0], pairs[1]
 
 
+def _log_product(x: Array) -> Array:
+    return flatten(tl.log(x), 2).sum(-1)
+
+
 def posterior(model: MovingModel, site: Site) -> Posterior:
     """Where the blocks are too dear, and for an offset, each coefficient is taken on its own."""
     fisher = Fisher(model, site, counts_of(model, site.weights, site.prior).columns)
@@ -74,7 +78,7 @@ def posterior(model: MovingModel, site: Site) -> Posterior:
     moving = _moving_entries(model, precision)
     # Each coefficient's posterior variance over its prior one.
     left = model.unpack(tl.where(model.pack(*moving), precision / (precision + fisher.diagonal), 1))
-    occam = -sum(flatten(tl.log(H), 2).sum(-1) for H, _ in left)
+    occam = -_log_product(left[0].H) - _log_product(left[1].H)
     blocks = None
     if affords_blocks(model):
         blocks, width = invert_blocks(fisher, precision), model.sides[0].width
@@ -85,7 +89,7 @@ def posterior(model: MovingModel, site: Site) -> Posterior:
         of_G = tl.where(in_G, ops.diagonal(joint).real, 1.0)
         left = Pair(left[0].H, of_G[..., :width]), Pair(left[1].H, of_G[..., width:])
     else:
-        occam = occam - sum(flatten(tl.log(G), 2).sum(-1) for _, G in left)
+        occam = occam - _log_product(left[0].G) - _log_product(left[1].G)
     unknowns = [flatten(1 - H, 2).sum(-1) + flatten(1 - G, 2).sum(-1) for H, G in left]
     return Posterior(tl.stack(unknowns, axis=-1), occam, blocks)
 

@@ -18,7 +18,8 @@ from .._verdict.rule import judge
 from .attempt import Attempt
 from .explain import explain
 from .fit import Fit, first_fit
-from .motion import MovingFit, fit_motion, may_move
+from .motion import fit_motion, may_move
+from .moving_search import MovingFit
 from .search import Guess, Search, find_optimum
 from .terms import Candidates
 
