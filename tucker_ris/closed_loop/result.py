@@ -271,6 +271,17 @@ class Estimate(Batched):
         ``block_phase`` is no part of the channels. There is a warning where the answer is a guess:
         further from the blocks than a quarter of the capture, less for fast motion, or if the
         motion could not be followed.
+
+        See Also
+        --------
+        estimate, track
+
+        Examples
+        --------
+        >>> walk, times = tr.rayleigh_channels(speed=1.5, random_state=0), np.linspace(0, 0.005, 64)
+        >>> result = tr.estimate(tr.simulate(walk, tr.design_protocol(), 20, 0, times=times))
+        >>> bool(tr.nmse(walk.at_time(0.001), result.at_time(0.001))["cascade_d"] < 0.003)
+        True
         """
         time = admit_time(time)
         if bool((self.status == int(Status.MOTION)).any()):
