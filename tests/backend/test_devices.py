@@ -165,3 +165,10 @@ def test_conjugate_gradients_give_the_same_with_fewer_waits(monkeypatch):
         )
     assert steps[0] < steps[1] == 8
     np.testing.assert_array_equal(solutions[0][0], solutions[1][0])
+
+
+def test_masked_entries_are_never_taken_for_data(backend):
+    masked = np.ma.masked_array([[1, 2], [3, 4]], [[0, 1], [0, 0]])
+    np.testing.assert_array_equal(host(device(masked)), [[1, np.nan], [3, 4]])
+    with tr.config_context("numpy"), pytest.raises(ValueError, match=r"pilots has masked.*Fill"):
+        tr.Protocol(masked, np.eye(2), np.eye(2), np.eye(2))

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
 # Fields of records that, like every pair, would underflow or lose digits in single precision.
+_MARKS_WHAT_IS_MISSING = {"tensor": "mask", "matrix": "mask", "received": "valid_blocks"}
 ALWAYS_DOUBLE = (
     "times",
     "sample_times",
@@ -149,6 +150,8 @@ def to_backend(x: Any) -> Any:
     host = to_numpy(x)
     if host.dtype.kind not in "biufc":
         raise ValueError(f"Expected numbers, got data of type {host.dtype}.")
+    if np.ma.is_masked(x):  # Whatever lies under a mask is no measurement.
+        host = np.where(x.mask, np.nan, host)
     return from_host(host if host.dtype.kind in "fc" else host.astype(float))
 
 
@@ -189,10 +192,10 @@ def check_array(name: str, x: Any, *, like: Array | None = None, min_ndim: int =
         if x.dtype.kind not in "biufc":
             raise ValueError(f"{name} must hold numbers, got data of type {x.dtype}.")
         if np.ma.is_masked(x):
-            raise ValueError(
-                f"{name} has masked entries. Pass its data, and say what is missing with the "
-                "argument mask or valid_blocks."
-            )
+            remedy = "Fill them in, or leave them out."
+            if argument := _MARKS_WHAT_IS_MISSING.get(name):
+                remedy = f"Pass its data, and say what is missing with the argument {argument}."
+            raise ValueError(f"{name} has masked entries. {remedy}")
         x = np.asarray(x)
     if x.ndim < min_ndim or 0 in x.shape:
         raise ValueError(

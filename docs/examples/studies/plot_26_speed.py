@@ -7,7 +7,7 @@ and no line of sight. Four schemes estimate the downlink:
 
 - the closed loop's *still fit* and *moving fit*, from 64 blocks in 10 ms;
 - *tracking*, which goes on from the moving fit with 8 blocks every 8 ms;
-- frequency-division duplex (FDD), from 17 blocks in 1.1 ms, with ideal feedback.
+- frequency-division duplex (FDD): 17 blocks in 1.1 ms, and ideal feedback.
 
 The error is that at the last block. The beams are then held while the terminal
 moves on, so they go stale. Each scheme trains again after the time that gives
@@ -96,9 +96,9 @@ panels[0].legend()
 plt.show()
 
 # %%
-# At 3 m/s the moving fit's error is 10 dB under the still fit's, and **that adds
-# no rate**: under 0.1 bit/s/Hz. One user's beams need no more than the still fit
-# gives, and the rate is lost to training time and to beams that go stale. The
-# better estimate matters where the channel itself is wanted. Tracking trains in
-# short bursts, which pays only at the highest speed. FDD's training is the
-# shortest, and it has the best net rate at every speed.
+# At 3 m/s the moving fit's error is 10 dB under the still fit's, and **that
+# adds no rate**: under 0.1 bit/s/Hz. One user's beams need no more than the
+# still fit gives, and the rate is lost to training time and to beams that go
+# stale. The better estimate matters where the channel itself is wanted.
+# Tracking trains in short bursts, which pays only at the highest speed. FDD's
+# training is the shortest, and it has the best net rate at every speed.
