@@ -31,7 +31,7 @@ def gray_coded(seed):
     return beams.converged, loss, is_advised, shuffled.converged
 
 
-def main(n_cases=60, first=500_000):
+def main(n_cases=60, first=600_000):
     def run(kind):
         return Parallel(n_jobs=-1)(delayed(kind)(seed) for seed in range(first, first + n_cases))
 

@@ -96,7 +96,7 @@ class OneWayEstimate(SurfaceFit):
         The share of the cascade's energy that is not error. :meth:`expected_power` uses it.
     surface_shape : (rows, columns) or None
     shape_gain : array or None
-        The held-out error of ridge regression over that with the learned angular spectrum. It is
+        The held-out error of ridge regression over that with a spectrum or wavefronts. It is
         1 where the shape did not help, and the fit is then ridge regression.
     free_cascade, free_element_errors : array or None
         ``cascade`` and ``element_errors`` without the shape, if the blocks suffice for that. Dead
@@ -265,7 +265,7 @@ class OneWayEstimate(SurfaceFit):
         return {"delays": profiles["cascade"][0]} | {name: x[1] for name, x in profiles.items()}
 
     def _model_line(self) -> Line:
-        label, text = model_line(self, *["an angular spectrum"] * (self.shape_gain is not None))
+        label, text = model_line(self, *["the surface's shape"] * (self.shape_gain is not None))
         if self.valid_subcarriers is not None:
             valid = to_numpy(self.valid_subcarriers)
             if len(unused := np.flatnonzero(~valid.reshape(-1, valid.shape[-1]).all(0))):

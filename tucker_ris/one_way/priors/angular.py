@@ -41,12 +41,18 @@ _USEFUL = 0.5
 # Where nothing shows the noise, the prior's own error bar must vouch for this larger share. And the
 # bar is then at least this share of all that was not predicted, which may be paths and not noise.
 _SURELY_USEFUL, _MAY_BE_PATHS = 0.7, 0.5
-# The posterior takes the learned spectrum for certain. But a few paths have about so many unknowns,
-# which over K is the least share of the held-out error that is the fit's own.
-_FEWEST_UNKNOWNS = 8
+# The posterior takes the learned spectrum for certain, and so few blocks hardly test it. Up to this
+# many, all of the held-out error counts as the fit's own. That share then falls as 1 / K^2.
+_VERY_FEW = 16
 _FALSE_ALARM = 0.05  # The chance that the folds prefer the richer of two priors for nothing.
 _MOST_NOISE = 0.95  # Of the variation. Some is always left to the surface, to keep a prior.
 _NULL = 1e-12  # Of the largest. A direction in which the prior has less is not seen.
+
+
+def explains_enough(comparison: HeldOutComparison, noise_alone: Array) -> Array:
+    """Whether a fit from few blocks predicts enough of what is not known to be noise."""
+    noise = ops.where_finite(noise_alone)
+    return comparison.error - noise < (1 - _USEFUL) * (comparison.yardstick - noise)
 
 
 def _with_least_error(estimate: ChannelColumns, share: Array) -> ChannelColumns:
@@ -202,17 +208,17 @@ class AngularPrior:
         alone = ops.eye(patterns.shape[1], patterns)
         span = group_span(alone, design, never_switched(patterns, design.used))
         alike = too_few & are_alike(patterns, design)
-        floor = ops.where_finite(fit.noise_alone)
-        explains_enough = comparison.error - floor < (1 - _USEFUL) * (comparison.yardstick - floor)
+        is_useful = explains_enough(comparison, fit.noise_alone)
         energy = squared_norm(estimate.columns[:, :-1], 2)
-        by_bar = too_few & ~explains_enough & ~ops.isfinite(fit.noise_alone) & (gain > 1)
+        by_bar = too_few & ~is_useful & ~ops.isfinite(fit.noise_alone) & (gain > 1)
         by_bar = by_bar & (energy > _SURELY_USEFUL * (energy + estimate.error_energy))
-        share = ops.at_most(tl.where(by_bar, 1.0, _FEWEST_UNKNOWNS / design.n_used), _MAY_BE_PATHS)
-        estimate = _with_least_error(estimate, share * ops.at_most(by_folds.ratio, 1.0) * too_few)
+        share = tl.where(by_bar, _MAY_BE_PATHS, ops.at_most(_VERY_FEW / design.n_used, 1.0) ** 2)
+        least = ops.at_most(share * by_folds.ratio, _MAY_BE_PATHS) * too_few
+        estimate = _with_least_error(estimate, least)
         status = {
             Status.ALIASED_PATTERNS: are_aliased(self._angles.shape, design, span) & ~alike,
             Status.ALIKE_PATTERNS: alike,
-            Status.TOO_FEW_BLOCKS: too_few & ~(comparison.is_clear & (explains_enough | by_bar)),
+            Status.TOO_FEW_BLOCKS: too_few & ~(comparison.is_clear & (is_useful | by_bar)),
         }
         yes = ops.ones_like(too_few)
         held_out = (samples - spectrum.predictions) * expand(power**0.5, 2)

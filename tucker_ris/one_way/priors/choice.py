@@ -17,6 +17,7 @@ from .angular import AngularPrior
 from .delay_profile import DelayPrior
 from .interface import Prior
 from .rank_one import RankOnePrior
+from .wavefronts import WavefrontPrior
 
 
 def _follow(
@@ -36,7 +37,7 @@ def improve(
     plain_route: list[Prior] = [RankOnePrior(model), *([delays] if delays else [])]
     if model.surface_shape is None:
         return _follow(plain_route, problem, aligned, free)
-    angular_route: list[Prior] = [AngularPrior(model, delays, aligned)]
+    angular_route: list[Prior] = [AngularPrior(model, delays, aligned), WavefrontPrior(model)]
     fit = _follow(angular_route, problem, aligned, free)
     # Matrices of rank one that are fitted to the samples can beat those factored after the prior.
     # With few blocks that takes a long search, which is spared where the prior has done the job.
