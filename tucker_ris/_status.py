@@ -171,7 +171,7 @@ _REASONS = {
     Status.FIXED_FACTOR_MISFIT: _Reason(
         "the factors that were given as known do not fit these data",
         closed_loop="known_H no longer fits the data, or there are too few blocks for a direct "
-        "path or drift; estimate H again, from more blocks",
+        "path, drift or motion; estimate H again, from more blocks",
     ),
     Status.PATTERN_ERRORS: _Reason(
         "several starts agree on a near fit, but the true patterns differ from the stated ones",
@@ -257,7 +257,9 @@ _REASONS = {
     ),
     Status.MOTION: _Reason(
         "the channel moved during the capture, by more than the model follows; use a shorter "
-        "capture"
+        "capture",
+        closed_loop="the terminal moved during the capture, and the fit does not follow it; use a "
+        "shorter capture, or method='ml' on one subcarrier with motion='auto'",
     ),
     Status.LOST_TERMINAL: _Reason(
         "the new blocks do not follow from the last estimate, or no longer determine the channels: "

@@ -19,8 +19,8 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _OWNERS = {"numpy": "numpy", "torch": "pytorch", "cupy": "cupy"}
-# Fields of records that, like every pair, would underflow or lose digits in single precision.
 _MARKS_WHAT_IS_MISSING = {"tensor": "mask", "matrix": "mask", "received": "valid_blocks"}
+# Fields of records that, like every pair, would underflow or lose digits in single precision.
 ALWAYS_DOUBLE = (
     "times",
     "sample_times",
