@@ -122,6 +122,20 @@ def test_closed_forms_are_exact_at_once(core, has_known, real):
     assert fit.errors[0] < 1e-7
 
 
+def test_a_fit_that_stands_clear_of_the_noise_needs_one_start_and_a_missed_component_shows(backend):
+    rng = np.random.default_rng(0)
+    factors = [cn(rng, 8, 24), cn(rng, 8, 24), np.exp(2j * np.pi * rng.random((24, 24)))]
+    tensor, fixed = (
+        device(noisy(rng, np.einsum("in,jn,kn->ijk", *factors), 0.03)),
+        device(factors[2]),
+    )
+    fit = constrained_tucker(tensor, 24, {2: fixed}, random_state=0)
+    assert (bool(fit.converged), int(fit.n_starts)) == (True, 1)
+    stuck = [device(U * (np.arange(24) > 0)) for U in factors]  # Its first component has no slope.
+    with pytest.warns(tr.ConvergenceWarning, match="too few starts"):
+        constrained_tucker(tensor, 24, {2: fixed}, init=stuck)
+
+
 def test_fewer_patterns_than_elements_need_starts_that_agree():
     rng = np.random.default_rng(0)
     factors = [cn(rng, 8, 32), cn(rng, 8, 32), cn(rng, 16, 32)]
