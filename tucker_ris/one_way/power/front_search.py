@@ -110,9 +110,9 @@ def _grow(grid: FrontGrid, targets: FrontTargets) -> _Growth:
 
 
 def front_bytes(K: int, N: int) -> int:
-    """Return roughly the memory that one link takes: the grid's responses, or the starts'."""
+    """Return roughly the memory that one link takes: responses of the grid, and of the starts."""
     n_rows = N_FITS * max(2 * _FIRST_STARTS, _LATER_STARTS * MOST_FRONTS) * (N_GEOMETRY + 1)
-    return 16 * (18 * K * N + 4 * n_rows * (K + N))
+    return 16 * ((12 * K + 6 * N) * N + 4 * n_rows * (K + N))
 
 
 def search_fronts(model: FrontModel, values: Array, fitted_by: Array) -> SearchedFronts:
