@@ -208,6 +208,7 @@ BAD = [
     (PLAIN.replace(HEX[3], "12g45"), "row 5, column 2 .* 'g', which is not a hexadecimal"),
     (PLAIN.replace(DBM[3], f'{DBM[3]};"oops'), "row 5 opens a quotation"),
     (log_of(changed(BITS, 4, "1.1E+19")), r"row 6, column 1 .*'1.1E\+19' .* spreadsheet"),
+    (log_of(["none yet"] * 3 + HEX[3:]), "row 2, column 1 .* not a hexadecimal"),
     (log_of(["1.1E+63"] * K), "row 2, column 1 .* spreadsheet"),
     (log_of(changed(HEX, 4, "1.20E+35")), "row 6, column 1 .* spreadsheet"),
     (log_of(STRIPPED), r"row \d+, column 1 .* leading zeros were dropped"),

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from .cells import is_value
+from .columns import PATTERN
 from .table import most
 from .text_rows import Row, later
 
@@ -64,7 +65,9 @@ def _is_setting(rows: list[Row], at: int, shape: Shape) -> bool:
     n_values = sum(any(map(is_value, x.cells[1:2])) for x in settings)
     below = [x for x in settings if x.number > rows[at].number and x.cells != rows[at].cells]
     has_more = any(not all(map(_UNIT.fullmatch, x.cells)) for x in below)
-    return 0 in shape.columns and has_more and n_values >= _FEWEST_SETTINGS
+    # A row that names the patterns is a header, and rows of words under it are faulty data.
+    is_header = any(map(PATTERN.search, rows[at].cells))
+    return 0 in shape.columns and has_more and not is_header and n_values >= _FEWEST_SETTINGS
 
 
 def header_names(rows: list[Row], at: int) -> tuple[list[str], int]:
