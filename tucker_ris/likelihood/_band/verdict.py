@@ -19,7 +19,8 @@ from .._verdict.diagnosis import Null, Verdict, diagnose, pooled_misfit_limit
 from .subcarriers import median, on_each
 
 _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
-_DRIFT_LIMIT = 4.75  # Standard deviations of the pooled drift, for FALSE_ALARM.
+# Standard deviations of the pooled drift: one still band in 10,000, as for motion on one subcarrier.
+_DRIFT_LIMIT = 3.72
 _LEAST_DRIFT = 0.5  # Of the mean subcarrier. Patterns that repeat can give less without motion.
 _N_FACTORS = 4  # One subcarrier's error bar is a mean over H and G of both sides.
 
