@@ -128,7 +128,7 @@ def draw(tables):
 
     names = ("With surface_shape", "Without it", "Greedy search", "Sample mean", "Sweep of beams")
     styles = ("o-C0", "o:C0", "s-C1", "^-C2", "d-C3")
-    figure, panels = plt.subplots(1, 2, figsize=(8, 3.5), sharey=True, layout="constrained")
+    figure, panels = plt.subplots(1, 2, figsize=(8.5, 3.9), sharey=True, layout="constrained")
     for axes, title, table in zip(panels, ("One bit", "Two bits"), tables, strict=True):
         for name, style, row in zip(names, styles, table, strict=True):
             axes.semilogx(READINGS, row, style, markersize=4, label=name)
@@ -137,7 +137,7 @@ def draw(tables):
         axes.minorticks_off()
         axes.grid(alpha=0.3)
     panels[0].set(ylabel="dB under the best setting", ylim=(0, None))
-    figure.legend(panels[0].lines, names, loc="outside lower center", ncols=5, frameon=False)
+    figure.legend(panels[0].lines, names, loc="outside lower center", ncols=3, frameon=False)
     with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": ""}):
         figure.savefig(FIGURE, metadata={"Date": None, "Creator": None})
     return figure
