@@ -40,7 +40,7 @@ def may_move(search: Search, layout: Model, data: Data, fit: Fit) -> Derived:
         return has_signal
     # The optional terms absorb more of it, and so do the few blocks that go with a fixed H.
     is_fixed, terms = any(layout.is_fixed), fit.optimum.terms
-    absorbs = ((terms.offset | terms.phases) & ~verdict.misfits) | is_fixed
+    absorbs = terms.offset | terms.phases | is_fixed
     is_slight = (drift > t.SLIGHT_DRIFT) | (absorbs & (drift > t.ABSORBED_DRIFT))
     if not bool(is_slight.any()):
         return is_slight
