@@ -19,7 +19,7 @@ from .._verdict.diagnosis import Null, Verdict, diagnose, pooled_misfit_limit
 from .subcarriers import median, on_each
 
 _LEEWAY = 2  # The joint fit leaves the noise that the single fits took up, and a little bias.
-# Standard deviations of the pooled drift: one still band in 10,000, as for motion on one subcarrier.
+# Standard deviations of the pooled drift: one still band in 10,000, as on one subcarrier.
 _DRIFT_LIMIT = 3.72
 _LEAST_DRIFT = 0.5  # Of the mean subcarrier. Patterns that repeat can give less without motion.
 _N_FACTORS = 4  # One subcarrier's error bar is a mean over H and G of both sides.
@@ -62,7 +62,7 @@ def judge_band(model: Model, data: Data, theta: Array, error: Array) -> tuple[Ve
     return verdict, bar
 
 
-def misfits_as_a_whole(model: Model, data: Data, verdict: Verdict) -> Array:
+def misfits_as_a_whole(model: Model, data: Data, verdict: Verdict) -> Derived:
     """Whether a link's residual is above the noise in the mean over its subcarriers.
 
     A small subcarrier has too few samples to show a misfit of two, but a band of them does not.
