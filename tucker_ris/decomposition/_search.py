@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import tensorly as tl
 
-from ..backend import Array, ops
+from ..backend import Array, Derived, ops
 from ..inference import Best, best_of_starts
 from ..tenalg import blank, choose, put, take
 from ._alternating import Outcome, Solver, Watcher, alternate, padded
@@ -32,13 +32,12 @@ class StartOutcome(NamedTuple):
     start: Array  # Its number.
 
     @property
-    def cost(self) -> Array:
+    def cost(self) -> Derived:
         """The error's logarithm, in which a tie is a share of the error."""
-        logarithm: Array = tl.log(self.error + ops.tiny(self.error))
-        return logarithm
+        return tl.log(self.error + ops.tiny(self.error))
 
     @property
-    def is_exact(self) -> Array:
+    def is_exact(self) -> Derived:
         """Whether the error is rounding, with room for an ill-conditioned model."""
         return self.error <= ops.eps(self.error) ** 0.6
 
