@@ -57,7 +57,7 @@ def walked_past(seed):
     return fit.corrupt_blocks[first + 15 : first + 45].all(), again.converged
 
 
-def main(n_benches=500, first=400_000):
+def main(n_benches=500, first=410_000):
     def run(kind, count):
         rows = Parallel(n_jobs=-1)(delayed(kind)(seed) for seed in range(first, first + count))
         return np.array(rows, float).T

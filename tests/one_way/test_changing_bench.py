@@ -51,7 +51,7 @@ def test_each_link_of_a_batch_has_its_own_history(precision):
 
 
 @pytest.mark.parametrize("block", [4, 20, 60, 95])
-@pytest.mark.parametrize("options", [{"direct_db": None}, {"F": 6, "antennas": (2, 1)}])
+@pytest.mark.parametrize("options", [{"direct_db": None}, {"F": 16, "antennas": (2, 1)}])
 def test_the_latest_state_is_fitted(block, options):
     fit = (one := spliced(block, block, **options)).fit()
     assert fit.converged
@@ -100,6 +100,15 @@ def test_a_drift_on_one_frequency_is_fitted_and_drawn():
     assert db(fit.held_out_error) < -19
     assert np.angle(fit.drift[0], deg=True) == pytest.approx(-40 * (1 - np.exp(-2.55)), abs=2)
     assert "Drift, against the last block" in [axes.get_title() for axes in fit.plot().axes]
+
+
+def test_a_bench_that_drifts_and_is_moved_has_both_found():
+    bench = Bench(1, shape=(8, 8), direct_db=10, drift=(0.5, 40), tau=200)
+    states = tr.design_patterns(64, 400)
+    fit = fit_of(bench, measure(bench, states, 150), states)
+    assert (fit.converged, fit.has_drift) == (True, True)
+    assert abs(fit.change_block - 150) <= 5
+    assert "Not used" in [x.get_text() for x in fit.plot().axes[0].get_legend().get_texts()]
 
 
 def test_a_drift_replaces_terms_that_would_hide_the_surface():

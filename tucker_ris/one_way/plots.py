@@ -54,7 +54,9 @@ def _draw_drift(axes: "Axes", fit: Any) -> None:
 def _mark_change(axes: "Axes", fit: Any) -> None:
     if fit.change_block is not None and (block := to_numpy(fit.change_block).item()) >= 0:
         axes.axvline(block - 0.5, color="C1", label=f"Change near block {block}")
-        axes.legend(fontsize="small")
+        handles, names = axes.get_legend_handles_labels()
+        names = ["Not used" if name == "Lost" else name for name in names]
+        axes.legend(handles, names, fontsize="small")
 
 
 def _draw_power_errors(axes: "Axes", result: Any) -> None:

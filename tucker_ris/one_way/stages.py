@@ -17,6 +17,7 @@ from .._status import Status
 from ..backend import Array, ops
 from ..inference import has_status
 from ..tenalg import apply_where, choose
+from .channel.components import leading_directions
 from .channel.direct_path import decide_direct_path
 from .channel.least_squares import least_squares
 from .channel.pattern_basis import PatternBasis, design_of
@@ -155,10 +156,11 @@ def _held_out_blocks(
     """Terms that hide the surface may only have followed a drift, which can then replace them."""
     is_replaceable = has_status(status, Status.INSEPARABLE_TERMS)[:, None]
     exponents = alignment.values[:, GAIN] + 1j * alignment.values[:, PHASE]
-    predictions, factors = alignment.aligned - fit.held_out, tl.exp(exponents * is_replaceable)
-    return HeldOutBlocks(
-        fit.held_out, predictions, fit.held_out_weights, status, factors, change_block
-    )
+    # The strongest directions of a wide band show a change as well, at a fraction of the cost.
+    directions = leading_directions(alignment.aligned)
+    errors, factors = fit.held_out @ directions, tl.exp(exponents * is_replaceable)
+    predictions = alignment.aligned @ directions - errors
+    return HeldOutBlocks(errors, predictions, fit.held_out_weights, status, factors, change_block)
 
 
 def _solve_still(

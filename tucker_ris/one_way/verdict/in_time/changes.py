@@ -17,8 +17,8 @@ from ..spoilt_blocks import median_of
 from .timeline import Series, Timeline, Windows, real_dimensions
 
 FEWEST_BLOCKS = 16  # Fewer have no usual error to set a window against.
-# The best window of a still bench has so much evidence about once in 500 captures.
-_NEEDED_NATS = 13.0
+# The best window of a still bench has so much evidence less than once in 300 captures.
+_NEEDED_NATS = 11.0
 # Of the samples' variation. A smaller change costs a setting nothing, however clearly it shows.
 LEAST_CHANGE = 0.02
 # The errors' energies follow a gamma law, whose order is 1/2 for real noise and 1 for complex

@@ -114,12 +114,15 @@ def follow_bench(
     def step(given: tuple[Data, History], old: _Round) -> tuple[_Round, Array]:
         data, first = given
         history, is_new = _amended(timeline, old.held_out, old.history)
+        # Where leaving blocks out has not helped, leaving out more will not. A drift still may.
+        fails_alike = (history.status == first.status) & has_status(first.status, *_SYMPTOMS)
+        was_cut, is_cut = ((x.used != old.history.used).any(-1) for x in (first, history))
+        is_futile = fails_alike & was_cut & is_cut
+        history, is_new = choose(is_futile, old.history, history), is_new & ~is_futile
         is_too_late = is_new & (history.used.sum(-1) < _FEWEST_TO_FIT)
         status = tl.where(is_too_late, int(Status.TOO_FEW_BLOCKS), history.status)
         old, is_new = old._replace(history=history._replace(status=status)), is_new & ~is_too_late
-        new = update(is_new, fitted, (data, history), old)
-        fails_alike = (new.history.status == first.status) & has_status(first.status, *_SYMPTOMS)
-        return new, ~is_new | (fails_alike & (history.used != first.used).any(-1))
+        return update(is_new, fitted, (data, history), old), ~is_new
 
     none = ops.full((len(used),), -1, used, "int64")
     zero = ops.zeros((len(used),), timeline.times)
