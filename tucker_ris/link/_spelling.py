@@ -21,7 +21,8 @@ class Spelling:
         empty if each element has a column.
     digits : str
         If the symbols pack the bits of the states' numbers, the digits: ``01``, or the sixteen
-        hexadecimal ones in the log's letter case. If it is empty, a symbol is one element.
+        hexadecimal ones in the log's letter case. With the ten decimal ones, one symbol is the
+        whole number. If it is empty, a symbol is one element.
     padded_left : bool
         Whether bits that fill the last digit stand before the first element.
     codes : tuple of str

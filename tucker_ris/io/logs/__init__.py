@@ -20,7 +20,7 @@ option for each (``doubts``). Whatever is left out goes to the user with its rea
 6. ``reader`` puts each reading in its place, by receiver, frequency and block.
 
 ``kinds`` tells logs from arrays.
-A ``folder`` has a sweep for each pattern, as ``touchstone`` files or as tables, and
-``file_numbers`` orders their names. ``pattern_files`` writes patterns, and ``states`` reads an
-element's responses.
+A ``folder`` has a sweep for each pattern, as ``touchstone`` files or as tables. Their names may
+spell the patterns, or else ``file_numbers`` orders them. ``pattern_files`` writes patterns, and
+``states`` reads an element's responses.
 """

@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 
 # What loggers and spreadsheets write where there is no reading.
 _LOST = frozenset(("", "-", "--", "---", "nan", "-nan", "na", "n/a", "null", "none", "inf", "-inf"))
+# What a meter shows beyond its range. A column may have such a name, so these do not count as data.
+_OUT_OF_RANGE = re.compile(
+    r"[-+]?(ov?\.?l|ovld|ovf|ovr|(over|under)[ _-]?(load|flow|range)?)", re.I
+)
 SPREADSHEET_ERROR = r"#(?:N/[AD]|NV|¡?[A-Z/0]+ ?[!?])"  # As #NUM!, in any language.
 NO_READING = 9.8e37  # SCPI instruments send 9.9E+37 for an overload, and 9.91E+37 for no value.
 SWITCH_WORDS = {"false": 0, "true": 1, "off": 0, "on": 1}
@@ -37,16 +41,20 @@ class BadCell(Exception):
         self.index, self.reason = int(index), reason
 
 
-def is_lost(cell: str) -> bool:
+def _is_no_value(cell: str) -> bool:
     return cell.lower() in _LOST or (
         cell[0] == "#" and bool(re.fullmatch(SPREADSHEET_ERROR, cell, re.I))
     )
 
 
+def is_lost(cell: str) -> bool:
+    return _is_no_value(cell) or bool(_OUT_OF_RANGE.fullmatch(cell))
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell looks like data, and not like a name. It may still fail to be read."""
     word = cell.strip().lower()
-    return bool(word) and (is_lost(word) or word in SWITCH_WORDS or bool(_VALUE.match(word)))
+    return bool(word) and (_is_no_value(word) or word in SWITCH_WORDS or bool(_VALUE.match(word)))
 
 
 def _check_decimal_marks(cells: Sequence[str], may_be_large: bool) -> None:

@@ -1,5 +1,6 @@
 """What several columns of readings are: subcarriers, receivers or repeats."""
 
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from . import columns as words
 from .columns import Chosen, Numbering, are_hertz, numberings, refer, says, stem
 from .doubts import Doubt, Meaning
+from .evidence import PREDICTED, UNPREDICTED, Predictor
 from .table import Table, number_distinct
 from .units import Columns
 
@@ -34,6 +36,7 @@ class ColumnAxes(NamedTuple):
     receivers: Axis
     band: Axis
     repeats: Axis
+    description: str = ""
 
 
 def no_axis(count: int) -> Axis:
@@ -50,15 +53,27 @@ def _kind(number: Numbering) -> str:
     return "repeat" if says(words.REPEAT, word) else ""
 
 
-def _is_band(number: Numbering, values: NDArray[Any]) -> bool:
-    """Whether columns of complex samples that are merely numbered can only be subcarriers."""
-    if len(set(number.values)) > _MOST_RECEIVERS or min(number.values) not in (0, 1):
+def _vary_alike(pair: NDArray[Any], fit: Predictor) -> bool:
+    """Whether two columns are one up to a factor, but for noise that no pattern predicts."""
+    if not (is_read := np.isfinite(pair).all(1)).any():
+        return False
+    pair = pair - pair[is_read].mean(0)
+    if not (norms := np.linalg.norm(pair[is_read], axis=0)).all():
+        return False
+    first, second = (pair / norms).T
+    if abs(overlap := np.vdot(second[is_read], first[is_read])) > _COHERENT:
         return True
-    x = values[np.isfinite(values).all(1)][:, np.argsort(number.values)]
-    x = x - x.mean(0) if len(x) else x
-    norms = np.linalg.norm(x, axis=0)
-    products = abs((x[:, 1:] * x[:, :-1].conj()).sum(0))
-    return bool((products > _COHERENT * norms[1:] * norms[:-1]).all())
+    second = second * np.exp(1j * np.angle(overlap))
+    return fit.share(first + second) >= PREDICTED and fit.share(first - second) <= UNPREDICTED
+
+
+def _why_a_band(number: Numbering, values: NDArray[Any], fit: Predictor) -> str:
+    """Say why merely numbered columns of complex samples are subcarriers, if that shows."""
+    if len(set(number.values)) > _MOST_RECEIVERS or min(number.values) not in (0, 1):
+        return "they are numbered as a band is"
+    neighbours = itertools.pairwise(np.argsort(number.values))
+    is_alike = all(_vary_alike(values[:, list(pair)], fit) for pair in neighbours)
+    return "they vary alike with the patterns" * is_alike
 
 
 def _ask(table: Table, found: Columns, problem: str) -> Doubt:
@@ -74,22 +89,27 @@ def _ask(table: Table, found: Columns, problem: str) -> Doubt:
 
 
 def column_axes(
-    table: Table, found: Columns, chosen: Chosen, values: NDArray[Any], expects_band: bool
+    table: Table,
+    found: Columns,
+    chosen: Chosen,
+    values: NDArray[Any],
+    fit: Predictor,
+    expects_band: bool,
 ) -> ColumnAxes:
     """Place each column of a reading. ``expects_band`` says that the user gave frequencies."""
     names, count = [table.names[c] for c in found.first], len(found.first)
     axes = {kind: no_axis(count) for kind in ("receiver", "subcarrier", "repeat")}
     if count == 1:
-        return ColumnAxes(*axes.values())
+        return ColumnAxes(axes["receiver"], axes["subcarrier"], axes["repeat"])
     roles = [role for role in words.AXIS_ROLES if set(chosen.get(role, ())) & set(found.all)]
     stated = roles[0].replace("frequency", "subcarrier") if roles else ""
     numbers = numberings(names) if len({stem(name) for name in names}) == 1 else []
-    kinds = [_kind(number) for number in numbers]
+    kinds, why = [_kind(number) for number in numbers], ""
     if stated and len(numbers) == 1:
         kinds = [stated]
     elif kinds.count("") == 1 and not stated and "subcarrier" not in kinds:
-        is_band = found.is_complex and _is_band(numbers[kinds.index("")], values)
-        if is_band or expects_band or (found.is_stated and not found.is_complex):
+        why = _why_a_band(numbers[kinds.index("")], values, fit) if found.is_complex else ""
+        if why or expects_band or (found.is_stated and not found.is_complex):
             kinds[kinds.index("")] = "subcarrier"
     kinds = [kind or stated for kind in kinds]
     for kind in axes:
@@ -112,7 +132,9 @@ def column_axes(
         axes[kind] = Axis(count_repeats(number_distinct(others)))
     first = np.unique(axes["receiver"].places, return_index=True)[1]
     labels = tuple(table.labels([found.first[at]]) for at in first) if len(first) > 1 else ()
-    return ColumnAxes(axes["receiver"]._replace(labels=labels), axes["subcarrier"], axes["repeat"])
+    receivers = axes["receiver"]._replace(labels=labels)
+    description = why and f", as subcarriers, since {why}"
+    return ColumnAxes(receivers, axes["subcarrier"], axes["repeat"], description)
 
 
 def count_repeats(keys: NDArray[Any]) -> NDArray[Any]:

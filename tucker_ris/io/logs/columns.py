@@ -18,7 +18,8 @@ Chosen = dict[str, list[int]]
 
 HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 LEAST_HERTZ = 1e5  # Smaller numbers without a unit are taken to count the subcarriers.
-PATTERN_ROLES = {"pattern": "", "pattern_deg": "deg", "pattern_rad": "rad"}  # With their units.
+# With the units of their phases.
+PATTERN_ROLES = {"pattern": "", "pattern_decimal": "", "pattern_deg": "deg", "pattern_rad": "rad"}
 AXIS_ROLES = ("frequency", "subcarrier", "receiver", "repeat")
 FIRST_ROLES = ("power", "power_mw", "real", "magnitude_db", "magnitude")
 SECOND_ROLES = ("imag", "phase_deg", "phase_rad")

@@ -2,6 +2,8 @@
 
 The model is a ridge regression on the elements' states, judged by leaving out each row in turn. It
 is far cheaper and cruder than a fit of the link. So it decides only where the difference is gross.
+A power is nearly linear in the states only beside a strong direct path. So for a small surface a
+second model has the products of two states too, in which every power is linear.
 """
 
 from collections.abc import Sequence
@@ -11,14 +13,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .units import level_db
+
 PREDICTED = 0.5  # Of a column's variance. Chance stays far below this, from the fewest rows up.
 UNPREDICTED = 0.1
 _FEWEST_ROWS = 24
 _MOST_ROWS = 2048  # Enough for a thousand elements, and decomposed in about a second.
 _RIDGES = np.logspace(-3, 2, 6)  # Of the mean eigenvalue.
+_MOST_PRODUCTS = 528  # Those of 32 elements. More would take longer than the fit itself.
+_CHANCE, _LEAST_SHARE = 24, 0.15  # Among n rows, chance predicts far less than a share of 24 / n.
+_FAR_LESS = 0.25  # The share of a rival's error that a pairing must stay under, if both predict.
 _FEWEST_IN_A_GROUP = 8
 _CLEARLY_LESS = 0.7  # Separate fits must leave at most this share of one joint fit's error.
 _FOLLOWS_THE_COUNT = 0.95  # A correlation.
+
+
+def _decomposed(X: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    U, s, _ = np.linalg.svd(X - X.mean(0), full_matrices=False)
+    return U, s**2 / (np.mean(s**2) or 1)
+
+
+def _left_out_error(y: NDArray[Any], U: NDArray[Any], energies: NDArray[Any]) -> float:
+    kept = energies[:, None] / (energies[:, None] + _RIDGES)
+    residuals = y[:, None] - U @ (kept * (U.T @ y)[:, None])
+    leverages = U**2 @ kept + 1 / len(y)
+    return float((abs(residuals / (1 - leverages)) ** 2).sum(0).min())
 
 
 class Predictor:
@@ -30,11 +49,15 @@ class Predictor:
         self.patterns, self.ids, self.rows = patterns, ids, rows
 
     @cached_property
-    def _basis(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _bases(self) -> list[tuple[NDArray[Any], NDArray[Any]]]:
         S = self.patterns[self.ids[self.rows]]
         X = np.hstack([S.real, S.imag]) if S.dtype.kind == "c" else S.astype(float)
-        U, s, _ = np.linalg.svd(X - X.mean(0), full_matrices=False)
-        return U, s**2 / (np.mean(s**2) or 1)
+        n_products = X.shape[1] * (X.shape[1] + 1) // 2
+        if n_products > min(_MOST_PRODUCTS, 2 * len(X)):  # Too few rows to learn much of them.
+            return [_decomposed(X)]
+        X = (X - X.mean(0)) / (X.std(0).max() or 1)
+        first, second = np.triu_indices(X.shape[1])
+        return [_decomposed(X), _decomposed(np.hstack([X, X[:, first] * X[:, second]]))]
 
     def _centred(self, column: NDArray[Any]) -> NDArray[Any]:
         y = column[self.rows]
@@ -43,11 +66,7 @@ class Predictor:
 
     def _error(self, column: NDArray[Any]) -> float:
         """Return the sum of the squared errors of the rows, each predicted from the others."""
-        (U, energies), y = self._basis, self._centred(column)
-        kept = energies[:, None] / (energies[:, None] + _RIDGES)
-        residuals = y[:, None] - U @ (kept * (U.T @ y)[:, None])
-        leverages = U**2 @ kept + 1 / len(y)
-        return float((abs(residuals / (1 - leverages)) ** 2).sum(0).min())
+        return min(_left_out_error(self._centred(column), *basis) for basis in self._bases)
 
     def share(self, column: NDArray[Any]) -> float:
         """Return the share of a column's variance that the patterns predict."""
@@ -55,6 +74,12 @@ class Predictor:
         if len(self.rows) < _FEWEST_ROWS or not total:
             return 0.0
         return max(0.0, 1 - self._error(column) / total)
+
+    def share_of_readings(self, values: NDArray[Any]) -> float:
+        """Return the share for (rows, parts) samples or dBm, in the form that is predicted best."""
+        level = level_db(values)
+        samples = [values[:, values.shape[1] // 2]] * (values.dtype.kind == "c")
+        return max(map(self.share, [level, 10 ** (level / 10), *samples]))
 
     def counts_elements(self, column: NDArray[Any]) -> bool:
         """Whether a column follows the number of elements that are on, as a supply's power does."""
@@ -87,6 +112,15 @@ def scatter_of_repeats(ids: NDArray[Any], column: NDArray[Any]) -> float:
         return 0.0
     means = (np.bincount(ids, y.real) + 1j * np.bincount(ids, y.imag)) / counts
     return float((abs(y - means[ids]) ** 2).sum() / (len(y) - len(counts)) / y.var())
+
+
+def best_pairing(shares: Sequence[float], n_rows: int) -> int | None:
+    """Return the place of the one pairing of readings with patterns that the data bear out."""
+    second, best = np.sort(shares)[-2:]
+    is_far_ahead = second <= UNPREDICTED or 1 - best < _FAR_LESS * (1 - second)
+    is_no_chance = best >= min(PREDICTED, max(_CHANCE / n_rows, _LEAST_SHARE))
+    is_clear = is_far_ahead and is_no_chance and best - second > UNPREDICTED
+    return int(np.argmax(shares)) if is_clear else None
 
 
 def only_one(shares: Sequence[float]) -> int | None:

@@ -68,6 +68,24 @@ def _series(files: list[Path], number: re.Pattern[str]) -> Series:
     return Series(ordered, numbers[order], sorted(set(files) - set(members)))
 
 
+def _n_shared(texts: list[str]) -> int:
+    """Count the characters with which all texts begin."""
+    places = enumerate(zip(*texts, strict=False))
+    return next((at for at, x in places if len(set(x)) > 1), min(map(len, texts)))
+
+
+def lettered(files: list[Path]) -> list[Path] | None:
+    """Order files that letters count without a gap: a, b, c, and after z perhaps aa, ab."""
+    stems = [x.stem.lower() for x in files]
+    start, end = _n_shared(stems), _n_shared([x[::-1] for x in stems])
+    letters = [x[start : len(x) - end] for x in stems]
+    if not all(re.fullmatch("[a-z]{1,3}", x) for x in letters):
+        return None
+    counts = [sum((ord(c) - ord("a") + 1) * 26**n for n, c in enumerate(x[::-1])) for x in letters]
+    order = np.argsort(counts)
+    return [files[at] for at in order] if (np.diff(np.sort(counts)) == 1).all() else None
+
+
 def series_of(files: list[Path]) -> Series:
     """Read the names in the first spelling that makes them one even series, or as is usual."""
     found = [_series(files, number) for number in _SPELLINGS]

@@ -2,7 +2,7 @@
 
 import fnmatch
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
@@ -13,13 +13,16 @@ from ..containers.variable import LIMIT_HINT, FileFormatError, over_limit
 from . import columns as words
 from .columns import chosen_columns, name_counter, natural, says
 from .doubts import Doubt, Meaning
-from .file_numbers import Series, series_of
+from .evidence import PREDICTED, Predictor
+from .file_numbers import Series, lettered, series_of
 from .kinds import TOUCHSTONE
 from .leftovers import listed, plain_reason
 from .pairing import key_values, match
+from .pattern_text import Coding, read_patterns
 from .readings import choose_reading
 from .row_axes import check_thousands, frequencies_of, names_frequency
 from .separate_patterns import PatternFile
+from .table import Table
 from .table_reader import read_table
 from .touchstone import read_touchstone
 from .units import read_values
@@ -30,6 +33,13 @@ _FEWEST_BITS = 8  # Shorter strings of digits number the patterns, and do not sp
 _BYTES_FOR_A_BYTE = 32  # Of one file, split into its numbers. Only one is open at a time.
 _BYTES_FOR_A_READING = 80  # With its copies on the way to a capture.
 _LISTED = 5
+_SPELLED = re.compile(
+    rf"(?<![0-9a-z])(0x[0-9a-f]+|0b[01]+)(?![0-9a-z])|(?<!\d)[01]{{{_FEWEST_BITS},}}(?!\d)", re.I
+)
+_CALIBRATION = re.compile(
+    r"(?<![a-z])(thru|through|open|short|load|cal(ib\w*)?|ref(erence)?|background|copy)(?![a-z])",
+    re.I,
+)
 
 
 class Files(NamedTuple):
@@ -58,6 +68,28 @@ def without(files: list[Path], ignored: str) -> list[Path]:
     """Return the files that a list of names, which may have ``*`` or ``?``, does not match."""
     names = [x.strip().lower().replace("[", "[[]") for x in ignored.split(",")]
     return [x for x in files if not any(fnmatch.fnmatchcase(x.name.lower(), y) for y in names)]
+
+
+def patterns_in_names(
+    folder: Path, files: list[Path], coding: Coding
+) -> tuple[PatternFile, Files] | None:
+    """Return the patterns that most of the files' names spell, as in ``state_0x8ff1.s2p``."""
+    found = {x.name: [y[0] for y in _SPELLED.finditer(x.stem)] for x in files}
+    names = sorted((name for name in found if len(found[name]) == 1), key=natural)
+    if 2 * len(names) <= len(files):
+        return None
+    cells = [found[name][0] for name in names]
+    numbers = sorted({int(x, 16 if "x" in x.lower() else 2) for x in cells})
+    is_count = numbers[-1] - numbers[0] < 2 * len(numbers)  # Such as 0x01 to 0x40, with some lost.
+    is_every_pattern = coding.n_ris is not None and len(numbers) == 2**coding.n_ris
+    if is_count and not is_every_pattern:
+        return None
+    rows = range(1, len(names) + 1)
+    table = Table(folder, ["pattern"], [cells], rows, ",", [], False, 0)
+    patterns = read_patterns(table, [0], coding)
+    description = patterns.description.replace(table.labels([0]), "the files' names")
+    file = PatternFile(str(folder), patterns._replace(description=description))
+    return file, Files([folder / x for x in names], np.arange(len(names)), "in their order")
 
 
 def _by_name(files: list[Path], file: PatternFile) -> Files | None:
@@ -140,8 +172,34 @@ def _ask_about_strays(folder: Path, files: list[Path], series: Series, file: Pat
     )
 
 
+def _without_numbers(
+    files: list[Path], file: PatternFile, read: Callable[[tuple[Path, ...]], Sweep]
+) -> Files | None:
+    """Pair in the order of names that no number counts, if letters or the data bear that out."""
+    rows = np.arange(file.size)
+    if (paths := lettered(files)) is not None:
+        return Files(paths, rows, "in the order of the letters that count the files")
+    # One such file beside one lost sweep would shift only some, and the rest would still predict.
+    if 0 < sum(bool(_CALIBRATION.search(x.stem)) for x in files) < len(files):
+        return None
+    paths = sorted(files, key=lambda x: natural(x.name))
+    predictor = Predictor(file.patterns.values, file.patterns.ids, rows)
+    if predictor.share_of_readings(read(tuple(paths)).values) < PREDICTED:
+        return None
+    return Files(
+        paths,
+        rows,
+        "in the order of the files' names, since the patterns then predict the readings",
+    )
+
+
 def pair_files(
-    folder: Path, files: list[Path], file: PatternFile, in_order: bool, first_index: int | None
+    folder: Path,
+    files: list[Path],
+    file: PatternFile,
+    read: Callable[[tuple[Path, ...]], Sweep],
+    in_order: bool,
+    first_index: int | None,
 ) -> Files:
     """Return the one way of pairing that stands. The last two arguments are a user's answers."""
     is_answered = in_order or first_index is not None
@@ -149,6 +207,9 @@ def pair_files(
         return found
     series = series_of(files)
     if series.strays and not in_order:
+        has_no_series = len(series.strays) >= len(series.files) and len(files) == file.size
+        if has_no_series and (found := _without_numbers(files, file, read)) is not None:
+            return found
         raise _ask_about_strays(folder, files, series, file)
     if not is_answered and (found := _by_key(series, file)) is not None:
         return found

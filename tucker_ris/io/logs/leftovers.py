@@ -77,7 +77,7 @@ class Audit:
 
     def _differs(self, levels: NDArray[Any], by_phase: bool = True) -> bool:
         """Whether the link differs between groups of rows. Its common phase may not count."""
-        columns = [self.level]
+        columns = [self.level, self.level**2]
         if self.signal.dtype.kind == "c" and (by_phase or is_axis(levels, self.ids)):
             columns.append(self.signal if by_phase else self._aligned(levels))
         return any(self.fit.differs_between(levels, column) for column in columns)

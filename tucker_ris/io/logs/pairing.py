@@ -12,7 +12,7 @@ from . import columns as words
 from .column_axes import count_repeats
 from .columns import Chosen, refer, says
 from .doubts import Doubt, Meaning
-from .evidence import Predictor, only_one
+from .evidence import Predictor, best_pairing
 from .leftovers import plain_reason
 from .row_axes import has_few_values, joined, names_frequency
 from .separate_patterns import PatternFile
@@ -169,18 +169,27 @@ def _by_own_number(table: Table, file: PatternFile, ways: list[Pairing]) -> Pair
     return None
 
 
-def _shares(file: PatternFile, ways: list[Pairing], level: NDArray[Any] | None) -> list[float]:
-    if level is None:
-        return [0.0] * len(ways)
-    values, ids, rows = file.patterns.values, file.patterns.ids, np.arange(len(level))
-    return [Predictor(values, ids[x.rows], rows).share(level) for x in ways]
+def _judged(
+    file: PatternFile, ways: list[Pairing], readings: NDArray[Any] | None
+) -> tuple[int | None, list[float]]:
+    """Return the place of the way that the data choose, if any, and what each way predicts."""
+    if readings is None:
+        return None, [0.0] * len(ways)
+    # Each pattern's first row: its others may be of other frequencies or receivers.
+    firsts = [np.unique(x.rows, return_index=True)[1] for x in ways]
+    values, ids = file.patterns.values, file.patterns.ids
+    shares = [
+        Predictor(values, ids[x.rows], rows).share_of_readings(readings)
+        for x, rows in zip(ways, firsts, strict=True)
+    ]
+    return best_pairing(shares, min(map(len, firsts))), shares
 
 
 def _check_order(
-    table: Table, file: PatternFile, by_number: Pairing, level: NDArray[Any] | None
+    table: Table, file: PatternFile, by_number: Pairing, readings: NDArray[Any] | None
 ) -> None:
     """A file is played from its top, whatever its numbers. Ask if the data say otherwise."""
-    if only_one(_shares(file, [Pairing(np.arange(file.size), ""), by_number], level)) == 1:
+    if _judged(file, [Pairing(np.arange(file.size), ""), by_number], readings)[0] == 1:
         raise Doubt(
             f"{table.path}: the patterns of {file.name} predict the readings only in the order of "
             "their numbers, and not as they stand.",
@@ -197,9 +206,9 @@ def pair_rows(
     free: Sequence[int],
     file: PatternFile,
     first_index: int | None,
-    level: Callable[[], NDArray[Any] | None],
+    readings: Callable[[], NDArray[Any] | None],
 ) -> Pairing:
-    """Return the one way of pairing that stands. ``level`` gives the readings."""
+    """Return the one way of pairing that stands."""
     is_stated = "index" in chosen
     columns = chosen["index"][:1] if is_stated else free
     ways = [x for c in columns for x in _by_column(table, c, file, first_index, is_stated)]
@@ -226,11 +235,10 @@ def pair_rows(
     if not is_stated and (by_number := _by_own_number(table, file, ways)) is not None:
         if first_index is not None:
             return by_number
-        _check_order(table, file, by_number, level())
+        _check_order(table, file, by_number, readings())
     if len(ways) < 2:
         return ways[0] if ways else _in_order(table, chosen, free, file)
-    shares = _shares(file, ways, level())
-    at = only_one(shares)
+    at, shares = _judged(file, ways, readings())
     # Counted from 0, the log has lost its first row, and its user should know that.
     if at is None or (ways[at].first_index == 0 and ways[at].rows.min() > 0):
         raise _ask(table, file, ways, shares)

@@ -16,7 +16,15 @@ from ..containers.container import variable_names, write_container
 from ..containers.variable import DEFAULT_MAX_BYTES, FileFormatError
 from .columns import name_counter
 from .pattern_columns import choose_patterns
-from .pattern_text import BINARY, HEXADECIMAL, NEXT_COLUMN, Coding, element_order, read_patterns
+from .pattern_text import (
+    BINARY,
+    DECIMAL,
+    HEXADECIMAL,
+    NEXT_COLUMN,
+    Coding,
+    element_order,
+    read_patterns,
+)
 from .symbols import TURNS
 from .table_reader import read_table
 
@@ -87,6 +95,8 @@ def _symbols(patterns: NDArray[Any], spelling: Spelling) -> list[list[str]] | No
         return list(np.array(spelling.codes)[states].tolist())
     bits, width = ((len(x) - 1).bit_length() for x in (values, spelling.digits))
     stream = (states[..., None] >> np.arange(bits)[::-1] & 1).reshape(len(states), -1)
+    if spelling.digits == DECIMAL:
+        return [[str(int("".join(map(str, row)), 2))] for row in stream.tolist()]
     spare = spelling.template.count(SYMBOL) * width - stream.shape[1]
     stream = np.pad(stream, ((0, 0), (spare, 0) if spelling.padded_left else (0, spare)))
     numbers = stream.reshape(len(states), -1, width) @ (1 << np.arange(width)[::-1])

@@ -19,7 +19,7 @@ from .doubts import Doubt, Meaning
 from .symbols import NO_ANGLE, UnknownStates, decode_symbols
 from .table import Table, number_distinct
 
-BINARY, HEXADECIMAL = "01", "0123456789abcdef"
+BINARY, DECIMAL, HEXADECIMAL = "01", "0123456789", "0123456789abcdef"
 _SPREADSHEET_DIGITS = 15  # A spreadsheet keeps so many digits of a number, and writes zeros after.
 _MOST_STATES = 1024  # Larger whole numbers are hardly the numbers of states.
 _BYTES_FOR_A_STATE, _BYTES_FOR_A_LETTER = 48, 32  # While the patterns are decoded.
@@ -42,6 +42,7 @@ class Coding(NamedTuple):
     shape: tuple[int, ...] | None = None  # The surface's rows and columns.
     layout: str = ""  # Of an array: KN or NK.
     angle: str = ""  # The unit, if they are phases.
+    is_decimal: bool = False  # Whether a pattern's bits are written as one whole number.
 
 
 class Patterns(NamedTuple):
@@ -55,6 +56,10 @@ class _Decoded(NamedTuple):
     values: NDArray[Any]
     spelling: Spelling
     form: str
+
+
+class _UnknownBase(BadCell):
+    """Patterns have only decimal digits, and nothing says what those stand for."""
 
 
 def _ask_for_states(
@@ -201,7 +206,7 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> _Decoded:
     if digits == HEXADECIMAL and not is_stated and "".join(rows).isdecimal():
         if coding.states is not None:
             return _from_lists(cells, coding)
-        raise BadCell(
+        raise _UnknownBase(
             next(at for at, row in enumerate(rows) if row.strip("01")),
             "is neither bits nor clearly hexadecimal. If it is a row of a file of patterns, give "
             "that file with --patterns. If each digit is an element's state, give --bits or "
@@ -237,6 +242,23 @@ def _from_digits(cells: list[str], name: str, coding: Coding) -> _Decoded:
     )
     form = "strings of bits" if digits == BINARY else "hexadecimal"
     return _Decoded(values[numbers], spelling, form + note)
+
+
+def _from_decimals(cells: list[str], coding: Coding) -> _Decoded:
+    """Read whole numbers whose bits are the pattern, with the first element in the highest."""
+    for at, cell in enumerate(cells):
+        if not cell.isdecimal():
+            raise BadCell(at, "is not a whole number without a sign")
+    _refuse_rounded(cells)
+    bits = 1 if coding.states is None else (len(coding.states) - 1).bit_length()
+    rows = [f"{int(cell):b}" for cell in cells]
+    N = coding.n_ris or -(-len(max(rows, key=len)) // bits)
+    for at, row in enumerate(rows):
+        if len(row) > N * bits:
+            raise BadCell(at, f"has {len(row)} bits, which are more than {N} elements have")
+    found = _from_digits([f"0b{row.zfill(N * bits)}" for row in rows], "", coding)
+    spelling = replace(found.spelling, template=SYMBOL, digits=DECIMAL)
+    return _Decoded(found.values, spelling, "the bits of whole numbers")
 
 
 def _checked_cells(table: Table, column: int) -> list[str]:
@@ -291,7 +313,9 @@ def _from_cells(table: Table, columns: list[int], coding: Coding) -> _Decoded:
             _equal_lengths(part if len(columns) > 1 else [""], "characters")
     cells = [NEXT_COLUMN.join(row) for row in zip(*parts, strict=True)]
     try:
-        if _are_lists(cells, names[0]):
+        if coding.is_decimal:
+            found = _from_decimals(cells, coding)
+        elif _are_lists(cells, names[0]):
             found = _from_lists(cells, coding._replace(angle=_unit(names[0], coding)))
         else:
             found = _from_digits(cells, names[0], coding)
@@ -299,6 +323,9 @@ def _from_cells(table: Table, columns: list[int], coding: Coding) -> _Decoded:
         error = table.cell_error(bad.index, columns[0], bad.reason)
         if isinstance(bad, UnknownStates):
             raise _ask_for_states(table, columns, error, bad) from None
+        if isinstance(bad, _UnknownBase) and all(map(str.isdecimal, cells)):
+            role = {"pattern_decimal": refer(table, columns)}
+            raise Doubt(str(error), [Meaning("If its bits are the pattern", role)]) from None
         raise error from None
     return found._replace(spelling=replace(found.spelling, names=names))
 

@@ -17,19 +17,19 @@ from .column_axes import Axis, ColumnAxes, column_axes, count_repeats
 from .columns import AXIS_ROLES, PATTERN_ROLES, Chosen, admit_names, chosen_columns, name_counter
 from .doubts import Doubt, Meaning
 from .evidence import Predictor
-from .folder import file_names, pair_files, read_sweeps, without
+from .folder import Sweep, file_names, pair_files, patterns_in_names, read_sweeps, without
 from .kinds import sweep_files, visible_files
 from .leftovers import Audit, listed, plain_reason
 from .pairing import pair_rows
 from .pattern_columns import are_same, choose_patterns
 from .pattern_text import Coding, Patterns, read_patterns
-from .readings import Reasons, choose_reading, possible_readings, rough_level
+from .readings import Reasons, choose_reading, possible_readings, rough_values
 from .rivals import check_rivals
 from .row_axes import RowAxes, joined, row_axes
 from .separate_patterns import NEEDS_PATTERNS, PatternFile, read_pattern_file, stated_patterns
 from .table import Table, number_distinct, spans
 from .table_reader import read_table
-from .units import Columns, read_values
+from .units import Columns, level_db, read_values
 
 _READING_ROLES = ("received", *words.FIRST_ROLES, *words.SECOND_ROLES)
 _COPIES_OF_THE_READINGS = 4  # While they are laid out, checked and made a capture.
@@ -94,16 +94,19 @@ def _played(
     table: Table, chosen: Chosen, free: list[int], file: PatternFile | None, request: Request
 ) -> _Played:
     @cache
-    def level() -> NDArray[Any] | None:
+    def readings() -> NDArray[Any] | None:
         stated = [c for role in _READING_ROLES for c in chosen.get(role, ())]
         found = possible_readings(table, stated or free)
         numeric = [c for c in stated or free if words.is_numeric(table, c)]
         found = found or [Columns("power", [c]) for c in numeric[-1:]]
-        return rough_level(table, found[0]) if found else None
+        return rough_values(table, found[0]) if found else None
+
+    def level() -> NDArray[Any] | None:
+        return None if (values := readings()) is None else level_db(values)
 
     coding = request.coding._replace(max_bytes=table.spare_bytes)
     if file is not None:
-        way = pair_rows(table, chosen, free, file, request.first_index, level)
+        way = pair_rows(table, chosen, free, file, request.first_index, readings)
         description = f"{file.patterns.description}; {way.how}"
         patterns = file.patterns._replace(ids=file.patterns.ids[way.rows], description=description)
         left_out = file.left_out(way.key) + _unplayed(file, way.rows)
@@ -174,7 +177,7 @@ def _read_table(path: Path, names: dict[str, str], request: Request) -> Log:
     values, form = read_values(table, found)
     if np.isnan(values).all():
         raise table.error(f"{table.labels(found.first)} holds no reading, or none within 300 dB.")
-    by_column = column_axes(table, found, chosen, values, request.has_frequencies)
+    by_column = column_axes(table, found, chosen, values, predictor, request.has_frequencies)
     used = {*played.columns, *by_row.columns, *found.all}
     reasons |= played.reasons
     reasons |= {c: "as you asked" for c in everything if c in named | on_axes and c not in used}
@@ -198,7 +201,7 @@ def _read_table(path: Path, names: dict[str, str], request: Request) -> Log:
         played_patterns,
         patterns.spelling,
         patterns.description,
-        f"{form}, from {found.label(table)}{by_row.description}",
+        f"{form}, from {found.label(table)}{by_column.description}{by_row.description}",
         table.notes + listed(table, reasons) + played.left_out,
         {"subcarrier": words.refer(table, swept)},
     )
@@ -206,23 +209,35 @@ def _read_table(path: Path, names: dict[str, str], request: Request) -> Log:
 
 def _read_folder(folder: Path, names: dict[str, str], request: Request) -> Log:
     everything, apart = visible_files(folder), request.apart
-    if apart is None and not (apart := folder / "patterns.csv").is_file():
-        raise FileFormatError(f"The sweeps in {folder} lack patterns. {NEEDS_PATTERNS}")
+    if apart is None and (folder / "patterns.csv").is_file():
+        apart = folder / "patterns.csv"
     if isinstance(apart, str) or hasattr(apart, "__fspath__"):
         everything = [x for x in everything if x.resolve() != as_path(apart).resolve()]
     wanted = without(everything, names.get("ignore", ""))
     if not (sweeps := sweep_files(wanted)):
         raise FileFormatError(f"{folder} holds no sweep.")
-    file = read_pattern_file(apart, names, request.coding, [len(sweeps)])
-    files = pair_files(folder, sweeps, file, names.get("index") == "", request.first_index)
     of_files = ("index", "ignore", *PATTERN_ROLES)
     own = {role: name for role, name in names.items() if role not in of_files}
-    sweep = read_sweeps(files.paths, own, request.coding.max_bytes)
+
+    @cache
+    def read(paths: tuple[Path, ...]) -> Sweep:
+        return read_sweeps(list(paths), own, request.coding.max_bytes)
+
+    if apart is not None:
+        file = read_pattern_file(apart, names, request.coding, [len(sweeps)])
+        in_order = names.get("index") == ""
+        files = pair_files(folder, sweeps, file, read, in_order, request.first_index)
+        unpaired = f"not named in {file.name}"
+    elif (spelled := patterns_in_names(folder, sweeps, request.coding)) is not None:
+        (file, files), unpaired = spelled, "its name spells no pattern"
+    else:
+        raise FileFormatError(f"The sweeps in {folder} lack patterns. {NEEDS_PATTERNS}")
+    sweep = read(tuple(files.paths))
     left_out = sweep.left_out + file.left_out(files.key) + _unplayed(file, files.rows)
     for whole, kept, reason in (
         (everything, wanted, "as you asked"),
         (wanted, sweeps, "no sweep"),
-        (sweeps, files.paths, f"not named in {file.name}"),
+        (sweeps, files.paths, unpaired),
     ):
         if spare := sorted(set(whole) - set(kept)):
             left_out.append(f"file {file_names(spare)}: {reason}")

@@ -15,7 +15,7 @@ from .columns import Chosen, is_constant, is_counter, is_numeric, natural, refer
 from .doubts import Doubt, Meaning
 from .evidence import Predictor, only_one
 from .table import Table
-from .units import Columns, level_db, read_values
+from .units import Columns, is_power, level_db, read_values
 
 Reasons = dict[int, str]  # Why each of some columns was left out.
 
@@ -126,6 +126,8 @@ def possible_readings(table: Table, free: Sequence[int]) -> list[Columns]:
     names = {c: table.names[c] for c in free if c not in taken}
     levels = [c for c, x in names.items() if _is_level(x) or (c in ports and stem(x) == "s#")]
     levels = levels or [c for c, name in names.items() if stem(name) == "#"]
+    received = [c for c, name in names.items() if not says(words.NOT_RECEIVED, name)]
+    levels = levels or [c for c in received if table.mostly(c, is_power)]
     return found + [Columns("power", family) for family in _families(table, levels)]
 
 
@@ -210,6 +212,13 @@ def rough_level(table: Table, found: Columns) -> NDArray[Any]:
     with suppress(FileFormatError):
         return level_db(read_values(table, found._replace(angle="rad", is_stated=True))[0])
     return np.full(len(table), np.nan)
+
+
+def rough_values(table: Table, found: Columns) -> NDArray[Any]:
+    """Return a reading's (rows, parts) values, or only its power if its phases need an answer."""
+    with suppress(FileFormatError):
+        return read_values(table, found._replace(is_stated=True))[0]
+    return rough_level(table, found)[:, None]
 
 
 def _agree(first: NDArray[Any], second: NDArray[Any]) -> bool:
@@ -303,7 +312,7 @@ def choose_reading(
     found, hint, unnamed = [best, *others], "", []
     if predictor is not None:
         levels = [rough_level(table, x) for x in found]
-        shares = [predictor.share(x) for x in levels]
+        shares = [predictor.share_of_readings(x[:, None]) for x in levels]
         at = only_one(shares)
         is_read = all(np.isfinite(x).any() for x in levels)
         # Where the plainest name and the data disagree, the user should know.

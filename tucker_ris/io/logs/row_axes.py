@@ -65,7 +65,9 @@ def is_axis(levels: NDArray[Any], ids: NDArray[Any]) -> bool:
     _, first, counts = np.unique(joined([ids, levels]), return_index=True, return_counts=True)
     n_patterns, own = len(np.unique(ids)), levels[first]
     usual = (np.bincount(own, counts) / np.bincount(own)).round()
-    is_even = np.mean(counts == usual[own]) >= _MOSTLY
+    # A list of patterns may hold some of them twice, and then does so under every value.
+    own_usual = np.bincount(ids)[ids[first]] / (levels.max() + 1)
+    is_even = max(np.mean(counts == usual[own]), np.mean(counts == own_usual)) >= _MOSTLY
     is_repeated = 2 * (len(counts) - n_patterns) >= levels.max() * n_patterns
     return bool(is_repeated and (is_even or is_held(levels)))
 

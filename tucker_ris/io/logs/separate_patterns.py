@@ -42,7 +42,8 @@ class PatternFile(NamedTuple):
 def stated_patterns(chosen: Chosen, coding: Coding) -> tuple[list[int], Coding]:
     """Return the columns that the user named for the patterns, and the coding with their unit."""
     role = next((role for role in reversed(PATTERN_ROLES) if chosen.get(role)), "pattern")
-    return chosen.get(role, []), coding._replace(angle=PATTERN_ROLES[role])
+    coding = coding._replace(angle=PATTERN_ROLES[role], is_decimal=role == "pattern_decimal")
+    return chosen.get(role, []), coding
 
 
 def _lines_of_grids(table: Table, counts: Sequence[int]) -> int:

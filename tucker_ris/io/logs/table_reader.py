@@ -25,7 +25,11 @@ _BYTES_FOR_A_BYTE, _BYTES_FOR_A_CELL, _BYTES_FOR_A_ROW = 4, 72, 128
 _TAIL = 50  # Rows that are held back, since they may be totals or cut off.
 _MOST_SHARED = 4096  # Cells of a column that are stored once, however often they come.
 _NOTE = re.compile("note|comment|remark|label|name|tag|desc|info", re.I)
-_SUMMARY = re.compile(r"(totals?|sum|mean|average|median|min(imum)?|max(imum)?|std):?", re.I)
+_SUMMARY = re.compile(
+    r"(totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|std(ev)?"
+    r"|summe|mittelwert|gesamt|somme|moyenne|suma|somma|totale|m[eé]dia|promedio) ?:?",
+    re.I,
+)
 
 
 def _check_memory(path: PathLike, needed: int, limit: int) -> None:
@@ -123,7 +127,18 @@ class _Gatherer:
 
 
 def _is_footer(row: Row) -> bool:
-    return bool(_SUMMARY.fullmatch(row.cells[0])) or not any(map(is_value, row.cells))
+    label = next(filter(None, row.cells), "")
+    return bool(_SUMMARY.fullmatch(label)) or not any(map(is_value, row.cells))
+
+
+def _n_set_apart(rows: list[Row], shape: Shape) -> int:
+    """Count the last rows, if an empty one sets them apart and each is a label with few values."""
+    for count, (row, before) in enumerate(itertools.pairwise(reversed(rows)), 1):
+        if is_value(next(filter(None, row.cells), "")) or shape.n_values(row) == len(shape.columns):
+            break
+        if row.number > before.number + 1:
+            return count
+    return 0
 
 
 def _gather(
@@ -163,8 +178,9 @@ def _gather(
         if len(tail) > _TAIL:
             table.add(tail.popleft())
     count = len(tail)
-    while tail and _is_footer(tail[-1]):
-        table.skip(tail.pop(), "no measurement")
+    while tail and (n_last := _n_set_apart(list(tail), shape) or int(_is_footer(tail[-1]))):
+        for _ in range(n_last):
+            table.skip(tail.pop(), "no measurement")
     if not tail:
         held = "a header, but no rows of numbers under it" if head else "nothing"
         raise FileFormatError(f"{path} holds {held}.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import columns as words
-from .cells import WITH_UNIT, complex_numbers, is_lost, real_numbers
+from .cells import NO_READING, NUMBER, WITH_UNIT, complex_numbers, is_lost, real_numbers
 from .columns import refer
 from .doubts import Doubt, Meaning
 from .table import Table
@@ -76,6 +76,19 @@ def _watts(text: str) -> re.Match[str] | None:
     return next((x for x in found if x[0] not in ("CW", "HW", "FW", "fw")), None)
 
 
+def is_power(cell: str) -> bool:
+    """Whether a cell shows by its own unit that it is a power."""
+    found = WITH_UNIT.fullmatch(cell)
+    return found is not None and (found[2].lower() == "dbm" or _watts(found[2]) is not None)
+
+
+def _has_no_reading(cell: str) -> bool:
+    return is_lost(cell) or (
+        re.fullmatch(NUMBER, cell, re.I) is not None
+        and abs(float(cell.replace(",", "."))) >= NO_READING
+    )
+
+
 def _in_dbm(values: NDArray[Any], unit: re.Match[str] | None) -> NDArray[Any]:
     if unit is None:
         return values
@@ -98,7 +111,7 @@ def _with_own_units(table: Table, column: int) -> NDArray[Any] | None:
     cells = table.columns[column]
     if not any(_watts(cell) for cell in table.sample(column)):
         return None
-    units = ["dBm" if is_lost(x) else (y := WITH_UNIT.fullmatch(x)) and y[2] for x in cells]
+    units = ["dBm" if _has_no_reading(x) else (y := WITH_UNIT.fullmatch(x)) and y[2] for x in cells]
     kinds = {unit for unit in units if unit and (unit.lower() == "dbm" or _WATT.fullmatch(unit))}
     if kinds != set(units):
         return None
@@ -131,7 +144,7 @@ def _check_scale(table: Table, found: Columns) -> None:
     """Ask about a level that has neither a unit nor a negative value, unless it looks like dB."""
     column = found.first[0]
     name, x = _heading(table, column), table.quantities(column)
-    text = " ".join([name, *table.sample(column)[:1]])
+    text = " ".join([name, *table.sample(column)])
     if x is None or words.DECIBELS.search(text) or _watts(text) or not (x := x[x == x]).size:
         return
     if (x[abs(x) < _IMPLAUSIBLE_DB] < 0).any() or (x < 0).all():

@@ -374,10 +374,11 @@ def load_one_way_capture(
         As in :func:`load_capture`.
     names : dict, optional
         For arrays, as in :func:`load_capture`. For a log, it maps roles to columns. The patterns
-        are ``"pattern"``, ``"pattern_deg"`` or ``"pattern_rad"``, and ``"index"`` chooses among
-        those of another file. A reading is ``"power"``, ``"power_mw"``, ``"received"``, ``"real"``
-        with ``"imag"``, or ``"magnitude_db"`` or ``"magnitude"``, alone or with ``"phase_deg"`` or
-        ``"phase_rad"``. The axes are ``"frequency"``, ``"subcarrier"``, ``"receiver"`` and
+        are ``"pattern"``, ``"pattern_decimal"``, ``"pattern_deg"`` or ``"pattern_rad"``, and
+        ``"index"`` chooses among those of another file.
+        A reading is ``"power"``, ``"power_mw"``, ``"received"``, ``"real"`` with ``"imag"``, or
+        ``"magnitude_db"`` or ``"magnitude"``, alone or with ``"phase_deg"`` or ``"phase_rad"``.
+        The axes are ``"frequency"``, ``"subcarrier"``, ``"receiver"`` and
         ``"repeat"``. ``"ignore"`` leaves out columns, or files of a folder. For Touchstone files,
         ``{"received": "S12"}`` reads that in place of S21.
     axes : dict, optional
