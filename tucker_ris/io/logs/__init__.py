@@ -15,8 +15,8 @@ option for each (``doubts``). Whatever is left out goes to the user with its rea
 3. ``row_axes`` finds the columns that step through frequencies or receivers.
 4. ``readings`` chooses the readings' columns, and ``units`` converts them. ``column_axes`` says
    whether several of them are subcarriers, receivers or repeats.
-5. ``leftovers`` shows that each other column is harmless, and ``rivals`` that none is a better
-   reading.
+5. ``leftovers`` shows that each other column is harmless, ``passes`` that patterns which come
+   again are repeats, and ``rivals`` that no column is a better reading.
 6. ``reader`` puts each reading in its place, by receiver, frequency and block.
 
 ``kinds`` tells logs from arrays.

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import columns as words
-from .column_axes import count_repeats
 from .columns import REPETITION, Chosen, is_constant, is_counter, refer, says
 from .doubts import Doubt, Meaning
 from .evidence import PREDICTED, UNPREDICTED, Predictor, scatter_of_repeats
+from .passes import powers_differ
 from .readings import Reasons
 from .row_axes import (
     RowAxes,
@@ -24,6 +24,7 @@ from .row_axes import (
     joined,
     names_frequency,
     names_receiver,
+    passes_of,
 )
 from .table import Table
 from .units import Columns, level_db
@@ -80,7 +81,10 @@ class Audit:
         columns = [self.level, self.level**2]
         if self.signal.dtype.kind == "c" and (by_phase or is_axis(levels, self.ids)):
             columns.append(self.signal if by_phase else self._aligned(levels))
-        return any(self.fit.differs_between(levels, column) for column in columns)
+        if any(self.fit.differs_between(levels, column) for column in columns):
+            return True
+        has_only_powers = self.signal.dtype.kind != "c" and is_axis(levels, self.ids)
+        return has_only_powers and powers_differ(levels, self.level, self.fit)
 
     def _is_one_link(self, levels: NDArray[Any]) -> bool:
         """Whether the data show that one link gave the readings under all of a column's values."""
@@ -151,7 +155,7 @@ class Audit:
 
     def check_repetitions(self) -> None:
         """Ask if the patterns all come again with other readings, and no column says why."""
-        turns = count_repeats(joined([self.ids, self.series]))
+        turns = passes_of(joined([self.ids, self.series]))
         # Between rows that follow each other, a phase has no time to drift.
         if is_axis(turns, self.ids) and self._differs(turns, by_phase=not is_held(turns)):
             names = (c for c in range(len(self.table.names)) if names_frequency(self.table, c))

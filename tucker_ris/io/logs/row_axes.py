@@ -39,6 +39,16 @@ def joined(keys: Iterable[NDArray[Any]]) -> NDArray[Any]:
     return together
 
 
+def passes_of(keys: NDArray[Any]) -> NDArray[Any]:
+    """Number the passes, also if the list that was played holds some of its patterns twice."""
+    turns, counts = count_repeats(keys), np.bincount(keys)
+    n_passes = int(np.median(counts[counts > 0]))
+    in_a_list = np.where(counts[keys] % n_passes, 1, counts[keys] // n_passes)
+    is_in_a_row = 3 * np.count_nonzero(np.diff(keys) == 0) > len(keys)  # As a, a, b, b.
+    passes = turns % n_passes if is_in_a_row else turns // in_a_list
+    return np.asarray(np.where(in_a_list > 1, passes, turns))
+
+
 def has_few_values(levels: NDArray[Any]) -> bool:
     return bool(1 < levels.max() + 1 <= len(levels) / 2)
 
@@ -103,7 +113,7 @@ def _receivers(table: Table, columns: list[int], ids: NDArray[Any], band: NDArra
     real = [c for c in columns if c < len(table.names)]
     keys = [table.levels(c) for c in real]
     if real != columns:
-        keys.append(count_repeats(joined([ids, band, *keys])))
+        keys.append(passes_of(joined([ids, band, *keys])))
     places = joined(keys)
     labels = [
         ", ".join(f"{table.names[c] or c + 1} = {table.columns[c][row]}" for c in real)
@@ -183,7 +193,7 @@ def row_axes(table: Table, chosen: Chosen, free: Sequence[int], ids: NDArray[Any
     if receivers:
         where = _receivers(table, receivers, ids, band.places)
     if swept == [len(table.names)]:
-        band = Axis(count_repeats(joined([ids, where.places])))
+        band = Axis(passes_of(joined([ids, where.places])))
     elif swept and is_found:
         check_thousands(table, swept[0], 0 if band.numbers is None else band.numbers[0])
         _check_distinct(table, swept[0], band, joined([ids, where.places]))
