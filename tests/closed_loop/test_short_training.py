@@ -83,6 +83,16 @@ def test_a_steady_drift_is_removed_on_the_blocks_own_times(backend):
     assert abs(host(result.block_phase) - phases).max() < 0.15
 
 
+def test_a_drift_of_more_than_half_a_turn_is_unwrapped_or_flagged():
+    channels, capture = link()
+    phases = 2 * np.pi * np.outer([0.7, -1.3, 2.3], np.linspace(0, 1, 48))
+    turned = capture.received * np.exp(1j * phases)[:, None, None, :, None]
+    result = quietly(tr.estimate, turned, capture.protocol, surface_shape=SHAPE)
+    assert result.converged.tolist() == [True, True, False]
+    assert max(db(tr.nmse(channels, result[:2])[key]).max() for key in CASCADES) < -17
+    assert abs(np.angle(np.exp(1j * (result.block_phase - phases)))[:2]).max() < 0.15
+
+
 def test_motion_is_flagged():
     channels, capture = link()
     G_d = np.stack([channels.G_d, channels.G_d * [[1.2], [np.exp(0.8j)]]])

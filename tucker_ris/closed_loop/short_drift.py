@@ -5,6 +5,7 @@ oscillators or of a Doppler shift, and can be removed. Whatever else differs is 
 blocks cannot fit. Nor does their residual show it, since there are more unknowns than samples.
 """
 
+import math
 from typing import NamedTuple
 
 import tensorly as tl
@@ -51,15 +52,17 @@ def _n_left(ends: Ends) -> float:
     return ends.first.shape[1] * ends.first.shape[2] - 0.5
 
 
-def common_drift(ends: Ends, noise: Array) -> Array:
+def common_drift(ends: Ends, noise: Array, turns: int) -> Array:
     """Return the (B, K) phases of a steady drift, or zeros where noise explains it.
 
-    The noise may be a guess, so it counts as at least what the ends themselves show.
+    The noise may be a guess, so it counts as at least what the ends themselves show. They show
+    the phase only up to whole ``turns``, which are added in the sense of its shortest way round.
     """
     phase, energy, rest = _compared(ends, noise)
     level = ops.at_least(rest / (2 * _n_left(ends)), 1.0)
     is_clear = phase**2 * energy > _CHANCE**2 * level
-    return tl.where(is_clear, phase, 0.0)[:, None] * ends.progress
+    whole = phase + 2 * math.pi * turns * tl.sign(phase)
+    return tl.where(is_clear, whole, 0.0)[:, None] * ends.progress
 
 
 def staleness(ends: Ends, noise: Array) -> Array:

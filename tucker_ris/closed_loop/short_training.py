@@ -8,6 +8,7 @@ Two such blocks show a drift, and motion (``short_drift.py``).
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..inference import gravest
 from ..likelihood import Data, Pair, Terms
 from ..link import FEWEST_ANCHORED, Protocol, remember
 from ..one_way import OneWayEstimate, estimate_one_way
-from ..tenalg import either, expand, flatten, gram, squared_norm, tree_map
+from ..tenalg import apply_where, choose, either, expand, flatten, gram, squared_norm, tree_map
 from .motion import clock_of
 from .problems import Problems, Request, Solved, invalid, magnitude_of, without_lost_blocks
 from .scales import NoiseLevels, choose_scales
@@ -30,6 +31,9 @@ from .short_drift import common_drift, ends_of, staleness
 # Without spare slots nothing shows the forwarded noise before the fit. To weigh the antennas, it is
 # then taken to be this share of the signal, which is an SNR of 20 dB.
 _USUAL_FORWARDED = 0.01
+# Whole turns that a drift may hide, from the slowest drift. Each is one more fit of a link that
+# failed, and one more chance for a wrong fit to pass, so they end at a turn and a half in all.
+_HIDDEN_TURNS = (-1, 1)
 
 
 def _held(patterns: Array) -> NDArray[Any]:
@@ -134,7 +138,7 @@ def _downlink_noise(data: Data, half: _Half, blocks: Array, additive: Array) -> 
     return ops.at_least(squared_norm(spare, 2) / (count * spare.shape[2]), additive)
 
 
-def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
+def _solve(request: Request, turns: int, problems: Problems, magnitude: Array) -> Solved:
     protocol, receiver = request.protocol, request.receiver
     model = receiver.model_for(Terms(offset=True), known_H=False)
     data, scale = receiver.filter(problems.received, problems.noise_variance, magnitude)
@@ -156,7 +160,7 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
     clock = clock_of(request.times, protocol.n_blocks, noise)
     clock = ops.zeros((protocol.n_blocks,), noise) if clock is None else clock
     ends = ends_of(down.samples, for_down, has_both, clock)
-    drift = common_drift(ends, noise) * data.used
+    drift = common_drift(ends, noise, turns) * data.used
     steady = tl.exp(-1j * drift)[:, None, None]
     # The last tie is spent on the drift. Its phase now agrees too well to show the noise.
     fitted = data.used & ~(has_both & (ends.progress == 1) & (drift != 0))
@@ -227,6 +231,22 @@ def _solve(request: Request, problems: Problems, magnitude: Array) -> Solved:
     )
 
 
+def _solve_unwrapped(request: Request, problems: Problems, magnitude: Array) -> Solved:
+    """Where a link drifts and its fit predicts nothing, try whether whole turns were missed."""
+
+    def again(turns: int, problems: Problems, magnitude: Array, old: Solved) -> Solved:
+        new = _solve(request, turns, problems, magnitude)
+        best = choose(new.status == int(Status.CONVERGED), new, old)
+        return best._replace(n_iter=old.n_iter + new.n_iter, n_starts=old.n_starts + 1)
+
+    solved = _solve(request, 0, problems, magnitude)
+    for turns in _HIDDEN_TURNS:
+        failed = solved.has_block_phase & (solved.status == int(Status.TOO_FEW_BLOCKS))
+        retry = partial(again, turns)
+        solved = apply_where(failed, retry, problems, magnitude, solved, otherwise=solved)
+    return solved
+
+
 def solve_short(request: Request, problems: Problems) -> Solved:
     """Solve a chunk of anchored captures under the surface's shape."""
     received = without_lost_blocks(problems.received, problems.valid_blocks)
@@ -240,7 +260,7 @@ def solve_short(request: Request, problems: Problems) -> Solved:
     with ops.quiet():
         return either(
             ops.isfinite(magnitude) & ops.isfinite(1 / magnitude),
-            lambda part: _solve(request, *part),
+            lambda part: _solve_unwrapped(request, *part),
             lambda part: unusable(*part),
             (problems._replace(received=received), magnitude),
         )
