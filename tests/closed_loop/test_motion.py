@@ -203,6 +203,7 @@ def test_a_line_of_sight_that_passes_for_still():
         ({"times": TIMES[::-1]}, "must not run backwards"),
         ({"times": np.where(np.arange(40) == 7, np.inf, TIMES)}, "entry 7 is not"),
         ({"times": np.zeros(40), "motion": True}, "same time"),
+        ({"times": np.float32(TIMES + 1.8e9)}, "in float32 are rounded to 128 s"),
         ({"motion": "yes"}, "motion"),
         ({"motion": True, "method": "tals"}, "Use method='ml' for motion=True"),
     ],
@@ -210,3 +211,20 @@ def test_a_line_of_sight_that_passes_for_still():
 def test_bad_times_and_options(options, message):
     with pytest.raises(ValueError, match=message):
         tr.estimate(fitted()[0], **options)
+
+
+def test_a_clock_that_never_ticks_is_named():
+    capture = tr.simulate(walk().start, protocol(), 25, 0)
+    with pytest.warns(UserWarning, match="same time"):
+        assert tr.estimate(capture, times=np.full(40, 1_800_000_000)).converged
+    assert tr.estimate(capture, times=np.float32(TIMES - TIMES[0])).converged
+
+
+def test_a_beam_for_a_later_time_keeps_the_noise_and_the_open_phases():
+    result = fitted()[1]
+    later = dataclasses.replace(result, channels=result.at_time(TIMES[-1] + 5e-4))
+    now, then = (str(tr.beamform(x)).splitlines() for x in (result, later))
+    kept = ("Power", "Noise", "Note")
+    assert [x for x in then if x.startswith(kept)] == [x for x in now if x.startswith(kept)]
+    assert any("diagonal" in line for line in then)
+    assert then != now

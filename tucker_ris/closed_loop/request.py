@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import IdentifiabilityError, check_choice, check_count, check_option
+from .._checks import IdentifiabilityError, check_choice, check_count, check_option, warn_caller
 from .._results import listing
 from ..backend import (
     Array,
@@ -121,8 +121,15 @@ def admit_options(
 def admit_motion(motion: bool | str, times: NDArray[Any] | None, n_blocks: int) -> bool | None:
     """Return whether motion is required, or ``None`` to leave that to the data."""
     required = check_option("motion", motion)
-    if required and not np.ptp(times_or_indices(times, n_blocks)):
+    if np.ptp(times_or_indices(times, n_blocks)):
+        return required
+    if required:
         raise ValueError("motion=True needs time to pass, but all blocks have the same time.")
+    if required is None and n_blocks > 1:
+        warn_caller(
+            "All blocks have the same time, so motion can be neither found nor fitted. If the "
+            "clock was too coarse, leave times out, and the blocks count as evenly spaced."
+        )
     return required
 
 

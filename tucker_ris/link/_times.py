@@ -7,6 +7,21 @@ from numpy.typing import NDArray
 
 from ..backend import Array, from_host, ops, to_numpy
 
+_SHORTEST_BLOCK = 1e-6  # In seconds. Times that are rounded by less lose no block's own time.
+
+
+def _check_resolution(host: NDArray[Any], what: str) -> None:
+    """Refuse times whose number type is too coarse to tell neighbours apart."""
+    if host.dtype.kind != "f" or host.itemsize >= 8 or host.size < 2:
+        return
+    largest, mean_step = abs(host).max(), np.ptp(host) / (host.size - 1)
+    if (resolution := np.spacing(largest)) > max(mean_step, _SHORTEST_BLOCK):
+        raise ValueError(
+            f"times of about {largest:.3g} s in {host.dtype} are rounded to {resolution:.3g} s, "
+            f"which does not tell the {what} apart. Keep them in float64 from the start, or "
+            "subtract the first time before they are rounded."
+        )
+
 
 def host_times(times: Any, count: int | None, what: str = "blocks") -> NDArray[Any]:
     """Admit the seconds at which ``count`` blocks were taken, from the host or any backend.
@@ -26,6 +41,7 @@ def host_times(times: Any, count: int | None, what: str = "blocks") -> NDArray[A
         )
     if not (finite := np.isfinite(host)).all():
         raise ValueError(f"times must be finite, but entry {finite.argmin()} is not.")
+    _check_resolution(host, what)
     host = host.astype(float)
     if (backwards := np.diff(host) < 0).any():
         k = int(backwards.argmax())

@@ -168,10 +168,11 @@ def _state_of(result: Estimate, links: tuple[Link, Link]) -> TrackState:
 
 def _check_order(state: TrackState, times: NDArray[Any]) -> None:
     if bool((state.time > float(times[0])).any()):
+        latest = float(state.time[state.time > float(times[0])].max())
         raise ValueError(
-            f"times must not run backwards, but this frame begins at {times[0]:.12g} s, and the "
-            f"estimate is for {float(state.time[state.time > float(times[0])].max()):.12g} s. Use "
-            "one clock for all frames."
+            f"times must not run backwards, but this frame begins {latest - times[0]:.3g} s before "
+            f"the estimate's last block, at {latest:.12g} s. Use one clock for all frames, and "
+            "give each frame once, in order."
         )
 
 
