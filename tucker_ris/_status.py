@@ -106,6 +106,8 @@ _REASONS = {
     ),
     Status.POOR_FIT: _Reason(
         "the residual is above the noise level: a local minimum, or data that break the model",
+        closed_loop="the residual is above the noise level: a local minimum, a terminal that moves "
+        "too fast for the capture, or other data that break the model",
         decomposition="too few starts agree on this fit and a free core fits clearly better, so it "
         "may be a local minimum; raise n_restarts",
         one_way="the samples vary by more than noise, and the patterns explain little of it: check "
@@ -259,7 +261,8 @@ _REASONS = {
         "the channel moved during the capture, by more than the model follows; use a shorter "
         "capture",
         closed_loop="the terminal moved during the capture, and the fit does not follow it; use a "
-        "shorter capture, or method='ml' on one subcarrier with motion='auto'",
+        "shorter capture, or method='ml' on one subcarrier with motion='auto', and give times if "
+        "the blocks are unevenly spaced",
     ),
     Status.LOST_TERMINAL: _Reason(
         "the new blocks do not follow from the last estimate, or no longer determine the channels: "

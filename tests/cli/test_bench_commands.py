@@ -100,15 +100,6 @@ def test_no_command_replaces_a_log_or_its_patterns(run):
     assert before == {path: path.read_bytes() for path in before}
     for _ in range(2):
         run("beamform fit.npz --out setting.csv")
-    header, setting = Path("setting.csv").read_text().splitlines()
-    own = f"{header}\n{Path('p.csv').read_text().splitlines()[2]}\n"
-    for name in ("mine.csv", "setting.csv"):  # A user's own setting, and ours after an edit.
-        Path(name).write_text(own)
-        assert "--force" in run(f"beamform fit.npz --out {name}", 2)
-        assert Path(name).read_text() == own
-        run(f"beamform fit.npz --out {name} --force")
-        run(f"beamform fit.npz --out {name}")
-        assert Path(name).read_text().splitlines() == [header, setting]
     assert "an estimate already" in run("estimate fit.npz --out again.npz", 2)
     assert "Estimate it first" in run("beamform log.csv --out setting.csv", 2)
     assert "two settings" in run(f"beamform {DATA / 'format_2' / 'estimate.npz'} --out b.csv", 2)

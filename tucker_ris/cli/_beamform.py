@@ -1,13 +1,10 @@
 """The ``beamform`` command."""
 
-import hashlib
 import itertools
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from .._files import as_path, atomic_write
+from .._files import as_path
 from .._results import Line
 from .._status import failures_muted
 from ..backend import config_context, ops, to_backend
@@ -184,24 +181,6 @@ def _pilot_power(args: Namespace, fit: OneWayEstimate | PowerEstimate) -> Any:
     return fit.pilot_power[..., 0] if shares_setting else fit.pilot_power
 
 
-def _receipt(table: Path) -> tuple[Path, bytes]:
-    """Return the hidden file that shows that we wrote a table, and what it then holds.
-
-    A controller reads the table, so the mark cannot stand in it. Nor can we compute the setting
-    again, since a new estimate has usually replaced the one that gave it.
-    """
-    table = table.resolve()
-    checksum = hashlib.sha256(table.read_bytes()).hexdigest()
-    return table.with_name(f".{table.name}.tucker-ris"), f"{checksum}\n".encode()
-
-
-def _is_ours(path: Path) -> bool:
-    if not is_text_name(path):
-        return is_beams(path)
-    receipt, content = _receipt(path)
-    return receipt.is_file() and receipt.read_bytes() == content
-
-
 def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) -> OneWayBeams:
     unused = {"surface": "separate", "multiuser": False, "weights": None, "sounding": None}
     refuse_options(args, "a one-way link", **unused)
@@ -216,10 +195,6 @@ def _one_way(args: Namespace, fit: OneWayEstimate | PowerEstimate, states: Any) 
     options = states, args.bits, args.seed, args.serve, args.avoid
     beams = beamform_one_way(fit, noise and noise[0], power, *options)
     save_beams(args.out, beams)
-    if is_text_name(args.out):
-        receipt, content = _receipt(args.out)
-        with suppress(OSError), atomic_write(receipt) as stream:  # Without it, we ask for --force.
-            stream.write(content)
     return beams
 
 
@@ -260,7 +235,7 @@ def _closed_loop(args: Namespace, source: Channels | Estimate, states: Any) -> B
 
 def _run(args: Namespace) -> int:
     inputs = {"input": args.source, "sounding": args.sounding, "states": args.states}
-    check_output(args, _is_ours, takes_text=True, **inputs)
+    check_output(args, is_beams, takes_text=True, **inputs)
     with config_context(**settings(args)), failures_muted():  # The summary has them.
         source = _source(args)
         states = args.states and to_backend(load_states(args.states, args.max_bytes))
