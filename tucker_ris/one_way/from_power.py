@@ -25,6 +25,7 @@ from .inputs import admit_surface_shape, coding_of
 from .power.choice import PowerBench, TestedFit, fit_best_model
 from .power.front_search import front_bytes
 from .power.fronts import FoundFronts
+from .power.halves import change_between_halves
 from .power.ridge import ridge_bytes
 from .power.verdict import PowerVerdict, judge_powers
 from .power_result import PowerEstimate
@@ -99,15 +100,16 @@ class _PowerSolution(NamedTuple):
 
 
 def _fit_still(
-    bench: PowerBench, amplitudes: Array, used: Array, drift: Array
+    bench: PowerBench, timeline: Timeline, amplitudes: Array, used: Array, drift: Array
 ) -> tuple[_PowerSolution, HeldOutBlocks]:
     """Fit the readings as they would have been without a drift of the gain."""
     chosen = fit_best_model(bench, amplitudes / abs(drift), used)
     verdict, predicted = judge_powers(bench, chosen), chosen.tested.fit.held_out
     errors, weights = chosen.readings.amplitudes - predicted, ops.cast(used, predicted.dtype)
+    blocks = HeldOutBlocks(errors[..., None], predicted[..., None], weights, verdict.status)
     return (
         _PowerSolution(chosen.tested, verdict, chosen.fronts, chosen.free_columns),
-        HeldOutBlocks(errors[..., None], predicted[..., None], weights, verdict.status),
+        blocks._replace(change_block=change_between_halves(bench, timeline, chosen)),
     )
 
 
@@ -235,7 +237,8 @@ def estimate_from_power(
     strongest = tl.where(usable, ops.amax(tl.where(used, dbm, -math.inf)), 0.0)
     amplitudes = 10 ** (tl.where(used, dbm - strongest[:, None], 0.0) / 20)
     seed = int(generator(random_state, "start").integers(2**63))
-    timeline, fit_still = Timeline(S), partial(_fit_still, PowerBench(S, Repeats(S), shape, seed))
+    timeline = Timeline(S)
+    fit_still = partial(_fit_still, PowerBench(S, Repeats(S), shape, seed), timeline)
     with threads_for(K * N):
         solution, history = map_chunks(
             lambda links: follow_bench(timeline, fit_still, *links),

@@ -55,7 +55,7 @@ class PowerEstimate(SurfaceFit):
         times ``exp(1j * (u * x + v * y + a * x**2 + b * y**2))`` to the first row of ``cascade``,
         where x and y count columns and rows from the centre.
     free_cascade : array, shape (..., 4, N)
-        The fit of each element by itself, where the readings suffice for it, and else ``cascade``.
+        The fit of each element by itself, where the readings suffice for it, and else zero.
         It shows dead elements, which wavefronts smooth over.
     change_block, has_drift, drift, hides_drift
         As in :class:`OneWayEstimate`. Powers show only the gain of a drift. It has been taken out

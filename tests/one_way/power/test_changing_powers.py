@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from bench_simulator import Bench
-from helpers import db, device, host, quietly
+from helpers import cn, db, device, host, quietly
 from one_way_links import link, readings
 
 import tucker_ris as tr
@@ -59,3 +59,27 @@ def test_dead_elements_are_named_although_fronts_are_chosen():
     assert fit.n_fronts > 0
     assert fit.dead_elements[27]
     np.testing.assert_array_equal(fit.free_cascade, tr.estimate_from_power(dbm, S).cascade)
+
+
+def test_a_receiver_that_moves_halfway_through_few_readings(backend):
+    """The third link is still, but so noisy that its halves are fitted too."""
+    rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(48), 8)
+    S = 2.0 * host(tr.design_patterns(48, 96)) - 1
+    before = S @ np.exp(1j * (0.9 * column - 0.5 * row)) + 7
+    after = S @ np.exp(1j * (1.8 * column - 0.5 * row)) + 7j
+    fields = np.stack([np.r_[before[:48], after[48:]], np.r_[before[:56], after[56:]], after])
+    dbm = db(abs(fields + [[0.3], [0.3], [4]] * cn(rng, 3, 96)) ** 2).round() - 60
+    fit = quietly(tr.estimate_from_power, device(dbm), device(S), surface_shape=(6, 8))
+    assert abs(host(fit.change_block) - [48, 56, -1]).max() <= 4
+    assert host(fit.converged).all()
+    assert abs(abs(host(fit.fronts)[:, 0, 0]) - 1.8).max() < 0.1
+
+
+def test_healthy_elements_where_fronts_cancel_are_not_named():
+    row, column = np.divmod(np.arange(96), 12)
+    cascade = np.exp(1j * (0.9 * column - 0.5 * row)) * (1 - np.exp(2j * np.pi * column / 12))
+    S = 2.0 * tr.design_patterns(96, 80) - 1
+    fit = tr.estimate_from_power(db(abs(S @ cascade + 12) ** 2).round(), S, surface_shape=(8, 12))
+    assert fit.converged
+    assert not fit.dead_elements.any()
+    assert not fit.free_cascade.any()

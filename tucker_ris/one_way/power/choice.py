@@ -15,6 +15,8 @@ from .fronts import FoundFronts, fit_fronts
 from .readings import PowerFit, PowerReadings, deal_into_folds
 from .ridge import fit_ridge
 
+_REAL_UNKNOWNS = 2  # Of each element. With fewer readings than that, expect no fit of a good link.
+
 
 class PowerBench(NamedTuple):
     """What all links of a call share."""
@@ -42,6 +44,11 @@ class ChosenFit(NamedTuple):
     has_fronts: Array
     fronts: FoundFronts | None
     free_columns: Array | None  # (B, N + 1, 4) of the ridge fit, where it shows single elements
+
+
+def are_few(bench: PowerBench, design: PatternBasis) -> Array:
+    """Whether each link has too few different patterns to fit each element by itself."""
+    return (design.used & bench.repeats.is_first).sum(-1) <= _REAL_UNKNOWNS * design.rank
 
 
 def _tested(bench: PowerBench, readings: PowerReadings, fit: PowerFit) -> TestedFit:
@@ -89,5 +96,7 @@ def fit_best_model(bench: PowerBench, amplitudes: Array, used: Array) -> ChosenF
     has_fronts = _prefers_fronts(ridge, fronts, stands_out & is_open)
     chosen = choose(has_fronts, fronts, ridge)
     found = FoundFronts(*(x * expand(has_fronts, x.ndim - 1) for x in found))
-    free = choose(ridge.is_believed & ~is_open, ridge, chosen).fit.columns[:, -1]
+    # Fronts cannot show a dead element: where they cancel, healthy ones would pass for such.
+    shows_elements = ridge.is_believed & ~is_open & ~are_few(bench, readings.design)
+    free = ridge.fit.columns[:, -1] * expand(~has_fronts | shows_elements, 2)
     return ChosenFit(readings, span, chosen, has_fronts, found, free)

@@ -11,12 +11,11 @@ from ...tenalg import apply_where, expand
 from ..channel.pattern_basis import never_switched, open_directions
 from ..verdict.coverage import are_aliased, are_alike
 from ..verdict.slipped_log import MAY_HAVE_SLIPPED_EARLY, find_slip, slip_out_of_step
-from .choice import ChosenFit, PowerBench
+from .choice import ChosenFit, PowerBench, are_few
 
 # One power a block shows little. But where a fit predicts at all, the neighbouring pattern predicts
 # far worse unless the log has slipped, so the real rate of false alarms is well below this.
 _SLIP_FALSE_ALARM = 1e-4
-_REAL_UNKNOWNS = 2  # Of each element. With fewer readings than that, expect no fit of a good link.
 
 
 class PowerVerdict(NamedTuple):
@@ -49,14 +48,12 @@ def judge_powers(bench: PowerBench, chosen: ChosenFit) -> PowerVerdict:
     """Fronts determine every group of elements. The ridge determines what the patterns span."""
     design, span, has_fronts = chosen.readings.design, chosen.span, chosen.has_fronts
     is_believed, fixed = chosen.tested.is_believed, never_switched(bench.patterns, design.used)
-    n_patterns = (design.used & bench.repeats.is_first).sum(-1)
     is_open = ~has_fronts & (design.rank < span.rank)
-    are_few = n_patterns <= _REAL_UNKNOWNS * design.rank
     slip_block, is_alike = _slip_block(bench.patterns, chosen), are_alike(bench.patterns, design)
     findings = {
         Status.SLIPPED_LOG: slip_block >= 0,
         Status.ALIKE_PATTERNS: is_alike,
-        Status.TOO_FEW_BLOCKS: are_few & (is_open | ~is_believed),
+        Status.TOO_FEW_BLOCKS: are_few(bench, design) & (is_open | ~is_believed),
         Status.WEAK_SIGNAL: ~is_believed,
         Status.INCOMPLETE_PATTERNS: is_open | (span.rank < (~fixed).sum(-1)),
     }
