@@ -191,3 +191,14 @@ def test_the_map_peaks_at_the_strongest_path():
 def test_bad_arguments_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         tr.find_paths(**{"estimate": channels_of(np.ones(60)), "surface_shape": SHAPE} | options)
+
+
+def test_swapped_rows_and_columns_are_noticed(backend):
+    with pytest.warns(UserWarning, match="better on 6 rows of 10 elements"):
+        tr.find_paths(channels_of(cascade_of(1).sum(0)), SHAPE[::-1])
+
+
+def test_a_spacing_in_metres_is_explained():
+    channels = channels_of(cascade_of(1).sum(0))
+    assert "spacing in wavelengths" in str(tr.find_paths(channels, SHAPE, 0.027, SOURCE))
+    assert "spacing in wavelengths" not in str(tr.find_paths(channels, SHAPE, 0.5, SOURCE))

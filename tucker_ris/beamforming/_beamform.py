@@ -10,7 +10,7 @@ from ..backend import Array, ArrayLike, RandomState, generator, on_input_device,
 from ..closed_loop import Estimate
 from ..inference import gravest
 from ..link import Channels, Link, LinkBudget, Variances, admit_links, admit_variances, by_link
-from ..one_way import OneWayEstimate
+from ..one_way import OneWayEstimate, PowerEstimate
 from ..tenalg import merge_batch, split_batch, tree_map
 from ._alphabet import admit_alphabet
 from ._beams import Beams, admit_weights
@@ -153,7 +153,7 @@ def beamform(
     result = channels_or_estimate if isinstance(channels_or_estimate, Estimate) else None
     channels = channels_or_estimate if result is None else result.channels
     if not isinstance(channels, Channels):
-        hint = " Use beamform_one_way." * isinstance(channels, OneWayEstimate)
+        hint = " Use beamform_one_way." * isinstance(channels, OneWayEstimate | PowerEstimate)
         raise ValueError(
             f"beamform takes a Channels or an Estimate, got {type(channels).__name__}.{hint}"
         )

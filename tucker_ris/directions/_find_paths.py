@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._checks import check_count, check_number
+from .._checks import check_count, check_number, warn_caller
 from .._status import Status, warn_unconverged
 from ..backend import (
     Array,
@@ -32,11 +32,13 @@ from ..tenalg import (
 from ._cascades import SeenCascade, Source, read_cascade
 from ._delays import strongest_delays
 from ._paths import Paths, describe
-from ._pursuit import gains_of, resolve_paths, wrapped
+from ._pursuit import WEAKEST_SHARE, gains_of, resolve_paths, wrapped
 
 # The strongest combinations of antennas and subcarriers that are searched. A path fills only one.
 _MOST_COLUMNS = 16
 _HORIZON = 1 + 1e-6  # Of the squared direction cosines, with room for rounding.
+# The shape is in doubt if one path on the turned surface leaves under this share as much power.
+_CLEARLY_LESS = 0.5
 
 
 class _Found(NamedTuple):
@@ -75,6 +77,17 @@ def _find(
         delay = strongest_delays(gains, seen.frequencies, seen.knows_time_zero)
     curvature = geometry[:, 0] * (ops.arange(4, share) >= 2) * (share[:, :1] > 0)
     return _Found(geometry, share, delay, columns * space.elements(-curvature)[..., None])
+
+
+def _warn_if_turned(found: _Found, turned: _Found, shape: tuple[int, int]) -> None:
+    """Rows of the wrong length break one path into several, which still stand out."""
+    left, left_if_turned = (1 - x.share[:, 0] for x in (found, turned))
+    if bool((left_if_turned + WEAKEST_SHARE < _CLEARLY_LESS * left).any()):
+        warn_caller(
+            f"One path fits far better on {shape[1]} rows of {shape[0]} elements than on "
+            f"{shape[0]} rows of {shape[1]}, so these directions are probably wrong. Check "
+            "surface_shape, and that the elements are numbered row by row."
+        )
 
 
 def _admit_source(source: Any, batch: tuple[int, ...], like: Array) -> Array:
@@ -186,8 +199,12 @@ def find_paths(
     check_memory(f"The paths of N = {N} elements", size, "Ask for fewer paths")
     is_usable = seen.status != int(Status.FAILED_ESTIMATE)
     with ops.quiet(), threads_for(N * min(N, F * pairs)):
-        find = partial(_find, seen, space, n_paths, false_alarm)
-        found = map_chunks(find, (seen.values, is_usable, seen.error_share), size)
+        links = seen.values, is_usable, seen.error_share
+        found = map_chunks(partial(_find, seen, space, n_paths, false_alarm), links, size)
+        if 1 < min(shape) < max(shape):
+            space = FrontSpace(shape[::-1], seen.error_share)
+            turned = map_chunks(partial(_find, seen, space, 1, false_alarm), links, size)
+            _warn_if_turned(found, turned, shape)
     warn_unconverged(seen.status, " See the paths' converged and reason.", describe)
 
     direction, mirror = _directions(found.geometry, cosines, shape, spacing)

@@ -32,6 +32,9 @@ _SUM = (
 _MIRROR = "powers under two states fit the mirror direction just as well"
 _ALIASES = "at this spacing, cosines that differ by {:.3g} fit just as well"
 _LINE = "one line of elements shows only {}, so {} is taken as zero"
+_BEYOND = (
+    "a dash is a direction beyond the horizon; check the source, and the spacing in wavelengths"
+)
 _RELATIVE = "delays count from the strongest path; calibrate shows time zero"
 
 
@@ -144,6 +147,8 @@ class Paths(Batched):
         nearer = abs(to_numpy(self.direction))
         if ((1 / self.spacing - nearer) ** 2 + nearer[..., ::-1] ** 2 <= 1).any():
             yield _ALIASES.format(1 / self.spacing)
+        if np.isnan(self.table()["azimuth_deg"]).any():
+            yield _BEYOND
         if 1 in self.surface_shape:
             yield _LINE.format(*("uv" if self.surface_shape[0] == 1 else "vu"))
         if self.delay is not None and not self.knows_time_zero:
