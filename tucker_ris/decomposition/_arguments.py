@@ -26,13 +26,26 @@ def admit(name: str, x: Any, min_ndim: int, like: Array | None = None) -> Array:
     return array
 
 
+def check_seen(name: str, data: Array, flags: str | None) -> None:
+    """Refuse data that are not finite. ``flags`` names what has hidden their missing entries."""
+    try:
+        check_finite(name, ops.detach(data))
+    except ValueError as error:
+        advice = (
+            f"They count as seen: {flags} must be False or 0 where an entry is missing."
+            if flags
+            else "If they are missing, pass a mask that is True where an entry was seen."
+        )
+        raise ValueError(f"{error} {advice}") from None
+
+
 def admit_data(name: str, x: Any, min_ndim: int, mask: Any) -> tuple[Array, Array | None]:
     """Admit data with their mask. Entries that were not seen become zero."""
     array = check_array(name, x, min_ndim=min_ndim)
     if mask is not None:
         mask = check_mask("mask", mask, tuple(array.shape), array)
         array = tl.where(mask, array, 0.0)
-    check_finite(name, ops.detach(array))
+    check_seen(name, array, None if mask is None else "mask")
     return array, mask
 
 

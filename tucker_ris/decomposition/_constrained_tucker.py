@@ -38,6 +38,7 @@ from .known_core.arguments import (
     admit_modes,
     admit_weighted,
     check_combination,
+    check_weight_range,
     store_core,
 )
 from .known_core.layouts import SparseLayout
@@ -129,12 +130,14 @@ def constrained_tucker(
         Whether to print the error after each iteration.
     weights : array, optional
         For each entry of ``tensor``, one over its noise variance, up to a common scale. Zero is an
-        entry that was not seen. ``errors`` and ``explained`` are then weighted too.
+        entry that was not seen. ``errors`` and ``explained`` are then weighted too. The others
+        may span a ratio of 5e10, or 1.5e4 in single precision: rounding would hide lighter ones.
     known : dict, optional
         Maps a mode to a bool array (In, Rn), which is True where the entry of its matrix in
         ``fixed_factors`` is known. The others are fitted, and may be NaN. The key ``"core"`` does
         the same for the core, with a mask of its shape or one flag for each entry of a
-        :class:`SparseCore`. Its free entries start from their values. All problems share the masks.
+        :class:`SparseCore`. Its free entries start from their values, or at random from zero or
+        NaN. All problems share the masks.
     vandermonde : bool or sequence of int
         The free modes whose columns are ``exp(1j * omega * row)`` times a scale, as the responses
         of a uniform array are. The fit is then complex. Such a mode can have no ``known`` entries.
@@ -161,7 +164,7 @@ def constrained_tucker(
     """
     rule, is_implicit = StoppingRule(n_iter_max, tol, stopping), isinstance(core, KhatriRaoCore)
     tensor, real_weights = admit_weighted(tensor, mask, weights)
-    core, order = admit_core(core, order, init, tensor)
+    core, order = admit_core(core, order, init, known, tensor)
     batch = tuple(tensor.shape[:-order])
     shapes = {m: (tensor.shape[m - order], core.shape[m - order]) for m in range(order)}
     facts = admit_known(fixed_factors, known, shapes, tensor)
@@ -196,6 +199,8 @@ def constrained_tucker(
         pins=tuple(merged("fixed_factors", U, 2) for U in facts.pins.values()),
         dense_core=None,
     )
+    if weights is not None and problem.weights is not None:
+        check_weight_range(problem.weights)
     rng = generator(random_state, "start")
     first = _with_known_entries(
         model, next(random_starts(given, free, batch, data, rng)), problem, given

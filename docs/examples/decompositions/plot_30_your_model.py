@@ -49,7 +49,7 @@ print(fit)
 # for each connected pair :math:`(i, j)`.
 #
 # A. L. F. de Almeida, B. Sokal, H. Li and B. Clerckx, "Channel estimation for
-# beyond diagonal RIS via tensor decomposition", 2024.
+# beyond diagonal RIS via tensor decomposition".
 
 i, j = np.kron(np.eye(8), np.ones((4, 4))).nonzero()
 core = SparseCore([i, j, np.arange(128)], (32, 32, 128))

@@ -164,6 +164,97 @@ def test_a_structure_that_the_data_lack_does_not_suit():
         assert (fit.status, fit.suits_data) == (tr.Status.POOR_FIT, False)
 
 
+@pytest.mark.parametrize(("rows", "determined"), [([1, 4, 7], False), ([0, 2, 5], True)])
+def test_rows_on_a_lattice_leave_a_frequency_open(backend, rows, determined):
+    rng = np.random.default_rng(0)
+    clean = cp(steering(8, [0.3, -2]), cn(rng, 5, 2), cn(rng, 4, 2))
+    options = {"mask": np.isin(range(8), rows)[:, None, None], "vandermonde": [0]}
+    fit = quietly(constrained_tucker, device(clean), 2, random_state=0, **options)
+    assert int(fit.status) == (0 if determined else tr.Status.UNDETERMINED)
+    assert np.allclose(host(fit.to_tensor()), clean, atol=1e-6) or not determined
+
+
+@pytest.mark.parametrize("modes", [[0], [0, 1]])
+def test_staggered_pilots_have_an_alias_unless_the_other_factor_is_known(modes):
+    rng, B = np.random.default_rng(0), steering(6, [1, 2.5])
+    clean = cp(steering(6, [0.3, -2]), B, cn(rng, 4, 2))
+    options = {"mask": np.indices((6, 6, 1)).sum(0) % 2, "random_state": 0}
+    tensor = clean + 0.01 * cn(rng, 6, 6, 4)
+    fit = quietly(constrained_tucker, tensor, 2, vandermonde=modes, **options)
+    assert (fit.status, fit.prediction_error) == (tr.Status.UNDETERMINED, np.inf)
+    if modes == [0]:
+        fit = constrained_tucker(tensor, 2, {1: B}, vandermonde=modes, **options)
+        assert_close(fit.to_tensor(), clean, 0.02)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+@pytest.mark.parametrize(("pilots", "status"), [(2, tr.Status.UNDETERMINED), (3, 0)])
+def test_a_lost_known_row_needs_the_others_to_fix_the_order(noise, pilots, status):
+    rng = np.random.default_rng(0)
+    A, B, C = (cn(rng, n, 2) for n in (6, 7, 5))
+    tensor, rows = cp(A, B, C) + noise * cn(rng, 6, 7, 5), np.arange(5)
+    options = {"known": {2: rows[:, None] < pilots}, "mask": rows > 0, "random_state": 0}
+    fit = quietly(constrained_tucker, tensor, 2, {2: C}, **options)
+    assert fit.status == status
+    if fit.converged:
+        assert_close(fit.to_tensor(), cp(A, B, C), 0.02)
+    # One start cannot show that there is no second order.
+    assert not quietly(constrained_tucker, tensor, 2, {2: C}, init=[A, B, C], **options).converged
+
+
+def test_the_widest_weights_reach_their_optimum_and_wider_ones_are_refused():
+    rng, weights = np.random.default_rng(0), np.array([1e10, 1, 1, 1, 1])
+    A, B, C = (cn(rng, n, 3) for n in (6, 8, 5))
+    tensor = cp(A, B, C) + 0.1 * cn(rng, 6, 8, 5) / weights**0.5
+
+    def residual(x):
+        z = x.view(complex).reshape(-1, 3)
+        return (weights**0.5 * (tensor - cp(z[:6], z[6:], C))).ravel().view(float)
+
+    best = least_squares(residual, np.vstack([A, B]).ravel().view(float), method="lm")
+    fit = constrained_tucker(tensor, 3, {2: C}, weights=weights, n_restarts=2, random_state=0)
+    assert norm(weights**0.5 * (tensor - fit.to_tensor())) <= 1.0001 * norm(best.fun)
+    with pytest.raises(ValueError, match=r"1e\+20 times the smallest.*Cap the largest"):
+        constrained_tucker(tensor, 3, weights=weights**2)
+    with pytest.raises(ValueError, match="Use double precision"):
+        constrained_tucker(tensor.astype("complex64"), 3, weights=weights)
+
+
+def test_a_cores_free_entries_may_be_nan(backend):
+    rng, diagonal = np.random.default_rng(0), [np.arange(2)] * 3
+    factors, zero = [cn(rng, n, 2) for n in (4, 5, 3)], np.ones((2, 2, 2), bool)
+    zero[tuple(diagonal)] = False
+    tensor, fixed = device(cp(*factors)), dict(enumerate(map(device, factors)))
+    dense, sparse = device(np.where(zero, 0, np.nan)), SparseCore(diagonal, zero.shape, [1, np.nan])
+    for core, flags in [(dense, zero), (sparse, zero), (sparse, np.array([True, False]))]:
+        fit = constrained_tucker(tensor, core, fixed, known={"core": flags}, random_state=0)
+        assert_close(fit.to_tensor(), tensor, 1e-6)
+    with pytest.raises(ValueError, match="core has 2 NaN"):
+        constrained_tucker(tensor, dense, known={"core": ~zero})
+
+
+HOLED = np.where(np.eye(4, 3), np.nan, 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((np.ones((2, 6, 8, 5)), 3, {2: np.ones((5, 3))}), {}, "are a batch, give order"),
+        ((np.ones((4, 3)), 3.0), {}, "CP rank of type int.*got 3.0"),
+        ((np.ones((4, 3)), (3, 3)), {}, "For Tucker ranks"),
+        (
+            (HOLED, 1),
+            {"mask": np.isnan(HOLED)},
+            "mask must be False or 0 where an entry is missing",
+        ),
+        ((HOLED, 1), {}, "pass a mask"),
+    ],
+)
+def test_a_common_slip_is_named(arguments, options, message):
+    with pytest.raises(ValueError, match=message):
+        constrained_tucker(*arguments, **options)
+
+
 FIRST = {"fixed_factors": {0: -np.ones((4, 2))}, "known": {0: np.eye(4, 2)}}
 
 

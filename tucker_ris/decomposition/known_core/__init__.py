@@ -20,6 +20,7 @@ entries of the core are fitted as the one row of one more factor. ``arguments.py
    A Vandermonde factor moves only along its tangents (``vandermonde.py``).
 3. **Repeat** (``../_search.py``). Two starts vote for the same fit if their tensors agree, at the
    missing entries too. A callback sees each iteration, and has no say in the search but to end it.
+   Where the mask may allow a *twin*, which differs only at the missing entries, more must agree.
 4. **Judge** (``verdict.py``). One ``Judge`` both ends the search and gives the status.
    ``completion.py`` tests whether the seen entries determine the missing ones, ``suitability.py``
    whether the model suits the data, and ``components.py`` whether components cancel.

@@ -19,12 +19,12 @@ from ...backend import (
     ops,
     to_numpy,
 )
-from ...tenalg import merge_batch
-from .._arguments import Init, admit, admit_matrix, factors_of
+from ...tenalg import least_damping, merge_batch
+from .._arguments import Init, admit, admit_matrix, check_seen, factors_of
 from .._core import KhatriRaoCore
 from .._sparse_core import SparseCore
 from .layouts import CoreLayout, DenseLayout, SparseLayout, is_sparse
-from .model import KnownEntries, TuckerModel
+from .model import KnownEntries, TuckerModel, weight_range
 
 _SINGLE_DECADES = 20  # From one, within which weights and their ratios fit single precision.
 
@@ -45,8 +45,21 @@ def admit_weighted(tensor: Any, mask: Any, weights: Any) -> tuple[Array, Array |
             raise ValueError("weights must not be negative: they are inverse noise variances.")
     if real is not None:
         data = tl.where(real > 0, data, 0.0)
-    check_finite("tensor", ops.detach(data))
+    check_seen("tensor", data, None if real is None else "weights" if mask is None else "mask")
     return data, real
+
+
+def check_weight_range(weights: Array) -> None:
+    """Refuse (B, ...) weights whose lightest entries would drown in the least ridge of a step."""
+    with ops.quiet():
+        widest = float(weight_range(ops.detach(weights)).max())
+    if widest > (limit := 1 / least_damping(weights)):
+        remedy = "Use double precision, cap" if ops.is_single(weights) else "Cap"
+        raise ValueError(
+            f"The largest of the weights is {widest:.2g} times the smallest above zero, and this "
+            f"precision resolves only {limit:.2g}. {remedy} the largest weights, or set the "
+            "smallest to zero."
+        )
 
 
 def _admit_weights(weights: Any, data: Array) -> Array:
@@ -67,8 +80,39 @@ def _admit_weights(weights: Any, data: Array) -> Array:
     return ops.broadcast_to(given, shape)
 
 
+def _without_free_nans(core: Array | SparseCore, known: Any, like: Array) -> Array | SparseCore:
+    """Set a core's free entries to zero where they are NaN. They then get a random start."""
+    mask = known.get("core") if isinstance(known, Mapping) else None
+    if mask is None:
+        return core
+    if not isinstance(core, SparseCore):
+        flags = check_mask("known['core']", mask, tuple(core.shape), like)
+        return tl.where(flags | ops.isfinite(core), core, 0.0)
+    is_listed, given = np.ndim(mask) == 1, core.values
+    flags = check_mask(
+        "known['core']", mask, (len(core.indices[0]),) if is_listed else core.shape, like
+    )
+    flags = flags if is_listed else _gathered(flags, tuple(core.indices))
+    values = check_array(
+        "values", from_host(given, like) if type(given) is np.ndarray else given, like=like
+    )
+    return SparseCore(core.indices, core.shape, tl.where(flags | ops.isfinite(values), values, 0.0))
+
+
+def _admit_dense_core(core: Any, known: Any, tensor: Array) -> Array:
+    array = check_array("core", core, like=tensor)
+    if array.ndim < 2:
+        raise ValueError(
+            f"core must be a CP rank of type int, or the core itself with at least 2 axes, got "
+            f"{core!r}."
+            + " For Tucker ranks and an unknown core, use TensorLy's tucker."
+            * array.ndim
+        )
+    return admit("core", _without_free_nans(array, known, tensor), 2, tensor)
+
+
 def admit_core(
-    core: Any, order: int | None, init: Init, tensor: Array
+    core: Any, order: int | None, init: Init, known: Any, tensor: Array
 ) -> tuple[Array | SparseCore, int]:
     """Return a core, as an array or with admitted values, and the model's order."""
     n_given = len(factors_of(init) or ())
@@ -80,11 +124,10 @@ def admit_core(
     if isinstance(core, SparseCore):
         if order not in (None, len(core.shape)):
             raise ValueError(f"order is {order}, but the core has {len(core.shape)} modes.")
-        order = len(core.shape)
+        order, core = len(core.shape), _without_free_nans(core, known, tensor)
     else:
-        core = admit(
-            "core", core.to_dense(tensor) if isinstance(core, KhatriRaoCore) else core, 2, tensor
-        )
+        dense = core.to_dense(tensor) if isinstance(core, KhatriRaoCore) else core
+        core = _admit_dense_core(dense, known, tensor)
         if order is None:
             same_batch = core.shape[:-n_given] == tensor.shape[:-n_given]
             order = n_given if 2 <= n_given <= core.ndim and same_batch else core.ndim
@@ -118,6 +161,16 @@ class KnownFactors(NamedTuple):
     core_mask: Any  # As the caller gave it, or None.
 
 
+def _check_batch_is_no_mode(name: str, factor: Any, mode: int, order: int, like: Array) -> None:
+    """Name a forgotten ``order``, if a factor has the rows of a later axis than its own."""
+    shape, sizes = tuple(getattr(factor, "shape", ())), tuple(like.shape)
+    if len(shape) > 1 and like.ndim == order > 2 and sizes[mode] != shape[-2] in sizes[mode + 1 :]:
+        raise ValueError(
+            f"{name} must have shape (..., {sizes[mode]}, R), got {shape}. All {order} axes of the "
+            f"tensor {sizes} count as modes: if the first are a batch, give order."
+        )
+
+
 def admit_known(fixed_factors: Any, known: Any, shapes: Shapes, like: Array) -> KnownFactors:
     order, core_mask = len(shapes), None
     if isinstance(known, Mapping):
@@ -132,6 +185,7 @@ def admit_known(fixed_factors: Any, known: Any, shapes: Shapes, like: Array) -> 
         )
     result = KnownFactors({}, {}, {}, core_mask)
     for mode, (name, factor) in factors.items():
+        _check_batch_is_no_mode(name, factor, mode, order, like)
         n_held = size = shapes[mode][0] * shapes[mode][1]
         if mode in masks:
             mask = check_mask(*masks[mode], shapes[mode], like)

@@ -35,14 +35,27 @@ def is_connected(seen: Array) -> Array:
     return tl.concatenate(linked, axis=1).all(-1)
 
 
-def could_determine(model: TuckerModel, seen: Array) -> Array:
+def _is_on_lattice(weights: Array) -> Array:
+    """Whether the gaps between seen rows, in all columns of (B, rows, n), have a common divisor."""
+    rows, seen = weights.shape[1], ops.cast(weights > 0, weights.dtype)
+    at, together = ops.arange(rows, seen), seen @ seen.swapaxes(1, 2) > 0
+    later = at[:, None] + at
+    has_gap = (together[:, at[:, None], later % rows] & (later < rows)).any(1)
+    return ~(has_gap[:, :, None] & (at[:, None] % (at[1:] + 1) != 0)).any(1).all(-1)
+
+
+def could_determine(model: TuckerModel, weights: Array) -> Array:
     """Whether a mask passes the tests that need no fit.
 
     Each row of a free factor must be seen as often as it has unknowns, and all must be linked.
-    Known entries and Vandermonde columns can stand in for either.
+    Known entries and Vandermonde columns can stand in for either. But if only every p-th row of a
+    Vandermonde mode is seen, frequencies that differ by ``2 pi / p`` fit alike.
     """
     order, plain = model.order, [mode for mode in model.free if mode not in model.structured]
+    seen = weights > 0
     enough = [flatten(seen, order).any(-1)]
+    for mode in model.vandermonde:
+        enough.append(~_is_on_lattice(unfold(weights, mode, order).sum(-1)[..., None]))
     for mode in plain:
         enough.append((unfold(seen, mode, order).sum(-1) >= model.layout.shape[mode]).all(-1))
     if len(plain) > 1 and not model.structured:
@@ -50,6 +63,22 @@ def could_determine(model: TuckerModel, seen: Array) -> Array:
             seen = seen.any(1 + mode)
         enough.append(is_connected(seen))
     return tl.stack(enough).all(0)
+
+
+def may_have_twins(model: TuckerModel, weights: Array) -> Array:
+    """Whether separate fits may match at the seen entries, and differ at the missing ones.
+
+    A known row that meets no seen entry ties nothing, so the components may fit in another order.
+    And a frequency may have an alias if each fibre is seen on a lattice, as with staggered pilots.
+    Whether they do depends on the core and on all else that is known, so the search must tell.
+    """
+    signs = [ops.zeros((len(weights),), weights, "bool")]
+    for mode in model.vandermonde:
+        signs.append(_is_on_lattice(unfold(weights, mode, model.order)))
+    for mode, known in () if model.is_convex else model.held.items():
+        is_unseen = ~(unfold(weights, mode, model.order) > 0).any(-1)
+        signs.append((is_unseen & known.mask.any(-1)).any(-1))
+    return tl.stack(signs).any(0)
 
 
 class Sensitivity(NamedTuple):

@@ -24,7 +24,7 @@ from ...tenalg import (
     start_descent,
     take,
 )
-from .model import Evaluation, Factors, NormalBlocks, Target, TuckerModel, assembled
+from .model import Evaluation, Factors, NormalBlocks, Target, TuckerModel, assembled, weight_range
 from .sweep import sweep
 from .vandermonde import nearby_vandermonde, tangents
 
@@ -198,8 +198,11 @@ def try_step(
     least_gain = tol * point.cost + target.floor
     if target.best_cost is not None:
         least_gain = least_gain + ops.at_least(point.cost - target.best_cost, 0.0) / _PATIENCE
+    undamped = promised
+    if target.weights is not None:  # The heaviest entries set the ridge, which stifles the others.
+        undamped = promised * (1 + damping * (weight_range(target.weights) - 1))
     # Cutting a step off at zero can cost more than the step promised.
-    negligible = (promised <= least_gain) & (trial.cost <= point.cost + least_gain)
+    negligible = (undamped <= least_gain) & (trial.cost <= point.cost + least_gain)
     return Trial(trial, promised, negligible)
 
 

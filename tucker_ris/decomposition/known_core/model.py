@@ -55,6 +55,14 @@ def rounding_floor(energy: Array) -> Array:
     return (10 * ops.eps(energy)) ** 2 * energy
 
 
+def weight_range(weights: Array) -> Array:
+    """Return each problem's largest weight over its smallest that is not zero. A mask has one."""
+    flat = flatten(weights.real, weights.ndim - 1)
+    largest = ops.amax(flat, 1)
+    largest = largest + (largest == 0)
+    return largest / -ops.amax(-tl.where(flat > 0, flat, largest[:, None]), 1)
+
+
 class KnownEntries(NamedTuple):
     """Which entries of a factor are held. All problems share this."""
 

@@ -10,7 +10,7 @@ from ...tenalg import FIRST_DAMPING, Descent, iterate, map_chunks, put, take
 from .._alternating import Outcome, Watcher
 from .._stopping import StoppingRule
 from .gauss_newton import descend_from, step_cost
-from .model import Evaluation, Factors, Target, TuckerModel
+from .model import Evaluation, Factors, Target, TuckerModel, weight_range
 from .sweep import sweep, sweep_cost
 
 _LEAST_SWEEPS = 2  # So many show whether a start is at its optimum already.
@@ -21,6 +21,10 @@ _SWEEP_CALLS, _STEP_CALLS = 3e6, 1e7
 # Successive over-relaxation about halves the sweeps, but each then gains at least a tenth of what
 # the last one did. So it is used only while the gains fall more slowly than by this ratio.
 _RELAXATION, _SLOW = 0.3, 0.05
+
+# A sweep can close as little as one over the weights' range of the gap to the optimum. Beyond this
+# range a small gain therefore shows nothing, and only a damped step may end a start.
+_STIFF = 100
 
 
 class _Swept(NamedTuple):
@@ -106,9 +110,14 @@ class Refiner:
         is_finite = ops.isfinite(run.state.share)
         errors = tl.stack(history, axis=-1)
         swept = Outcome(run.state.factors, run.stopped & is_finite, run.n_iter, errors)
-        if interrupted or len(history) < self.n_sweeps or self.n_sweeps == self.rule.n_iter_max:
+        if interrupted or self.n_sweeps == self.rule.n_iter_max:
             return swept
-        return self._with_steps(target, swept, ~run.stopped & is_finite, watch)
+        crawling = ~run.stopped
+        if target.weights is not None:
+            crawling = crawling | (weight_range(target.weights) > _STIFF)
+        elif len(history) < self.n_sweeps:
+            return swept
+        return self._with_steps(target, swept, crawling & is_finite, watch)
 
     def _with_steps(
         self, target: Target, swept: Outcome, crawling: Array, watch: Watcher | None
@@ -141,6 +150,6 @@ class Refiner:
             damping=FIRST_DAMPING,
             observe=observe,
         )
-        ends = run.state.point.factors, run.state.settled, self.n_sweeps + run.n_iter
+        ends = run.state.point.factors, run.state.settled, swept.errors.shape[1] + run.n_iter
         factors, stopped, n_iter = put((swept.factors, swept.stopped, swept.n_iter), index, ends)
         return Outcome(factors, stopped, n_iter, tl.concatenate(history, axis=1))

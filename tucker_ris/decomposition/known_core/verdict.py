@@ -23,7 +23,7 @@ from ...tenalg import apply_where, choose, flatten, map_chunks, squared_norm, tr
 from .._chance import beyond_chance
 from .._search import StartOutcome, part_of
 from .closed_form import separating_mode
-from .completion import could_determine, folds_of, sensitivity
+from .completion import could_determine, folds_of, may_have_twins, sensitivity
 from .components import degrees_of_freedom, is_degenerate, stands_clear_of_noise
 from .compressed import Compressed
 from .free_core import (
@@ -47,6 +47,8 @@ _LOOSE_COMPLETION = 0.1  # A relative error of the missing entries that no user 
 # Where a free core leaves less than this share of a fit's residual, the fit is in doubt. Twice the
 # usual votes must then agree on it, and half of all starts.
 _IN_DOUBT = 0.5
+# Starts that must agree where a twin may exist. It draws half of them, so 1 in 128 is then missed.
+_WITHOUT_TWIN = 8
 _YARDSTICK_ROUNDS = 4  # Of a masked free core, from a fit. Each leaves about a tenth of its gain.
 
 
@@ -93,12 +95,19 @@ class Judge:
         self.tests_completion = refine.can_step
         self.hopeless = ops.zeros(self.count.shape, data, "bool")  # No fit could be determined.
         self.total_weight = self.count
+        # A twin fits the seen entries as well as the best fit does, and differs at the others.
+        # Where there may be one, more starts are tried, and the least error of such a fit is kept.
+        self.seeks_twins, self._seeks_any, self._twin_error = self.hopeless, False, self.count
         if target.weights is not None:
-            self.hopeless = ~could_determine(self.model, target.weights.real > 0)
+            self.hopeless = ~could_determine(self.model, target.weights.real)
             self.total_weight = flatten(target.weights.real, self.model.order).sum(-1)
+            if self.model.structured:
+                self.seeks_twins = may_have_twins(self.model, target.weights.real) & ~self.hopeless
+                self._seeks_any = bool(self.seeks_twins.any())
+                self._twin_error = self.count + math.inf
 
     def same_optimum(self, index: Array, winner: StartOutcome, loser: StartOutcome) -> Array:
-        """Whether two fits give the same tensor, at the missing entries too."""
+        """Whether two fits give the same tensor, at the missing entries too. Notes any twin."""
 
         def distance(part: tuple[Target, Factors, Factors]) -> Array:
             target, first, second = part
@@ -109,7 +118,21 @@ class Judge:
         operands = target, *tree_map(ops.detach, (winner.factors, loser.factors))
         gap = map_chunks(distance, operands, self.refine.sweep_bytes)
         left = winner.error**2 + rounding_share(gap)
-        return gap <= _SAME_TENSOR * left * target.energy / self.total_weight[index]
+        signal = target.energy / self.total_weight[index]
+        if self._seeks_any:
+            at_holes = gap * self.entries / ops.at_least(self.entries - self.count[index], 1.0)
+            is_apart, least = ~_is_tight(at_holes, left * signal, signal), self._twin_error[index]
+            self._twin_error[index] = tl.where(is_apart & (loser.error < least), loser.error, least)
+        return gap <= _SAME_TENSOR * left * signal
+
+    def _has_twin(self, index: Array, left: Array) -> Array:
+        """Whether a fit with other missing entries came within one variance of the noise."""
+        tie = left + self._per_spare_sample(index, left) + rounding_share(left)
+        return self.seeks_twins[index] & (self._twin_error[index] ** 2 <= tie)
+
+    def _has_outvoted_twins(self, index: Array, best: Best[StartOutcome]) -> Array:
+        """Whether so many starts agree that any twin would have shown."""
+        return ~self.seeks_twins[index] | (best.votes.in_favour >= _WITHOUT_TWIN)
 
     def _is_plainly_best(self, index: Array, fit: StartOutcome) -> Array:
         """Whether a fit had no rival, or is exact and would not be for just any seen values."""
@@ -155,7 +178,8 @@ class Judge:
             return agreed | self._is_witnessed(index, best.fit, TO_END_A_SEARCH)
 
         open_ = ~final & (best.votes.confirmed | (not self.is_weighted))
-        return apply_where(open_, is_shown, index, best, otherwise=final)
+        final = apply_where(open_, is_shown, index, best, otherwise=final)
+        return final & self._has_outvoted_twins(index, best) if self._seeks_any else final
 
     @cached_property
     def _spare(self) -> Array:
@@ -264,6 +288,7 @@ class Judge:
         errors: list[Any] = [None, None]
         if target.weights is not None:
             *errors, loose = self._completion(index, fit, target.weights)
+            undetermined = undetermined | (finished & self._has_twin(index, left))
             errors = [tl.where(undetermined, math.inf, x) for x in errors]
             undetermined = undetermined | (finished & loose)
             may_pass = finished & ~proved & ~undetermined & model.leaves_noise & ~fit.is_exact
@@ -271,6 +296,7 @@ class Judge:
             proved = apply_where(
                 may_pass, self._predicts_held_out, index, fit, target.weights, otherwise=proved
             )
+            proved = proved & self._has_outvoted_twins(index, best)
         judged = finished & ~undetermined
         findings = {
             Status.UNDETERMINED: undetermined,
