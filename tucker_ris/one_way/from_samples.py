@@ -330,10 +330,11 @@ def estimate_one_way(
     S = admit_patterns(capture.patterns, Y)
     coded = tl.copy(ops.indexable(ops.detach(capture.patterns if named is None else named)))
     coding = coding_of(coded) | {"patterns": coded}
+    repeats = Repeats(S)
     model = OneWayModel(
         patterns=S,
-        repeats=Repeats(S),
-        timeline=Timeline(S, capture.times),
+        repeats=repeats,
+        timeline=Timeline(S, capture.times, repeats),
         grid=SampleGrid(R, filters.n_senders, F, in_hertz),
         direct=check_option("direct", direct),
         terms=tuple(check_option(term.name, options[term.name]) for term in TERMS),

@@ -34,7 +34,7 @@ def _powers_of_time(timeline: Timeline, series: Series, last: Array) -> Array:
     begin, end = (timeline.times[x][:, None] for x in (series.blocks[:, 0], last))
     t = 2 * (timeline.times - begin) / (end - begin + ops.tiny(end)) - 1
     t = ops.at_most(ops.at_least(t, -1.0), 1.0)
-    return tl.stack([t**degree for degree in range(_HIGHEST_DEGREE + 1)], axis=2)
+    return t[..., None] ** ops.arange(_HIGHEST_DEGREE + 1, t)
 
 
 def _best_step(timeline: Timeline, inner: Array, energy: Array) -> Array:
@@ -72,6 +72,9 @@ def find_drift(timeline: Timeline, series: Series) -> Drift:
     degrees = ops.arange(_HIGHEST_DEGREE + 1, links)
     explained = in_nats(tl.cumsum(ops.abs2(coefficients) * (degrees > 0), 1))
     worth = explained - _NATS_FOR_A_DEGREE * degrees
+    is_shown = (ops.amax(worth) > _NEEDED_NATS) & (count >= FEWEST_BLOCKS)
+    if not bool(is_shown.any()):
+        return Drift(is_shown, ops.ones_like(inner), ops.zeros_like(level))
     kept = degrees <= tl.argmax(worth, -1)[:, None]
     curve = ops.matmul(basis, (coefficients * kept)[..., None])[..., 0]
     at_end = curve[links, last]
@@ -79,7 +82,7 @@ def find_drift(timeline: Timeline, series: Series) -> Drift:
     is_slight = ops.amax(power) < -_LARGEST_GAIN * ops.amax(-power)
     by_step = in_nats(_best_step(timeline, inner, energy)[:, None])[:, 0]
     is_smooth = by_step < explained[:, -1] + _STEP_LEAD
-    is_shown = (ops.amax(worth) > _NEEDED_NATS) & is_slight & is_smooth & (count >= FEWEST_BLOCKS)
+    is_shown = is_shown & is_slight & is_smooth
     factors = curve * (at_end.conj() / power[links, last])[:, None]
     error = level * ops.energy((basis[links, last] * kept)[:, 1:]) / power[links, last]
     return Drift(

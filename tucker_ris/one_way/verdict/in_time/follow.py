@@ -61,6 +61,9 @@ def _amended(timeline: Timeline, held_out: HeldOutBlocks, old: History) -> tuple
     is_log = ~has_status(held_out.status, *_NO_BENCH_LOG)
     drifts = is_log & drift.is_shown
     changes, is_disturbed = (is_log & ~drifts & (x >= 0) for x in (change.block, change.first))
+    is_new = drifts | changes | is_disturbed
+    if not bool(is_new.any()):
+        return old, is_new
     earlier = changes[:, None] & (blocks < change.block[:, None] + _IN_DOUBT)
     span = (blocks >= change.first[:, None]) & (blocks <= change.last[:, None])
     span = span & is_disturbed[:, None] & old.used
@@ -72,7 +75,7 @@ def _amended(timeline: Timeline, held_out: HeldOutBlocks, old: History) -> tuple
         used=old.used & ~earlier & ~span,
         drift=tl.where(changes[:, None], 1.0, factors),
         drift_error=ops.at_least(old.drift_error, drift.error * drifts) * ~changes,
-    ), drifts | changes | is_disturbed
+    ), is_new
 
 
 def _unresolved(
@@ -114,6 +117,8 @@ def follow_bench(
     def step(given: tuple[Data, History], old: _Round) -> tuple[_Round, Array]:
         data, first = given
         history, is_new = _amended(timeline, old.held_out, old.history)
+        if not bool(is_new.any()):
+            return old, ~is_new
         # Where leaving blocks out has not helped, leaving out more will not. A drift still may.
         fails_alike = (history.status == first.status) & has_status(first.status, *_SYMPTOMS)
         was_cut, is_cut = ((x.used != old.history.used).any(-1) for x in (first, history))

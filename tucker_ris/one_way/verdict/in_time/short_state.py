@@ -31,26 +31,26 @@ def _evidence(design: PatternBasis, total: Array, removed: Array, n_removed: Arr
 def find_short_state(design: PatternBasis, samples: Array, residual: Array) -> Array:
     """Return the (B,) first block after such a change, or -1."""
     (B, K), n = design.used.shape, min(_LONGEST, design.used.shape[1] // 2)
-    links, blocks = ops.arange(B, residual)[:, None], ops.arange(K, residual)
+    links, blocks = ops.arange(B, residual)[:, None, None], ops.arange(K, residual)
     total = squared_norm(residual, 2)[:, None] + ops.tiny(residual)
+    # From here on the second axis is the end that is counted from: the first, and the last.
+    places = tl.stack([blocks, K - 1 - blocks])
+    order = tl.argsort(ops.to_index(~design.tested)[:, None] * K + places, -1)[..., : n + 1]
+    basis = design.basis[links, order[..., :n]]
+    covariance = (1 + _RIDGE) * ops.eye(n, basis) - basis @ adjoint(basis)
+    innovations = ops.matmul(ops.inv(ops.cholesky(covariance)), residual[links, order[..., :n]])
+    removed = tl.cumsum(ops.energy(innovations), 2).reshape(B, 2 * n)
+    lengths = ops.cast(ops.arange(2 * n, residual) % n + 1, total.dtype)
+    nats = _evidence(design, total, removed, lengths)
+    if not bool((nats > _NEEDED_NATS).any()):  # What follows can only lower the evidence.
+        return ops.full((B,), -1, blocks)
+
     mean = samples.sum(1) / design.n_used[:, None]
     variation = squared_norm(samples, 2) / design.n_used - ops.energy(mean)
-    lengths = ops.cast(blocks[:n] + 1, total.dtype)
+    matters = removed > (LEAST_CHANGE * variation + ops.eps(total))[:, None] * lengths
     worst = ops.amax(design.held_out_errors(residual) * design.freedom)[:, None]
-    by_one_block = _evidence(design, total, worst, lengths[:1])
-
-    evidence, after = [], []
-    for from_end in (False, True):
-        place = K - 1 - blocks if from_end else blocks
-        order = tl.argsort(ops.to_index(~design.tested) * K + place, -1)[:, : n + 1]
-        basis = design.basis[links, order[:, :n]]
-        covariance = (1 + _RIDGE) * ops.eye(n, basis) - basis @ adjoint(basis)
-        innovations = ops.matmul(ops.inv(ops.cholesky(covariance)), residual[links, order[:, :n]])
-        removed = tl.cumsum(ops.energy(innovations), 1)
-        matters = removed > (LEAST_CHANGE * variation + ops.eps(total))[:, None] * lengths
-        evidence.append(tl.where(matters, _evidence(design, total, removed, lengths), 0.0))
-        after.append(order[:, :n] if from_end else order[:, 1:])
-    nats = tl.concatenate(evidence, axis=1) - by_one_block
+    nats = tl.where(matters, nats, 0.0) - _evidence(design, total, worst, lengths[:1])
     dimensions = real_dimensions(ops.vecdot(samples - residual, residual))
-    block = tl.concatenate(after, axis=1)[links[:, 0], tl.argmax(nats, -1)]
+    after = tl.concatenate([order[:, 0, 1:], order[:, 1, :n]], axis=1)
+    block = after[links[:, 0, 0], tl.argmax(nats, -1)]
     return tl.where(ops.amax(nats) * dimensions / 2 > _NEEDED_NATS, block, -1)

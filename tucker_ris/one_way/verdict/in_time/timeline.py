@@ -1,6 +1,7 @@
 """A capture's blocks in the order of time, and the windows of them that tests compare."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import tensorly as tl
 from numpy.typing import NDArray
 
 from ....backend import Array, from_host, ops, to_numpy
-from ...channel.alike import first_alike
 from ...channel.repeats import Repeats
 
 # Patterns follow the time if one element's states explain this share of a steady drift, or if
@@ -42,10 +42,7 @@ class Series(NamedTuple):
     factors: Array  # (B, K)
     blocks: Array  # (B, K) the index of each in the capture
     is_tested: Array  # (B, K)
-
-    @property
-    def n_tested(self) -> Array:
-        return ops.cast(self.is_tested.sum(-1), self.weights.dtype)
+    n_tested: Array  # (B,) as real numbers
 
     def centred(self, x: Array) -> Array:
         """Take the tested blocks' mean out of (B, K, n) values."""
@@ -55,45 +52,44 @@ class Series(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """Stretches of a series. The first K - 1 run to its end, and the others lie anywhere."""
+    """Stretches of a series. The first K - 1 run to its end, and none holds its first block."""
 
     starts: Array
     stops: Array
 
     def sums(self, x: Array) -> Array:
         """Add up (B, K, ...) values in each window."""
-        running = tl.concatenate([ops.zeros_like(x[:, :1]), tl.cumsum(x, 1)], axis=1)
-        return running[:, self.stops] - running[:, self.starts]
+        running = tl.cumsum(x, 1)
+        return running[:, self.stops - 1] - running[:, self.starts - 1]
 
 
-def _windows(K: int, like: Array) -> Windows:
+@lru_cache(maxsize=8)
+def _windows(K: int) -> tuple[NDArray[Any], NDArray[Any]]:
     starts, stops, length = [np.arange(1, K)], [np.full(K - 1, K)], _SHORTEST_SPAN
     while length <= K // 2:
         starts.append(np.arange(1, K - length, length // 4))
         stops.append(starts[-1] + length)
         length = round(_SPAN_GROWTH * length)
-    return Windows(*(from_host(np.concatenate(x), like) for x in (starts, stops)))
+    return np.concatenate(starts), np.concatenate(stops)
 
 
 def _unit_rows(x: NDArray[Any]) -> NDArray[Any]:
-    size = np.linalg.norm(x, axis=1, keepdims=True)
+    size = np.sqrt(np.vecdot(x, x).real)[:, None]
     return np.asarray(x / np.where(size > 0, size, 1))
 
 
-def _follow_time(centred: NDArray[Any]) -> bool:
-    """Whether (K, N) patterns, less their mean, change slowly."""
+def _follow_time(centred: NDArray[Any], rows: NDArray[Any]) -> bool:
+    """Whether (K, N) patterns, less their mean, change slowly. ``rows`` are those at unit norm."""
     K, N = centred.shape
     nats = math.log(N / _BY_CHANCE)
-    ramp = _unit_rows(np.linspace(-1, 1, K)[None])[0]
-    slowest = (abs(_unit_rows(centred.T) @ ramp) ** 2).max()
-    rows = _unit_rows(centred)
+    ramp, sizes = np.arange(K) - (K - 1) / 2, np.einsum("kn,kn->n", centred.conj(), centred).real
+    slowest = (abs(ramp @ centred) ** 2 / np.maximum(sizes * (ramp @ ramp), 1e-300)).max()
     likeness = np.vdot(rows[1:], rows[:-1]).real / K
     # A correlation of r among K random values has a chance of about (1 - r^2)^(K / 2).
     by_chance = -math.expm1(-2 * nats / K)
-    switched = centred[:, centred.any(0)]
-    n_steps = (switched[1:] != switched[:-1]).sum()
+    n_steps = np.count_nonzero(centred[1:] != centred[:-1])
     return bool(
-        n_steps < _SMALL_STEPS * switched[1:].size
+        n_steps < _SMALL_STEPS * (K - 1) * np.count_nonzero(sizes)
         or slowest > max(_SLOW_ELEMENT, by_chance)
         or likeness > max(_ALIKE_NEIGHBOURS, math.sqrt(by_chance))
     )
@@ -103,13 +99,14 @@ def _dimensions(rows: NDArray[Any]) -> float:
     """Return in how many dimensions different unit rows lie, from their mean squared cosine."""
     pairs = len(rows) * (len(rows) - 1)
     overlap = (abs(rows @ rows.conj().T) ** 2).sum() - (abs(rows) ** 2).sum()
-    return float(np.clip(pairs / max(overlap, 1e-300), 1, rows.shape[1]))
+    return float(min(max(pairs / max(overlap, 1e-300), 1), rows.shape[1]))
 
 
 class Timeline:
     """What all links share: (K, N) patterns, and optionally the (K,) times of their blocks.
 
-    A pattern that was held for several blocks counts once, since they share their misfit.
+    A pattern that was held for several blocks counts once, since they share their misfit. Pass
+    the patterns' ``repeats`` if they are at hand.
 
     Attributes
     ----------
@@ -118,19 +115,25 @@ class Timeline:
         then changes slowly too and would pass for one, so nothing is tested.
     """
 
-    def __init__(self, patterns: Array, times: Array | None = None) -> None:
-        S = to_numpy(patterns)
-        K, first = len(S), first_alike(S)
-        begins_run = np.r_[True, first[1:] != first[:-1]]
+    def __init__(
+        self, patterns: Array, times: Array | None = None, repeats: Repeats | None = None
+    ) -> None:
+        S, repeats = to_numpy(patterns), repeats or Repeats(patterns)
+        K, labels = len(S), to_numpy(repeats.labels)
+        begins_run = np.concatenate([[True], labels[1:] != labels[:-1]])
         centred = S - S.mean(0)
-        self.hides_drift = _follow_time(centred[begins_run])
         rows = _unit_rows(centred)
+        once = slice(None) if begins_run.all() else begins_run
+        self.hides_drift = _follow_time(centred[once], rows[once])
         self.directions = from_host(rows, patterns)
-        self.n_dimensions = _dimensions(rows[first == np.arange(K)][:_COMPARED])
+        self.n_dimensions = _dimensions(
+            rows[np.flatnonzero(to_numpy(repeats.is_first))[:_COMPARED]]
+        )
         self.times = from_host(np.arange(float(K)), patterns) if times is None else times
-        self.windows = _windows(K, patterns)
-        runs = from_host(np.cumsum(begins_run)[:, None], patterns)
-        self._runs = None if begins_run.all() else Repeats(runs)
+        self.windows = Windows(*(from_host(x, patterns) for x in _windows(K)))
+        self._runs = None
+        if not begins_run.all():
+            self._runs = Repeats(from_host(np.cumsum(begins_run)[:, None], patterns))
 
     @property
     def holds_patterns(self) -> bool:
@@ -154,18 +157,12 @@ class Timeline:
                 self._runs.sums(x * share) * self._runs.is_first for x in (energies, weights)
             )
         (B, K), is_tested = weights.shape, weights > 0
-        blocks = tl.argsort(ops.to_index(~is_tested) * K + ops.arange(K, weights), -1)
+        parts = errors * weights[..., None] ** 0.5, energies, predictions, weights, factors
+        count, blocks = ops.cast(is_tested.sum(-1), weights.dtype), ops.arange(K, weights)
+        blocks = tl.argsort(ops.to_index(~is_tested) * K + blocks, -1)
         at = ops.arange(B, weights)[:, None], blocks
-        errors = errors * weights[..., None] ** 0.5
-        return Series(
-            errors[at],
-            energies[at],
-            predictions[at],
-            weights[at],
-            factors[at],
-            blocks,
-            is_tested[at],
-        )
+        errors, energies, predictions, weights, factors = (x[at] for x in parts)
+        return Series(errors, energies, predictions, weights, factors, blocks, weights > 0, count)
 
 
 def real_dimensions(values: Array) -> Array:
