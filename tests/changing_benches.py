@@ -52,3 +52,24 @@ def varied(seed, **options):
     )
     bench = Bench(seed, shape=shape, **drawn | options)
     return bench, states, {"surface_shape": shape} if with_shape else {}
+
+
+def nudged(seed):
+    """Move a receiver a little, on a band so flat that each block's terms can imitate that.
+
+    Return the bench, its patterns, the samples, and the first block after the move.
+    """
+    rng = np.random.default_rng([seed, 5])
+    shape = ((4, 4), (4, 8))[rng.integers(2)]
+    N = shape[0] * shape[1]
+    K = int(N * rng.choice([2, 2, 3, 4]))
+    bench = Bench(
+        seed,
+        shape=shape,
+        freqs=F0 + 5e6 * np.arange(8),
+        direct_db=rng.choice([0, 0, 10]),
+        snr_db=rng.choice([25, 40]),
+        coupling_db=(None, -18)[rng.integers(2)],
+    )
+    states, block = rng.integers(2, size=(K, N)), round(K * rng.uniform(0.15, 0.85))
+    return bench, states, measure(bench, states, block, rng.choice([0.02, 0.02, 0.1])), block

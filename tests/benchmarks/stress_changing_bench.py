@@ -10,7 +10,7 @@ from functools import partial
 import limits
 import numpy as np
 from bench_simulator import Bench, db
-from changing_benches import boast_db, fit_of, measure, varied
+from changing_benches import boast_db, fit_of, measure, nudged, varied
 from helpers import quietly
 from joblib import Parallel, delayed
 
@@ -33,6 +33,13 @@ def moved(seed):
     beams = quietly(tr.beamform_one_way, fit)
     miss = abs(fit.change_block - block) if fit.change_block >= 0 else np.nan
     return beams.converged, boast_db(bench, states, beams), miss
+
+
+def imitated(seed):
+    """Return the verdict and the boast after a move that each block's terms can imitate."""
+    bench, states, samples, _ = nudged(seed)
+    beams = quietly(tr.beamform_one_way, fit_of(bench, samples, states))
+    return beams.converged, boast_db(bench, states, beams)
 
 
 def drifting(coupling_db, seed):
@@ -76,6 +83,12 @@ def main(n_benches=500, first=410_000):
     limits.at_least("settings that converge", converged.sum(), n_benches, 0.35)
     limits.at_most(
         "of those, 3 dB too hopeful", (boast[converged > 0] > 3).sum(), converged.sum(), 0
+    )
+
+    converged, boast = run(imitated, max(n_benches // 2, 1))
+    print("Benches that were moved a little, on a nearly flat band:")
+    limits.at_most(
+        "settings 3 dB too hopeful", (boast[converged > 0] > 3).sum(), converged.sum(), 0
     )
 
     count = max(n_benches // 10, 1)

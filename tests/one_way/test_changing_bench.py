@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from bench_simulator import F0, Bench
-from changing_benches import boast_db, fit_of, measure
+from changing_benches import boast_db, fit_of, measure, nudged
 from helpers import cn, db, device, host, power, quietly
 from one_way_links import link
 from scipy.linalg import hadamard
@@ -81,6 +81,29 @@ def test_a_moved_receiver_gets_the_setting_of_its_new_place_from_few_blocks():
     assert abs(fit.change_block - 100) <= 3
     assert abs(boast_db(bench, states, beams)) < 1.5
     assert bench.true_dbm(beams.ris) > bench.true_dbm(bench.optimum()) - 1.5
+
+
+@pytest.mark.parametrize("seed", [1, 66])
+def test_terms_do_not_stand_in_for_a_move(seed, backend):
+    bench, states, samples, block = nudged(seed)
+    fit = fit_of(bench, device(samples), device(states))
+    assert abs(host(fit.change_block) - block) <= 2
+    assert not fit.has_block_phase
+    assert abs(host(fit.predict(device(states)))[:, 0, 0].T - bench.true(states)).mean() < (
+        0.3 * bench.unit
+    )
+
+
+@pytest.mark.parametrize("kind", ["jitter", "wander", "gain step"])
+def test_a_radio_s_own_terms_are_no_change(kind):
+    steps = np.random.default_rng(0).normal(size=64)
+    gains = {
+        "jitter": np.exp(0.5j * steps),
+        "wander": np.exp(0.3j * steps.cumsum()),
+        "gain step": np.exp(6j * steps) * np.where(np.arange(64) < 30, 1, 2),
+    }[kind]
+    fit = link(0, N=32, K=64, F=40, direct_db=5, snr_db=30, packets=(gains, 0 * steps)).fit()
+    assert (fit.converged, fit.change_block) == (True, -1)
 
 
 @pytest.mark.parametrize("held", [1, 4])

@@ -31,6 +31,7 @@ from .terms.errors import misfit_left
 from .terms.search import Found, find_terms
 from .verdict.antenna_phases import have_own_phases
 from .verdict.held_out import fit_no_surface
+from .verdict.imitated_change import find_imitated_change
 from .verdict.in_time import (
     HeldOutBlocks,
     History,
@@ -214,6 +215,12 @@ def _solve_still(
         seen_by,
     )
     change_block = _late_or_early_change(model, problem.design, alignment, used)
+    if True not in model.terms:  # Otherwise the user knows that the radio has terms.
+        rests_on_terms = alignment.active.any(-1) & ~found.is_held & (change_block < 0)
+        test = partial(find_imitated_change, model.grid)
+        change_block = apply_where(
+            rests_on_terms, test, with_direct, alignment, otherwise=change_block
+        )
     return solution, _held_out_blocks(alignment, fit, status, change_block)
 
 

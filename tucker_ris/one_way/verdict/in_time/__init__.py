@@ -9,6 +9,8 @@ Its course in time does. On a still bench, the held-out errors of shuffled patte
 - ``short_state.py`` is a sharper test of the first and last blocks, for least squares alone.
 - ``follow.py`` acts on both, and fits again until nothing more is found.
 - ``summary.py`` puts what was found in words.
+
+Terms can hide a change from all these. ``../imitated_change.py`` looks for that.
 """
 
 from .changes import find_change
