@@ -161,7 +161,7 @@ def test_conjugate_gradients_give_the_same_with_fewer_waits(monkeypatch):
         steps.append(0)
         monkeypatch.setattr(ops, "is_on_gpu", lambda x, on_gpu=on_gpu: on_gpu)
         solutions.append(
-            conjugate_gradients(apply, lambda x: x, rhs, reduction=1e-4, n_iter_max=50)
+            conjugate_gradients(apply, lambda x: x, rhs, reduction=1e-3, n_iter_max=50)
         )
     assert steps[0] < steps[1] == 8
     np.testing.assert_array_equal(solutions[0][0], solutions[1][0])
