@@ -111,7 +111,8 @@ def test_power_is_the_axis_of_a_study_with_a_budget(tmp_path):
     # Least squares has the error of its noise: sigma^2 L / (P K T) in each of M L N entries.
     noise = budget.noise_variance[1] / budget.power[1] * 2 / (16 * 3) * 3 * 2 * 4
     bound = study.one_way_bound[0, 0, 0, 5] * (abs(channels.cascade_u) ** 2).sum()
-    assert db(bound / noise) == pytest.approx(db((3 + 2 - 1) / (3 * 2)), abs=0.1)
+    # Rank one keeps M + L - 1 of them. That bound is estimated from random draws.
+    assert db(bound / noise) == pytest.approx(db((3 + 2 - 1) / (3 * 2)), abs=0.4)
     singly = study_of(["ml"], chunk_size=1, **options)
     np.testing.assert_allclose(singly.nmse[:, :, 0], study.nmse[:, :, 0], rtol=1e-3)
     assert "dBm" in study.plot().axes[0].get_xlabel()

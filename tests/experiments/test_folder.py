@@ -46,7 +46,7 @@ def test_folder_holds_the_study_and_refuses_another(tmp_path):
         ):
             run(out=tmp_path, **{"seed": 3} | change)
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
-    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 5}))
+    (tmp_path / "study.json").write_text(json.dumps(stored | {"format_version": 6}))
     with pytest.raises(ValueError, match="Upgrade"):
         tr.load_study(tmp_path)
     (tmp_path / "study.json").unlink()
