@@ -172,7 +172,7 @@ def test_solver_steps_stay_on_their_device(torch, monkeypatch, real_link):
         def move(x):
             return torch.empty(x.shape, dtype=x.dtype, device="meta")
 
-        for part in (model, *model.sides, model.coupling, known):
+        for part in (model, *model.sides, model.correlation, known):
             vars(part).update({k: move(x) for k, x in vars(part).items() if torch.is_tensor(x)})
         data, theta, (X, SHX, *factors) = tree_map(move, (data, theta, operands))
         state = step.begin(model, data, theta)

@@ -13,16 +13,18 @@ SEED = 7000
 ALL_TERMS = {"phase": np.inf, "delay": 100e-9, "gain_db": 2}
 
 
+def median_cpu(function, *args, **options):
+    return np.median([cpu(function, *args, **options) for _ in range(3)])
+
+
 def least_squares(one):
     rows = np.c_[one.patterns, np.ones(len(one.patterns))]
-    return cpu(np.linalg.lstsq, rows, one.received.reshape(-1, len(rows)).T)
+    return median_cpu(np.linalg.lstsq, rows, one.received.reshape(-1, len(rows)).T)
 
 
 def report(name, reference, function, *args, target=None, **options):
-    seconds, share = (
-        cpu(function, *args, **options),
-        share_of_budget(quietly, function, *args, **options),
-    )
+    share = share_of_budget(quietly, function, *args, **options)
+    seconds = (cpu if reference is None else median_cpu)(function, *args, **options)
     ratio = "" if reference is None else f", {seconds / reference:.1f} times lstsq"
     ratio += "" if target is None else f" ({verdict(seconds / reference, target, False)})"
     print(f"{name}: {seconds:.2f} s{ratio}, {share:.0%} of the budget", flush=True)
@@ -36,9 +38,9 @@ def bands():
         ("2x2, K = 300, phases", {"antennas": (2, 2), "phase": np.inf, "K": 300}, None),
         ("K = 300, phases, 0 dB, flagged", {"phase": np.inf, "K": 300, "snr_db": 0}, None),
         ("K = 600", {}, None),
-        ("K = 600, all terms", ALL_TERMS, None),
+        ("K = 600, all terms", ALL_TERMS, 10),
         ("K = 6,000", {"K": 6000}, None),
-        ("K = 6,000, all terms", ALL_TERMS | {"K": 6000}, None),
+        ("K = 6,000, all terms", ALL_TERMS | {"K": 6000}, 10),
     ]
     for name, options, target in cases:
         one = link(SEED, **{"N": 256, "K": 600, "F": 242, "direct_db": 10} | options)

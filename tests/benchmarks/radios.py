@@ -1,5 +1,7 @@
 """Real radios and power alone, sections of ``accuracy.py``. The rooms are simulated."""
 
+from itertools import product
+
 import numpy as np
 from helpers import OUTSIDE, db, quietly
 from one_way_links import RADIOS, link, radio, readings
@@ -49,6 +51,37 @@ def radios():
                 f"({verdict(worst, 2, False)})",
                 flush=True,
             )
+
+
+def _score_settings(name, links):
+    rows = []
+    for one in links:
+        beams = quietly(tr.beamform_one_way, fit := one.fit())
+        best, gain = quietly(tr.beamform_one_way, one.as_known(fit)), one.gain_db(beams.ris)
+        off = max(one.gain_db(best.ris) - gain, abs(beams.gain_db - gain))
+        rows.append((off < 1, beams.converged, not off < 2))
+    good, converged, wrong = np.transpose(rows)
+    share, n_wrong = converged[good].mean(), (converged & wrong).sum()
+    print(
+        f"{name}: {good.sum()} of {len(good)} within 1 dB in power and promise "
+        f"({verdict(good.mean(), 0.75)}); {converged[good].sum()} of those converged "
+        f"({verdict(share, 0.8)}); {n_wrong} converged 2 dB off ({verdict(n_wrong, 0, False)})",
+        flush=True,
+    )
+
+
+def few_packets():
+    """About two packets for each element, in rooms whose echoes are long or short."""
+    cases = list(enumerate(product(RADIOS, (0, 10, 20), range(5)), SEED + 1000))
+    for spread in (40e-9, 25e-9, 15e-9) if MEASURED.exists() else ():
+        links = (
+            link(seed, N=64, direct_db=direct_db, spread=spread, **radio(name, seed, K=128))
+            for seed, (name, direct_db, _) in cases
+        )
+        _score_settings(f"N = 64, K = 128, {spread * 1e9:.0f} ns", links)
+    sizes = {"N": 256, "K": 600, "F": 52, "direct_db": 20, "phase": np.inf}
+    links = (link(SEED + run, spread=(15e-9, 40e-9)[run % 2], **sizes) for run in range(20))
+    _score_settings("N = 256, K = 600, +20 dB, phases alone", links)
 
 
 def power_alone():
@@ -102,4 +135,4 @@ def measured():
         )
 
 
-SECTIONS = (radios, power_alone, measured)
+SECTIONS = (radios, few_packets, power_alone, measured)

@@ -12,7 +12,7 @@ def threads():
         with tr.config_context(n_threads=count):
             times.append(seconds(lambda: tr.estimate(capture).status, 1))
     gain = min(times[::2]) / min(times[1::2])
-    print(f"batch of 400: two threads gain {gain:.2f}x ({verdict(gain, 1.4)})")
+    print(f"batch of 400: two threads gain {gain:.2f}x ({verdict(gain, 1.8)})")
 
 
 def main():

@@ -8,7 +8,7 @@ from one_way_links import link
 from tucker_ris.one_way.channel.pattern_basis import design_of
 from tucker_ris.one_way.channel.problem import OneWayProblem
 from tucker_ris.one_way.channel.products import Products, regression_of
-from tucker_ris.one_way.terms.alignment import TermCurvature, evaluate, refine
+from tucker_ris.one_way.terms.alignment import TermCurvature, TermPrior, evaluate, refine
 from tucker_ris.one_way.terms.definitions import SampleGrid
 
 STEP = 1e-5
@@ -39,6 +39,27 @@ def test_the_terms_slope_is_the_gradient(patterns):
     )
     slope = TermCurvature(grid, problem, at).slope(at.residual)
     assert (above - below) / (2 * STEP) == pytest.approx(-2 * (slope * way).sum(), 1e-6)
+
+
+def test_the_prior_on_the_terms_is_a_ridge_on_their_regression_on_the_patterns(patterns):
+    rng, active = np.random.default_rng(4), np.ones((1, 3), bool)
+    grid, problem = problem_of(link(0, F=9, direct_db=3, patterns=patterns))
+    at = evaluate(grid, problem, active, 0.1 * rng.normal(size=(1, 3, 30)))
+    prior, lost = TermPrior(0.1 * rng.normal(size=(1, 3, 30)), np.array([[50, 200, 900.0]])), 2
+    rows = np.delete(np.c_[patterns, np.ones(30)], lost, 0)
+
+    def cost(values):
+        away = np.delete(values - prior.without_surface, lost, 2)[0]
+        parts = np.linalg.lstsq(rows, away.T)[0][:-1]
+        ridge = prior.stiffness[0] @ (abs(parts) ** 2).sum(0)
+        return evaluate(grid, problem, active, values).cost + ridge
+
+    assert at.cost + prior.cost(problem, at.values) == pytest.approx(cost(at.values))
+    way = 0.1 * rng.normal(size=(1, 3, 30))
+    way -= np.average(way, -1, problem.design.freedom[0], keepdims=True)
+    change = (cost(at.values + STEP * way) - cost(at.values - STEP * way)) / (2 * STEP)
+    slope = TermCurvature(grid, problem, at, prior).downhill
+    assert change == pytest.approx(-2 * (slope * way).sum(), 1e-6)
 
 
 def test_the_terms_curvature_is_the_derivative_of_their_slope(patterns):

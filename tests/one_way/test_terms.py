@@ -9,6 +9,7 @@ from one_way_links import RADIOS, link, radio
 
 import tucker_ris as tr
 from tucker_ris import Status
+from tucker_ris.one_way.terms.definitions import SampleGrid, without_terms
 
 ALL_TERMS = {"phase": np.inf, "delay": 50e-9, "gain_db": 2}
 measured = pytest.mark.skipif(
@@ -192,3 +193,39 @@ def test_the_error_bar_allows_for_the_bias_that_coupling_gives_the_phases():
     fits = [one.fit() for one in links]
     assert not any(fit.has_block_gain | fit.has_block_delay for fit in fits)
     assert abs(np.median([one.excess_db(fit) for one, fit in zip(links, fits, strict=True)])) < 3
+
+
+@measured
+@pytest.mark.parametrize("direct_db", [10, 20])
+def test_two_packets_for_each_element_serve_a_room_with_short_echoes(direct_db):
+    """Free terms could explain anything here, and beside the direct path they hide the surface."""
+    rows = []
+    for seed, name in enumerate(2 * RADIOS[:2]):
+        one = link(seed, N=64, direct_db=direct_db, spread=20e-9, **radio(name, seed, K=128))
+        beams = quietly(tr.beamform_one_way, fit := one.fit())
+        promise_off = abs(beams.gain_db - one.gain_db(beams.ris))
+        rows.append((one.loss_db(beams.ris), promise_off, abs(one.excess_db(fit)), fit.converged))
+    loss, promise_off, excess, converged = np.transpose(rows)
+    assert np.median(loss) < 0.7
+    assert np.median(promise_off) < 0.5
+    assert excess.max() < 4
+    assert converged.sum() >= 2
+
+
+def test_a_strong_direct_path_does_not_spoil_random_phases_alone():
+    one = link(0, N=128, K=300, F=52, direct_db=20, spread=15e-9, phase=np.inf)
+    fit = one.fit()
+    assert fit.converged
+    assert one.loss_db(tr.beamform_one_way(fit).ris) < 0.5
+
+
+@pytest.mark.parametrize("even", [True, False])
+def test_a_wide_band_loses_its_terms_as_the_equation_says(backend, even):
+    rng = np.random.default_rng(0)
+    f = 5e9 + 312.5e3 * (np.delete(np.arange(120), [3, 60]) if even else 120 * rng.random(118))
+    grid, samples = SampleGrid(2, 1, 118, f), cn(rng, 2, 5, 2, 118)
+    values = 3 * rng.normal(size=(2, 3, 5))
+    delay, phase, gain = values.swapaxes(0, 1)[..., None, None]
+    wanted = samples / np.exp(gain + 1j * phase - 2j * np.pi * delay * grid.offsets)
+    found = without_terms(device(samples.reshape(2, 5, -1)), device(values), grid)
+    assert_close(host(found), wanted.reshape(2, 5, -1), 1e-11)

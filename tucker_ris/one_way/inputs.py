@@ -10,7 +10,7 @@ from ..backend import Array, check_array, from_host, ops, to_numpy
 from ..link import numerical_rank
 from ..tenalg import adjoint, squared_norm
 from .channel.alike import first_alike, rounded
-from .channel.least_squares import n_draws
+from .channel.problem import n_draws
 from .channel.states import StateNumbers
 from .terms.definitions import SampleGrid
 

@@ -27,7 +27,7 @@ from .priors.angular import ENOUGH_SPARE
 from .priors.choice import improve
 from .terms.alignment import Alignment
 from .terms.definitions import GAIN, PHASE, scaling
-from .terms.errors import misfit_left
+from .terms.errors import allow_for_terms, misfit_left
 from .terms.search import Found, find_terms
 from .verdict.antenna_phases import have_own_phases
 from .verdict.held_out import fit_no_surface
@@ -175,11 +175,11 @@ def _solve_still(
 
     with_direct = problem
     problem, found, direct_path = decide_direct_path(model, problem, found)
+    found, term_errors = allow_for_terms(model, problem, found)
     alignment = found.fit
     noise = noise_of(model, problem, alignment, given_noise)
-    free = least_squares(
-        model, problem, found, tl.where(noise.n_samples > 0, noise.level, math.nan)
-    )
+    noise_alone = tl.where(noise.n_samples > 0, noise.level, math.nan)
+    free = least_squares(model, problem, found, term_errors, noise_alone)
     fit = improve(model, problem, alignment.aligned, free)
     if model.n_learnt:  # No fold has held them out, and only least squares allows for that.
         is_clear = fit.comparison.is_clear & free.comparison.is_clear

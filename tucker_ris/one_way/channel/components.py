@@ -22,10 +22,9 @@ def leading_directions(samples: Array, factors: Sequence[Array | float] = (1.0,)
     B, K, J = samples.shape
     if J <= _MOST_DIRECTIONS:
         return ops.broadcast_to(ops.eye(J, samples), (B, J, J))
-    rng = generator(0, "directions")
-    mixtures = reduce(
-        add, ((random_like(rng, (_MOST_DIRECTIONS, K), samples) @ samples) * x for x in factors)
-    )
+    rng, shape = generator(0, "directions"), (len(factors), _MOST_DIRECTIONS, K)
+    weights = random_like(rng, shape, samples.real)
+    mixtures = reduce(add, (ops.matmul(weights[at], samples) * x for at, x in enumerate(factors)))
     return tl.qr(adjoint(mixtures))[0]
 
 

@@ -1,29 +1,18 @@
 """The channel by least squares, once the terms are known, and examples of its error."""
 
-from functools import partial
-
 import numpy as np
 import tensorly as tl
 
 from ..._status import Status
 from ...backend import Array, ops, random_like
 from ...inference import gravest
-from ...tenalg import apply_where, expand, unit_modulus
+from ...tenalg import expand, unit_modulus
 from ..terms.alignment import n_independent, n_redundant
-from ..terms.definitions import SampleGrid
-from ..terms.errors import allow_for_terms
+from ..terms.errors import TermErrors
 from ..terms.search import Found
 from .components import independent_samples
 from .pattern_basis import never_switched
-from .problem import ChannelColumns, OneWayFit, OneWayModel, OneWayProblem
-
-# Examples of the error are drawn until they hold this many samples of a block, which gives their
-# mean energy to half a decibel at worst. One antenna and one subcarrier need fewer than that asks.
-_DRAWN_SAMPLES, _MOST_DRAWS = 64, 16
-
-
-def n_draws(grid: SampleGrid) -> int:
-    return min(_MOST_DRAWS, -(-_DRAWN_SAMPLES // grid.size))
+from .problem import ChannelColumns, OneWayFit, OneWayModel, OneWayProblem, n_draws
 
 
 def n_switched(model: OneWayModel, problem: OneWayProblem) -> Array:
@@ -56,7 +45,7 @@ def _noise_examples(
 
 
 def least_squares(
-    model: OneWayModel, problem: OneWayProblem, found: Found, noise_alone: Array
+    model: OneWayModel, problem: OneWayProblem, found: Found, terms: TermErrors, noise_alone: Array
 ) -> OneWayFit:
     """Return the fit in which every element's matrix is free."""
     alignment = found.fit
@@ -71,20 +60,12 @@ def least_squares(
 
     noise = _noise_examples(problem, alignment.residual, count, np.random.default_rng(model.seed))
     errors = design.columns_of_draws(noise) * expand((level * shared.inflation) ** 0.5, 3)
-    estimate, is_hidden = apply_where(
-        alignment.active.any(-1) & ~found.is_held,
-        partial(allow_for_terms, model),
-        problem,
-        alignment,
-        shared,
-        ChannelColumns(columns, errors),
-        otherwise=(ChannelColumns(columns, errors), found.is_held),
-    )
-    is_hidden = is_hidden | (alignment.active.any(-1) & model.repeats.has_lone_pattern(design))
+    has_lone_pattern = alignment.active.any(-1) & model.repeats.has_lone_pattern(design)
+    is_hidden = terms.hide_surface | has_lone_pattern
     findings = {Status.INSEPARABLE_TERMS: is_hidden, Status.ITERATION_LIMIT: ~alignment.settled}
 
     return OneWayFit(
-        estimate=estimate,
+        estimate=ChannelColumns(columns, errors + terms.examples),
         centre=design.centre,
         has_direct=design.has_direct,
         rank_one=ops.zeros_like(design.has_direct),

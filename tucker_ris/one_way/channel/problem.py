@@ -12,6 +12,9 @@ from .states import StateNumbers
 
 # Of the samples' power. A smaller residual is the rounding of single precision, and shows nothing.
 ROUNDING = 1e-12
+# Examples of the error are drawn until they hold this many samples of a block, which gives their
+# mean energy to half a decibel at worst. One antenna and one subcarrier need fewer than that asks.
+_DRAWN_SAMPLES, _MOST_DRAWS = 64, 16
 
 
 class OneWayModel(NamedTuple):
@@ -55,6 +58,11 @@ class OneWayProblem(NamedTuple):
 
     samples: Array  # (B, K, J) at unit power, and zero in unused blocks
     design: PatternBasis
+
+
+def n_draws(grid: SampleGrid) -> int:
+    """Return how many examples of its error a fit carries."""
+    return min(_MOST_DRAWS, -(-_DRAWN_SAMPLES // grid.size))
 
 
 class ChannelColumns(NamedTuple):

@@ -8,7 +8,7 @@ from ...backend import Array, from_host, ops, random_like
 from ...inference import gravest, predicts_better
 from ...tenalg import adjoint, apply_where, choose, expand, squared_norm
 from ..channel.components import leading_directions
-from ..channel.least_squares import n_draws, n_switched
+from ..channel.least_squares import n_switched
 from ..channel.pattern_basis import PatternBasis, never_switched, no_surface
 from ..channel.problem import (
     ROUNDING,
@@ -17,6 +17,7 @@ from ..channel.problem import (
     OneWayFit,
     OneWayModel,
     OneWayProblem,
+    n_draws,
 )
 from ..channel.products import Products
 from ..verdict.coverage import are_aliased, are_alike, group_span

@@ -35,7 +35,7 @@ from ...tenalg import (
     unit_modulus,
 )
 from ..channel.components import independent_samples, white_share
-from ..channel.least_squares import n_draws, n_switched
+from ..channel.least_squares import n_switched
 from ..channel.pattern_basis import PatternBasis, design_of
 from ..channel.problem import (
     ROUNDING,
@@ -44,6 +44,7 @@ from ..channel.problem import (
     OneWayFit,
     OneWayModel,
     OneWayProblem,
+    n_draws,
 )
 from ..channel.products import (
     Products,

@@ -3,7 +3,8 @@
 ``search.py`` chooses the terms, by the tests of ``evidence.py``. ``optimum.py`` fits given terms by
 the Newton steps of ``alignment.py``. Phases make local optima, so it has two ``starts.py`` of
 different kinds: each block's phase against the mean block, and the phases that bring the samples
-into the patterns' span. Links with few samples in a block get random starts too, until two agree.
+into the patterns' span. The first is enough if it leaves only noise.
+Links with few samples in a block get random starts too, until two agree.
 Blocks that are stuck at a wrong delay are then matched again to what the others predict. Last, the
 conjugate of the channel is tried, which fits a flat band just as well. A different optimum that
 fits nearly as well is a *rival*, and flags the fit. ``errors.py`` adds what the terms cost.

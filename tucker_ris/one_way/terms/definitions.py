@@ -6,6 +6,7 @@ object here, and the rest of the solver only loops over ``TERMS``. The values of
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from operator import add
 from typing import Any, ClassVar, NamedTuple
@@ -23,8 +24,11 @@ from ...tenalg import flatten, squared_norm
 # of 11 degrees at the band's edges. The first guess of a packet in a fade can be far off,
 # so the grid reaches this share of the unambiguous range to either side, and at least two units.
 _DELAY_STEP, _LEAST_DELAY_RANGE, _DELAY_RANGE_SHARE = 1 / 8, 2.0, 1 / 4
+_COARSE = 4  # Steps between the delays that are tried first. A peak is twice as wide as that.
 # Times the subcarriers. It bounds the memory, and a longer sweep has a better first guess.
 _MOST_DELAY_RANGE = 2**17
+_FEWEST_FOR_RUNS = 48  # Subcarriers. With fewer, the runs of `_factors` save no time.
+_DECIMALS = 14  # Distances between subcarriers that agree so far differ by rounding.
 _NEIGHBOURS = 1.5  # Subcarriers are neighbours up to so many median spacings; a DC gap is wider.
 
 
@@ -69,7 +73,7 @@ class Term:
         return grid.size > 1
 
     def exponent(self, grid: SampleGrid) -> NDArray[Any]:
-        """Return the complex exponent for each subcarrier, or one for all."""
+        """Return one complex exponent for all subcarriers, or ones that are linear in frequency."""
         raise NotImplementedError
 
     def guess(self, samples: Array, grid: SampleGrid) -> Array:
@@ -122,10 +126,16 @@ class Delay(Term):
     def match(self, samples: Array, prediction: Array, grid: SampleGrid) -> Array:
         cross = grid.by_subcarrier(samples * prediction.conj()).sum(2)
         reach = min(_DELAY_RANGE_SHARE * grid.F, _MOST_DELAY_RANGE / grid.F)
-        steps = round(max(_LEAST_DELAY_RANGE, reach) / _DELAY_STEP)
-        delays = _DELAY_STEP * np.arange(-steps, steps + 1)
-        undo = from_host(np.exp(-np.outer(self.exponent(grid), delays)), samples)
-        return from_host(delays, samples)[tl.argmax(abs(cross @ undo), -1)]
+        n_coarse = round(max(_LEAST_DELAY_RANGE, reach) / (_COARSE * _DELAY_STEP))
+        coarse = _COARSE * _DELAY_STEP * np.arange(-n_coarse, n_coarse + 1)
+        found = ops.zeros(samples.shape[:2], samples.real)
+        for tried in (coarse, _DELAY_STEP * np.arange(1 - _COARSE, _COARSE)):
+            delays = from_host(tried, samples)
+            undo = _factors([(self, -delays)], grid)
+            matches = ops.to_single(cross) @ ops.to_single(undo).swapaxes(0, 1)
+            best = tl.argmax(abs(matches), -1)
+            found, cross = found + delays[best], cross * undo[best]
+        return found
 
     def reported(self, values: Array, grid: SampleGrid) -> Array:
         return values / (grid.bandwidth or 1.0)
@@ -192,12 +202,32 @@ def exponent_of(term: Term, grid: SampleGrid, like: Array) -> Array:
     return from_host(np.resize(term.exponent(grid), grid.size), like)
 
 
+def _factors(terms: list[tuple[Term, Array]], grid: SampleGrid) -> Array:
+    """Return what terms with these values multiply each subcarrier by, along a new last axis.
+
+    Exponentials are the slowest part of a wide band's fit. So the band is cut into runs, and each
+    factor is that of its run's first subcarrier times that of the distance from there. On an even
+    grid, all runs have the same few distances.
+    """
+
+    def at(select: Callable[[NDArray[Any]], NDArray[Any]]) -> Array:
+        parts = (x[..., None] * from_host(select(term.exponent(grid)), x) for term, x in terms)
+        return tl.exp(reduce(add, parts))
+
+    if grid.F < _FEWEST_FOR_RUNS or all(len(term.exponent(grid)) == 1 for term, _ in terms):
+        return at(lambda exponent: exponent)
+    length, like = math.isqrt(grid.F), terms[0][1]
+    run = np.arange(grid.F) // length
+    distances = np.round(grid.offsets - grid.offsets[run * length], _DECIMALS)
+    _, example, distance = np.unique(distances, return_index=True, return_inverse=True)
+    first = at(lambda b: np.resize(b, grid.F)[::length])
+    further = at(lambda b: (b - np.resize(b, grid.F)[run * length])[example])
+    return first[..., from_host(run, like)] * further[..., from_host(distance, like)]
+
+
 def without_terms(samples: Array, values: Array, grid: SampleGrid) -> Array:
     """Divide (B, K, J) samples by what the terms with these (B, T, K) values did to them."""
-    exponents = [
-        values[:, at, :, None, None] * from_host(-term.exponent(grid), samples)
-        for at, term in in_use((values != 0).any(-1))
-    ]
-    if not exponents:
+    terms = [(term, -values[:, at]) for at, term in in_use((values != 0).any(-1))]
+    if not terms:
         return samples
-    return (grid.by_subcarrier(samples) * tl.exp(reduce(add, exponents))).reshape(samples.shape)
+    return (grid.by_subcarrier(samples) * _factors(terms, grid)[:, :, None]).reshape(samples.shape)

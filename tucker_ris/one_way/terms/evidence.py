@@ -4,7 +4,8 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...inference import f_limit
-from ...tenalg import across, expand
+from ...tenalg import flatten
+from ..channel.components import independent_samples, n_compared
 from ..channel.problem import ROUNDING, OneWayProblem
 from .alignment import Alignment, n_redundant, n_term_unknowns
 from .definitions import TERMS, SampleGrid, exponent_of, in_use
@@ -14,6 +15,7 @@ TERM_FALSE_ALARM = 1e-3  # The chance that noise alone passes the F test for a t
 # a prediction only if they explain twice their share of the noise.
 WORTH = 2.0
 _STANDARD_ERRORS = 2.0  # A level that is less above the white one shows no misfit.
+_WHITE = 0.9  # Of a block's samples, the share that a white residual has independent, at least.
 
 
 def white_level(problem: OneWayProblem, fit: Alignment) -> Array:
@@ -28,40 +30,69 @@ def _level_along(problem: OneWayProblem, score: Array, energy: Array) -> Array:
     )
 
 
-def _surface_part(problem: OneWayProblem, fit: Alignment) -> Array:
-    design, fitted = problem.design, fit.fitted
-    mean = fitted.sum(1) / ops.at_least(design.n_used, 1.0)[:, None]
-    return (fitted - mean[:, None]) * design.used[..., None]
-
-
-def _probes(grid: SampleGrid, fit: Alignment, surface: Array) -> Array:
-    """Return for each block but the first a direction that a misfit has, and that no term has.
+class _Probes:
+    """For each block but the first, a direction that a misfit has, and that no term has.
 
     Noise is white, but the misfit of a surface that is not quite linear travels the surface's
     paths. So take the surface's part of the *previous* block, less what this block's terms move.
+    Only inner products are needed, so those moves are taken out of them, and never formed.
     """
-    probes = surface[:, :-1]
-    moved: list[Array] = []
-    for at, term in in_use(fit.active):
-        move = fit.fitted[:, 1:] * exponent_of(term, grid, surface) * expand(fit.active[:, at], 2)
-        size = ops.energy(move)
-        for earlier in moved:
-            move = across(earlier, move)
-        moved.append(move * (ops.energy(move) > ROUNDING * size)[..., None])
-        probes = across(moved[-1], probes)
-    return probes
 
+    def __init__(self, grid: SampleGrid, problem: OneWayProblem, fit: Alignment) -> None:
+        design, fitted = problem.design, fit.fitted
+        mean = fitted.sum(1) / ops.at_least(design.n_used, 1.0)[:, None]
+        self.surface = (fitted - mean[:, None]) * design.used[..., None]
+        self._problem, self._previous = problem, self.surface[:, :-1]
+        exponents = tl.stack([exponent_of(term, grid, fitted) for term in TERMS], axis=1)
+        self._exponents, self._conjugate = exponents.conj(), fitted[:, 1:].conj()
+        pairs = flatten(exponents.conj()[:, :, None] * exponents[:, None], 2)
+        inner = ops.matmul(ops.abs2(fitted[:, 1:]), pairs)
+        self._inner = inner.reshape(*inner.shape[:2], len(TERMS), len(TERMS))
+        self._shared = self._on_moves(self._previous)
 
-def _power_along(problem: OneWayProblem, directions: Array, samples: Array) -> Array:
-    return _level_along(problem, abs(ops.vecdot(directions, samples)), ops.energy(directions))
+        # Gram and Schmidt's process, on the coefficients of each block's moves.
+        whole = ops.energy(self._previous)
+        self._moved = ops.zeros_like(self._shared)  # The part of a probe that its moves span.
+        done: list[Array] = []
+        for at, _ in in_use(fit.active):
+            unit = ops.zeros_like(self._shared)
+            unit[..., at] = 1
+            for earlier in done:
+                unit = unit - earlier * ops.vecdot(earlier, self._inner[..., at])[..., None]
+            size = ops.vecdot(unit, (self._inner * unit[:, :, None]).sum(-1)).real
+            is_new = fit.active[:, at, None] & (size > ROUNDING * self._inner[..., at, at].real)
+            done.append(unit * (is_new / tl.where(is_new, size, 1.0) ** 0.5)[..., None])
+            self._moved = self._moved + done[-1] * ops.vecdot(done[-1], self._shared)[..., None]
+        left = whole - ops.vecdot(self._moved, self._shared).real
+        self._energy = ops.at_least(left, ROUNDING * whole)
+
+    def _on_moves(self, samples: Array) -> Array:
+        return (self._conjugate * samples) @ self._exponents
+
+    def power_of(self, samples: Array) -> Array:
+        """Return the (B,) power of (B, K, J) samples along the probes."""
+        later = samples[:, 1:]
+        score = ops.vecdot(self._previous, later) - ops.vecdot(self._moved, self._on_moves(later))
+        return _level_along(self._problem, abs(score), self._energy)
+
+    def power_under(self, at: int) -> Array:
+        """Return the (B,) power of the surface's part along what one term moves."""
+        moved = self._inner[..., at, at].real
+        return _level_along(self._problem, abs(self._shared[..., at]), moved)
 
 
 def structured_level(grid: SampleGrid, problem: OneWayProblem, fit: Alignment) -> Array:
     """Return the residual's power along the surface's paths, and at least its white level."""
-    probes = _probes(grid, fit, _surface_part(problem, fit))
-    return ops.at_least(
-        _power_along(problem, probes, fit.residual[:, 1:]), white_level(problem, fit)
-    )
+    along = _Probes(grid, problem, fit).power_of(fit.residual)
+    return ops.at_least(along, white_level(problem, fit))
+
+
+def leaves_only_noise(grid: SampleGrid, problem: OneWayProblem, fit: Alignment) -> Array:
+    """Whether a fit is at an optimum whose residual is white, so that none can be much better."""
+    n_spare = ops.at_least(problem.design.n_spare, 1.0)
+    by_chance = white_level(problem, fit) * (1 + _STANDARD_ERRORS / n_spare**0.5)
+    is_white = independent_samples(fit.residual, n_spare) > _WHITE * n_compared(grid.size)
+    return fit.settled & is_white & (structured_level(grid, problem, fit) <= by_chance)
 
 
 def _level_under(grid: SampleGrid, problem: OneWayProblem, fit: Alignment, terms: Array) -> Array:
@@ -69,15 +100,13 @@ def _level_under(grid: SampleGrid, problem: OneWayProblem, fit: Alignment, terms
 
     The misfit is taken to be the same share of the surface's part there as in the directions left.
     """
-    surface, white = _surface_part(problem, fit), white_level(problem, fit)
-    probes = _probes(grid, fit, surface)
+    probes, white = _Probes(grid, problem, fit), white_level(problem, fit)
     by_chance = white * (1 + _STANDARD_ERRORS / ops.at_least(problem.design.n_spare, 1.0) ** 0.5)
-    misfit = ops.at_least(_power_along(problem, probes, fit.residual[:, 1:]) - by_chance, 0.0)
-    share = misfit / (_power_along(problem, probes, surface[:, 1:]) + white)
+    misfit = ops.at_least(probes.power_of(fit.residual) - by_chance, 0.0)
+    share = misfit / (probes.power_of(probes.surface) + white)
     under = ops.zeros_like(white)
-    for at, term in in_use(terms):
-        move = fit.fitted[:, 1:] * exponent_of(term, grid, surface)
-        under = under + terms[:, at] * _power_along(problem, move, surface[:, :-1])
+    for at, _ in in_use(terms):
+        under = under + terms[:, at] * probes.power_under(at)
     return white + ops.at_least(share * under / ops.at_least(terms.sum(-1), 1), misfit)
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from ...backend import Array, ops
 from ...inference import Best, best_of_starts
-from ...tenalg import adjoint, apply_where, choose, gram, iterate
+from ...tenalg import adjoint, apply_where, choose, gram, iterate, squared_norm
 from ..channel.components import leading_directions
 from ..channel.problem import OneWayModel, OneWayProblem
 from . import starts
 from .alignment import Alignment, centred, evaluate, refine
 from .definitions import DELAY, PHASE, SampleGrid
-from .evidence import structured_level, white_level
+from .evidence import leaves_only_noise, structured_level, white_level
 
 _RANDOM_STARTS = 4  # Only a link with few samples in a block needs them, and then they are cheap.
 _MANY_SAMPLES = 16  # In a block. With more, what the span does not give is not found at random.
@@ -24,6 +24,7 @@ _NOT_WORTH_FOLLOWING = 4.0
 _MOST_REMATCHES = 8
 _CLEARLY_LOWER = 0.98  # Rematching goes on while it leaves less than this share of the cost.
 _NOISE_ALONE = 1.3  # Noise seldom has more than this many times its mean energy in N J samples.
+_NO_RIVAL = 2.0  # A mirror image is none if it leaves so many times the noise.
 RIVAL_NATS = 20.0  # Another optimum is a rival unless the data make it exp(20) times less likely.
 
 
@@ -33,6 +34,7 @@ class _Known(NamedTuple):
     problem: OneWayProblem
     given: Alignment
     from_span: Alignment
+    nearest: Alignment  # The given fit, after whatever descent has been made from it.
 
 
 Start = Callable[[_Known], Alignment]
@@ -67,7 +69,7 @@ def _at(grid: SampleGrid, values_of: Callable[[OneWayProblem, Alignment], Array]
 
 def _first_starts(model: OneWayModel) -> Iterator[Start]:
     grid, rng = model.grid, np.random.default_rng(model.seed)
-    yield lambda known: known.given
+    yield lambda known: known.nearest
     yield lambda known: known.from_span
     for _ in range(_RANDOM_STARTS * (grid.size < _MANY_SAMPLES)):
         yield _at(grid, lambda problem, fit: starts.at_random(grid, problem, fit.values, rng))
@@ -89,7 +91,7 @@ def _challenged(grid: SampleGrid, problem: OneWayProblem, best: Best[Alignment])
     """Set an optimum against its mirror image."""
     last = best_of_starts(
         partial(_follow, grid),
-        _Known(problem, best.fit, best.fit),
+        _Known(problem, best.fit, best.fit, best.fit),
         [lambda known: known.given, _at(grid, partial(starts.mirrored, grid))],
         same_optimum=partial(_same_optimum, grid),
     )
@@ -98,13 +100,13 @@ def _challenged(grid: SampleGrid, problem: OneWayProblem, best: Best[Alignment])
 
 
 def _from_first_starts(
-    model: OneWayModel, problem: OneWayProblem, start: Alignment
+    model: OneWayModel, problem: OneWayProblem, start: Alignment, nearest: Alignment
 ) -> Best[Alignment]:
     grid = model.grid
     values = starts.into_span(grid, problem, start.active, start.values)
     return best_of_starts(
         partial(_follow, grid),
-        _Known(problem, start, evaluate(grid, problem, start.active, values)),
+        _Known(problem, start, evaluate(grid, problem, start.active, values), nearest),
         _first_starts(model),
         same_optimum=partial(_same_optimum, grid),
         is_final=lambda _, best: best.votes.in_favour >= 2,  # They are starts of different kinds.
@@ -124,22 +126,42 @@ def _has_mirror_image(model: OneWayModel, problem: OneWayProblem, fit: Alignment
     return others < _NOISE_ALONE * from_noise
 
 
-def _with_phases(
-    model: OneWayModel, problem: OneWayProblem, start: Alignment
+def _searched(
+    model: OneWayModel, problem: OneWayProblem, start: Alignment, nearest: Alignment
 ) -> tuple[Alignment, Array]:
     grid, search = model.grid, partial(_from_first_starts, model)
-    best = search(problem, start)
+    best = search(problem, start, nearest)
     # The span finds the phases only as well as it knows the delays, which a descent has improved.
     again = ~best.fit.settled & start.active[:, DELAY]
-    best = apply_where(again, search, problem, best.fit, otherwise=best)
+    best = apply_where(again, search, problem, best.fit, best.fit, otherwise=best)
     fit = apply_where(
         start.active[:, DELAY], partial(_rematched, grid), problem, best.fit, otherwise=best.fit
     )
     best = best._replace(fit=fit)
     best = apply_where(best.fit.settled, partial(_challenged, grid), problem, best, otherwise=best)
     lead = best.votes.rival_cost - best.fit.cost
-    has_rival = lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
-    return best.fit, has_rival | _has_mirror_image(model, problem, best.fit)
+    return best.fit, lead < RIVAL_NATS * structured_level(grid, problem, best.fit)
+
+
+def _is_unrivalled(grid: SampleGrid, problem: OneWayProblem, fit: Alignment) -> Array:
+    mirror = evaluate(grid, problem, fit.active, starts.mirrored(grid, problem, fit))
+    return leaves_only_noise(grid, problem, fit) & (mirror.cost > _NO_RIVAL * fit.cost)
+
+
+def _with_phases(
+    model: OneWayModel, problem: OneWayProblem, start: Alignment
+) -> tuple[Alignment, Array]:
+    """Beside a direct path the nearest optimum is mostly the best, and its residual can show it."""
+    grid, static = model.grid, ops.energy(start.coordinates[:, -1])
+    is_near = (2 * static > squared_norm(start.aligned, 2)) & (grid.size >= _MANY_SAMPLES)
+    nearest = apply_where(is_near, partial(refine, grid), problem, start, otherwise=start)
+    test = partial(_is_unrivalled, grid)
+    is_best = apply_where(is_near, test, problem, nearest, otherwise=is_near)
+    no_rival, search = ops.zeros_like(is_best), partial(_searched, model)
+    fit, has_rival = apply_where(
+        ~is_best, search, problem, start, nearest, otherwise=(nearest, no_rival)
+    )
+    return fit, has_rival | _has_mirror_image(model, problem, fit)
 
 
 def best_alignment(

@@ -96,11 +96,17 @@ def _fresh_start(model: OneWayModel, problem: OneWayProblem, required: Array) ->
         )
     wanted[:, PHASE] = True
     active = _joined(model, problem, required, wanted)
+    match = partial(starts.against_mean_block, grid)
+    values = match(problem, active)
     while True:  # It ends, since terms are only added.
-        start = evaluate(grid, problem, active, starts.against_mean_block(grid, problem, active))
+        start = evaluate(grid, problem, active, values)
         active = _with_missing_terms(model, problem, start)
-        if bool((active == start.active).all()):
+        added = active & ~start.active
+        if not bool(added.any()):
             return start
+        # A gain changes no match of the other terms, and a delay changes all.
+        values = values + starts.guessed(grid, problem, added)
+        values = apply_where(added[:, DELAY], match, problem, active, otherwise=values)
 
 
 def _held(model: OneWayModel, problem: OneWayProblem, yardstick: NoSurface, n_iter: Array) -> Found:
@@ -111,7 +117,9 @@ def _held(model: OneWayModel, problem: OneWayProblem, yardstick: NoSurface, n_it
     return Found(fit, compare(model, problem, fit, yardstick, yes), has_rival=~yes, is_held=yes)
 
 
-def _if_better(model: OneWayModel, problem: OneWayProblem, found: Found, start: Alignment) -> Found:
+def _if_better(
+    model: OneWayModel, problem: OneWayProblem, found: Found, start: Alignment, *, is_fresh: bool
+) -> Found:
     """Fit a start that has more terms than were found so far, and return one of three fits.
 
     - The larger one, if it shows the surface and its further terms explain their price.
@@ -119,7 +127,8 @@ def _if_better(model: OneWayModel, problem: OneWayProblem, found: Found, start: 
     - Otherwise the one found so far.
     """
     fit, has_rival = best_alignment(model, problem, start)
-    yardstick, not_held = fit_no_surface(model, problem, fit.active), ops.zeros_like(has_rival)
+    yardstick = fit_no_surface(model, problem, fit.active, start.values if is_fresh else None)
+    not_held = ops.zeros_like(has_rival)
     larger = Found(fit, compare(model, problem, fit, yardstick, not_held), has_rival, not_held)
     added = fit.active & ~found.fit.active
     required = (added & model.flags(True, added)).any(-1)
@@ -141,11 +150,12 @@ def _afresh(model: OneWayModel, problem: OneWayProblem, found: Found, required: 
 
     def with_fewer(problem: OneWayProblem, found: Found, first: Found, active: Array) -> Found:
         values = starts.against_mean_block(model.grid, problem, active)
-        second = _if_better(model, problem, found, evaluate(model.grid, problem, active, values))
+        start = evaluate(model.grid, problem, active, values)
+        second = _if_better(model, problem, found, start, is_fresh=True)
         return choose(second.is_sound, second, first)
 
     start = _fresh_start(model, problem, required)
-    first = _if_better(model, problem, found, start)
+    first = _if_better(model, problem, found, start, is_fresh=True)
     fewest = tl.copy(required)
     fewest[:, PHASE] = start.active[:, PHASE]
     again = ~first.is_sound & (fewest != start.active).any(-1)
@@ -184,9 +194,10 @@ def find_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
         return found
 
     def add(problem: OneWayProblem, found: Found, active: Array) -> Found:
-        return _if_better(model, problem, found, evaluate(grid, problem, active, found.fit.values))
+        start = evaluate(grid, problem, active, found.fit.values)
+        return _if_better(model, problem, found, start, is_fresh=False)
 
-    afresh = required.any(-1) | (possible[:, PHASE] & ~comparison.is_clear)
+    afresh = required.any(-1) | (possible[:, PHASE] & ~comparison.is_believed)
     found = apply_where(afresh, partial(_afresh, model), problem, found, required, otherwise=found)
     tried = found.fit.active
     for _ in TERMS:

@@ -25,7 +25,7 @@ from ..channel.problem import OneWayProblem
 from .alignment import Alignment
 from .definitions import DELAY, PHASE, TERMS, SampleGrid, in_use, without_terms
 
-_ROUNDS = 3  # Of matching. Each improves the prediction that the next is matched to.
+_ROUNDS = 3  # Of the power method or inverse iteration. A start needs no exact eigenvector.
 _MOST_ALTERNATIONS = 12
 _STILL_MOVING = 0.05  # They end when at most this share of the delays moves by a step of its grid.
 # Components are whitened down to this share of the strongest. Weaker ones are mostly noise.
@@ -35,14 +35,14 @@ _SHIFT, _REDUCTION, _ITERATIONS = 1e-3, 1e-3, 30
 
 
 def _matched(
-    grid: SampleGrid, problem: OneWayProblem, active: Array, values: Array, prediction: Array
-) -> Array:
-    """Match one term after another to a prediction of the aligned samples."""
-    values = tl.copy(values)
+    grid: SampleGrid, active: Array, values: Array, aligned: Array, prediction: Array
+) -> tuple[Array, Array]:
+    """Match one term after another to a prediction. Return the new values and aligned samples."""
     for at, term in in_use(active):
-        change = term.match(without_terms(problem.samples, values, grid), prediction, grid)
-        values[:, at] = values[:, at] + change * active[:, at, None]
-    return values
+        change = ops.zeros_like(values)
+        change[:, at] = term.match(aligned, prediction, grid) * active[:, at, None]
+        values, aligned = values + change, without_terms(aligned, change, grid)
+    return values, aligned
 
 
 def guessed(grid: SampleGrid, problem: OneWayProblem, active: Array) -> Array:
@@ -59,9 +59,9 @@ def against_mean_block(grid: SampleGrid, problem: OneWayProblem, active: Array) 
     aligned = without_terms(problem.samples, values, grid)
     links = ops.arange(len(aligned), aligned)
     mean = aligned[links, tl.argmax(ops.energy(aligned), -1)][:, None]  # Phases would cancel in it.
-    for _ in range(_ROUNDS):
-        values = _matched(grid, problem, active, values, mean)
-        mean = without_terms(problem.samples, values, grid).mean(1)[:, None]
+    for _ in range(2):  # First to the strongest block, and then to the mean that this gives.
+        values, aligned = _matched(grid, active, values, aligned, mean)
+        mean = aligned.mean(1)[:, None]
     return values
 
 
@@ -101,7 +101,7 @@ def against_other_blocks(
     """Match every block to what the others predict for it. This frees one that is stuck."""
     design, aligned = problem.design, without_terms(problem.samples, values, grid)
     from_others = aligned * (1 - design.leverage)[..., None] - design.residual(aligned)
-    return _matched(grid, problem, active, values, from_others)
+    return _matched(grid, active, values, aligned, from_others)[0]
 
 
 def into_span(grid: SampleGrid, problem: OneWayProblem, active: Array, values: Array) -> Array:

@@ -10,11 +10,15 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...inference import BELIEF_FALSE_ALARM, f_limit
+from ...tenalg import apply_where
 from ..channel.components import independent_samples
 from ..channel.pattern_basis import PatternBasis, no_surface
 from ..channel.problem import ROUNDING, HeldOutComparison, OneWayModel, OneWayProblem
 from ..terms.alignment import Alignment, evaluate, n_redundant, n_term_unknowns, refine, unaligned
 from ..terms.starts import against_mean_block
+
+# Of the mean block's energy. A fit that keeps less has passed a direct path off as an element.
+_STATIC_KEPT = 0.25
 
 
 class NoSurface(NamedTuple):
@@ -24,12 +28,15 @@ class NoSurface(NamedTuple):
     fit: Alignment
 
 
-def fit_no_surface(model: OneWayModel, problem: OneWayProblem, active: Array) -> NoSurface:
-    """Fit the link with no surface, with the given terms."""
+def fit_no_surface(
+    model: OneWayModel, problem: OneWayProblem, active: Array, matched: Array | None = None
+) -> NoSurface:
+    """Fit the link with no surface. ``matched`` is ``against_mean_block``, if that is known."""
     grid, static = model.grid, OneWayProblem(problem.samples, no_surface(problem.design))
     if not bool(active.any()):
         return NoSurface(static, unaligned(grid, static))
-    start = evaluate(grid, static, active, against_mean_block(grid, static, active))
+    values = against_mean_block(grid, static, active) if matched is None else matched
+    start = evaluate(grid, static, active, values)
     return NoSurface(static, refine(grid, static, start))
 
 
@@ -59,14 +66,13 @@ def left_by_terms(design: PatternBasis, active: Array, n_independent: Array) -> 
     return ops.at_least(1 - share**0.5, ROUNDING**0.5) ** 2
 
 
-def compare(
+def _is_clear(
     model: OneWayModel, problem: OneWayProblem, fit: Alignment, yardstick: NoSurface, is_held: Array
-) -> HeldOutComparison:
-    """Set a fit against no surface.
+) -> Array:
+    """Whether a fit passes the F test against no surface.
 
-    A held-out error is itself random, so the F test of the two nested models must agree. It counts
-    only the samples of a block that are independent. And it allows for the most that terms could
-    explain by chance, unless they are held at the yardstick's values.
+    The test counts only the samples of a block that are independent. And it allows for the most
+    that terms could explain by chance, unless they are held at the yardstick's values.
     """
     design, J = problem.design, problem.samples.shape[2]
     per_block = independent_samples(yardstick.fit.residual, yardstick.problem.design.n_spare)
@@ -85,10 +91,34 @@ def compare(
     explained = (yardstick.fit.cost - cost) / ops.at_least(design.rank, 1.0)
     unexplained = shared.inflation * cost / ops.at_least(design.n_spare, 1.0)
     limit = f_limit(n_explaining, n_left, BELIEF_FALSE_ALARM)
+    return (design.n_spare > 0) & (explained > luck * limit * unexplained)
+
+
+def compare(
+    model: OneWayModel, problem: OneWayProblem, fit: Alignment, yardstick: NoSurface, is_held: Array
+) -> HeldOutComparison:
+    """Set a fit against no surface.
+
+    A held-out error is itself random, so the F test of the two nested models must agree. Where
+    the channel has few paths, free terms could explain anything, and no fit of theirs passes. But
+    terms that are held can imitate nothing. If the surface shows even then, it is there, and a
+    better fit of the same kind is believed too.
+    """
+
+    def shows_when_held(problem: OneWayProblem, fit: Alignment, yardstick: NoSurface) -> Array:
+        held = evaluate(model.grid, problem, fit.active, yardstick.fit.values)
+        is_clear = _is_clear(model, problem, held, yardstick, ops.ones_like(fit.settled))
+        static, held_static = (ops.energy(x.coordinates[:, -1]) for x in (fit, held))
+        return is_clear & (fit.cost <= held.cost) & (static > _STATIC_KEPT * held_static)
+
+    is_clear = _is_clear(model, problem, fit, yardstick, is_held)
+    in_doubt = ~is_clear & ~is_held & fit.active.any(-1)
     return HeldOutComparison(
         error=held_out_error(model, problem, fit),
         yardstick=held_out_error(model, *yardstick),
-        is_clear=(design.n_spare > 0) & (explained > luck * limit * unexplained),
+        is_clear=apply_where(
+            in_doubt, shows_when_held, problem, fit, yardstick, otherwise=is_clear
+        ),
     )
 
 
