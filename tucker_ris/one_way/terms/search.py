@@ -123,7 +123,7 @@ def _if_better(
     """Fit a start that has more terms than were found so far, and return one of three fits.
 
     - The larger one, if it shows the surface and its further terms explain their price.
-    - The held one, if the larger shows no surface, but those terms must be there all the same.
+    - The held one, if the larger is not taken, but those terms must be there all the same.
     - Otherwise the one found so far.
     """
     fit, has_rival = best_alignment(model, problem, start)
@@ -134,14 +134,15 @@ def _if_better(
     required = (added & model.flags(True, added)).any(-1)
     is_worth = required | (found.fit.cost - fit.cost > price(model.grid, problem, fit, added))
     shows_surface = larger.comparison.is_clear & ((fit.settled & ~has_rival) | ~found.is_sound)
-    best = choose(shows_surface & is_worth, larger, found)
-    if bool(shows_surface.all()):
+    is_taken = shows_surface & is_worth
+    best = choose(is_taken, larger, found)
+    if bool(is_taken.all()):
         return best
     plainly_there = yardstick.fit.cost < _PLAINLY * unaligned(model.grid, yardstick.problem).cost
     must_be_there = required | found.is_held | (plainly_there & ~found.is_sound)
     hold = partial(_held, model)
     return apply_where(
-        must_be_there & ~shows_surface, hold, problem, yardstick, fit.n_iter, otherwise=best
+        must_be_there & ~is_taken, hold, problem, yardstick, fit.n_iter, otherwise=best
     )
 
 
