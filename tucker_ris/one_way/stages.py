@@ -161,7 +161,10 @@ def _held_out_blocks(
     directions = leading_directions(alignment.aligned)
     errors, factors = fit.held_out @ directions, tl.exp(exponents * is_replaceable)
     predictions = alignment.aligned @ directions - errors
-    return HeldOutBlocks(errors, predictions, fit.held_out_weights, status, factors, change_block)
+    absorbs_drift = alignment.active[:, PHASE] & alignment.active[:, GAIN] & ~is_replaceable[:, 0]
+    return HeldOutBlocks(
+        errors, predictions, fit.held_out_weights, status, factors, change_block, absorbs_drift
+    )
 
 
 def _solve_still(

@@ -60,6 +60,8 @@ def _amended(timeline: Timeline, held_out: HeldOutBlocks, old: History) -> tuple
         change = change._replace(block=tl.where(is_open, held_out.change_block, change.block))
     is_log = ~has_status(held_out.status, *_NO_BENCH_LOG)
     drifts = is_log & drift.is_shown
+    if held_out.absorbs_drift is not None:
+        drifts = drifts & ~held_out.absorbs_drift
     changes, is_disturbed = (is_log & ~drifts & (x >= 0) for x in (change.block, change.first))
     is_new = drifts | changes | is_disturbed
     if not bool(is_new.any()):

@@ -30,6 +30,7 @@ class HeldOutBlocks(NamedTuple):
     status: Array  # (B,) of the fit
     factors: Array | None = None  # (B, K) taken out of the samples, for a drift to replace
     change_block: Array | None = None  # (B,) one that the fit's own test has found, or -1
+    absorbs_drift: Array | None = None  # (B,) whether the fit's own terms follow any drift
 
 
 class Series(NamedTuple):
