@@ -49,14 +49,16 @@ class OneWayEstimate(SurfaceFit):
         What each element adds to the channel matrix for each unit of its pattern's value.
     direct : array of shape (..., R, S), or None
         The channel for a pattern of zeros. With two states coded by any two numbers, it also holds
-        what both states reflect alike.
+        what both states reflect alike. An element that was never switched cannot be told from it.
+        Their sum is reported here if it is far stronger than any element.
     status : int array
         As a :class:`Status`. A surface that is not quite linear still converges.
     held_out_error : array
         The power of the error with which blocks that were not fitted are predicted, noise included,
         over the same error of a link with no surface. NaN if no block is left over.
     misfit : array
-        The residual over the noise alone: about 1 if it is noise. NaN if nothing shows the noise.
+        The residual over the noise alone: about 1 if it is noise. NaN if nothing shows the noise,
+        as a stated variance, repeated patterns, spare pilot slots or close subcarriers do.
     nonlinear : bool array
         Whether ``misfit`` is above 1 by more than chance.
     noise_variance : float64 array
