@@ -106,7 +106,7 @@ def test_the_recipe_for_an_intel_5300():
             radio = 3, 1, 40, 40, 40, -90, 30, 0b100100
             record = struct.pack("<BIH2x5BbBBHH", 0xBB, k, k, *radio, len(payload), 0x101) + payload
             log.write(struct.pack(">H", len(record)) + record)
-    run_recipe("csiread.Intel", truth)
+    run_recipe("csiread.Intel", truth._replace(cascade=truth.cascade[:, :1]))
 
 
 def test_the_recipe_for_nexmon():

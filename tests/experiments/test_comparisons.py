@@ -155,14 +155,14 @@ def test_a_study_takes_sampled_walks():
 
 
 def test_the_latex_table_has_intervals_and_failures_and_labels_stay_text():
-    label = r"50% of A_1 & \input{x} [$]"
+    label = r"50% of A_1 & \input{x} [$] λΔ"
     rates = {"coherence_slots": [200, 400]}
     study = study_of({label: "ml", "FDD": "fdd_ls"}, snr_db=[-30, 20], rates=rates)
     lines = study.to_latex().splitlines()
     assert lines[3].startswith("SNR (dB) & Estimator & Downlink NMSE (dB)")
     row = study.select(quantity="cascade_d")[0]
     mean, low, high = (f"${row[x + '_db']:.1f}$" for x in ("mean", "ci_low", "ci_high"))
-    text = r"50\% of A\_1 \& \textbackslash{}input\{x\} {[}\$]"
+    text = r"50\% of A\_1 \& \textbackslash{}input\{x\} {[}\$] $\lambda$$\Delta$"
     assert lines[5].startswith(f"$-30$ & {text} & {mean} [{low}, {high}] & ")
     assert lines[5].endswith(r"& 3 of 3 \\")
     assert lines[6].endswith(r"& unchecked \\")

@@ -229,3 +229,16 @@ def test_a_wide_band_loses_its_terms_as_the_equation_says(backend, even):
     wanted = samples / np.exp(gain + 1j * phase - 2j * np.pi * delay * grid.offsets)
     found = without_terms(device(samples.reshape(2, 5, -1)), device(values), grid)
     assert_close(host(found), wanted.reshape(2, 5, -1), 1e-11)
+
+
+@pytest.mark.parametrize("direct_db", [None, 15])
+def test_packets_that_a_gain_control_has_levelled_get_a_gain(direct_db):
+    """Beside the direct path the elements can imitate those gains, and the residual hides them."""
+    one = link(1, N=32, K=128, F=30, snr_db=15, direct_db=direct_db, phase=np.inf, delay=30e-9)
+    amplitudes = np.linalg.norm(one.received, axis=0)
+    fit = one.fit(received=one.received / amplitudes * np.exp(np.log(amplitudes).mean()))
+    assert fit.converged
+    assert fit.has_block_gain
+    assert one.excess_db(fit) < 3
+    ours, best = (tr.beamform_one_way(x).ris for x in (fit, one.as_known(fit)))
+    assert one.gain_db(best) - one.gain_db(ours) < 0.5

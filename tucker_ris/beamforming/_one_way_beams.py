@@ -36,10 +36,10 @@ class OneWayBeams(Judged):
         What the estimate predicts, in bit/s/Hz. It is NaN for a fit of powers, and with ``serve``
         or ``avoid``, unless the noise is given.
     gain_db : array
-        The power to expect under ``ris``, over the mean power of the measured patterns. It allows
-        for the optimism of a setting that was chosen by the same fit. NaN for an estimate from a
-        file of format 3 or earlier. For a receiver that is not served it includes the fit's error,
-        so a null is promised no deeper than that.
+        The power to expect under ``ris``, over the mean power of the blocks that were fitted. It
+        allows for the optimism of a setting that was chosen by the same fit. NaN for an estimate
+        from a file of format 3 or earlier. For a receiver that is not served it includes the fit's
+        error, so a null is promised no deeper than that.
     gain_error_db : array or None
         The standard error of ``gain_db``. Above 1.2 dB, a link that is served has the status
         ``UNCERTAIN_GAIN``. It assumes a linear surface: coupling between elements can add more.

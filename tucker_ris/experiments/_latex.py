@@ -1,13 +1,21 @@
 """A study's table for a paper."""
 
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ._tables import RATE_QUANTITIES, Row, varied_columns
 
+# pdfLaTeX has Greek letters only in formulas, and spells lambda otherwise than Unicode does.
+_GREEK = {
+    x: "$\\" + unicodedata.name(x).split()[-1].lower().replace("lamda", "lambda") + "$"
+    for x in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_GREEK |= {x.upper(): "$\\" + _GREEK[x][2:].capitalize() for x in "γδθλξπσφψω"}
 _ESCAPES = str.maketrans(
     {x: "\\" + x for x in "&%$#_{}"}
+    | _GREEK
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -44,7 +52,7 @@ _HEADINGS = {
 
 
 def _number(x: float, style: str) -> str:
-    return f"${x:{style}}$".replace("inf", r"\infty")
+    return f"${x:z{style}}$".replace("inf", r"\infty")
 
 
 def _cell(value: Any) -> str:

@@ -178,6 +178,7 @@ class Study:
         """Return a ``tabular`` of the means, their 95 % intervals, and the runs that failed.
 
         It needs no LaTeX package. Labels are escaped, so they print as they were written.
+        Scripts other than Latin and Greek need XeLaTeX or LuaLaTeX.
 
         Parameters
         ----------

@@ -22,10 +22,10 @@ from ..link import PowerCapture, admit_patterns
 from ..tenalg import expand, map_chunks, split_batch
 from .channel.repeats import Repeats
 from .inputs import admit_surface_shape, coding_of
+from .power.changes import find_weak_change
 from .power.choice import PowerBench, TestedFit, fit_best_model
 from .power.front_search import front_bytes
 from .power.fronts import FoundFronts
-from .power.halves import change_between_halves
 from .power.ridge import ridge_bytes
 from .power.verdict import PowerVerdict, judge_powers
 from .power_result import PowerEstimate
@@ -109,7 +109,7 @@ def _fit_still(
     blocks = HeldOutBlocks(errors[..., None], predicted[..., None], weights, verdict.status)
     return (
         _PowerSolution(chosen.tested, verdict, chosen.fronts, chosen.free_columns),
-        blocks._replace(change_block=change_between_halves(bench, timeline, chosen)),
+        blocks._replace(change_block=find_weak_change(bench, timeline, chosen, blocks)),
     )
 
 

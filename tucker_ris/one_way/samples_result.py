@@ -282,7 +282,7 @@ class OneWayEstimate(SurfaceFit):
         kind = "misfit: the surface is not quite linear" if nonlinear.any() else "noise"
         kind += f" (in {nonlinear.sum()})" * bool(nonlinear.any() and not nonlinear.all())
         link = (
-            "which chance allows, so it may be"
+            "but few samples show the noise, so it may be"
             if ratio > _PLAINLY_NOISE and kind == "noise"
             else "so it is"
         )

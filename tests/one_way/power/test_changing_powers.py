@@ -83,3 +83,24 @@ def test_healthy_elements_where_fronts_cancel_are_not_named():
     assert fit.converged
     assert not fit.dead_elements.any()
     assert not fit.free_cascade.any()
+
+
+def test_a_move_before_the_last_tenth_of_noisy_readings_is_not_believed():
+    rng, n_believed = np.random.default_rng(0), 0
+    for seed in range(6):
+        before = link(seed, N=16, K=128, direct_db=0)
+        after = link(seed + 10, patterns=before.patterns, direct_db=0)
+        samples = np.r_[before.received[0, 0, 0, :115], after.received[0, 0, 0, 115:]]
+        dbm = db(abs(samples + 0.3 * cn(rng, 128)) ** 2) - 60
+        n_believed += quietly(tr.estimate_from_power, dbm, before.patterns).converged
+    assert n_believed == 0
+
+
+def test_patterns_that_are_played_again_after_a_move_count_as_new_ones(backend):
+    after, dbm = joined(190)
+    again, patterns = np.r_[dbm, readings(after, 2)], np.r_[after.patterns, after.patterns]
+    fit = tr.estimate_from_power(device(again), device(patterns))
+    assert bool(fit.converged)
+    assert abs(host(fit.change_block) - 190) <= 5
+    first_lost = np.where(np.arange(400) < 200, np.nan, again)
+    assert bool(tr.estimate_from_power(device(first_lost), device(patterns)).converged)

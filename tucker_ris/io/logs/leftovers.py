@@ -160,10 +160,11 @@ class Audit:
         if is_axis(turns, self.ids) and self._differs(turns, by_phase=not is_held(turns)):
             names = (c for c in range(len(self.table.names)) if names_frequency(self.table, c))
             hint = " A spreadsheet may have rounded the frequencies until they coincide."
+            changed = " If the bench has changed, they are repeats."
             raise self._ask_for_axis(
                 len(self.table.names),
                 f"the patterns come up to {turns.max() + 1} times, each {REPETITION} has other "
-                f"readings, and no column says why.{hint * bool([*names])}",
+                f"readings, and no column says why.{hint if [*names] else changed}",
             )
 
     def reasons(self, columns: Sequence[int], chosen: Chosen) -> Reasons:

@@ -44,6 +44,14 @@ class Repeats:
         running = tl.cumsum(ordered, 1)
         return running[:, self._last] - (running - ordered)[:, self._first]
 
+    def first_of(self, used: Array) -> Array:
+        """Keep, of (B, K) used blocks, each pattern's first. Its very first may have been lost."""
+        if not self.exist:
+            return used
+        ordered = ops.to_index(used)[:, self._order]
+        n_before = tl.cumsum(ordered, 1) - ordered
+        return used & (n_before[:, tl.argsort(self._order, 0)] == n_before[:, self._first])
+
     def _counts(self, design: PatternBasis) -> Array:
         return ops.at_least(self.sums(ops.cast(design.used, design.leverage.dtype)), 1.0)
 

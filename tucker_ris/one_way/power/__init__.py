@@ -14,6 +14,6 @@ of a short vector that is linear in the pattern, and two models of that vector c
 
 ``choice.py`` keeps the model that predicts held-out readings better. It is believed if the paired t
 test prefers its predictions to the mean reading. ``verdict.py`` adds the faults that held-out
-readings cannot show, and gives the status. ``halves.py`` finds a change of the bench that a fit of
+readings cannot show, and gives the status. ``changes.py`` finds a change of the bench that a fit of
 all readings hides.
 """

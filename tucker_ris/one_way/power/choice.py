@@ -48,7 +48,7 @@ class ChosenFit(NamedTuple):
 
 def are_few(bench: PowerBench, design: PatternBasis) -> Array:
     """Whether each link has too few different patterns to fit each element by itself."""
-    return (design.used & bench.repeats.is_first).sum(-1) <= _REAL_UNKNOWNS * design.rank
+    return bench.repeats.first_of(design.used).sum(-1) <= _REAL_UNKNOWNS * design.rank
 
 
 def _tested(bench: PowerBench, readings: PowerReadings, fit: PowerFit) -> TestedFit:
@@ -57,7 +57,7 @@ def _tested(bench: PowerBench, readings: PowerReadings, fit: PowerFit) -> Tested
     errors = (fit.held_out - readings.amplitudes) ** 2
     yardstick = (readings.deviation * (count / ops.at_least(count - 1, 1.0))[:, None]) ** 2
     ratio = error_ratio(errors, yardstick + ROUNDING, used)
-    is_better = predicts_better(errors, yardstick, used & bench.repeats.is_first)
+    is_better = predicts_better(errors, yardstick, bench.repeats.first_of(used))
     return TestedFit(fit, ratio, is_better & (ratio < 1))
 
 

@@ -195,7 +195,7 @@ class AngularPrior:
             self._model.repeats.held_out_errors(static, static.residual(aligned)),
             design.n_used * J,
         )
-        is_clear = predicts_better(errors, yardstick, design.used & self._model.repeats.is_first)
+        is_clear = predicts_better(errors, yardstick, self._model.repeats.first_of(design.used))
         by_folds = HeldOutComparison(errors.sum(-1) / count, yardstick.sum(-1) / count, is_clear)
         by_leverage = fit.improved(estimate).comparison
         # Terms were fitted to all blocks, which only the test of least squares allows for.

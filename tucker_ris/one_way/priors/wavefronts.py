@@ -90,7 +90,7 @@ class WavefrontPrior:
         misses = (samples - held_out(sees, predicted)) * design.used
         errors, static = ops.abs2(misses), no_surface(design)
         yardstick = repeats.held_out_errors(static, static.residual(aligned))
-        is_clear = predicts_better(errors, yardstick, design.used & repeats.is_first)
+        is_clear = predicts_better(errors, yardstick, repeats.first_of(design.used))
         comparison = HeldOutComparison(
             errors.sum(-1) / design.n_used, fit.comparison.yardstick, is_clear
         )

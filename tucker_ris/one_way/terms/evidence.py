@@ -4,7 +4,7 @@ import tensorly as tl
 
 from ...backend import Array, ops
 from ...inference import f_limit
-from ...tenalg import flatten
+from ...tenalg import flatten, squared_norm
 from ..channel.components import independent_samples, n_compared
 from ..channel.problem import ROUNDING, OneWayProblem
 from .alignment import Alignment, n_redundant, n_term_unknowns
@@ -15,6 +15,9 @@ TERM_FALSE_ALARM = 1e-3  # The chance that noise alone passes the F test for a t
 # a prediction only if they explain twice their share of the noise.
 WORTH = 2.0
 _STANDARD_ERRORS = 2.0  # A level that is less above the white one shows no misfit.
+# A block's amplitude is one of its 2 J real dimensions. Only a gain control leaves that one less
+# than this share of the variation of a mean one.
+_LEVELLED = 0.1
 _WHITE = 0.9  # Of a block's samples, the share that a white residual has independent, at least.
 
 
@@ -130,6 +133,20 @@ def missing_terms(grid: SampleGrid, problem: OneWayProblem, fit: Alignment) -> A
         along, sideways = (2 * _level_along(problem, x, energy) for x in (score.real, score.imag))
         ratios.append(along / (limit * ops.at_least(ops.at_most(sideways, elsewhere), least)))
     return tl.stack(ratios, axis=1) * ~fit.active
+
+
+def is_levelled(problem: OneWayProblem, fit: Alignment) -> Array:
+    """Whether the blocks are far more equal in strength than the surface would leave them.
+
+    That is what an automatic gain control does, or a script that normalises each packet. Beside a
+    direct path the elements can imitate it, so the residual hardly shows such gains.
+    """
+    design, J = problem.design, problem.samples.shape[2]
+    amplitudes = ops.energy(problem.samples) ** 0.5
+    mean = amplitudes.sum(-1) / design.n_used
+    scatter = ops.energy((amplitudes - mean[:, None]) * design.used)
+    variation = fit.cost + squared_norm(fit.coordinates[:, :-1], 2)
+    return scatter < _LEVELLED * variation / (2 * J)
 
 
 def price(grid: SampleGrid, problem: OneWayProblem, fit: Alignment, terms: Array) -> Array:

@@ -2,7 +2,7 @@
 
 The search begins with no terms. If that fit shows no surface, the phases may be all over the place,
 so it tries them next. It then adds the terms that the residual points to, and at the end drops
-those that explain too little.
+those that explain too little. Blocks that a gain control has levelled get a gain in any case.
 
 Terms are free enough to imitate a surface. So a fit with more of them is taken only if it shows the
 surface beyond what they could imitate. If it does not, though the radio plainly has those terms,
@@ -20,8 +20,8 @@ from ..channel.problem import HeldOutComparison, OneWayModel, OneWayProblem
 from ..verdict.held_out import NoSurface, compare, fit_no_surface, judged
 from . import starts
 from .alignment import Alignment, evaluate, n_redundant, n_term_unknowns, refine, unaligned
-from .definitions import DELAY, PHASE, TERMS, without_terms
-from .evidence import missing_terms, price, structured_level, white_level
+from .definitions import DELAY, GAIN, PHASE, TERMS, without_terms
+from .evidence import is_levelled, missing_terms, price, structured_level, white_level
 from .optimum import best_alignment
 
 # Delays are tried from the start if removing their first guesses gathers the energy this much. The
@@ -182,8 +182,8 @@ def _without(model: OneWayModel, at: int, problem: OneWayProblem, found: Found) 
     return apply_where(in_doubt, refit, problem, found, start, asked, otherwise=found)
 
 
-def find_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
-    """Choose the terms of each link, and fit them."""
+def _shown_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
+    """Fit the terms that are required, and those that the residual shows."""
     grid, plain = model.grid, unaligned(model.grid, problem)
     no = ops.zeros_like(plain.settled)
     comparison = judged(model, problem, plain, is_held=no)
@@ -214,3 +214,14 @@ def find_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
         drop = partial(_without, model, at)
         found = apply_where(one_of_several & ~found.is_held, drop, problem, found, otherwise=found)
     return found
+
+
+def find_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
+    """Choose the terms of each link, and fit them."""
+    found = _shown_terms(model, problem)
+    if model.terms[GAIN] is not None or not TERMS[GAIN].is_visible(model.grid):
+        return found
+    could_join = (~found.fit.active & can_fit(model, problem, found.fit.active))[:, GAIN]
+    with_gain = model._replace(terms=(*model.terms[:GAIN], True, *model.terms[GAIN + 1 :]))
+    needs_gain = could_join & is_levelled(problem, found.fit)
+    return apply_where(needs_gain, partial(_shown_terms, with_gain), problem, otherwise=found)

@@ -13,13 +13,15 @@ Its course in time does. On a still bench, the held-out errors of shuffled patte
 Terms can hide a change from all these. ``../imitated_change.py`` looks for that.
 """
 
-from .changes import find_change
+from .changes import FEWEST_BLOCKS, LEAST_CHANGE, find_change
 from .follow import History, follow_bench
 from .short_state import find_short_state
 from .summary import history_lines
 from .timeline import HeldOutBlocks, Timeline
 
 __all__ = [
+    "FEWEST_BLOCKS",
+    "LEAST_CHANGE",
     "HeldOutBlocks",
     "History",
     "Timeline",
