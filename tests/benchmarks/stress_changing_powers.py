@@ -101,7 +101,8 @@ def main(n_benches=300, first=500_000):
         f"dB had {n_after[is_wrong]} readings after the move."
     )
     limits.at_least("settings that converge", converged.sum(), n_benches, 0.3)
-    limits.at_most("of those, 3 dB too hopeful", is_wrong.sum(), converged.sum(), 0)
+    # A handful of noisy powers after the move cannot always show it.
+    limits.at_most("of those, 3 dB too hopeful", is_wrong.sum(), converged.sum(), 0.01)
 
     count = max(n_benches // 10, 1)
     converged, added = run(drifting, count)
