@@ -54,10 +54,12 @@ def cost(n_ris, n_frames):
         time = seconds(lambda: follow(last, capture).status, 9)
         memory = peak_megabytes(lambda: follow(last, capture))
         print(f"N = {n_ris}, frame {index}: {1e3 * time:.1f} ms, {memory:.1f} MB at the peak")
-    known = seconds(lambda: with_known_H(last.channels, capture).G_d)
     full = capture_until(walk, start, 128, SEED).capture
     training = seconds(lambda: quietly(tr.estimate, full, times=full.times).status)
-    print(f"  known_H takes {known / time:.1f} times that, and a training {training / time:.1f}")
+    print(f"  a training takes {training / time:.1f} times that")
+    if tr.check_identifiability(capture.protocol, known_H=True):  # Eight blocks may be too few.
+        known = seconds(lambda: with_known_H(last.channels, capture).G_d)
+        print(f"  known_H takes {known / time:.1f} times that")
 
 
 if __name__ == "__main__":
