@@ -13,6 +13,8 @@ from ...backend import Array, Derived, ops
 from ...tenalg import adjoint, expand
 from .residual import Residual, total
 
+_AT_ONCE = 64  # Components. The parts of all would take more memory than the whole fit.
+
 
 def _pulls(r: Residual) -> tuple[Array, Array]:
     """Return the gradient in each side's fibres."""
@@ -35,9 +37,12 @@ def drift_score(r: Residual, clock: Array) -> Derived:
     for side, pair, pull in zip(
         r.model.sides, r.model.unpack(r.site.theta), _pulls(r), strict=True
     ):
-        parts = (adjoint(pair.H)[:, None] @ (pull * x)) * adjoint(side.S)  # (B, L, R, K)
-        own = ops.energy(parts)
-        ratios = ratios + total(ops.abs2(parts.sum(-1)) / (own + ops.tiny(own)))
+        weighted = pull * x
+        for first in range(0, side.width, _AT_ONCE):
+            H, S = (y[..., first : first + _AT_ONCE] for y in (pair.H, side.S))
+            parts = (adjoint(H)[:, None] @ weighted) * adjoint(S)  # (B, L, R, K)
+            own = ops.energy(parts)
+            ratios = ratios + total(ops.abs2(parts.sum(-1)) / (own + ops.tiny(own)))
         count += r.model.L * side.width
         variance += r.model.L * side.width * side.coherence
     # The parts sum to zero, which makes each ratio's mean K / (K - 1).
