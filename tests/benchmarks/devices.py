@@ -77,7 +77,7 @@ def other_products():
     plain = link(0, N=64, K=256)
     yield "one-way, 64 elements", "estimate_one_way", (plain.received[0], plain.patterns), {}
     yield "powers, 64 elements", "estimate_from_power", (readings(plain, 0), plain.patterns), {}
-    radio = link(0, N=64, K=256, F=30, phase=np.inf, delay=10e-9, gain_db=1)
+    radio = link(0, N=64, K=256, F=30, direct_db=10, phase=np.inf, delay=10e-9, gain_db=1)
     band = {"frequencies": radio.frequencies.tolist()}
     yield "one-way band, every term", "estimate_one_way", (radio.received, radio.patterns), band
     rng = np.random.default_rng(0)

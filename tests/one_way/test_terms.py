@@ -242,3 +242,10 @@ def test_packets_that_a_gain_control_has_levelled_get_a_gain(direct_db):
     assert one.excess_db(fit) < 3
     ours, best = (tr.beamform_one_way(x).ris for x in (fit, one.as_known(fit)))
     assert one.gain_db(best) - one.gain_db(ours) < 0.5
+
+
+def test_gains_are_found_without_a_direct_path():
+    links = [link(s, N=32, K=128, F=30, phase=np.inf, delay=10e-9, gain_db=1) for s in range(3)]
+    fits = [one.fit() for one in links]
+    assert sum(fit.converged and fit.has_block_gain for fit in fits) >= 2
+    assert np.median([one.error_db(fit) for one, fit in zip(links, fits, strict=True)]) < -20

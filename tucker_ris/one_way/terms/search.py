@@ -2,7 +2,8 @@
 
 The search begins with no terms. If that fit shows no surface, the phases may be all over the place,
 so it tries them next. It then adds the terms that the residual points to, and at the end drops
-those that explain too little. Blocks that a gain control has levelled get a gain in any case.
+those that explain too little. Blocks that a gain control has levelled get a gain in any case,
+and a search that finds nothing is made again with one.
 
 Terms are free enough to imitate a surface. So a fit with more of them is taken only if it shows the
 surface beyond what they could imitate. If it does not, though the radio plainly has those terms,
@@ -68,6 +69,12 @@ def _with_missing_terms(model: OneWayModel, problem: OneWayProblem, fit: Alignme
     return _joined(model, problem, fit.active, missing_terms(model.grid, problem, fit) > 1)
 
 
+def _is_structured(model: OneWayModel, problem: OneWayProblem, found: Found) -> Array:
+    """Whether a fit is poor for another reason than noise."""
+    along_signal = structured_level(model.grid, problem, found.fit)
+    return along_signal > _NOT_NOISE * white_level(problem, found.fit)
+
+
 def _worth_trying(model: OneWayModel, problem: OneWayProblem, found: Found) -> Array:
     """Return a fit's terms, with those that its residual points to.
 
@@ -79,7 +86,7 @@ def _worth_trying(model: OneWayModel, problem: OneWayProblem, found: Found) -> A
     is_poor = fit.active.any(-1) & ~found.is_held & (found.comparison.ratio > _POOR)
     if not bool(is_poor.any()):
         return wanted
-    not_noise = structured_level(model.grid, problem, fit) > _NOT_NOISE * white_level(problem, fit)
+    not_noise = _is_structured(model, problem, found)
     return _joined(
         model, problem, wanted, ops.broadcast_to((is_poor & not_noise)[:, None], wanted.shape)
     )
@@ -223,5 +230,16 @@ def find_terms(model: OneWayModel, problem: OneWayProblem) -> Found:
         return found
     could_join = (~found.fit.active & can_fit(model, problem, found.fit.active))[:, GAIN]
     with_gain = model._replace(terms=(*model.terms[:GAIN], True, *model.terms[GAIN + 1 :]))
-    needs_gain = could_join & is_levelled(problem, found.fit)
-    return apply_where(needs_gain, partial(_shown_terms, with_gain), problem, otherwise=found)
+    is_needed = is_levelled(problem, found.fit)
+
+    def again(problem: OneWayProblem, found: Found, is_needed: Array) -> Found:
+        second = _shown_terms(with_gain, problem)
+        return choose(is_needed | (second.is_sound & second.comparison.is_believed), second, found)
+
+    # Without a direct path, missing gains spoil the search for the phases, and then cannot show.
+    is_lost = ~found.comparison.is_clear & could_join
+    is_lost = apply_where(
+        is_lost, partial(_is_structured, model), problem, found, otherwise=is_lost
+    )
+    worth_trying = (could_join & is_needed) | is_lost
+    return apply_where(worth_trying, again, problem, found, is_needed, otherwise=found)
