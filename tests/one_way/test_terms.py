@@ -245,7 +245,7 @@ def test_packets_that_a_gain_control_has_levelled_get_a_gain(direct_db):
 
 
 def test_gains_are_found_without_a_direct_path():
-    links = [link(s, N=32, K=128, F=30, phase=np.inf, delay=10e-9, gain_db=1) for s in range(3)]
+    links = [link(s, N=64, K=256, F=30, phase=np.inf, delay=10e-9, gain_db=1) for s in range(3)]
     fits = [one.fit() for one in links]
     assert sum(fit.converged and fit.has_block_gain for fit in fits) >= 2
     assert np.median([one.error_db(fit) for one, fit in zip(links, fits, strict=True)]) < -20
