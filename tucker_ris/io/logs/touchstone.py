@@ -94,6 +94,15 @@ def _records(path: Path, parts: _Parts, size: int, ports: int) -> list[str]:
     return records
 
 
+def _filled(record: str, ports: int, matrix: str) -> str:
+    """Mirror an upper or a lower half, which early versions of scikit-rf cannot read."""
+    frequency, *numbers = record.split()
+    rows, columns = (np.triu_indices if matrix == "upper" else np.tril_indices)(ports)
+    full = np.empty((ports, ports, 2), object)
+    full[rows, columns] = full[columns, rows] = np.reshape(numbers, (-1, 2))
+    return " ".join([frequency, *full.ravel()])
+
+
 def _plain_text(path: Path, parts: _Parts, ports: int) -> str:
     keywords = parts.keywords
     matrix = keywords.get("matrix format", "full")
@@ -104,12 +113,13 @@ def _plain_text(path: Path, parts: _Parts, ports: int) -> str:
     if order not in ("12_21", "21_12") or matrix not in ("full", "upper", "lower"):
         raise _damaged(path, f"its matrix is {matrix!r:.20} in the order {order!r:.20}")
     lines = ["[Version] 2.0", _option_line(path, parts), f"[Number of Ports] {ports}"]
-    # Half a matrix is symmetric, so it has no order.
-    lines += [f"[Two-Port Data Order] {order if matrix == 'full' else '12_21'}"] * (ports == 2)
+    lines += [f"[Two-Port Data Order] {order}"] * (ports == 2)
+    if matrix != "full":
+        records = [_filled(record, ports, matrix) for record in records]
     if len(keywords.get("reference", " ".join("0" * ports)).split()) != ports:
         raise _damaged(path, f"[Reference] needs {ports} numbers")
     lines += [f"[{x}] {keywords[x]}" for x in ("reference", "mixed-mode order") if x in keywords]
-    return "\n".join([*lines, f"[Matrix Format] {matrix}", "[Network Data]", *records, "[End]", ""])
+    return "\n".join([*lines, "[Network Data]", *records, "[End]", ""])
 
 
 def _port_count(path: Path, parts: _Parts) -> int:
