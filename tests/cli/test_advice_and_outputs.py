@@ -37,7 +37,7 @@ def write_log(corrupt=()):
     Path("log.csv").write_text("pattern,h\n" + "".join(rows))
 
 
-@pytest.mark.parametrize("wording", set(Wording) - {Wording.DECOMPOSITION}, ids=str)
+@pytest.mark.parametrize("wording", [x for x in Wording if x is not Wording.DECOMPOSITION])
 def test_no_reason_names_what_only_python_has(wording):
     commands = make_parser()._actions[-1].choices.values()
     flags = {flag for command in commands for flag in command._option_string_actions}
